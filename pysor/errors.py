@@ -1,0 +1,91 @@
+"""Errors, warnings, and the wording that they share."""
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+
+class SORError(ValueError):
+    """The root of every error that pysor raises."""
+
+
+class SORWarning(UserWarning):
+    """The root of every warning that pysor gives."""
+
+
+class DataWarning(SORWarning):
+    """Rows were left out, or input was read in a way that you should confirm."""
+
+
+class SupportWarning(SORWarning):
+    """The given support cuts off responses or mass, or is too coarse."""
+
+
+class ConvergenceWarning(SORWarning):
+    """A fit did not converge."""
+
+
+class ModelWarning(SORWarning):
+    """The fit was changed to suit the data, or rests on a doubtful assumption."""
+
+
+_OWN_FOLDERS = tuple(
+    os.path.join(os.path.dirname(os.path.dirname(__file__)), name, "") for name in ("pysor", "r_compat")
+)
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside this project, and how many calls up it is."""
+    frame, depth = sys._getframe(), 0
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_FOLDERS):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(*notes: SORWarning) -> None:
+    """Give warnings that point at the user's line, however deep the call."""
+    for note in notes:
+        warnings.warn(note, stacklevel=user_frame()[1])
+
+
+def suggest(word: object, options: Iterable[object]) -> str:
+    """A sentence that offers the option nearest to `word`, or nothing."""
+    folded = {str(option).casefold(): option for option in options}
+    near = difflib.get_close_matches(str(word)[:100].casefold(), folded, n=1, cutoff=0.6)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items joined by commas, cut short when there are many."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def choose(argument: str, given: object, options: Iterable[str], aliases: dict[str, str] | None = None) -> str:
+    """The option that `given` names, in any letter case and by any unique prefix."""
+    options = list(options)
+    known = {option.casefold(): option for option in options} | (aliases or {})
+    word = given.strip().casefold() if isinstance(given, str) else ""
+    if word in known:
+        return known[word]
+    matches = sorted({option for name, option in known.items() if word and name.startswith(word)})
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise SORError(f"{argument}={given!r} could mean {' or '.join(matches)}. Spell it out.")
+    raise SORError(f"{argument}={given!r} is not known.{suggest(given, known)} Choose from: {', '.join(options)}.")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SORError(
+            f"{purpose} needs {module.partition('.')[0]}, which the extra '{extra}' installs. "
+            f'In your pysor checkout, run: pip install ".[{extra}]"'
+        ) from error

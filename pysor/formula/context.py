@@ -1,0 +1,77 @@
+"""What an expression may see, and what it learns from the data for use on new data."""
+
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from pysor.errors import user_frame
+from pysor.formula.values import Value, take
+
+T = TypeVar("T")
+
+
+class Columns(Protocol):
+    """The part of a table that formulas use."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def value(self, name: str) -> Value: ...
+
+    def outside_value(self, item: Any, name: str) -> Value: ...
+
+
+def caller_variables() -> Mapping[str, Any]:
+    """The variables of whoever called into this project."""
+    frame = user_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+@dataclass
+class Memory:
+    """Means, knots and levels, by the expression that found them; and the caller's variables that were used."""
+
+    learned: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Value] = field(default_factory=dict)  # each with no rows: only its type matters
+    variables: dict[str, Value] = field(default_factory=dict)
+    functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
+
+
+@dataclass
+class Context:
+    """`kept` marks the rows to learn from. With `replay`, all comes from `memory` and nothing is learned."""
+
+    columns: Columns
+    scope: Mapping[str, Any]
+    memory: Memory = field(default_factory=Memory)
+    kept: np.ndarray | None = None
+    replay: bool = False
+
+
+@dataclass(frozen=True)
+class Learner:
+    """The context as one call sees it."""
+
+    context: Context
+    key: str
+
+    def learn(self, compute: Callable[[], T]) -> T:
+        learned = self.context.memory.learned
+        if not self.context.replay:
+            learned[self.key] = compute()
+        return learned[self.key]
+
+    def kept(self, value: T) -> T:
+        """The rows of a value that are in the fit."""
+        rows: Any = self.context.kept
+        item: Any = value
+        if rows is not None and len(item) == len(rows):
+            item = take(item, rows)
+        return item
+
+    def sample(self, values: np.ndarray) -> np.ndarray:
+        values = self.kept(values)
+        return values[~np.isnan(values)]

@@ -1,0 +1,173 @@
+"""Evaluated variables to the columns of R's `model.matrix`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysor import limits
+from pysor.errors import SORError, listing
+from pysor.formula.labels import deparse
+from pysor.formula.syntax import Node
+from pysor.formula.terms import Formula
+from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, vector
+
+
+@dataclass(frozen=True)
+class Design:
+    """`columns` is the transposed model matrix, (columns, rows), so that each column is contiguous."""
+
+    formula: Formula
+    columns: np.ndarray
+    names: tuple[str, ...]
+    terms: dict[str, range]
+    offset: np.ndarray | None
+    levels: dict[str, tuple[str, ...]]
+
+
+def build_design(
+    formula: Formula,
+    values: dict[str, Value],
+    rows: int,
+    *,
+    drop_unused: bool = False,
+    levels: dict[str, tuple[str, ...]] | None = None,
+) -> Design:
+    """The design for complete `values`, keyed by label. `levels` are those of an earlier fit."""
+    variables = {label: values[label] for label in formula.variables}
+    factors = {
+        label: _settle_levels(formula, label, value, drop_unused, levels)
+        for label, value in variables.items()
+        if isinstance(value, Factor | Logical)
+    }
+    codings = _codings(formula, set(factors))
+    widths = [
+        math.prod(
+            len(factors[label].levels) - contrasted if label in factors else _width(variables[label])
+            for label, contrasted in coding.items()
+        )
+        for coding in codings
+    ]
+    _check_size(formula, widths, rows)
+    columns = np.ones((formula.intercept + sum(widths), rows))
+    names = ["(Intercept)"] * formula.intercept
+    terms = {}
+    for coding, width in zip(codings, widths, strict=True):
+        block, labels = columns[len(names) : len(names) + width], [""]
+        for label, contrasted in coding.items():
+            part, suffixes = _coded(factors[label], contrasted) if label in factors else _numeric(variables[label])
+            # The first variable of a term varies fastest.
+            view = block.reshape(width // (len(suffixes) * len(labels)), len(suffixes), len(labels), rows)
+            view *= part[:, None, :]
+            labels = [f"{left}{':' if left else ''}{label}{suffix}" for suffix in suffixes for left in labels]
+        terms[":".join(coding)] = range(len(names), len(names) + width)
+        names += labels
+    offsets = [_offset(formula, node, values[deparse(node)]) for node in formula.offsets]
+    offset = np.sum(offsets, axis=0) if offsets else None
+    return Design(formula, columns, tuple(names), terms, offset, {key: f.levels for key, f in factors.items()})
+
+
+def _offset(formula: Formula, node: Node, value: Value) -> np.ndarray:
+    try:
+        return vector(value)
+    except SORError as error:
+        raise formula.source.error(node.at, str(error)) from None
+
+
+def _settle_levels(
+    formula: Formula, label: str, value: Value, drop_unused: bool, fitted: dict[str, tuple[str, ...]] | None
+) -> Factor:
+    factor, at = as_factor(value), formula.variables[label].at
+    if fitted is not None:
+        try:
+            return factor.conform(fitted[label])
+        except SORError as error:
+            raise formula.source.error(at, f"in {label}, {error}") from None
+    if isinstance(value, Factor) and (drop_unused or factor.text):
+        used = factor.used_levels()
+        if factor.contrast and factor.contrast[1] and used != factor.levels:
+            raise formula.source.error(at, f"{label} has unused levels, which move its base. Use droplevels().")
+        factor = factor.with_levels(used)
+    if len(factor.levels) < 2:
+        raise formula.source.error(at, f"{label} has only one level ({listing(factor.levels)}). Take it out.")
+    if factor.text and len(factor.levels) > 10:
+        words = [level for level in factor.levels if not _reads_as_number(level)]
+        if len(words) <= len(factor.levels) / 5:
+            cause = f"apart from {listing(map(repr, words), 3)}" if words else "stored as text"
+            raise formula.source.error(
+                at, f"{label} holds numbers, {cause}. Convert it to numbers, or write factor({label}) to mean a factor."
+            )
+    return factor
+
+
+def _reads_as_number(text: str) -> bool:
+    try:
+        float(text.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+def _codings(formula: Formula, factors: set[str]) -> list[dict[str, bool]]:
+    """For each variable of each term, whether it takes contrasts rather than all its indicators.
+
+    It does when the rest of the term lies within an earlier term. With no intercept, the first factor takes its place.
+    """
+    sets = [frozenset(term) for term in formula.terms]
+    codings = [
+        {
+            label: label in factors and (len(term) == 1 or any((sets[k] - {label}) <= earlier for earlier in sets[:k]))
+            for label in term
+        }
+        for k, term in enumerate(formula.terms)
+    ]
+    if not formula.intercept:
+        for coding in codings:
+            if first := next((label for label in coding if label in factors), None):
+                coding[first] = False
+                break
+    return codings
+
+
+def _check_size(formula: Formula, widths: list[int], rows: int) -> None:
+    total = formula.intercept + sum(widths)
+    if total > limits.DESIGN_COLUMNS or total * rows > limits.DESIGN_CELLS:
+        widest = formula.terms[widths.index(max(widths))]
+        raise formula.source.error(
+            formula.variables[widest[0]].at,
+            f"the design would have {total:,} columns on {rows:,} rows, {max(widths):,} of them from {':'.join(widest)}."
+            f" The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells.",
+        )
+
+
+def _width(value: Value) -> int:
+    return len(value.names) if isinstance(value, Matrix) else 1
+
+
+def _numeric(value: Value) -> tuple[np.ndarray, list[str]]:
+    if isinstance(value, Matrix) and len(value.names) > 1:
+        return value.values.T, list(value.names)
+    return vector(value)[None, :], [""]
+
+
+def _coded(factor: Factor, contrasted: bool) -> tuple[np.ndarray, list[str]]:
+    count = len(factor.levels)
+    if not contrasted or not (factor.contrast or factor.ordered):
+        return np.arange(contrasted, count)[:, None] == factor.codes, list(factor.levels[contrasted:])
+    from formulaic.transforms import contrasts
+
+    kind, base = factor.contrast or ("poly", 0)
+    numbers = list(range(1, count + 1))
+    names = [str(k) for k in numbers[:-1]]
+    coder: contrasts.Contrasts
+    if kind == "poly":
+        if count > 95:
+            raise SORError(f"An ordered factor of {count} levels has no accurate polynomial contrasts.")
+        coder, names = contrasts.PolyContrasts(), [".L", ".Q", ".C", *(f"^{k}" for k in numbers[3:])][: count - 1]
+    elif kind == "treatment":
+        coder, names = contrasts.TreatmentContrasts(base=base + 1), [str(k) for k in numbers if k != base + 1]
+    else:
+        coder = {"sum": contrasts.SumContrasts, "helmert": contrasts.HelmertContrasts, "SAS": contrasts.SASContrasts}[
+            kind
+        ]()
+    return np.asarray(coder.get_coding_matrix(numbers), dtype=float).T[:, factor.codes], names

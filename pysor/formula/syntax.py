@@ -1,0 +1,216 @@
+"""R source text to a syntax tree. Nothing here evaluates anything."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+from pysor import limits
+from pysor.errors import SORError
+
+
+class Node(NamedTuple):
+    """One piece of an expression. Operators and brackets are calls, as in R."""
+
+    kind: str  # "number", "integer", "string", "name", "constant", "call" or "operator"
+    value: Any
+    at: int
+    args: tuple["Node", ...] = ()
+    keywords: tuple[str | None, ...] = ()
+
+    def is_operator(self, *symbols: str) -> bool:
+        return self.kind == "operator" and self.value in symbols
+
+    def walk(self) -> list["Node"]:
+        """This node and all below it."""
+        found = [self]
+        for node in found:
+            found.extend(node.args)
+        return found
+
+
+class Source(NamedTuple):
+    """Text, and the name of the argument that it came in."""
+
+    label: str
+    text: str
+
+    def error(self, at: int, message: str) -> SORError:
+        """An error that shows the text with a mark under the place."""
+        start = max(0, at - 60)
+        shown = re.sub(r"\s", " ", self.text[start : at + 60])
+        return SORError(f"{self.label}: {message}\n  {shown}\n  {' ' * (at - start)}^")
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    at: int
+
+
+_TOKEN = re.compile(
+    r"""(?P<space>\s+|\#[^\n]*)
+      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
+      | (?P<name>(?:[^\W\d]|\.)[\w.]*)
+      | (?P<quoted>`[^`]+`)
+      | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+      | (?P<symbol>%[^%\s]*%|\*\*|:::?|<-|<=|>=|==|!=|&&|\|\||[-+*/^:~<>&|!$=,(){}\[\]\\])""",
+    re.VERBOSE | re.DOTALL,
+)
+_ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)", re.DOTALL)
+_ESCAPED = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", '"': '"', "'": "'"}
+_CONSTANTS = {"TRUE", "FALSE", "NA", "NULL", "Inf", "NaN", "NA_real_", "NA_integer_", "NA_character_"}
+
+COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_BINARY = {"<-": 1, "~": 2, "|": 3, "||": 3, "&": 4, "&&": 4, "+": 7, "-": 7, "*": 8, "/": 8, ":": 10, "^": 12}
+_BINARY |= dict.fromkeys(COMPARISONS, 6)
+_SPECIAL = 9
+_UNARY = {"~": 2, "!": 5, "+": 11, "-": 11}
+
+
+def parse(source: Source) -> Node:
+    """The tree of one R expression."""
+    if not isinstance(source.text, str):
+        raise SORError(f'{source.label} must be text in quotes, such as "y ~ x", not {type(source.text).__name__}.')
+    if len(source.text) > limits.FORMULA_LENGTH:
+        raise SORError(f"{source.label} has {len(source.text):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")
+    parser = _Parser(source)
+    tree = parser.expression(0, 0)
+    parser.expect("")
+    return tree
+
+
+def check_depth(node: Node, source: Source) -> None:
+    """Refuse a tree too deep to evaluate. Long sums of terms are exempt, as they are never evaluated."""
+    level = [node]
+    for _ in range(limits.FORMULA_DEPTH):
+        level = [child for parent in level for child in parent.args]
+        if not level:
+            return
+    raise _too_deep(source, node.at)
+
+
+def _too_deep(source: Source, at: int) -> SORError:
+    return source.error(at, f"this is nested too deeply; the limit is {limits.FORMULA_DEPTH} levels.")
+
+
+def _tokens(source: Source) -> list[_Token]:
+    tokens, at = [], 0
+    while at < len(source.text):
+        match = _TOKEN.match(source.text, at)
+        if match is None:
+            character = source.text[at]
+            raise source.error(
+                at, "this quote is never closed." if character in "`'\"" else f"{character!r} is not understood."
+            )
+        if match.lastgroup != "space":
+            tokens.append(_Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], at))
+        at = match.end()
+    return [*tokens, _Token("end", "", at)]
+
+
+class _Parser:
+    """Precedence climbing over R's table of operators."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.tokens = _tokens(source)[::-1]
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[-1]
+
+    def accept(self, text: str) -> bool:
+        if self.next.text != text:
+            return False
+        if text:
+            self.tokens.pop()
+        return True
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            raise self.unexpected(repr(text) if text else "an operator")
+
+    def unexpected(self, wanted: str) -> SORError:
+        found = repr(self.next.text) if self.next.text else "the end"
+        return self.source.error(self.next.at, f"expected {wanted} but found {found}.")
+
+    def expression(self, weakest: int, depth: int) -> Node:
+        if depth > limits.FORMULA_DEPTH:
+            raise _too_deep(self.source, self.next.at)
+        left = self.postfix(self.operand(depth + 1), depth + 1)
+        while True:
+            token = self.next
+            power = _SPECIAL if token.text.startswith("%") else _BINARY.get(token.text, 0)
+            if power <= weakest:
+                return left
+            if token.text in COMPARISONS and left.is_operator(*COMPARISONS):
+                raise self.source.error(token.at, "comparisons do not chain; write a < b & b < c.")
+            self.tokens.pop()
+            right = self.expression(power - 1 if token.text in ("^", "<-") else power, depth + 1)
+            left = Node("operator", token.text, token.at, (left, right))
+
+    def operand(self, depth: int) -> Node:
+        kind, text, at = self.next
+        if kind == "end" or (kind == "symbol" and text not in (*_UNARY, "(", "{", "\\")):
+            raise self.unexpected("a name, a number or '('")
+        self.tokens.pop()
+        if kind == "number":
+            number = float(text.rstrip("L"))
+            whole = text.endswith("L") and math.isfinite(number) and number.is_integer() and number < 2**31
+            return Node("integer" if whole else "number", number, at)
+        if kind == "string":
+            return Node("string", _ESCAPE.sub(lambda match: self.unescape(match[1], at), text[1:-1]), at)
+        if text in ("function", "\\") and self.accept("("):
+            formals, _ = self.arguments(")", depth)
+            return Node("operator", "function", at, (*formals, self.expression(1, depth)))
+        if text in _UNARY:
+            return Node("operator", text, at, (self.expression(_UNARY[text], depth),))
+        if text in ("(", "{"):
+            inner = self.expression(0, depth)
+            self.expect(")" if text == "(" else "}")
+            return Node("operator", text, at, (inner,))
+        if text in _CONSTANTS:
+            return Node("constant", text, at)
+        name = text.strip("`")
+        if self.accept("::"):
+            name += "::" + self.name().value
+        return Node("call", name, at, *self.arguments(")", depth)) if self.accept("(") else Node("name", name, at)
+
+    def unescape(self, code: str, at: int) -> str:
+        if len(code) == 5:
+            return chr(int(code[1:], 16))
+        if code not in _ESCAPED:
+            raise self.source.error(at, f"the escape \\{code} is not understood.")
+        return _ESCAPED[code]
+
+    def name(self) -> Node:
+        if self.next.kind not in ("name", "quoted"):
+            raise self.unexpected("a name")
+        token = self.tokens.pop()
+        return Node("name", token.text.strip("`"), token.at)
+
+    def postfix(self, node: Node, depth: int) -> Node:
+        while True:
+            at = self.next.at
+            if self.accept("$"):
+                node = Node("operator", "$", at, (node, self.name()))
+            elif self.accept("["):
+                double = self.accept("[")
+                node = Node("operator", "[[" if double else "[", at, (node, *self.arguments("]", depth)[0]))
+                if double:
+                    self.expect("]")
+            else:
+                return node
+
+    def arguments(self, closer: str, depth: int) -> tuple[tuple[Node, ...], tuple[str | None, ...]]:
+        values: list[Node] = []
+        keywords: list[str | None] = []
+        while not self.accept(closer):
+            if values and not self.accept(","):
+                raise self.unexpected(f"',' or {closer!r}")
+            named = self.next.kind in ("name", "quoted", "string") and self.tokens[-2].text == "="
+            keywords.append(self.tokens.pop().text.strip("`'\"") if named else None)
+            if named:
+                self.tokens.pop()
+            values.append(self.expression(0, depth))
+        return tuple(values), tuple(keywords)
