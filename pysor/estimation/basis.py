@@ -1,0 +1,81 @@
+"""Orthonormal bases for designs. Solving in them is what makes every fit blind to units and origins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Exact aliasing leaves about 1e-15 here, and a cubic in calendar years about 1e-10.
+_ALIASED = 1e-11
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`columns` (k, n) have mean square 1. `transform` (p, k) takes their coefficients to the design's."""
+
+    columns: np.ndarray
+    transform: np.ndarray
+    aliased: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        """Least-squares coefficients of `values` (n,)."""
+        return self.columns @ values / self.columns.shape[1]
+
+    def take(self, rows: np.ndarray) -> "Basis":
+        inner = orthonormalise(self.columns[:, rows])
+        return Basis(inner.columns, self.transform @ inner.transform, inner.aliased)
+
+
+def orthonormalise(design: np.ndarray) -> Basis:
+    """A basis for the design (p, n). A column that depends on those before it is aliased and left out."""
+    count, rows = design.shape
+    if count == 0:
+        return Basis(design, np.empty((0, 0)), ())
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        gram = design @ design.T / rows
+    scale = np.sqrt(np.diag(gram))
+    if ((scale > 1e-100) & (scale < 1e100)).all():
+        scaled = gram / np.outer(scale, scale)
+        # Cholesky is many times quicker than QR, and as good while the design is well conditioned.
+        if np.linalg.eigvalsh(scaled)[0] > 1e-6:
+            transform = np.linalg.inv(np.linalg.cholesky(scaled)).T / scale[:, None]
+            return Basis(transform.T @ design, transform, ())
+    scale = np.maximum(design.max(axis=1), -design.min(axis=1))
+    scale[scale == 0] = 1
+    triangle = _triangle(design, scale)
+    norms = np.linalg.norm(triangle, axis=0)
+    norms[norms == 0] = 1
+    transform, aliased = _gram_schmidt(triangle / norms)
+    transform *= np.sqrt(rows) / (scale * norms)[:, None]
+    return Basis(transform.T @ design, transform, aliased)
+
+
+def _triangle(design: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition, built a block of rows at a time so that the design is never copied whole."""
+    size = max(8192, 4 * len(design))
+    triangle = np.empty((0, len(design)))
+    for start in range(0, design.shape[1], size):
+        triangle = np.linalg.qr(np.vstack([triangle, design[:, start : start + size].T / scale]), mode="r")
+    return triangle
+
+
+def _gram_schmidt(vectors: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    count = vectors.shape[1]
+    found, transform = np.zeros((count, len(vectors))), np.zeros((count, count))
+    rank, aliased = 0, []
+    for j in range(count):
+        residual, weights = vectors[:, j].copy(), np.zeros(count)
+        weights[j] = 1
+        for _ in range(2):
+            overlap = found[:rank] @ residual
+            residual -= overlap @ found[:rank]
+            weights -= overlap @ transform[:rank]
+        length = np.linalg.norm(residual)
+        if length <= _ALIASED * np.linalg.norm(weights):
+            aliased.append(j)
+        else:
+            found[rank], transform[rank] = residual / length, weights / length
+            rank += 1
+    return transform[:rank].T.copy(), tuple(aliased)

@@ -1,0 +1,263 @@
+"""Working correlation structures. Each gives sums over its pairs, and solves with its matrix."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from pysor import limits
+from pysor.errors import SORError
+from pysor.estimation.problem import Clusters, Correlation
+
+
+class Structure(ABC):
+    # What a row's position means: nothing, a count of steps, or a row of a matrix.
+    positions: ClassVar[str | None] = None
+
+    def __init__(self, clusters: Clusters, choice: Correlation) -> None:
+        self.clusters, self.choice = clusters, choice
+
+    @abstractmethod
+    def pair_sums(self, e: np.ndarray) -> np.ndarray:
+        """For each parameter, the sum of e_j * e_k over its pairs."""
+
+    @abstractmethod
+    def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """R^-1 applied along the last axis of `values` (columns, n)."""
+
+    @abstractmethod
+    def margin(self, alpha: np.ndarray) -> float:
+        """Positive just when R is positive definite. 1 - margin is proportional to alpha."""
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        return self.pair_sums(np.ones(self.clusters.edges[-1]))
+
+
+class Independence(Structure):
+    def pair_sums(self, e: np.ndarray) -> np.ndarray:
+        return np.empty(0)
+
+    def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def margin(self, alpha: np.ndarray) -> float:
+        return 1.0
+
+
+class Exchangeable(Structure):
+    def pair_sums(self, e: np.ndarray) -> np.ndarray:
+        totals = self.clusters.totals(e)
+        return np.array([(totals @ totals - e @ e) / 2])
+
+    def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        share = alpha[0] / (1 + (self.clusters.sizes - 1) * alpha[0])
+        result = self.clusters.spread(self.clusters.totals(values) * -share)
+        result += values
+        result *= 1 / (1 - alpha[0])
+        return result
+
+    def margin(self, alpha: np.ndarray) -> float:
+        return float(min(1 - alpha[0], 1 + (self.clusters.sizes.max() - 1) * alpha[0]))
+
+
+class Autoregressive(Structure):
+    """A Markov chain, so the inverse is tridiagonal whatever the gaps."""
+
+    positions = "steps"
+
+    @cached_property
+    def gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct gaps to the next row, 0 standing for a cluster's end, and which one each row has."""
+        assert self.clusters.positions is not None
+        gaps = np.diff(self.clusters.positions)
+        gaps[self.clusters.edges[1:-1] - 1] = 0
+        return (np.arange(gaps.max() + 1), gaps) if gaps.max() < 1000 else np.unique(gaps, return_inverse=True)
+
+    def pair_sums(self, e: np.ndarray) -> np.ndarray:
+        distinct, which = self.gaps
+        return np.array([(e[:-1] * (distinct == 1)[which]) @ e[1:]])
+
+    def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        distinct, which = self.gaps
+        link = np.where(distinct > 0, alpha[0] ** distinct, 0)[which]
+        result = values.copy()
+        result[:, 1:] -= link * values[:, :-1]
+        result[:, 1:] *= 1 / (1 - link**2)
+        result[:, :-1] -= link * result[:, 1:]
+        return result
+
+    def margin(self, alpha: np.ndarray) -> float:
+        return float(1 - abs(alpha[0]))
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Clusters of one size k, and the distinct patterns of positions among them."""
+
+    rows: np.ndarray  # (clusters, k)
+    pattern: np.ndarray  # (clusters,)
+    parameters: np.ndarray  # (patterns, k, k): 1, 2, ... for a parameter, 0 for none
+
+
+class DenseStructure(Structure):
+    """A structure with no closed-form inverse. Clusters with the same positions share a matrix."""
+
+    count: int
+
+    @abstractmethod
+    def parameters(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The number of the parameter that joins two different positions, or 0."""
+
+    @cached_property
+    def batches(self) -> list[_Batch]:
+        clusters, batches, cells = self.clusters, [], 0
+        assert clusters.positions is not None
+        for size in np.unique(clusters.sizes[clusters.sizes > 1]):
+            rows = clusters.edges[:-1][clusters.sizes == size][:, None] + np.arange(size)
+            positions = np.ascontiguousarray(clusters.positions[rows])
+            keys = positions.view(f"V{positions.itemsize * size}").ravel()
+            _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+            cells += len(first) * size**2
+            if size > limits.DENSE_POSITIONS or cells > 30 * limits.DENSE_POSITIONS**2:
+                raise SORError(
+                    f"CORSTR={self.choice.name!r} needs a full matrix for each pattern of waves, and clusters of "
+                    f"{size:,} rows are past its limit ({limits.DENSE_POSITIONS:,} positions, 30 million entries). "
+                    "'exchangeable' and 'ar1' have no limit."
+                )
+            parameters = self.parameters(positions[first][:, :, None], positions[first][:, None, :])
+            batches.append(_Batch(rows, pattern, parameters * ~np.eye(size, dtype=bool)))
+        return batches
+
+    def matrices(self, alpha: np.ndarray, batch: _Batch) -> np.ndarray:
+        return np.append(0, alpha)[batch.parameters] + np.eye(batch.rows.shape[1])
+
+    def _pieces(self, batch: _Batch) -> list[slice]:
+        size = max(1, 200_000 // batch.rows.shape[1] ** 2)
+        return [slice(start, start + size) for start in range(0, len(batch.rows), size)]
+
+    def pair_sums(self, e: np.ndarray) -> np.ndarray:
+        sums = np.zeros(self.count + 1)
+        for batch in self.batches:
+            for piece in self._pieces(batch):
+                block = e[batch.rows[piece]]
+                if len(batch.parameters) == 1:
+                    which, products = batch.parameters, block.T @ block
+                else:
+                    which, products = batch.parameters[batch.pattern[piece]], block[:, :, None] * block[:, None, :]
+                sums += np.bincount(which.ravel(), products.ravel(), len(sums))
+        return sums[1:] / 2
+
+    def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        result = values.copy()
+        for batch in self.batches:
+            inverses = np.linalg.inv(self.matrices(alpha, batch))
+            for piece in self._pieces(batch):
+                rows = batch.rows[piece]
+                block = values.take(rows, axis=1)
+                if len(inverses) == 1:
+                    result[:, rows] = block @ inverses[0]
+                else:
+                    result[:, rows] = (block.swapaxes(0, 1) @ inverses[batch.pattern[piece]]).swapaxes(0, 1)
+        return result
+
+    def margin(self, alpha: np.ndarray) -> float:
+        return min((float(np.linalg.eigvalsh(self.matrices(alpha, b))[:, 0].min()) for b in self.batches), default=1.0)
+
+
+class MDependent(DenseStructure):
+    positions = "steps"
+
+    def __init__(self, clusters: Clusters, choice: Correlation) -> None:
+        super().__init__(clusters, choice)
+        self.count = choice.order
+
+    def parameters(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        lag = np.abs(first - second)
+        return np.where(lag <= self.count, lag, 0)
+
+
+class UserDefined(DenseStructure):
+    """Pairs that have the same number in the pattern share a parameter."""
+
+    positions = "matrix"
+
+    def __init__(self, clusters: Clusters, choice: Correlation) -> None:
+        super().__init__(clusters, choice)
+        self.pattern = self.numbering()
+        self.count = int(self.pattern.max())
+
+    def numbering(self) -> np.ndarray:
+        assert self.choice.matrix is not None
+        numbers = self.choice.matrix * (1 - np.eye(len(self.choice.matrix)))
+        return np.unique(numbers, return_inverse=True)[1].reshape(numbers.shape)
+
+    def parameters(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.pattern[first, second]
+
+
+class Unstructured(UserDefined):
+    positions = "waves"
+
+    def numbering(self) -> np.ndarray:
+        assert self.clusters.positions is not None
+        size = int(self.clusters.positions.max()) + 1
+        pattern = np.zeros((size, size), dtype=int)
+        pattern[np.triu_indices(size, 1)] = np.arange(1, size * (size - 1) // 2 + 1)
+        return pattern + pattern.T
+
+
+class Fixed(DenseStructure):
+    positions, count = "matrix", 0
+
+    def parameters(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        assert self.choice.matrix is not None
+        return first * len(self.choice.matrix) + second
+
+    def pair_sums(self, e: np.ndarray) -> np.ndarray:
+        return np.empty(0)
+
+    def matrices(self, alpha: np.ndarray, batch: _Batch) -> np.ndarray:
+        # The masked diagonal points at the matrix's first entry, which is 1.
+        assert self.choice.matrix is not None
+        return self.choice.matrix.ravel()[batch.parameters]
+
+
+STRUCTURES: dict[str, type[Structure]] = {
+    "independence": Independence,
+    "exchangeable": Exchangeable,
+    "ar1": Autoregressive,
+    "m-dependent": MDependent,
+    "unstructured": Unstructured,
+    "fixed": Fixed,
+    "userdefined": UserDefined,
+}
+
+
+@dataclass(frozen=True)
+class Working:
+    """How a structure's parameters come from the residuals.
+
+    With `pearson`, they are divided by the Pearson scale. A matrix whose margin is below `least` is shrunk toward
+    independence until its margin is `floor`.
+    """
+
+    structure: Structure
+    pearson: bool = False
+    least: float = 1e-8
+    floor: float = 1e-3
+
+    def moment_estimate(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> np.ndarray:
+        """From weighted residuals. A parameter with no more pairs than coefficients is 0."""
+        pairs = self.structure.pairs
+        mass = pairs if root_weights is None else self.structure.pair_sums(root_weights)
+        alpha = np.where(pairs > p, self.structure.pair_sums(e) / mass * pairs / (pairs - p), 0)
+        return alpha / (e @ e / (len(e) - p)) if self.pearson else alpha
+
+    def alpha(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> tuple[np.ndarray, bool]:
+        """The parameters, and whether they had to be shrunk."""
+        alpha = self.moment_estimate(e, root_weights, p)
+        margin = self.structure.margin(alpha) if len(alpha) else 1.0
+        return (alpha, False) if margin >= self.least else (alpha * (1 - self.floor) / (1 - margin), True)

@@ -1,0 +1,168 @@
+"""The stages put together: auxiliary fit, tilt, sampled moments, GEE, sandwich."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning
+from pysor.estimation.auxiliary import Auxiliary, Tilt, fit_auxiliary
+from pysor.estimation.correlation import STRUCTURES, Independence, Working
+from pysor.estimation.equations import Equations, Point
+from pysor.estimation.families import FAMILIES, Family, Floats, NegativeBinomial
+from pysor.estimation.moments import MomentSource, PopulationMoments, SampledMoments
+from pysor.estimation.problem import Model, Sample
+from pysor.estimation.sandwich import Influence, influence
+from pysor.estimation.solver import Solution, solve
+from pysor.estimation.start import independence, starting_point
+from pysor.estimation.support import judge_support
+
+_SHRUNK_MARGIN = 0.05
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`family` is Poisson where a negative binomial fit has settled there. `influence` is None without convergence."""
+
+    beta: np.ndarray
+    delta: np.ndarray  # coefficients of log dispersion
+    gamma: np.ndarray  # NaN where aliased
+    alpha: np.ndarray
+    family: Family
+    mean: np.ndarray
+    phi: Floats
+    sampled_mean: np.ndarray
+    sampled_variance: np.ndarray
+    tilt: Tilt | None
+    separated: bool
+    influence: Influence | None
+    converged: bool
+    iterations: int
+    notes: tuple[SORWarning, ...]
+
+
+def estimate(sample: Sample, model: Model, *, corrected: bool = True, cov_type: str | None = "robust") -> Estimate:
+    """Fit SOR or, if not `corrected`, plain GEE. With `cov_type=None` there is no sandwich."""
+    with np.errstate(all="ignore"):
+        try:
+            auxiliary = fit_auxiliary(sample, model.h) if corrected else None
+            return _estimate(sample, model, auxiliary, cov_type)
+        except np.linalg.LinAlgError as error:
+            raise SORError(
+                "The estimating equations became singular. The data may hold too little information for this "
+                "model, or the support too few points where the responses lie."
+            ) from error
+
+
+def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_type: str | None) -> Estimate:
+    equations = equations_for(sample, model, None if auxiliary is None else auxiliary.tilt)
+    # Inverse probability weights, tempered so that no extreme ratio rests the start on a few rows.
+    weighted = sample if auxiliary is None else sample.reweighted(1 + sample.z * (np.clip(1 / sample.ratio, 0.02, 50) - 1))
+    solution, notes = _solve(equations, starting_point(equations, weighted))
+    free = solution.step.free
+    if isinstance(model.family, NegativeBinomial) and model.estimates_dispersion and not free.size:
+        poisson = _estimate(sample, replace(model, family=FAMILIES["poisson"]), auxiliary, cov_type)
+        note = ModelWarning("The counts show no overdispersion, so the negative binomial fit is the Poisson fit.")
+        return replace(poisson, notes=(note, *poisson.notes))
+    if free.shape[0] > free.shape[1]:
+        notes.append(
+            ModelWarning(
+                "Some of the counts show no overdispersion. They are fitted as Poisson, and the coefficients of "
+                "dispersion_formula that single them out stand for minus infinity."
+            )
+        )
+    if cov_type and solution.converged and (complaint := judge_support(equations, solution)):
+        notes.append(complaint)
+    return conclude(equations, solution, auxiliary, cov_type, notes)
+
+
+def equations_for(sample: Sample, model: Model, tilt: Tilt | None) -> Equations:
+    source: MomentSource
+    if tilt is not None:
+        source = SampledMoments(model, tilt, sample.y, sample.weights)
+    elif model.estimates_dispersion and model.family.discrete:
+        # The information on the negative binomial's dispersion has no closed form.
+        model = replace(model, support=None)
+        source = SampledMoments(model, None, sample.y, sample.weights)
+    else:
+        source = PopulationMoments(model.family, sample.y, sample.weights, model.estimates_dispersion)
+    return Equations(sample, model, source)
+
+
+def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarning]]:
+    sample, choice, tol = equations.sample, equations.model.correlation, equations.model.tol
+    structure = STRUCTURES[choice.name](sample.clusters, choice)
+    if isinstance(structure, Independence):
+        return solve(equations, Working(structure), start, tol), []
+    notes: list[SORWarning] = []
+    if (scarce := (structure.pairs <= len(sample.x)) & ((structure.pairs > 0) | (len(structure.pairs) == 1))).any():
+        notes.append(
+            ModelWarning(
+                f"{scarce.sum()} of the {len(scarce)} parameter(s) of the {choice.name} correlation have no more pairs "
+                "of rows than the model has coefficients, and were set to 0. Check id and waves, or simplify CORSTR."
+            )
+        )
+    # Independence has a likelihood to climb, which brings the fit safely near.
+    near = solve(equations, independence(sample), start, 3.0)
+    scales = {None: [False, True], True: [False], False: [True]}[choice.scale_fix]
+    for pearson in scales:
+        solution = solve(equations, Working(structure, pearson), near.point, tol, patience=10)
+        cut_short = solution.iterations == equations.model.maxit and equations.model.maxit < 20
+        if (solution.converged or cut_short) and not solution.step.shrunk:
+            break
+    else:
+        solution = solve(equations, Working(structure, pearson, _SHRUNK_MARGIN, _SHRUNK_MARGIN), near.point, tol)
+    if pearson and choice.scale_fix is None and solution.converged:
+        e = solution.point.e
+        notes.append(
+            ModelWarning(
+                "With the scale fixed at 1 no solution has a positive definite working correlation, so it was "
+                f"divided by the Pearson scale, {e @ e / (len(e) - len(sample.x)):.3g}. A scale well above 1 means "
+                "that the response is more spread than its family allows, which biases SOR: see check()."
+            )
+        )
+    if solution.step.shrunk:
+        notes.append(
+            ModelWarning(
+                f"The {choice.name} working correlation was not positive definite, and was shrunk toward "
+                "independence. The estimates remain valid; a simpler CORSTR may suit the data better."
+            )
+        )
+    return replace(solution, iterations=near.iterations + solution.iterations), notes
+
+
+def conclude(
+    equations: Equations, solution: Solution, auxiliary: Auxiliary | None, cov_type: str | None, notes: list[SORWarning]
+) -> Estimate:
+    """The estimates on the user's scale, with the sandwich."""
+    point, x = solution.point, equations.sample.x
+    gamma, effects = np.empty(0), None
+    if auxiliary is not None:
+        gamma = auxiliary.gamma.copy()
+        gamma[list(auxiliary.basis.aliased)] = np.nan
+    if not solution.converged:
+        notes.append(
+            ConvergenceWarning(
+                f"The fit did not converge in {solution.iterations} iterations (the next step is "
+                f"{solution.step.size:.2g} standard errors), so it has no standard errors and its estimates are not "
+                "to be used. Raise maxit, or try a simpler CORSTR, model or link."
+            )
+        )
+    elif cov_type:
+        effects = influence(equations, solution, auxiliary, cov_type == "bias_reduced")
+    return Estimate(
+        beta=x.transform @ point.theta[: len(x)],
+        delta=equations.g.transform @ point.theta[len(x) :],
+        gamma=gamma,
+        alpha=solution.step.alpha,
+        family=equations.model.family,
+        mean=point.mean,
+        phi=point.phi,
+        sampled_mean=point.moments.mean.copy(),
+        sampled_variance=point.moments.variance.copy(),
+        tilt=None if auxiliary is None else auxiliary.tilt,
+        separated=auxiliary is not None and auxiliary.separated,
+        influence=effects,
+        converged=solution.converged,
+        iterations=solution.iterations,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,125 @@
+"""The stacked sandwich of Section 3.4, as each cluster's influence on the estimates.
+
+The parameters are stacked as (beta, log dispersion, gamma), each in its own orthonormal basis.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysor.errors import SORError
+from pysor.estimation.auxiliary import Auxiliary
+from pysor.estimation.equations import Equations
+from pysor.estimation.families import Normal
+from pysor.estimation.moments import SampledMoments
+from pysor.estimation.solver import Solution
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Influence:
+    """(clusters, coefficients) for each part, on the user's scale. The covariance is influence' influence."""
+
+    beta: np.ndarray
+    delta: np.ndarray
+    gamma: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One equation on some rows: its score is left @ residual, and minus its derivative is left @ right.T."""
+
+    left: np.ndarray
+    residual: np.ndarray
+    right: np.ndarray
+
+
+class Stack:
+    def __init__(self, equations: Equations, solution: Solution, auxiliary: Auxiliary | None) -> None:
+        self.equations, self.point, self.auxiliary = equations, solution.point, auxiliary
+        self.free = solution.step.free
+        # The paper, and R, treat the normal family's one variance as known when it comes to beta.
+        self.coupled = self.free.size > 0 and not (
+            isinstance(equations.model.family, Normal) and equations.sample.g is None
+        )
+        self.solved = solution.working.structure.solve(solution.step.alpha, equations.gradient(self.point))
+        self.sizes = [len(self.solved), self.free.shape[1], 0 if auxiliary is None else auxiliary.free.shape[1]]
+        if auxiliary is not None:
+            assert isinstance(equations.source, SampledMoments)
+            self.by_tilt = equations.source.tilt_derivatives(self.point.mean, self.point.phi, self.free.size > 0)
+            self.to_gamma = auxiliary.basis.transform @ auxiliary.free
+
+    def _by_gamma(self, which: int, rows: slice) -> np.ndarray:
+        sample = self.equations.sample
+        if self.auxiliary is None:
+            return np.empty((0, rows.stop - rows.start))
+        first, *others = self.by_tilt[which, :, rows]
+        return self.to_gamma.T @ np.vstack([sample.w1[:, rows] * first, *(sample.w2[:, rows] * h for h in others)])
+
+    def blocks(self, rows: slice) -> list[_Block]:
+        sample, point, u = self.equations.sample, self.point, self.point.moments.dispersion
+        weights = 1.0 if sample.weights is None else sample.weights[rows]
+        x = sample.x.columns[:, rows] * point.natural_slope[rows]
+        g = self.free.T @ self.equations.g.columns[:, rows]
+        by_delta = g * (u.covariance[rows] if u is not None and self.coupled else 0)
+        right = np.vstack([x * point.moments.variance[rows], by_delta, self._by_gamma(0, rows)])
+        blocks = [_Block(self.solved[:, rows], point.e[rows], right * point.scale[rows])]
+        if u is not None and len(g):
+            right = np.vstack([x * u.covariance[rows], g * u.variance[rows], self._by_gamma(1, rows)])
+            blocks.append(_Block(g * weights, u.residual[rows], right))
+        if self.auxiliary is not None:
+            w, fitted = self.auxiliary.free.T @ self.auxiliary.basis.columns[:, rows], self.auxiliary.fitted[rows]
+            right = np.vstack([np.zeros((len(x) + len(g), len(fitted))), w * (fitted * (1 - fitted))])
+            blocks.append(_Block(w * weights, sample.z[rows] - fitted, right))
+        return blocks
+
+    def chunks(self, size: int) -> Iterator[tuple[slice, np.ndarray, list[_Block]]]:
+        """Whole clusters, about `size` rows at a time: which they are, where each starts, and their equations."""
+        edges = self.equations.sample.clusters.edges
+        cuts = np.unique(np.append(np.searchsorted(edges, np.arange(0, edges[-1], size)), len(edges) - 1))
+        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+            yield slice(first, last), edges[first:last] - edges[first], self.blocks(slice(edges[first], edges[last]))
+
+    def bread_and_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the expected derivative of the stacked equations (P, P), and each cluster's score (P, clusters)."""
+        total = sum(self.sizes)
+        bread, scores = np.zeros((total, total)), np.empty((total, len(self.equations.sample.clusters)))
+        for clusters, starts, blocks in self.chunks(_CHUNK):
+            bread += np.vstack([block.left @ block.right.T for block in blocks])
+            scores[:, clusters] = np.add.reduceat(np.vstack([b.left * b.residual for b in blocks]), starts, axis=1)
+        return bread, scores
+
+
+def influence(equations: Equations, solution: Solution, auxiliary: Auxiliary | None, bias_reduced: bool) -> Influence:
+    stack = Stack(equations, solution, auxiliary)
+    bread, scores = stack.bread_and_scores()
+    # The blocks are in unrelated units, so the bread is brought to a unit diagonal.
+    unit = 1 / np.sqrt(np.abs(np.diag(bread)))
+    inverse = np.linalg.inv(bread * np.outer(unit, unit))
+    effects = inverse @ (scores * unit[:, None])
+    if bias_reduced:
+        _undo_leverage(stack, inverse, unit, effects)
+    beta, delta, gamma = np.split(effects * unit[:, None], np.cumsum(stack.sizes)[:-1])
+    return Influence(
+        beta.T @ equations.sample.x.transform.T,
+        delta.T @ (equations.g.transform @ stack.free).T,
+        gamma.T if auxiliary is None else gamma.T @ stack.to_gamma.T,
+    )
+
+
+def _undo_leverage(stack: Stack, inverse: np.ndarray, unit: np.ndarray, effects: np.ndarray) -> None:
+    """Mancl and DeRouen's correction, which comes to leaving a cluster's own share out of the bread."""
+    total, p = len(unit), stack.sizes[0]
+    for clusters, starts, blocks in stack.chunks(max(1, 500_000 // total**2)):
+        shares = [np.add.reduceat(block.left[:, None, :] * block.right, starts, axis=2) for block in blocks]
+        leverage = inverse @ (np.moveaxis(np.concatenate(shares), 2, 0) * np.outer(unit, unit))
+        if (np.abs(np.linalg.det(np.eye(p) - leverage[:, :p, :p])) < 1e-10).any():
+            raise SORError(
+                "cov_type='bias_reduced' is undefined here: one subject alone determines a coefficient. "
+                "Merge the rare level, or take out the term that only that subject has."
+            )
+        # The small ridge leaves be any auxiliary coefficient that rests on one cluster, whose score for it is 0.
+        system = (1 + 1e-8) * np.eye(total) - leverage
+        effects[:, clusters] = np.linalg.solve(system, effects[:, clusters].T[:, :, None])[:, :, 0].T

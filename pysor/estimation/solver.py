@@ -1,0 +1,105 @@
+"""The one GEE loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysor.errors import SORError
+from pysor.estimation.correlation import Independence, Working
+from pysor.estimation.equations import Equations, Point, Step
+
+_SETTLED = 0.02  # a change in a log or logit that is no sign of a coefficient running off
+_LONGEST = 3.0
+_MEMORY = 5
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    step: Step
+    working: Working
+    converged: bool
+    iterations: int
+
+
+class RunawayError(SORError):
+    """No finite solution exists. `direction` is the way the coefficients of the mean's basis are heading."""
+
+    def __init__(self, direction: np.ndarray) -> None:
+        super().__init__("The response model has no finite estimate.")
+        self.direction = direction
+
+
+def solve(equations: Equations, working: Working, point: Point, tol: float, *, patience: int | None = None) -> Solution:
+    """Score from `point` until the next step is under `tol` standard errors.
+
+    `patience` ends the search after that many iterates in a row whose correlation matrix had to be shrunk.
+    """
+    x, model = equations.sample.x, equations.model
+    step = equations.step(point, working)
+    # Steps cannot be resolved below the rounding error of the means.
+    tol = max(tol, 1e-15 * float(np.linalg.norm(point.moments.mean * point.scale)))
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    drifting = shrunk = iteration = 0
+    previous = np.inf
+    while np.isfinite(step.size):
+        drift = float(np.abs(step.change[: len(x)] @ x.columns).max()) if model.link.saturates else 0.0
+        if step.size < tol and drift < _SETTLED:
+            return Solution(point, step, working, True, iteration)
+        drifting = drifting + 1 if step.size < 1e-3 and drift > max(_SETTLED, previous / 2) else 0
+        if drifting > 5:
+            raise RunawayError(step.change[: len(x)])
+        shrunk, previous = shrunk + 1 if step.shrunk else 0, drift
+        if iteration == model.maxit or shrunk == patience:
+            break
+        iteration += 1
+        history = [*history[-_MEMORY:], (point.theta, step.change)] if drift < 0.3 and step.size < 3 else []
+        moved = _try(equations, working, point, step, _extrapolate(history)) if len(history) > 1 else None
+        if moved is None or moved[1].size > step.size:
+            history = history[-1:]
+            moved = _search(equations, working, point, step, step.change / max(1.0, drift / _LONGEST))
+        if moved is None:
+            break
+        point, step = moved
+    return Solution(point, step, working, False, iteration)
+
+
+def _extrapolate(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Anderson's acceleration. Scoring alone converges only linearly, and slowly when the model fits badly."""
+    thetas, changes = (np.array(column) for column in zip(*history, strict=True))
+    # Blocks of theta can be in very different units.
+    units = np.maximum(np.abs(changes).max(axis=0), 1e-300)
+    differences = np.diff(changes, axis=0)
+    mix = np.linalg.lstsq((differences / units).T, changes[-1] / units, rcond=1e-10)[0]
+    return changes[-1] - mix @ (np.diff(thetas, axis=0) + differences)
+
+
+def _search(
+    equations: Equations, working: Working, point: Point, step: Step, change: np.ndarray
+) -> tuple[Point, Step] | None:
+    for halvings in range(30):
+        if moved := _try(equations, working, point, step, change / 2**halvings):
+            return moved
+    return None
+
+
+def _try(
+    equations: Equations, working: Working, point: Point, step: Step, change: np.ndarray
+) -> tuple[Point, Step] | None:
+    """The new point and its step, if it is no worse.
+
+    Under independence the equations are a likelihood's. Otherwise the only guide is the length of the next step.
+    """
+    try:
+        trial = equations.at(point.theta + change)
+        if trial is None:
+            return None
+        following = equations.step(trial, working)
+    except (np.linalg.LinAlgError, SORError):
+        return None
+    if isinstance(working.structure, Independence):
+        # The allowance is for the error of the quadrature, whose nodes may just have moved.
+        better = trial.moments.log_likelihood >= point.moments.log_likelihood - 1e-7 * len(point.e)
+    else:
+        better = following.size <= 1.5 * step.size
+    return (trial, following) if better and np.isfinite(following.size) else None
