@@ -57,10 +57,6 @@ class Auxiliary:
     fitted: np.ndarray  # P(Z = 1) in the sample
     tilt: Tilt
 
-    @property
-    def separated(self) -> bool:
-        return self.free.shape[1] < len(self.basis)
-
 
 def auxiliary_design(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarray:
     """[W1, h_1 W2, h_2 W2, ...] from h (H, n)."""

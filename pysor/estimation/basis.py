@@ -23,6 +23,11 @@ class Basis:
         """Least-squares coefficients of `values` (n,)."""
         return self.columns @ values / self.columns.shape[1]
 
+    def beyond(self, free: np.ndarray) -> np.ndarray:
+        """Which of the design's coefficients move in directions that the orthonormal `free` (k, j) does not span."""
+        outside = self.transform - self.transform @ free @ free.T
+        return np.linalg.norm(outside, axis=1) > 1e-4 * np.linalg.norm(self.transform, axis=1)
+
     def take(self, rows: np.ndarray) -> "Basis":
         inner = orthonormalise(self.columns[:, rows])
         return Basis(inner.columns, self.transform @ inner.transform, inner.aliased)

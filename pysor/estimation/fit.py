@@ -33,7 +33,8 @@ class Estimate:
     sampled_mean: np.ndarray
     sampled_variance: np.ndarray
     tilt: Tilt | None
-    separated: bool
+    unbounded: np.ndarray  # which of gamma stand for infinity
+    unbounded_delta: np.ndarray
     influence: Influence | None
     converged: bool
     iterations: int
@@ -41,7 +42,10 @@ class Estimate:
 
 
 def estimate(sample: Sample, model: Model, *, corrected: bool = True, cov_type: str | None = "robust") -> Estimate:
-    """Fit SOR or, if not `corrected`, plain GEE. With `cov_type=None` there is no sandwich."""
+    """Fit SOR or, if not `corrected`, plain GEE.
+
+    With `cov_type=None` there is no sandwich, and with "stacked" even the normal family's one variance is in it.
+    """
     with np.errstate(all="ignore"):
         try:
             auxiliary = fit_auxiliary(sample, model.h) if corrected else None
@@ -56,7 +60,9 @@ def estimate(sample: Sample, model: Model, *, corrected: bool = True, cov_type: 
 def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_type: str | None) -> Estimate:
     equations = equations_for(sample, model, None if auxiliary is None else auxiliary.tilt)
     # Inverse probability weights, tempered so that no extreme ratio rests the start on a few rows.
-    weighted = sample if auxiliary is None else sample.reweighted(1 + sample.z * (np.clip(1 / sample.ratio, 0.02, 50) - 1))
+    weighted = (
+        sample if auxiliary is None else sample.reweighted(1 + sample.z * (np.clip(1 / sample.ratio, 0.02, 50) - 1))
+    )
     solution, notes = _solve(equations, starting_point(equations, weighted))
     free = solution.step.free
     if isinstance(model.family, NegativeBinomial) and model.estimates_dispersion and not free.size:
@@ -148,7 +154,7 @@ def conclude(
             )
         )
     elif cov_type:
-        effects = influence(equations, solution, auxiliary, cov_type == "bias_reduced")
+        effects = influence(equations, solution, auxiliary, cov_type)
     return Estimate(
         beta=x.transform @ point.theta[: len(x)],
         delta=equations.g.transform @ point.theta[len(x) :],
@@ -160,7 +166,8 @@ def conclude(
         sampled_mean=point.moments.mean.copy(),
         sampled_variance=point.moments.variance.copy(),
         tilt=None if auxiliary is None else auxiliary.tilt,
-        separated=auxiliary is not None and auxiliary.separated,
+        unbounded=np.empty(0, dtype=bool) if auxiliary is None else auxiliary.basis.beyond(auxiliary.free),
+        unbounded_delta=equations.g.beyond(solution.step.free),
         influence=effects,
         converged=solution.converged,
         iterations=solution.iterations,

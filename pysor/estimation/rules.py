@@ -57,9 +57,12 @@ def discrete_rule(low: int, high: int, integrand: Integrand) -> Rule:
     while runs:
         start, stop = runs.pop()
         places, masses = _thinned(stop - start)
-        if len(places) == stop - start or (
-            np.abs(masses @ values[start + places] - values[start:stop].sum(axis=0)) <= _TOLERANCE * total / 10
-        ).all():
+        if (
+            len(places) == stop - start
+            or (
+                np.abs(masses @ values[start + places] - values[start:stop].sum(axis=0)) <= _TOLERANCE * total / 10
+            ).all()
+        ):
             nodes.append(points[start + places])
             weights.append(masses)
         else:

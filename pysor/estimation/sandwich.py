@@ -37,13 +37,11 @@ class _Block:
 
 
 class Stack:
-    def __init__(self, equations: Equations, solution: Solution, auxiliary: Auxiliary | None) -> None:
+    def __init__(self, equations: Equations, solution: Solution, auxiliary: Auxiliary | None, whole: bool) -> None:
         self.equations, self.point, self.auxiliary = equations, solution.point, auxiliary
         self.free = solution.step.free
         # The paper, and R, treat the normal family's one variance as known when it comes to beta.
-        self.coupled = self.free.size > 0 and not (
-            isinstance(equations.model.family, Normal) and equations.sample.g is None
-        )
+        self.coupled = whole or not (isinstance(equations.model.family, Normal) and equations.sample.g is None)
         self.solved = solution.working.structure.solve(solution.step.alpha, equations.gradient(self.point))
         self.sizes = [len(self.solved), self.free.shape[1], 0 if auxiliary is None else auxiliary.free.shape[1]]
         if auxiliary is not None:
@@ -92,14 +90,14 @@ class Stack:
         return bread, scores
 
 
-def influence(equations: Equations, solution: Solution, auxiliary: Auxiliary | None, bias_reduced: bool) -> Influence:
-    stack = Stack(equations, solution, auxiliary)
+def influence(equations: Equations, solution: Solution, auxiliary: Auxiliary | None, cov_type: str) -> Influence:
+    stack = Stack(equations, solution, auxiliary, cov_type == "stacked")
     bread, scores = stack.bread_and_scores()
     # The blocks are in unrelated units, so the bread is brought to a unit diagonal.
     unit = 1 / np.sqrt(np.abs(np.diag(bread)))
     inverse = np.linalg.inv(bread * np.outer(unit, unit))
     effects = inverse @ (scores * unit[:, None])
-    if bias_reduced:
+    if cov_type == "bias_reduced":
         _undo_leverage(stack, inverse, unit, effects)
     beta, delta, gamma = np.split(effects * unit[:, None], np.cumsum(stack.sizes)[:-1])
     return Influence(

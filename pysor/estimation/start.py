@@ -49,7 +49,11 @@ def _first_guess(glm: Equations) -> Point:
     for mean in (smoothed, np.full(len(y), average)):
         eta = link.forward(mean)
         slope = link.inverse(eta)[1]
-        weight = weights * (slope * sample.trials) ** 2 / glm.model.family.variance(mean * sample.trials, glm.dispersion(eta))
+        weight = (
+            weights
+            * (slope * sample.trials) ** 2
+            / glm.model.family.variance(mean * sample.trials, glm.dispersion(eta))
+        )
         weighted = x.columns * weight
         target = eta - sample.x_offset + ((y - mean) / slope if mean is smoothed else 0)
         if np.isfinite(weighted @ target).all():

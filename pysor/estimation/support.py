@@ -40,7 +40,10 @@ def judge_support(equations: Equations, solution: Solution) -> SupportWarning | 
         high = min(high, np.max(sample.trials))
     fine = contiguous and (
         model.family.discrete
-        or (model.h is identity and np.diff(support).max() ** 2 <= 0.3 * np.min(model.family.variance(point.mean, point.phi)))
+        or (
+            model.h is identity
+            and np.diff(support).max() ** 2 <= 0.3 * np.min(model.family.variance(point.mean, point.phi))
+        )
     )
     if fine and support[0] <= low and high <= support[-1]:
         return None

@@ -1,6 +1,7 @@
 """Evaluated variables to the columns of R's `model.matrix`."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from pysor.formula.labels import deparse
 from pysor.formula.syntax import Node
 from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, vector
+
+_NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[%€]?\s*")
 
 
 @dataclass(frozen=True)
@@ -90,22 +93,21 @@ def _settle_levels(
         factor = factor.with_levels(used)
     if len(factor.levels) < 2:
         raise formula.source.error(at, f"{label} has only one level ({listing(factor.levels)}). Take it out.")
-    if factor.text and len(factor.levels) > 10:
-        words = [level for level in factor.levels if not _reads_as_number(level)]
-        if len(words) <= len(factor.levels) / 5:
-            cause = f"apart from {listing(map(repr, words), 3)}" if words else "stored as text"
-            raise formula.source.error(
-                at, f"{label} holds numbers, {cause}. Convert it to numbers, or write factor({label}) to mean a factor."
-            )
+    if factor.text and (cause := _numbers_as_text(factor.levels)):
+        raise formula.source.error(
+            at, f"{label} holds numbers, {cause}. Convert it to numbers, or write factor({label}) to mean a factor."
+        )
     return factor
 
 
-def _reads_as_number(text: str) -> bool:
-    try:
-        float(text.replace(",", "."))
-    except ValueError:
-        return False
-    return True
+def _numbers_as_text(levels: tuple[str, ...]) -> str | None:
+    """Why text looks like numbers that were read wrongly: there are many, or one is spelt in two ways."""
+    words = [level for level in levels if not _NUMBER_LIKE.fullmatch(level)]
+    if len(levels) > 10 and len(words) <= len(levels) / 5:
+        return f"apart from {listing(map(repr, words), 3)}" if words else f"stored as text such as {levels[0]!r}"
+    if not words and len({level.strip().lstrip("0") for level in levels}) < len(levels):
+        return f"stored as text and spelt in several ways ({listing(map(repr, levels))})"
+    return None
 
 
 def _codings(formula: Formula, factors: set[str]) -> list[dict[str, bool]]:

@@ -157,7 +157,9 @@ def _call_builtin(function: Callable[..., Any], node: Node, args: list[Any], con
     }
     keywords = [key and _r_name(key) for key in node.keywords]
     if "names" in formals:
-        names = [key or (arg.value if arg.kind == "name" else "") for key, arg in zip(node.keywords, node.args, strict=True)]
+        names = [
+            key or (arg.value if arg.kind == "name" else "") for key, arg in zip(node.keywords, node.args, strict=True)
+        ]
         return function(*args, names=names)
     if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters.values()):
         leading += [arg for key, arg in zip(keywords, args, strict=True) if key is None]
@@ -179,5 +181,3 @@ def _call_builtin(function: Callable[..., Any], node: Node, args: list[Any], con
 
 def _r_name(name: str) -> str:
     return name.rstrip("_").replace("_", ".")
-
-

@@ -45,7 +45,12 @@ def call_own(function: Callable[..., Any], node: Node, args: list[Any], context:
         return old_result
     # Old and new rows go in together: if the old results move, the function is not row by row.
     rows = len(old_result)
-    both = call([_stack(old, new) if old is not None and len(old) == rows else old for old, new in zip(old_items, items, strict=True)])
+    both = call(
+        [
+            _stack(old, new) if old is not None and len(old) == rows else old
+            for old, new in zip(old_items, items, strict=True)
+        ]
+    )
     if not _same(take(both, slice(rows)), old_result):
         raise SORError("its value for a row depends on the other rows, so it cannot be applied to new data.")
     return take(both, slice(rows, None))

@@ -89,7 +89,8 @@ class _Algebra:
             raise self.source.error(node.at, "a constant is not a term. For arithmetic, use I(), as in I(2 * x).")
         if node.is_operator("|", "||", "~"):
             raise self.source.error(
-                node.at, f"{node.value!r} has no meaning here. Name subjects with id=; for a logical 'or', use I(a | b)."
+                node.at,
+                f"{node.value!r} has no meaning here. Name subjects with id=; for a logical 'or', use I(a | b).",
             )
         return [self.variable(node)]
 

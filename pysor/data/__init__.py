@@ -1,0 +1,1 @@
+"""From the user's files, frames and arguments to checked arrays."""

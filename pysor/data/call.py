@@ -1,0 +1,213 @@
+"""The arguments of a call to `sor`, and the checks on those that do not depend on the data."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pysor import limits
+from pysor.data.table import Table
+from pysor.errors import SORError, choose
+from pysor.estimation.correlation import STRUCTURES
+from pysor.estimation.families import FAMILIES, Family
+from pysor.estimation.links import LINKS
+from pysor.estimation.problem import Correlation, Model
+from pysor.formula.context import Context
+from pysor.formula.evaluate import evaluate
+from pysor.formula.syntax import Source, check_depth, parse
+from pysor.formula.values import from_python, vector
+
+_FAMILY_ALIASES = {
+    "gaussian": "normal",
+    "inverse.gaussian": "inverse_gaussian",
+    "negative.binomial": "negative_binomial",
+    "negbin": "negative_binomial",
+}
+_STRUCTURE_ALIASES = {"m_dependent": "m-dependent", "independent": "independence"}
+
+
+@dataclass(frozen=True)
+class Call:
+    """As the user gave them, with the defaults filled in. `text` is the call as it prints."""
+
+    y_formula: Any
+    w1_formula: Any
+    w2_formula: Any
+    id: Any
+    waves: Any
+    family: Any
+    y0: Any
+    hfunc: Any
+    support: Any
+    pi1_pi0_ratio: Any
+    data: Any
+    init_beta: Any
+    init_sig_2: Any
+    weights: Any
+    est_var: Any
+    CORSTR: Any
+    Mv: Any
+    corr_mat: Any
+    scale_fix: Any
+    link: Any
+    dispersion_formula: Any
+    cov_type: Any
+    n_boot: Any
+    seed: Any
+    progress: Any
+    maxit: Any
+    tol: Any
+    text: str
+
+
+@dataclass(frozen=True)
+class Covariance:
+    kind: str
+    n_boot: int
+    seed: int
+    progress: bool
+
+
+def number(argument: str, given: Any, above: float = -np.inf, below: float = np.inf) -> float:
+    if isinstance(given, bool) or not isinstance(given, Real) or not above < float(given) < below:
+        bounds = (f" above {above:g}" if above > -np.inf else "") + (f" and below {below:g}" if below < np.inf else "")
+        raise SORError(f"{argument} must be one finite number{bounds}, not {given!r:.60}.")
+    return float(given)
+
+
+def whole_number(argument: str, given: Any, least: int, most: float = np.inf) -> int:
+    if isinstance(given, bool) or not isinstance(given, Real) or not least <= float(given) <= most or given % 1 != 0:
+        bounds = f"from {least} to {most:,}" if most < np.inf else f"of at least {least}"
+        raise SORError(f"{argument} must be a whole number {bounds}, not {given!r:.60}.")
+    return int(given)  # type: ignore[call-overload]
+
+
+def flag(argument: str, given: Any) -> bool:
+    if not isinstance(given, bool | np.bool_ | int) or given not in (0, 1):
+        raise SORError(f"{argument} must be True or False, not {given!r:.60}.")
+    return bool(given)
+
+
+def finite_numbers(argument: str, given: Any) -> np.ndarray:
+    """A vector from numbers, or from an R expression such as "0:25"."""
+    if isinstance(given, str):
+        source = Source(argument, given)
+        check_depth(tree := parse(source), source)
+        given = evaluate(tree, source, Context(Table(None), {}))
+    elif (
+        hasattr(given, "__len__")
+        and getattr(given, "ndim", 1)
+        and len(given[: limits.SUPPORT_POINTS + 1]) > limits.SUPPORT_POINTS
+    ):
+        raise SORError(f"{argument} has more values than the limit of {limits.SUPPORT_POINTS:,}.")
+    else:
+        given = from_python(Table(None).aligned(given, argument), argument)
+    try:
+        values = vector(given).copy()
+    except SORError as error:
+        raise SORError(f"{argument}: {error}") from None
+    if not np.isfinite(values).all():
+        raise SORError(f"{argument} must hold finite numbers, but has {values[~np.isfinite(values)][0]}.")
+    return values
+
+
+def family_of(given: Any) -> Family:
+    return FAMILIES[choose("family", given, FAMILIES, _FAMILY_ALIASES)]
+
+
+def link_name(family: Family, given: Any) -> str:
+    name = family.links[0] if given is None else choose("link", given, LINKS, {"1/mu^2": "inverse_squared"})
+    if name not in family.links:
+        raise SORError(f"link={name!r} does not suit family={family.name!r}. Choose from: {', '.join(family.links)}.")
+    return name
+
+
+def model_of(call: Call) -> Model:
+    """The model, but for `h`, which needs the responses."""
+    family = family_of(call.family)
+    number("y0", call.y0)
+    dispersion, estimated = number("init_sig_2", call.init_sig_2, 0), flag("est_var", call.est_var)
+    if call.dispersion_formula is not None and not family.has_dispersion:
+        advice = " For overdispersed counts use family='negative_binomial'." if family.name == "poisson" else ""
+        raise SORError(f"family={family.name!r} has no dispersion for dispersion_formula to model.{advice}")
+    if call.dispersion_formula is not None and not estimated:
+        raise SORError("est_var=False fixes the dispersion, and dispersion_formula estimates it. Give one of them.")
+    return Model(
+        family=family,
+        link=LINKS[link_name(family, call.link)],
+        support=None if call.support is None else _support(call.support, family),
+        correlation=_correlation(call),
+        known_dispersion=dispersion if family.has_dispersion and not estimated else None,
+        init_beta=None if call.init_beta is None else finite_numbers("init_beta", call.init_beta),
+        maxit=whole_number("maxit", call.maxit, 1),
+        tol=number("tol", call.tol, 0, 1),
+    )
+
+
+def covariance_of(call: Call) -> Covariance:
+    return Covariance(
+        choose("cov_type", call.cov_type, ("robust", "bias_reduced", "bootstrap")),
+        whole_number("n_boot", call.n_boot, 2),
+        whole_number("seed", call.seed, 0),
+        flag("progress", call.progress),
+    )
+
+
+def _support(given: Any, family: Family) -> np.ndarray:
+    points = finite_numbers("support", given)
+    if len(points) < 2:
+        raise SORError("support needs at least two points, such as range(26). Or leave it None, and pysor chooses.")
+    if (wrong := np.diff(points) <= 0).any():
+        first, second = points[wrong.argmax() :][:2]
+        problem = f"repeats {first:g}" if first == second else f"is not sorted: {second:g} follows {first:g}"
+        raise SORError(f"support {problem}. Give increasing points, as np.unique(support) does.")
+    wrong = (points < 0) | (points % 1 != 0) if family.discrete else (points <= 0) & family.positive
+    if wrong.any():
+        wanted = "whole numbers from 0 up" if family.discrete else "positive numbers"
+        raise SORError(f"support must hold {wanted} for family={family.name!r}, but has {points[wrong][0]:g}.")
+    return points
+
+
+def _correlation(call: Call) -> Correlation:
+    name = choose("CORSTR", call.CORSTR, STRUCTURES, _STRUCTURE_ALIASES)
+    order = whole_number("Mv", call.Mv, 1, limits.DENSE_POSITIONS)
+    if order != 1 and name != "m-dependent":
+        raise SORError(f"Mv={order} is the order of CORSTR='m-dependent', and would be ignored under {name!r}.")
+    needs_matrix = STRUCTURES[name].positions == "matrix"
+    if needs_matrix and call.corr_mat is None:
+        raise SORError(f"CORSTR={name!r} needs corr_mat, a square matrix with a row for each wave.")
+    if call.corr_mat is not None and not needs_matrix:
+        raise SORError(f"corr_mat belongs to CORSTR='fixed' or 'userdefined', and would be ignored under {name!r}.")
+    scale_fix = None if call.scale_fix is None else flag("scale_fix", call.scale_fix)
+    return Correlation(name, order, _matrix(call.corr_mat, name) if needs_matrix else None, scale_fix)
+
+
+def _matrix(given: Any, name: str) -> np.ndarray:
+    if np.iterable(given) and hasattr(given, "__len__") and len(given) > limits.DENSE_POSITIONS:
+        raise SORError(f"corr_mat has {len(given):,} rows; the limit is {limits.DENSE_POSITIONS:,} positions.")
+    try:
+        matrix = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise SORError(f"corr_mat must be a square matrix of numbers: {error}") from error
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size or not np.isfinite(matrix).all():
+        raise SORError(f"corr_mat must be a square matrix of finite numbers; its shape is {matrix.shape}.")
+    if name == "userdefined" and not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()):
+        matrix = matrix + matrix.T
+    if (wrong := np.abs(matrix - matrix.T) > 1e-10).any():
+        j, k = np.argwhere(wrong)[0]
+        raise SORError(
+            f"corr_mat must be symmetric, but [{j}, {k}] is {matrix[j, k]:g} and [{k}, {j}] is {matrix[k, j]:g}."
+        )
+    if name == "userdefined":
+        np.fill_diagonal(matrix, 0)
+        if (wrong := (matrix < 0) | (matrix % 1 != 0)).any():
+            raise SORError(
+                f"For CORSTR='userdefined', corr_mat numbers the parameters 1, 2, ... with 0 for none, but it has "
+                f"{matrix[wrong][0]:g}. For known correlations use CORSTR='fixed'."
+            )
+    elif np.abs(np.diag(matrix) - 1).max() > 1e-10 or np.linalg.eigvalsh(matrix)[0] < 1e-8:
+        raise SORError(
+            "For CORSTR='fixed', corr_mat must be a correlation matrix: positive definite, with 1 on its diagonal."
+        )
+    return matrix

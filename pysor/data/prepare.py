@@ -1,0 +1,261 @@
+"""A call's arguments, turned into the arrays and choices that the estimator takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor import limits
+from pysor.data import vectors
+from pysor.data.call import Call, Covariance, covariance_of, model_of
+from pysor.data.clusters import Layout, lay_out
+from pysor.data.frame import Frame, model_frame
+from pysor.data.hfunc import h_function
+from pysor.data.response import Response, marker, response
+from pysor.data.table import Table
+from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing
+from pysor.estimation.basis import Basis, orthonormalise
+from pysor.estimation.correlation import STRUCTURES
+from pysor.estimation.families import Binomial
+from pysor.estimation.problem import Model, Sample, identity
+from pysor.formula.context import Memory
+from pysor.formula.design import Design, build_design
+from pysor.formula.labels import deparse
+from pysor.formula.syntax import Node, Source
+from pysor.formula.terms import Formula, read_formula
+
+_FEW_CLUSTERS = 15
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`given` holds id, waves, weights and the ratio for all of the data's rows, and `subjects` labels the clusters."""
+
+    call: Call
+    sample: Sample
+    model: Model
+    covariance: Covariance
+    table: Table
+    index: pd.Index
+    rows: np.ndarray
+    given: dict[str, Any]
+    subjects: Any
+    designs: dict[str, Design]
+    memory: Memory
+    y: Response
+    z: Response
+    notes: tuple[SORWarning, ...]
+
+    @property
+    def x(self) -> Design:
+        return self.designs["y_formula"]
+
+
+def prepare(call: Call, scope: Mapping[str, Any]) -> Prepared:
+    model, covariance, table = model_of(call), covariance_of(call), Table(call.data)
+    formulas = _formulas(call, table)
+    given, subjects = _vectors(call, model, table, scope)
+    frame = _frame(call, formulas, given, table, scope)
+    codes = given["id"] if "id" in given else np.arange(len(frame.index))
+    layout = lay_out(codes, given.get("waves"), frame.kept, model.correlation, frame.index)
+    rows, count = layout.rows, len(layout.rows)
+    # Rows that are all there and in order need no copying.
+    values = frame.values if count == len(codes) and (rows[1:] > rows[:-1]).all() else frame.select(rows)
+    y_name, z_name = (deparse(formulas[name].response) for name in ("y_formula", "w1_formula"))  # type: ignore[arg-type]
+    y = response(y_name, values[y_name], model.family, frame.index, rows)
+    z = marker(z_name, values[z_name], frame.index, rows)
+    designs = {name: build_design(formula, values, count, drop_unused=True) for name, formula in formulas.items()}
+    x, w1, w2, g = map(designs.get, ("y_formula", "w1_formula", "w2_formula", "dispersion_formula"))
+    assert x and w1 and w2
+    _check_counts(x, layout, model)
+    weights = given["weights"][rows] if "weights" in given else None
+    sample = Sample(
+        y=y.values,
+        z=z.values,
+        x=_basis(x),
+        w1=w1.columns,
+        w2=w2.columns,
+        g=g and _basis(g),
+        ratio=_ratio(given["pi1_pi0_ratio"], frame.index, rows),
+        clusters=layout.clusters,
+        weights=None if weights is None or np.ptp(weights) == 0 else (w := weights / weights.max()) / w.mean(),
+        trials=y.trials,
+        x_offset=_offset(x),
+        w1_offset=_offset(w1),
+        g_offset=_offset(g),
+    )
+    binary = isinstance(model.family, Binomial) and np.max(y.trials) == 1
+    model = replace(model, h=h_function(None if binary else call.hfunc, y.values, scope))
+    _check_auxiliary_size(sample, model)
+    notes = (*frame.notes, *layout.notes, *_doubts(sample, model, formulas, subjects))
+    subjects = frame.index[layout.subjects] if subjects is None else subjects[layout.subjects]
+    call = replace(call, data=None)
+    return Prepared(
+        call, sample, model, covariance, table, frame.index, rows, given, subjects, designs, frame.memory, y, z, notes
+    )
+
+
+def _formulas(call: Call, table: Table) -> dict[str, Formula]:
+    names = ["y_formula", "w1_formula", "w2_formula"] + ["dispersion_formula"] * (call.dispersion_formula is not None)
+    formulas = {name: read_formula(Source(name, getattr(call, name)), table.columns) for name in names}
+    for name, example in (
+        ("y_formula", 'the response on its left, as in "y ~ x"'),
+        ("w1_formula", 'Z on its left, as in "z ~ x"'),
+    ):
+        if formulas[name].response is None:
+            raise formulas[name].source.error(0, f"this needs {example}.")
+    outcome, z = formulas["y_formula"].response, formulas["w1_formula"].response
+    assert outcome and z
+    for name in names[2:]:
+        left = formulas[name].response
+        if left is not None and deparse(left) != deparse(z if name == "w2_formula" else outcome):
+            raise formulas[name].source.error(left.at, 'this takes nothing on its left. Write it as "~ x".')
+        formulas[name] = replace(formulas[name], response=None)
+    if offsets := formulas["w2_formula"].offsets:
+        raise formulas["w2_formula"].source.error(offsets[0].at, "an offset has no meaning here. Put it in w1_formula.")
+    own = _names(outcome.args[0] if outcome.kind == "call" and outcome.value == "cbind" and outcome.args else outcome)
+    for name in names[1:]:
+        used = _names(*formulas[name].variables.values(), *formulas[name].offsets)
+        if own and (own & set(table.names) or own) <= used:
+            advice = " It enters the auxiliary model by itself, as hfunc times w2_formula." * (name in names[1:3])
+            raise SORError(f"{name} uses the response ({listing(sorted(own))}) as a covariate. Take it out.{advice}")
+    return formulas
+
+
+def _names(*nodes: Node) -> set[str]:
+    return {part.value for node in nodes for part in node.walk() if part.kind == "name"}
+
+
+def _vectors(call: Call, model: Model, table: Table, scope: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The vector arguments as numbers, and the labels that the codes under "id" stand for."""
+    given: dict[str, Any] = {}
+    subjects = None
+    for name in ("id", "waves", "weights", "pi1_pi0_ratio"):
+        if getattr(call, name) is None and name != "pi1_pi0_ratio":
+            continue
+        item = table.vector(getattr(call, name), name, scope)
+        if name == "id":
+            given[name], subjects = vectors.subject_codes(item)
+        elif name == "waves":
+            given[name] = vectors.wave_numbers(item, STRUCTURES[model.correlation.name].positions is not None)
+        else:
+            given[name] = vectors.numeric(item, name)
+    return given, subjects
+
+
+def _frame(
+    call: Call, formulas: dict[str, Formula], given: dict[str, Any], table: Table, scope: Mapping[str, Any]
+) -> Frame:
+    absent = {
+        label if isinstance(label := getattr(call, name), str) else name: values < 0
+        if name == "id"
+        else np.isnan(values)
+        for name, values in given.items()
+        if name != "pi1_pi0_ratio" or len(values) != 1
+    }
+    weights = given.get("weights")
+    unwanted = None if weights is None else weights == 0
+    frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=unwanted)
+    if weights is not None:
+        good = ~((weights < 0) | np.isinf(weights))
+        vectors.require(good, weights, frame.index, slice(None), "weights", "Weights must be finite and not negative.")
+    return frame
+
+
+def _ratio(values: np.ndarray, index: pd.Index, rows: np.ndarray) -> np.ndarray | float:
+    values = values if len(values) == 1 else values[rows]
+    rule = "It must be positive and finite: the chance of being sampled with Z = 1, over that with Z = 0."
+    vectors.require((values > 0) & (values < np.inf), values, index, rows, "pi1_pi0_ratio", rule)
+    return float(values[0]) if np.ptp(values) == 0 else values
+
+
+def _offset(design: Design | None) -> np.ndarray | float:
+    return 0.0 if design is None or design.offset is None else design.offset
+
+
+def _basis(design: Design) -> Basis:
+    source = design.formula.source
+    if not design.names:
+        raise source.error(0, "this has no terms and no intercept, so there is nothing to estimate.")
+    basis = orthonormalise(design.columns)
+    if basis.aliased:
+        first = design.columns[basis.aliased[0]]
+        shares = np.abs(basis.transform @ basis.project(first)) * np.abs(design.columns).max(axis=1)
+        partners = [
+            name for name, share in zip(design.names, shares, strict=True) if share > 1e-6 * np.abs(first).max()
+        ]
+        cause = f"is a combination of {listing(partners)}" if partners else "is 0 in every row"
+        raise SORError(
+            f"{source.label} has aliased columns, which cannot be estimated: "
+            f"{listing(design.names[j] for j in basis.aliased)}. {design.names[basis.aliased[0]]} {cause}. "
+            "Take out or merge the redundant terms."
+        )
+    return basis
+
+
+def _check_counts(x: Design, layout: Layout, model: Model) -> None:
+    if len(layout.clusters) <= len(x.names):
+        raise SORError(
+            f"There are too few clusters: {len(layout.clusters):,}, for {len(x.names):,} coefficients. The sandwich "
+            "needs more subjects than coefficients, and many more to be trusted. Check id, or use a smaller model."
+        )
+    if model.init_beta is not None and len(model.init_beta) != len(x.names):
+        raise SORError(
+            f"init_beta has {len(model.init_beta)} values for {len(x.names)} coefficients ({listing(x.names)}). "
+            "It can be left out."
+        )
+
+
+def _check_auxiliary_size(sample: Sample, model: Model) -> None:
+    width = len(sample.w1) + len(sample.w2) * (1 if model.h is identity else len(model.h(sample.y[:3])))
+    if width > limits.DESIGN_COLUMNS or width * len(sample.y) > limits.DESIGN_CELLS:
+        raise SORError(
+            f"w1_formula and hfunc times w2_formula make {width:,} columns on {len(sample.y):,} rows. "
+            f"The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells."
+        )
+
+
+def _doubts(sample: Sample, model: Model, formulas: dict[str, Formula], subjects: Any) -> list[SORWarning]:
+    """What can be fitted, but is probably not what was meant."""
+    notes: list[SORWarning] = []
+    clusters, z, name = sample.clusters, sample.z, model.correlation.name
+    if name != "independence" and (mixed := clusters.totals(z) % clusters.sizes != 0).any():
+        notes.append(
+            ModelWarning(
+                f"Z varies within {mixed.sum():,} subjects, so visits were sampled rather than subjects. Then "
+                f"CORSTR={name!r} can bias the estimates (Section 3.1 of the paper). Use CORSTR='independence'."
+            )
+        )
+    left = formulas["w1_formula"].response
+    if left is not None and left.kind == "name" and left.value in _names(*formulas["y_formula"].variables.values()):
+        notes.append(
+            ModelWarning(
+                f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
+                "would add bias. Take it out, or fit plain GEE with naive()."
+            )
+        )
+    if isinstance(sample.ratio, np.ndarray):
+        flagged, others = sample.ratio[z == 1], sample.ratio[z == 0]
+        if flagged.min() > others.max() or flagged.max() < others.min():
+            notes.append(
+                DataWarning(
+                    "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
+                    "be the stratum's ratio of sampling probabilities, the same for both values of Z."
+                )
+            )
+    if len(clusters) < _FEW_CLUSTERS:
+        notes.append(
+            ModelWarning(f"With only {len(clusters)} clusters the standard errors are unreliable, and often too small.")
+        )
+    if subjects is not None and subjects.dtype.kind == "f":
+        largest = np.abs(np.asarray(subjects, dtype=float)).max()
+        if largest > 2.0 ** (24 if subjects.dtype.itemsize == 4 else 53):
+            notes.append(
+                DataWarning(
+                    f"id is stored as floats, which cannot tell apart whole numbers as large as {largest:.3g}, so "
+                    "subjects may have been merged. Read the column as text or integers."
+                )
+            )
+    return notes

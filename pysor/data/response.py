@@ -1,0 +1,86 @@
+"""The response and the marker Z as numbers that suit the family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor.data.vectors import require
+from pysor.errors import SORError, listing
+from pysor.estimation.families import Binomial, Family
+from pysor.formula.values import Factor, Matrix, Value, vector
+
+
+@dataclass(frozen=True)
+class Response:
+    """`coding` says which level of a factor became 1."""
+
+    name: str
+    values: np.ndarray
+    trials: np.ndarray | float = 1.0
+    coding: str | None = None
+
+
+def marker(name: str, value: Value, index: pd.Index, rows: Any) -> Response:
+    what = f"Z ({name}, on the left of w1_formula)"
+    z = _two_levels(name, value, what) if isinstance(value, Factor) else Response(name, _one_column(value, what))
+    require((z.values == 0) | (z.values == 1), z.values, index, rows, what, "Z must be binary: code it as 0 and 1.")
+    if z.values.min() == z.values.max():
+        raise SORError(f"{what} is {z.values[0]:g} in every row. SOR needs rows sampled with each value of Z.")
+    return z
+
+
+def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any) -> Response:
+    what, binomial = f"The response {name}", isinstance(family, Binomial)
+    if binomial and isinstance(value, Matrix) and len(value.names) == 2:
+        rule = "cbind(successes, failures) needs whole numbers from 0 up."
+        for column in value.values.T:
+            require((column >= 0) & (column == np.rint(column)), column, index, rows, f"A count in {name}", rule)
+        trials = value.values.sum(axis=1)
+        require(trials > 0, trials, index, rows, f"The number of trials in {name}", "Drop the rows with no trials.")
+        result = Response(name, value.values[:, 0].copy(), float(trials[0]) if np.ptp(trials) == 0 else trials)
+    elif isinstance(value, Factor):
+        if not binomial:
+            raise SORError(
+                f"{what} is text or a factor ({listing(value.used_levels(), 5)}), but family={family.name!r} needs "
+                "numbers. Convert it, or use family='binomial' for two levels."
+            )
+        result = _two_levels(name, value, what)
+    else:
+        y = _one_column(value, what)
+        if binomial:
+            rule = (
+                "family='binomial', the default, needs 0 and 1. For counts use family='poisson', or "
+                "cbind(successes, failures) where they have a maximum; for measurements, family='normal'."
+            )
+            require((y == 0) | (y == 1), y, index, rows, what, rule)
+        elif family.discrete:
+            rule = f"family={family.name!r} needs whole numbers, none negative. For a rate, model the count with an offset()."
+            require((y >= 0) & (y == np.rint(y)), y, index, rows, what, rule)
+        elif family.positive:
+            require(y > 0, y, index, rows, what, f"family={family.name!r} needs positive values.")
+        result = Response(name, y)
+    if np.ptp(share := result.values / result.trials) == 0:
+        raise SORError(
+            f"{what} is constant ({share[0]:g} in every row), so there is nothing to model. Check the column."
+        )
+    return result
+
+
+def _one_column(value: Value, what: str) -> np.ndarray:
+    if isinstance(value, Matrix) and len(value.names) != 1:
+        raise SORError(
+            f"{what} has {len(value.names)} columns. Only a binomial response may be cbind(successes, failures)."
+        )
+    return vector(value)
+
+
+def _two_levels(name: str, value: Factor, what: str) -> Response:
+    levels = value.used_levels()
+    if len(levels) != 2:
+        raise SORError(
+            f"{what} must have two levels, but has {len(levels):,}: {listing(map(repr, levels))}. Recode it."
+        )
+    coding = f"{name} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
+    return Response(name, value.with_levels(levels).codes.astype(float), coding=coding)

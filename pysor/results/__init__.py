@@ -1,0 +1,1 @@
+"""What a fit offers: tables, inference, prediction, checks and plots."""

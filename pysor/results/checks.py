@@ -1,0 +1,147 @@
+"""Whether the SOR model holds: against IPW, and in its spread, its h and its auxiliary fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.data.hfunc import Expression
+from pysor.errors import SORError
+from pysor.estimation.auxiliary import Auxiliary, fit_auxiliary
+from pysor.estimation.basis import orthonormalise
+from pysor.estimation.problem import Sample
+from pysor.results import plots
+from pysor.results.fitting import Fitted, fit_ipw, fit_sor, with_covariance
+from pysor.results.inference import quadratic_form, wald_table
+from pysor.results.printing import Block, Printable, figures, p_text
+from pysor.results.spread import spread_finding, spread_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.05
+_SAME = 1e-4  # standard errors: a direction in which SOR and IPW are one estimator
+
+
+class Check(Printable):
+    """Diagnostics of a SOR fit.
+
+    Attributes:
+        p_value, statistic, df: The test that SOR and IPW estimate the same coefficients.
+        by_coefficient: The same for each coefficient.
+        spread: Observed over fitted variance, overall and at each end of each covariate.
+        h_p_value: The test of h against a richer one; NaN where there is none richer.
+        calibration, calibration_p_value: Observed and fitted shares of Z = 1, by tenths of the fitted share.
+        findings: What these show and what to try, in words.
+    """
+
+    def __init__(self, fitted: Fitted, pi0: np.ndarray | float) -> None:
+        if fitted.method != "SOR":
+            raise SORError(
+                f"check() examines a SOR fit. The {fitted.method} fit has no model of the sampling to check."
+            )
+        fitted.require_convergence("its checks")
+        self._fitted, sample = fitted, fitted.sample
+        self._against_ipw(pi0)
+        self.spread = spread_table(fitted)
+        with np.errstate(all="ignore"):
+            auxiliary = fit_auxiliary(sample, fitted.prepared.model.h)
+        self._shares = auxiliary.fitted
+        self.h_p_value = _score_test(sample, auxiliary, _richer(sample.y))
+        tenths = plots.bins(auxiliary.fitted.round(12), 10)
+        self.calibration = plots.binned(tenths, sample.weights, observed=sample.z, fitted=auxiliary.fitted)
+        self.calibration_p_value = _score_test(sample, auxiliary, np.arange(tenths.max() + 1)[:, None] == tenths)
+        self.findings = self._findings()
+
+    def _against_ipw(self, pi0: np.ndarray | float) -> None:
+        prepared = with_covariance(self._fitted.prepared, "stacked")
+        # A tight tolerance, because the two may differ by a small part of a standard error.
+        prepared = replace(prepared, model=replace(prepared.model, tol=min(prepared.model.tol, 1e-8)))
+        sor, ipw = fit_sor(prepared), fit_ipw(prepared, pi0)
+        for fit in (sor, ipw):
+            fit.require_convergence("the comparison of SOR and IPW")
+        assert sor.estimate.influence and ipw.estimate.influence
+        gap = sor.estimate.beta - ipw.estimate.beta
+        effects = sor.estimate.influence.beta - ipw.estimate.influence.beta
+        errors = np.linalg.norm(effects, axis=0)
+        table = wald_table(sor.names, gap, errors, 0.95)
+        self.by_coefficient = pd.DataFrame(
+            {"sor": sor.estimate.beta, "ipw": ipw.estimate.beta, "difference": gap, "std_error": errors}, table.index
+        ).assign(p_value=table["p_value"].where(errors > _SAME * ipw.errors, 1.0))
+        # In units of IPW's own errors, so that directions with no difference can be told and left out.
+        to_units = np.linalg.pinv(ipw.root / ipw.errors) / ipw.errors[:, None]
+        _, singular, directions = np.linalg.svd(effects @ to_units, full_matrices=False)
+        used = singular > _SAME
+        self.statistic = float(np.sum((directions[used] @ (gap @ to_units) / singular[used]) ** 2))
+        self.df = int(used.sum())
+        self.p_value = float(special.chdtrc(self.df, self.statistic)) if self.df else 1.0
+        self._largest = float(np.max(np.abs(gap) / sor.errors))
+
+    def _findings(self) -> list[str]:
+        verdict = "differ" if self.p_value < _LEVEL else "agree"
+        found = [
+            f"SOR and IPW {verdict} (p {_equals(self.p_value)}); the largest gap is {self._largest:.2f} standard errors."
+        ]
+        if self.p_value < _LEVEL:
+            found[0] += " IPW needs no model of the distribution, so doubt SOR, and mend what follows or report ipw()."
+        if not self.spread.empty:
+            found.append(spread_finding(self._fitted, self.spread) or "The spread is close to the fitted one.")
+        if self.h_p_value < _LEVEL:
+            found.append(f'A richer h fits Z better (p {_equals(self.h_p_value)}). Try hfunc="ns(y, 4)", or more df.')
+        elif self.h_p_value >= _LEVEL:
+            found.append(f"A richer h fits Z no better (p {_equals(self.h_p_value)}).")
+        if self.calibration_p_value < _LEVEL:
+            found.append(
+                f"The auxiliary model is not well calibrated (p {_equals(self.calibration_p_value)}). "
+                "Try a richer hfunc, or more terms in w1_formula and w2_formula."
+            )
+        elif self.calibration_p_value >= _LEVEL:
+            found.append(f"The auxiliary model shows no lack of calibration (p {_equals(self.calibration_p_value)}).")
+        return found
+
+    def _blocks(self) -> Sequence[Block]:
+        table = self.by_coefficient
+        names = {"sor": "SOR", "ipw": "IPW", "difference": "Difference", "std_error": "Std. err."}
+        columns = {label: figures(table[name]) for name, label in names.items()} | {
+            "p": [*map(p_text, table["p_value"])]
+        }
+        return ["\n".join(f"- {finding}" for finding in self.findings), pd.DataFrame(columns, list(table.index))]
+
+    def plot(self) -> "Figure":
+        """The auxiliary fit against y, the three distributions of y, and the spread."""
+        return plots.check_figure(self._fitted, self._shares, self.spread)
+
+
+def _equals(p: float) -> str:
+    return "< 0.0001" if p < 1e-4 else f"= {p:.2g}"
+
+
+def _richer(y: np.ndarray) -> np.ndarray:
+    """Columns that free the shape of h: a spline whose knots no user's h is likely to share, or a level for each y."""
+    distinct = np.unique(y)
+    if len(distinct) <= 6:
+        return distinct[:, None] == y
+    # On the scale of ranks, so that a long tail leaves no column resting on a few rows.
+    ordered = np.sort(y)
+    ranks = (np.searchsorted(ordered, y) + np.searchsorted(ordered, y, side="right")).astype(float)
+    return Expression("ns(y, 5)", ranks, {})(ranks)
+
+
+def _score_test(sample: Sample, auxiliary: Auxiliary, extra: np.ndarray) -> float:
+    """The p-value for adding columns to the auxiliary model, with the scores summed within clusters."""
+    fitted = auxiliary.fitted
+    root = np.sqrt(sample.weigh(fitted * (1 - fitted)))
+    own = orthonormalise(auxiliary.free.T @ auxiliary.basis.columns * root)
+    columns = own.transform.T @ auxiliary.free.T @ auxiliary.basis.columns
+    residual = extra - (extra * root) @ own.columns.T / len(root) @ columns
+    # What the model already spans, or fits with certainty, is not tested.
+    values, vectors = np.linalg.eigh((residual * root) @ (residual * root).T)
+    residual = vectors[:, values > 1e-8 * len(root)].T @ residual
+    if not len(residual):
+        return np.nan
+    scores = sample.clusters.totals(residual * sample.weigh(sample.z - fitted))
+    statistic, df = quadratic_form(scores.sum(axis=1), scores.T, 1e-6)
+    return float(special.chdtrc(df, statistic))

@@ -1,0 +1,131 @@
+"""Wald inference: tables of coefficients, linear contrasts and joint tests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.data.call import flag, number
+from pysor.errors import SORError
+from pysor.results.contrasts import read_contrast
+from pysor.results.fitting import Fitted, auxiliary_names
+
+
+def critical_value(level: float) -> float:
+    return float(special.ndtri((1 + number("level", level, 0, 1)) / 2))
+
+
+def wald_table(
+    names: Sequence[str], estimates: np.ndarray, errors: np.ndarray, level: float, exponentiate: bool = False
+) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        statistic, half = estimates / errors, critical_value(level) * errors
+        shown = np.exp if exponentiate else np.asarray
+        columns = {
+            "estimate": shown(estimates),
+            "std_error": errors,
+            "statistic": statistic,
+            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "conf_low": shown(estimates - half),
+            "conf_high": shown(estimates + half),
+        }
+    return pd.DataFrame(columns, index=pd.Index(names, name="term"))
+
+
+def ratio_name(fitted: Fitted) -> str:
+    """What an exponentiated coefficient is."""
+    model = fitted.prepared.model
+    if model.link.name == "log":
+        return (
+            "Risk ratio" if model.family.name == "binomial" else "Rate ratio" if model.family.discrete else "Mean ratio"
+        )
+    if model.link.name not in ("logit", "cloglog"):
+        raise SORError(
+            f"Under link={model.link.name!r} an exponentiated coefficient is no ratio. Use exponentiate=False."
+        )
+    return "Odds ratio" if model.link.name == "logit" else "Hazard ratio"
+
+
+def _as_ratios(fitted: Fitted, exponentiate: bool) -> bool:
+    return flag("exponentiate", exponentiate) and bool(ratio_name(fitted))
+
+
+def coefficient_table(fitted: Fitted, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    return wald_table(fitted.names, fitted.estimate.beta, fitted.errors, level, _as_ratios(fitted, exponentiate))
+
+
+def auxiliary_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    result = fitted.estimate
+    if result.tilt is None:
+        raise SORError(f"The {fitted.method} fit has no auxiliary model.")
+    errors = _errors(result.influence and result.influence.gamma, result.gamma)
+    errors[result.unbounded | np.isnan(result.gamma)] = np.nan
+    return wald_table(auxiliary_names(fitted.prepared, len(result.gamma)), result.gamma, errors, level)
+
+
+def dispersion_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    result, design = fitted.estimate, fitted.prepared.designs.get("dispersion_formula")
+    if not len(result.delta):
+        raise SORError(f"This {result.family.label} fit has no estimated dispersion.")
+    errors = _errors(result.influence and result.influence.delta, result.delta)
+    errors[result.unbounded_delta] = np.nan
+    return wald_table(design.names if design else ["(Intercept)"], result.delta, errors, level)
+
+
+def _errors(influence: Any, estimates: np.ndarray) -> np.ndarray:
+    return np.full(len(estimates), np.nan) if influence is None else np.linalg.norm(influence, axis=0)
+
+
+def contrast_table(fitted: Fitted, contrasts: Any, level: float, exponentiate: bool) -> pd.DataFrame:
+    single = (
+        not isinstance(contrasts, list | tuple | np.ndarray)
+        or not len(contrasts)
+        or np.ndim(contrasts[0]) == 0
+        and not isinstance(contrasts[0], str | dict)
+    )
+    labels, rows = zip(
+        *(read_contrast(one, fitted.names) for one in ([contrasts] if single else contrasts)), strict=True
+    )
+    weights, constants = np.array(rows)[:, :-1], np.array(rows)[:, -1]
+    estimates, errors = weights @ fitted.estimate.beta + constants, np.linalg.norm(fitted.root @ weights.T, axis=0)
+    return wald_table(labels, estimates, errors, level, _as_ratios(fitted, exponentiate))
+
+
+def joint_test(fitted: Fitted, terms: Any) -> pd.Series:
+    """That all the given terms, coefficients or contrasts are zero."""
+    fitted.require_convergence("a test")
+    spans = {frozenset(term.replace(" ", "").split(":")): span for term, span in fitted.prepared.x.terms.items()}
+    unit, rows = np.eye(len(fitted.names) + 1), []
+    for term in terms if isinstance(terms, list | tuple) else [terms]:
+        span = spans.get(frozenset(term.replace(" ", "").split(":"))) if isinstance(term, str) else None
+        rows += [read_contrast(term, fitted.names)[1]] if span is None else list(unit[span])
+    if not rows:
+        raise SORError("wald_test needs at least one term.")
+    weights = np.array(rows)
+    values, effects = weights @ np.append(fitted.estimate.beta, 1), fitted.root @ weights[:, :-1].T
+    statistic, df = quadratic_form(values, effects)
+    if df < np.linalg.matrix_rank(weights / np.linalg.norm(weights, axis=1, keepdims=True)):
+        raise SORError("These hypotheses contradict each other, or rest on too few subjects to be tested together.")
+    return pd.Series({"statistic": statistic, "df": df, "p_value": float(special.chdtrc(df, statistic))}, dtype=object)
+
+
+def term_tests(fitted: Fitted) -> pd.DataFrame:
+    tests = {term: joint_test(fitted, term) for term in fitted.prepared.x.terms}
+    return pd.DataFrame(tests.values(), pd.Index(tests, name="term"), ["statistic", "df", "p_value"]).infer_objects()
+
+
+def quadratic_form(values: np.ndarray, effects: np.ndarray, least: float = 1e-12) -> tuple[float, int]:
+    """values' V^- values and the rank of V, where V is effects' effects."""
+    scale = np.linalg.norm(effects, axis=0)
+    scale[scale == 0] = 1
+    _, singular, directions = np.linalg.svd(effects / scale, full_matrices=False)
+    used = singular > least
+    return float(np.sum((directions[used] @ (values / scale) / singular[used]) ** 2)), int(used.sum())
+
+
+def subject_influence(fitted: Fitted, effects: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(effects, pd.Index(fitted.prepared.subjects, name="id", tupleize_cols=False), fitted.names)
+    table["cooks_distance"] = (np.linalg.qr(effects)[0] ** 2).sum(axis=1) / len(fitted.names)
+    return table

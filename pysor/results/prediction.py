@@ -1,0 +1,63 @@
+"""Output by row, in the user's order: fitted values, and population means for new data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor.data.frame import model_frame
+from pysor.data.table import Table
+from pysor.errors import ModelWarning, choose, warn
+from pysor.formula.design import build_design
+from pysor.results.fitting import Fitted
+from pysor.results.inference import critical_value
+
+
+def by_row(columns: dict[str, Any], rows: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Values for some rows in a frame of all, with NaN for the rest."""
+    values = np.full((len(columns), len(index)), np.nan)
+    for row, column in zip(values, columns.values(), strict=True):
+        row[rows] = column
+    return pd.DataFrame(values.T, index, list(columns))
+
+
+def fitted_values(fitted: Fitted) -> pd.DataFrame:
+    result, prepared = fitted.estimate, fitted.prepared
+    columns = {
+        "population_mean": result.mean,
+        "sampled_mean": result.sampled_mean,
+        "sampled_variance": result.sampled_variance,
+        "pearson_residual": (fitted.sample.y - result.sampled_mean) / np.sqrt(result.sampled_variance),
+    }
+    return by_row(columns, prepared.rows, prepared.index)
+
+
+def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFrame:
+    fitted.require_convergence("a prediction")
+    prepared, critical = fitted.prepared, critical_value(level)
+    design, rows, index = prepared.x, prepared.rows, prepared.index
+    if newdata is not None:
+        formula = replace(design.formula, response=None)
+        frame = model_frame([formula], Table(newdata, "newdata"), {}, memory=prepared.memory)
+        rows, index = np.flatnonzero(frame.kept), frame.index
+        design = build_design(formula, frame.select(rows), len(rows), levels=design.levels)
+        warn(*frame.notes)
+    eta = fitted.estimate.beta @ design.columns + (0 if design.offset is None else design.offset)
+    error = np.linalg.norm(fitted.root @ design.columns, axis=0)
+    estimate, low, high = eta, eta - critical * error, eta + critical * error
+    if choose("scale", scale, ("response", "link")) == "response":
+        link, family = prepared.model.link, prepared.model.family
+        with np.errstate(all="ignore"):
+            (estimate, slope), ends = link.inverse(eta), [link.inverse(end)[0] for end in (low, high)]
+        if link.name.startswith("inverse"):
+            # These links decrease, and an interval that takes in 0 has no bound on that side.
+            ends = [
+                np.where((eta < 0) & (high >= 0), -np.inf, ends[1]),
+                np.where((eta > 0) & (low <= 0), np.inf, ends[0]),
+            ]
+        error, (low, high) = error * np.abs(slope), ends
+        outside = ~(estimate > 0) | ((estimate > 1) & (family.name == "binomial"))
+        if family.positive and outside.any():
+            warn(ModelWarning(f"{outside.sum():,} predicted mean(s) are impossible for the {family.label} family."))
+    return by_row({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}, rows, index)

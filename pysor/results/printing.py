@@ -1,0 +1,102 @@
+"""One printer for text, HTML, LaTeX and CSV. Whatever came from the data stays text in each."""
+
+import html
+import re
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Block = str | pd.DataFrame  # a paragraph, or a table of strings
+_WIDTH = 100
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+    "\r": " ",
+}
+
+
+class Printable(ABC):
+    """Prints as text in a terminal and as HTML in a notebook."""
+
+    @abstractmethod
+    def _blocks(self) -> Sequence[Block]: ...
+
+    def __str__(self) -> str:
+        return "\n\n".join(_text(block) for block in self._blocks())
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def to_html(self) -> str:
+        """The same as HTML."""
+        parts = (
+            "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
+            if isinstance(block, str)
+            else block.to_html(border=0)
+            for block in self._blocks()
+        )
+        # The classes keep a notebook from reading dollar signs in the data as mathematics.
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_latex(self) -> str:
+        """The same as LaTeX, needing no packages."""
+        return "\n\n".join(latex(block) if isinstance(block, str) else _latex_table(block) for block in self._blocks())
+
+
+def _text(block: Block) -> str:
+    if isinstance(block, str):
+        return "\n".join(
+            textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+            for line in block.split("\n")
+        )
+    rows = [["", *map(str, block.columns)], *([str(name), *cells] for name, *cells in block.itertuples())]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )
+
+
+def latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def _latex_table(table: pd.DataFrame) -> str:
+    head, *body = (
+        " & ".join(latex(str(cell)) for cell in row) + r" \\" for row in [["", *table.columns], *table.itertuples()]
+    )
+    opening = rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}"
+    return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return table.rename(index=lambda name: re.sub(r"^(?=\s*[=+@-])", "'", str(name))).to_csv(lineterminator="\n")
+
+
+def figures(values: Any, digits: int = 4) -> list[str]:
+    """A column of numbers, with aligned decimals where their sizes allow."""
+    values = np.asarray(values, dtype=float)
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if len(sizes) and (sizes.max() >= 1e7 or sizes.max() < 1e-3):
+        return [f"{value:.{digits - 1}e}" for value in values]
+    tiny = 10.0 ** (1 - digits)
+    return [f"{value:.{digits}f}" if not 0 < abs(value) < tiny else f"{value:.1e}" for value in values]
+
+
+def p_text(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
