@@ -11,7 +11,7 @@ from pysor.estimation.problem import HFunction, Sample, part
 
 # Mean information per row below which a direction counts as separated and is held where it is.
 _SEPARATED = 1e-11
-_CHUNK = 8192
+_CHUNK = 4096
 
 
 @dataclass(frozen=True)

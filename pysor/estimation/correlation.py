@@ -1,8 +1,9 @@
 """Working correlation structures. Each gives sums over its pairs, and solves with its matrix."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from pysor import limits
 from pysor.errors import SORError
 from pysor.estimation.problem import Clusters, Correlation
+
+_RUN = 4096
 
 
 class Structure(ABC):
@@ -31,9 +34,25 @@ class Structure(ABC):
     def margin(self, alpha: np.ndarray) -> float:
         """Positive just when R is positive definite. 1 - margin is proportional to alpha."""
 
+    def form(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """values R^-1 values'."""
+        return self.solve(alpha, values) @ values.T
+
+    def on(self, clusters: Clusters) -> "Structure":
+        """The same structure on some of its clusters."""
+        return type(self)(clusters, self.choice)
+
+    @cached_property
+    def runs(self) -> list[tuple[slice, "Structure"]]:
+        """Pieces small enough for the processor's cache, with their rows."""
+        return [(rows, self.on(clusters)) for rows, clusters in self.clusters.runs(_RUN)]
+
+    def total_pair_sums(self, e: np.ndarray) -> np.ndarray:
+        return reduce(np.add, (run.pair_sums(e[rows]) for rows, run in self.runs))
+
     @cached_property
     def pairs(self) -> np.ndarray:
-        return self.pair_sums(np.ones(self.clusters.edges[-1]))
+        return self.total_pair_sums(np.ones(self.clusters.edges[-1]))
 
 
 class Independence(Structure):
@@ -52,9 +71,15 @@ class Exchangeable(Structure):
         totals = self.clusters.totals(e)
         return np.array([(totals @ totals - e @ e) / 2])
 
+    def _share(self, alpha: np.ndarray) -> np.ndarray:
+        return alpha[0] / (1 + (self.clusters.sizes - 1) * alpha[0])
+
+    def form(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+        totals = self.clusters.totals(values)
+        return (values @ values.T - (totals * self._share(alpha)) @ totals.T) / (1 - alpha[0])
+
     def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
-        share = alpha[0] / (1 + (self.clusters.sizes - 1) * alpha[0])
-        result = self.clusters.spread(self.clusters.totals(values) * -share)
+        result = self.clusters.spread(self.clusters.totals(values) * -self._share(alpha))
         result += values
         result *= 1 / (1 - alpha[0])
         return result
@@ -74,7 +99,11 @@ class Autoregressive(Structure):
         assert self.clusters.positions is not None
         gaps = np.diff(self.clusters.positions)
         gaps[self.clusters.edges[1:-1] - 1] = 0
-        return (np.arange(gaps.max() + 1), gaps) if gaps.max() < 1000 else np.unique(gaps, return_inverse=True)
+        return (
+            (np.arange(gaps.max() + 1), gaps)
+            if 0 <= gaps.max(initial=-1) < 1000
+            else np.unique(gaps, return_inverse=True)
+        )
 
     def pair_sums(self, e: np.ndarray) -> np.ndarray:
         distinct, which = self.gaps
@@ -189,6 +218,13 @@ class UserDefined(DenseStructure):
         self.pattern = self.numbering()
         self.count = int(self.pattern.max())
 
+    def on(self, clusters: Clusters) -> Structure:
+        # The numbering is that of all the clusters.
+        run = copy(self)
+        vars(run).pop("batches", None)
+        run.clusters = clusters
+        return run
+
     def numbering(self) -> np.ndarray:
         assert self.choice.matrix is not None
         numbers = self.choice.matrix * (1 - np.eye(len(self.choice.matrix)))
@@ -252,8 +288,8 @@ class Working:
     def moment_estimate(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> np.ndarray:
         """From weighted residuals. A parameter with no more pairs than coefficients is 0."""
         pairs = self.structure.pairs
-        mass = pairs if root_weights is None else self.structure.pair_sums(root_weights)
-        alpha = np.where(pairs > p, self.structure.pair_sums(e) / mass * pairs / (pairs - p), 0)
+        mass = pairs if root_weights is None else self.structure.total_pair_sums(root_weights)
+        alpha = np.where(pairs > p, self.structure.total_pair_sums(e) / mass * pairs / (pairs - p), 0)
         return alpha / (e @ e / (len(e) - p)) if self.pearson else alpha
 
     def alpha(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> tuple[np.ndarray, bool]:

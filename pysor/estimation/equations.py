@@ -80,29 +80,43 @@ class Equations:
             return None
         return Point(theta, mean, phi, moments, slope / family.variance(mean, phi), scale, e)
 
-    def gradient(self, point: Point) -> np.ndarray:
-        """sqrt(weight / A) * D, (p, n)."""
-        return self.sample.x.columns * (point.scale * point.moments.variance * point.natural_slope)
+    def gradient(self, point: Point, rows: slice, out: np.ndarray | None = None) -> np.ndarray:
+        """sqrt(weight / A) * D, (p, rows)."""
+        factor = point.scale[rows] * point.moments.variance[rows] * point.natural_slope[rows]
+        return np.multiply(self.sample.x.columns[:, rows], factor, out=out)
+
+    def _sums(self, point: Point, working: Working, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the mean's and the dispersion's equations, each as [by beta, score, by log dispersion]."""
+        p, q, u = len(self.sample.x), len(self.g), point.moments.dispersion
+        of_mean, of_dispersion = np.zeros((p, p + 1 + q)), np.zeros((q, p + 1 + q))
+        for rows, run in working.structure.runs:
+            values = np.empty((p + 1 + q, len(e := point.e[rows])))
+            self.gradient(point, rows, values[:p])
+            values[p] = e
+            if u is not None:
+                g, x = self.g.columns[:, rows], self.sample.x.columns[:, rows]
+                values[p + 1 :] = g * (u.covariance[rows] * point.scale[rows])
+                weighted = g if self.sample.weights is None else g * self.sample.weights[rows]
+                of_dispersion[:, :p] += (weighted * (u.covariance[rows] * point.natural_slope[rows])) @ x.T
+                of_dispersion[:, p] += weighted @ u.residual[rows]
+                of_dispersion[:, p + 1 :] += (weighted * u.variance[rows]) @ g.T
+            of_mean += run.form(alpha, values)[:p]
+        return of_mean, of_dispersion
 
     def step(self, point: Point, working: Working) -> Step:
         """Fisher scoring for the mean and the dispersion together."""
-        x, g = self.sample.x.columns, self.g.columns
-        alpha, shrunk = working.alpha(point.e, self.root_weights, len(x))
-        gradient = self.gradient(point)
-        solved = working.structure.solve(alpha, gradient)
-        information, score = solved @ gradient.T, solved @ point.e
-        change = np.linalg.solve(information, score)
+        p, g = len(self.sample.x), self.g.columns
+        alpha, shrunk = working.alpha(point.e, self.root_weights, p)
+        of_mean, of_dispersion = self._sums(point, working, alpha)
+        solved = np.linalg.solve(of_mean[:, :p], of_mean[:, p:])
+        change, beta_by_delta = solved[:, 0], solved[:, 1:]
         # The residuals' own scale stands in where the model's variance is far too large.
-        size = abs(change @ score) / min(1.0, max(point.e @ point.e / len(point.e), 1e-20))
-        u = point.moments.dispersion
-        if u is None:
+        size = abs(change @ of_mean[:, p]) / min(1.0, max(point.e @ point.e / len(point.e), 1e-20))
+        if not len(g):
             return Step(change, float(np.sqrt(size)), alpha, shrunk, np.empty((0, 0)))
-        weighted = self.sample.weigh(g)
-        u_information, u_score = (weighted * u.variance) @ g.T, weighted @ u.residual
+        u_by_beta, u_score, u_information = of_dispersion[:, :p], of_dispersion[:, p], of_dispersion[:, p + 1 :]
         values, vectors = np.linalg.eigh(u_information)
         free = vectors[:, values > _POISSON_LIMIT * len(point.e)]
-        u_by_beta = (weighted * (u.covariance * point.natural_slope)) @ x.T
-        beta_by_delta = np.linalg.solve(information, solved @ (g * (u.covariance * point.scale)).T)
         reduced = free.T @ (u_information - u_by_beta @ beta_by_delta) @ free
         delta = free @ np.linalg.solve(reduced, free.T @ (u_score - u_by_beta @ change))
         size += abs(delta @ u_information @ delta)

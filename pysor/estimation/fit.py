@@ -15,6 +15,7 @@ from pysor.estimation.sandwich import Influence, influence
 from pysor.estimation.solver import Solution, solve
 from pysor.estimation.start import independence, starting_point
 from pysor.estimation.support import judge_support
+from pysor.estimation.threads import one_thread
 
 _SHRUNK_MARGIN = 0.05
 
@@ -27,6 +28,7 @@ class Estimate:
     delta: np.ndarray  # coefficients of log dispersion
     gamma: np.ndarray  # NaN where aliased
     alpha: np.ndarray
+    repaired: bool  # whether the plain estimate of the correlation was not positive definite
     family: Family
     mean: np.ndarray
     phi: Floats
@@ -41,6 +43,7 @@ class Estimate:
     notes: tuple[SORWarning, ...]
 
 
+@one_thread()
 def estimate(sample: Sample, model: Model, *, corrected: bool = True, cov_type: str | None = "robust") -> Estimate:
     """Fit SOR or, if not `corrected`, plain GEE.
 
@@ -160,6 +163,7 @@ def conclude(
         delta=equations.g.transform @ point.theta[len(x) :],
         gamma=gamma,
         alpha=solution.step.alpha,
+        repaired=solution.step.shrunk or (solution.working.pearson and equations.model.correlation.scale_fix is None),
         family=equations.model.family,
         mean=point.mean,
         phi=point.phi,

@@ -16,7 +16,7 @@ from pysor.estimation.problem import Model, part
 from pysor.estimation.quadrature import Group, Planner
 
 _CELLS = 40_000  # nodes times rows at a time, so that the work stays in the processor's cache
-_KEPT_CELLS = 20_000_000  # the tilt does not change between iterations, and this much of it is kept
+_KEPT_CELLS = 2_000_000  # the tilt does not change between iterations, and this much of it is kept
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Slab:
     terms: Any
     mass: np.ndarray
     natural: np.ndarray
-    shift: np.ndarray
+    shift: Floats
 
 
 class SampledMoments:
@@ -96,6 +96,8 @@ class SampledMoments:
             factors = np.vstack([natural, np.ones(len(natural))])
             shared = 0 if np.ndim(phi) else self.family.carrier(group.nodes, phi, group.centre)
             statistics = np.column_stack([group.nodes - group.centre, group.log_weights + shared])
+            shift = common = None if np.ndim(phi) else _common_shift(statistics, natural)
+            statistics[:, 1] -= common or 0
             size = max(8, _CELLS // len(group.nodes))
             for start in range(0, len(natural), size):
                 local = slice(start, start + size)
@@ -103,8 +105,9 @@ class SampledMoments:
                 mass = statistics @ factors[:, local]
                 if np.ndim(phi):
                     mass += _by_row(self.family.carrier, group, phi[rows])
-                shift = mass.max(axis=0)
-                mass -= shift
+                if common is None:
+                    shift = mass.max(axis=0)
+                    mass -= shift
                 np.exp(mass, out=mass)
                 if self.tilt is not None:
                     mass *= self._tilt(self.tilt, (number, start), terms, rows)
@@ -171,6 +174,13 @@ class SampledMoments:
                 slope = self.family.natural_slope(mean[slab.rows], part(phi, slab.rows), slab.group.centre)
                 result[1][:, slab.rows] = slope * of_y + of_s
         return result
+
+
+def _common_shift(statistics: np.ndarray, natural: np.ndarray) -> float | None:
+    """One number that keeps every row's largest log mass well within range, if there is one. It saves two passes."""
+    ends = statistics @ np.array([[natural.min(), natural.max()], [1, 1]])
+    highest, lowest = ends.max(), ends.min(axis=1).max()
+    return float(highest) if highest - lowest < 300 else None
 
 
 def _by_row(function: Any, group: Group, phi: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """What the estimator takes: a sample as arrays, and the choices of model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,14 @@ class Clusters:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Each cluster's value, repeated for its rows."""
         return np.repeat(values, self.sizes, axis=-1)
+
+    def runs(self, size: int) -> Iterator[tuple[slice, "Clusters"]]:
+        """Whole clusters, about `size` rows at a time: their rows, and the run on its own."""
+        edges = self.edges
+        cuts = np.unique(np.append(np.searchsorted(edges, np.arange(0, edges[-1], size)), len(self))).tolist()
+        for first, last in pairwise(cuts):
+            rows = slice(edges[first], edges[last])
+            yield rows, Clusters(edges[first : last + 1] - edges[first], part(self.positions, rows))
 
     def select(self, chosen: np.ndarray) -> tuple["Clusters", np.ndarray]:
         """The chosen clusters, repeats being new ones, and their rows."""

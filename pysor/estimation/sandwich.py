@@ -3,19 +3,18 @@
 The parameters are stacked as (beta, log dispersion, gamma), each in its own orthonormal basis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pysor.errors import SORError
 from pysor.estimation.auxiliary import Auxiliary
+from pysor.estimation.correlation import Structure
 from pysor.estimation.equations import Equations
 from pysor.estimation.families import Normal
 from pysor.estimation.moments import SampledMoments
 from pysor.estimation.solver import Solution
-
-_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -42,8 +41,8 @@ class Stack:
         self.free = solution.step.free
         # The paper, and R, treat the normal family's one variance as known when it comes to beta.
         self.coupled = whole or not (isinstance(equations.model.family, Normal) and equations.sample.g is None)
-        self.solved = solution.working.structure.solve(solution.step.alpha, equations.gradient(self.point))
-        self.sizes = [len(self.solved), self.free.shape[1], 0 if auxiliary is None else auxiliary.free.shape[1]]
+        self.structure, self.alpha = solution.working.structure, solution.step.alpha
+        self.sizes = [len(equations.sample.x), self.free.shape[1], 0 if auxiliary is None else auxiliary.free.shape[1]]
         if auxiliary is not None:
             assert isinstance(equations.source, SampledMoments)
             self.by_tilt = equations.source.tilt_derivatives(self.point.mean, self.point.phi, self.free.size > 0)
@@ -56,14 +55,15 @@ class Stack:
         first, *others = self.by_tilt[which, :, rows]
         return self.to_gamma.T @ np.vstack([sample.w1[:, rows] * first, *(sample.w2[:, rows] * h for h in others)])
 
-    def blocks(self, rows: slice) -> list[_Block]:
+    def blocks(self, rows: slice, structure: Structure) -> list[_Block]:
         sample, point, u = self.equations.sample, self.point, self.point.moments.dispersion
         weights = 1.0 if sample.weights is None else sample.weights[rows]
         x = sample.x.columns[:, rows] * point.natural_slope[rows]
         g = self.free.T @ self.equations.g.columns[:, rows]
         by_delta = g * (u.covariance[rows] if u is not None and self.coupled else 0)
         right = np.vstack([x * point.moments.variance[rows], by_delta, self._by_gamma(0, rows)])
-        blocks = [_Block(self.solved[:, rows], point.e[rows], right * point.scale[rows])]
+        solved = structure.solve(self.alpha, self.equations.gradient(point, rows))
+        blocks = [_Block(solved, point.e[rows], right * point.scale[rows])]
         if u is not None and len(g):
             right = np.vstack([x * u.covariance[rows], g * u.variance[rows], self._by_gamma(1, rows)])
             blocks.append(_Block(g * weights, u.residual[rows], right))
@@ -73,20 +73,22 @@ class Stack:
             blocks.append(_Block(w * weights, sample.z[rows] - fitted, right))
         return blocks
 
-    def chunks(self, size: int) -> Iterator[tuple[slice, np.ndarray, list[_Block]]]:
+    def chunks(self, size: int | None = None) -> Iterator[tuple[slice, np.ndarray, list[_Block]]]:
         """Whole clusters, about `size` rows at a time: which they are, where each starts, and their equations."""
-        edges = self.equations.sample.clusters.edges
-        cuts = np.unique(np.append(np.searchsorted(edges, np.arange(0, edges[-1], size)), len(edges) - 1))
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
-            yield slice(first, last), edges[first:last] - edges[first], self.blocks(slice(edges[first], edges[last]))
+        runs: Iterable[tuple[slice, Structure]] = self.structure.runs
+        if size is not None:
+            runs = ((rows, self.structure.on(own)) for rows, own in self.structure.clusters.runs(size))
+        first = 0
+        for rows, run in runs:
+            yield slice(first, first := first + len(run.clusters)), run.clusters.edges[:-1], self.blocks(rows, run)
 
     def bread_and_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """Minus the expected derivative of the stacked equations (P, P), and each cluster's score (P, clusters)."""
         total = sum(self.sizes)
         bread, scores = np.zeros((total, total)), np.empty((total, len(self.equations.sample.clusters)))
-        for clusters, starts, blocks in self.chunks(_CHUNK):
+        for clusters, starts, blocks in self.chunks():
             bread += np.vstack([block.left @ block.right.T for block in blocks])
-            scores[:, clusters] = np.add.reduceat(np.vstack([b.left * b.residual for b in blocks]), starts, axis=1)
+            scores[:, clusters] = np.vstack([np.add.reduceat(b.left * b.residual, starts, axis=1) for b in blocks])
         return bread, scores
 
 

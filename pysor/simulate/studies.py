@@ -11,6 +11,7 @@ from pysor.api import make_call
 from pysor.data.call import flag, number, whole_number
 from pysor.data.prepare import Prepared, prepare
 from pysor.errors import ConvergenceWarning, SORError, choose, listing, warn
+from pysor.estimation.threads import one_thread
 from pysor.formula.context import caller_variables
 from pysor.formula.syntax import Source, parse
 from pysor.results import fitting
@@ -88,12 +89,9 @@ class _Plan:
         return fitting.fit_sor(prepared) if analysis.method == "sor" else fitting.fit_naive(prepared)
 
 
+@one_thread()
 def _batch(plan: _Plan, numbers: range) -> list[list[tuple[Any, ...]]]:
-    from threadpoolctl import threadpool_limits
-
-    # One thread, so that sums are taken in the same order wherever this runs.
-    with threadpool_limits(1):
-        return [plan.replicate(number) for number in numbers]
+    return [plan.replicate(number) for number in numbers]
 
 
 def study(

@@ -1,0 +1,46 @@
+"""`python -m r_compat compare FILE ...` and `python -m r_compat setup`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from pysor.cli import Parser, add_fit_arguments, read_call, run, to_json
+from pysor.results.printing import to_csv
+from r_compat.comparison import compare_call
+from r_compat.installation import set_up
+
+
+def _compare(options: argparse.Namespace) -> int:
+    report = compare_call(read_call(options), {}, options.timeout)
+    if options.format == "json":
+        fields = {name: getattr(report, name) for name in ("verdict", "reason", "departures", "coefnames", "versions")}
+        runs = {name: getattr(report, name) for name in ("pysor", "r", "r_equivalent", "r_compat")}
+        print(to_json(fields | {name: run and vars(run) for name, run in runs.items()}))
+    else:
+        print(to_csv(report.tidy().assign(verdict=report.verdict)).rstrip() if options.format == "csv" else report)
+    return int(report.verdict == "differ")
+
+
+def _setup(options: argparse.Namespace) -> int:
+    set_up(not options.rpy2_only)
+    print("rpy2 is ready." if options.rpy2_only else "rpy2 and SOR are ready.")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(prog="python -m r_compat", description="pysor beside the R package SOR.", allow_abbrev=False)
+    commands = parser.add_subparsers(required=True, metavar="{compare,setup}")
+    compare = commands.add_parser(
+        "compare", help="fit a file with both; the status is 1 if they differ", allow_abbrev=False
+    )
+    add_fit_arguments(compare)
+    compare.add_argument("--timeout", type=float, default=300, help="the seconds allowed to each R call")
+    compare.set_defaults(command=_compare)
+    setup = commands.add_parser("setup", help="install an rpy2 that suits this R, and SOR from CRAN")
+    setup.add_argument("--rpy2-only", action="store_true", help="leave R's packages as they are")
+    setup.set_defaults(command=_setup)
+    return run(parser, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

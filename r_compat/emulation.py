@@ -1,0 +1,98 @@
+"""SOR 0.23.1's numbers, from pysor's stages with a few small pieces swapped."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pysor.data.clusters import ranks
+from pysor.data.prepare import Prepared
+from pysor.errors import SORError
+from pysor.estimation.auxiliary import Auxiliary, Tilt, fit_auxiliary
+from pysor.estimation.correlation import STRUCTURES, Working
+from pysor.estimation.equations import Equations
+from pysor.estimation.fit import Estimate, conclude, equations_for
+from pysor.estimation.moments import SampledMoments
+from pysor.estimation.problem import Clusters, Model, Sample
+from pysor.estimation.solver import Solution, solve
+from pysor.estimation.start import independence, starting_point
+
+
+class _FlatTilt(Tilt):
+    """No correction, though the sandwich keeps the true tilt's slope (departure 1)."""
+
+    def rho(self, terms: np.ndarray, rows: Any) -> np.ndarray:
+        return np.ones_like(super().rho(terms, rows))
+
+
+@dataclass(frozen=True)
+class _Unguarded(Working):
+    """The moment estimate over the variance, positive definite or not (departures 3 and 5)."""
+
+    variance: float = 1.0
+
+    def alpha(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> tuple[np.ndarray, bool]:
+        return self.moment_estimate(e, root_weights, p) / self.variance, False
+
+
+class _FailureError(SORError):
+    """R would not get to an answer."""
+
+
+def emulate(prepared: Prepared) -> Estimate | None:
+    """What R returns on complete, unweighted data, or None where its iterations lead nowhere."""
+    sample, model = _as_r_reads(prepared), prepared.model
+    with np.errstate(all="ignore"):
+        try:
+            auxiliary = fit_auxiliary(sample, model.h)
+            if model.family.name == "binomial":
+                auxiliary, model = (
+                    replace(auxiliary, tilt=_FlatTilt(**vars(auxiliary.tilt))),
+                    replace(model, support=None),
+                )
+            if model.estimates_dispersion:
+                model = replace(model, known_dispersion=_variance(sample, model, auxiliary, prepared.call.init_sig_2))
+            return conclude(*_fit(sample, model, auxiliary), auxiliary, "robust", [])
+        except (SORError, np.linalg.LinAlgError):
+            return None
+
+
+def _as_r_reads(prepared: Prepared) -> Sample:
+    """Departures 6, 7 and 15."""
+    sample, clusters = prepared.sample, prepared.sample.clusters
+    w1 = np.vstack([np.ones(len(sample.y)), sample.w1[1:]])
+    positions = None if clusters.positions is None else ranks(clusters)
+    return replace(sample, w1=w1, w1_offset=0.0, clusters=Clusters(clusters.edges, positions))
+
+
+def _fit(sample: Sample, model: Model, auxiliary: Auxiliary) -> tuple[Equations, Solution]:
+    # R was never seen to converge with a variance outside this range (departure 11).
+    if not 0.5 < (model.known_dispersion or 1.0) < 21:
+        raise _FailureError
+    equations = equations_for(sample, model, auxiliary.tilt)
+    near = solve(equations, independence(sample), starting_point(equations, sample), 1e-3)
+    structure = STRUCTURES[model.correlation.name](sample.clusters, model.correlation)
+    solution = solve(equations, _Unguarded(structure, variance=model.known_dispersion or 1.0), near.point, model.tol)
+    # R gives up on an unstructured correlation above 1.
+    if not solution.converged or (model.correlation.name == "unstructured" and (np.abs(solution.step.alpha) > 1).any()):
+        raise _FailureError
+    return equations, solution
+
+
+def _variance(sample: Sample, model: Model, auxiliary: Auxiliary, variance: float) -> float:
+    """R's iteration, which leaves out the offset and stops at a change of a thousandth (departures 2 and 4)."""
+    for _ in range(500):
+        known = replace(model, known_dispersion=variance)
+        eta = _fit(sample, known, auxiliary)[1].point.mean - sample.x_offset
+        second, fourth = np.empty((2, len(eta)))
+        for slab in SampledMoments(known, auxiliary.tilt, sample.y, None).slabs(eta, variance):
+            squares, chances = (slab.group.nodes[:, None] - eta[slab.rows]) ** 2, slab.mass / slab.mass.sum(axis=0)
+            second[slab.rows], fourth[slab.rows] = (chances * squares).sum(axis=0), (chances * squares**2).sum(axis=0)
+        c = 1 / (2 * variance**2)
+        change = (np.sum((sample.y - eta) ** 2) - second.sum()) / (c * (fourth.sum() + c * second @ second))
+        if not 0 < variance + change < np.inf:
+            break
+        if abs(change) < 0.001 * variance:
+            return float(variance + change)
+        variance += change
+    raise _FailureError

@@ -1,0 +1,1 @@
+"""The evidence behind the docs. It runs from a checkout, as `python -m validation`, and is not installed."""

@@ -1,0 +1,51 @@
+"""`python -m validation COMMAND`. Each command rewrites its page under docs/evidence."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from pysor.cli import Parser, run
+from validation.pages import EVIDENCE
+
+_COMMANDS = {
+    "agreement": ("pysor against R's SOR, case by case", None),
+    "paper": ("the paper's Tables 1 to 4", 2000),
+    "coverage": ("the other families, links and models, where they are true", 2000),
+    "small": ("each cov_type with 30 and 60 subjects", 1000),
+    "cohorts": ("biased samples from complete public cohorts", 300),
+    "checks": ("how often check() rejects right and wrong models", 500),
+    "bench": ("speed and memory beside other programs", 5),
+}
+
+
+def _command(options: argparse.Namespace) -> int:
+    page = import_module(f"validation.{options.name}").run(options)
+    print(
+        f"Wrote {page.write(options.out / f'{options.name}.md')}",
+        *(f"NOT MET: {miss}" for miss in page.misses),
+        sep="\n",
+    )
+    return int(bool(page.misses))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(prog="python -m validation", description=__doc__)
+    commands = parser.add_subparsers(required=True, dest="name")
+    for name, (purpose, replicates) in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose)
+        command.set_defaults(command=_command)
+        command.add_argument("--out", type=Path, default=EVIDENCE, help="the folder for the page")
+        if replicates:
+            command.add_argument("--replicates", type=int, default=replicates)
+        if replicates and name != "bench":
+            command.add_argument("--jobs", type=int, default=-1, help="the number of workers")
+    commands.choices["agreement"].add_argument("--record", action="store_true", help="run R, and rewrite its records")
+    commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
+    commands.choices["paper"].add_argument("--adhd", type=Path, help="the ADHD study's file, for Table 5")
+    return run(parser, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
