@@ -13,6 +13,7 @@ from pysor.data.frame import model_frame
 from pysor.data.prepare import prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, suggest, warn
+from pysor.estimation.threads import one_thread
 from pysor.formula.context import caller_variables
 from pysor.formula.design import build_design
 from pysor.formula.syntax import Source
@@ -62,7 +63,7 @@ def sor(
     seed: int = 0,
     progress: bool = True,
     maxit: int = 100,
-    tol: float = 1e-8,
+    tol: float = 1e-7,
 ) -> SORResult:
     """Fit a population model to a sample that was drawn on a yes/no marker Z, by sequential offsetted regression.
 
@@ -101,7 +102,8 @@ def sor(
 
 
 def fit_call(call: Call, scope: Mapping[str, Any]) -> SORResult:
-    fitted = fit_sor(prepare(call, scope))
+    with one_thread():
+        fitted = fit_sor(prepare(call, scope))
     warn(*fitted.notes)
     return SORResult(fitted)
 

@@ -17,6 +17,7 @@ import pandas as pd
 
 import pysor
 from pysor import simulate
+from pysor.data.call import finite_numbers
 from pysor.formula.values import from_python
 from r_compat import RSetupError
 from r_compat.bridge import shared_session
@@ -75,6 +76,7 @@ def _in_python(work: Callable[[pd.DataFrame], Any]) -> Timer:
 
 def _pysor(family: str, support: Any, **more: Any) -> Timer:
     more = {"CORSTR": "exchangeable", "link": None if family in _SUPPORTS else "log"} | more
+    support = None if support is None else finite_numbers("support", support)
     fit = partial(pysor.sor, *_FORMULAS, id="id", family=family, support=support, pi1_pi0_ratio="ratio", **more)
     return _in_python(lambda data: fit(data=data))
 

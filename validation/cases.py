@@ -129,7 +129,9 @@ def _counts() -> Iterator[Case]:
     yield _case("poisson", "unused level", spare, y_formula="y ~ site + time")
     yield _case("poisson", "offset in w1", w1_formula="z ~ x + time + offset(age / 50)")
     yield _case("poisson", "fixed correlation", CORSTR="fixed", corr_mat=0.3 + 0.7 * np.eye(4))
-    yield _case("poisson", "overdispersed", d.assign(y=d.y * (1 + d.id % 4)), support="0:60", CORSTR="exchangeable")
+    yield _case(
+        "poisson", "overdispersed", d.assign(y=(d.y + 1) * (d.id % 4) ** 2), support="0:90", CORSTR="exchangeable"
+    )
 
 
 def _measurements() -> Iterator[Case]:

@@ -20,7 +20,6 @@ from pysor.estimation.basis import Basis, orthonormalise
 from pysor.estimation.correlation import STRUCTURES
 from pysor.estimation.families import Binomial
 from pysor.estimation.problem import Model, Sample, identity
-from pysor.estimation.threads import one_thread
 from pysor.formula.context import Memory
 from pysor.formula.design import Design, build_design
 from pysor.formula.labels import deparse
@@ -54,7 +53,6 @@ class Prepared:
         return self.designs["y_formula"]
 
 
-@one_thread()
 def prepare(call: Call, scope: Mapping[str, Any]) -> Prepared:
     model, covariance, table = model_of(call), covariance_of(call), Table(call.data)
     formulas = _formulas(call, table)

@@ -77,7 +77,9 @@ def fit_auxiliary(sample: Sample, h: HFunction) -> Auxiliary:
             "w2_formula has a term, and that the response is not in w1_formula."
         )
     offset = np.broadcast_to(np.log(sample.ratio) + sample.w1_offset, sample.z.shape)
-    coefficients, free = _logistic(basis.columns, sample.z, offset, sample.weights, basis.project(-offset))
+    # One scoring step from fitted values of 1/4 and 3/4.
+    start = basis.project(4.86 * (sample.z - 0.5) - offset)
+    coefficients, free = _logistic(basis.columns, sample.z, offset, sample.weights, start)
     gamma = basis.transform @ coefficients
     first = gamma[: len(sample.w1)] @ sample.w1 + sample.w1_offset
     second = gamma[len(sample.w1) :].reshape(len(observed), len(sample.w2)) @ sample.w2

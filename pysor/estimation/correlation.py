@@ -294,6 +294,8 @@ class Working:
 
     def alpha(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> tuple[np.ndarray, bool]:
         """The parameters, and whether they had to be shrunk."""
+        if isinstance(self.structure, Independence):
+            return np.empty(0), False
         alpha = self.moment_estimate(e, root_weights, p)
         margin = self.structure.margin(alpha) if len(alpha) else 1.0
         return (alpha, False) if margin >= self.least else (alpha * (1 - self.floor) / (1 - margin), True)

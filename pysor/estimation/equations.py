@@ -9,7 +9,7 @@ from pysor.estimation.basis import Basis
 from pysor.estimation.correlation import Working
 from pysor.estimation.families import Floats
 from pysor.estimation.moments import Moments, MomentSource
-from pysor.estimation.problem import Model, Sample
+from pysor.estimation.problem import Model, Sample, span
 
 # Information per row below which the negative binomial is Poisson along a direction, and stays there.
 _POISSON_LIMIT = 1e-9
@@ -71,7 +71,8 @@ class Equations:
         if np.ndim(sample.trials) or sample.trials != 1:
             mean, slope = mean * sample.trials, slope * sample.trials
         phi = self.dispersion(theta[len(sample.x) :])
-        if not (family.admits(mean, phi) and np.min(phi) > 0 and np.max(phi) < np.inf):
+        least, most = span(phi)
+        if not (family.admits(mean, phi) and 0 < least <= most < np.inf):
             return None
         moments = self.source(mean, phi)
         scale = np.sqrt(sample.weigh(1 / moments.variance))

@@ -144,6 +144,8 @@ def conclude(
 ) -> Estimate:
     """The estimates on the user's scale, with the sandwich."""
     point, x = solution.point, equations.sample.x
+    # The last step is too short to change anything else, and taking it gains a digit for nothing.
+    theta = point.theta + solution.step.change if solution.converged else point.theta
     gamma, effects = np.empty(0), None
     if auxiliary is not None:
         gamma = auxiliary.gamma.copy()
@@ -159,8 +161,8 @@ def conclude(
     elif cov_type:
         effects = influence(equations, solution, auxiliary, cov_type)
     return Estimate(
-        beta=x.transform @ point.theta[: len(x)],
-        delta=equations.g.transform @ point.theta[len(x) :],
+        beta=x.transform @ theta[: len(x)],
+        delta=equations.g.transform @ theta[len(x) :],
         gamma=gamma,
         alpha=solution.step.alpha,
         repaired=solution.step.shrunk or (solution.working.pearson and equations.model.correlation.scale_fix is None),

@@ -24,6 +24,11 @@ def part(values: Any, rows: Any) -> Any:
     return values[..., rows] if isinstance(values, np.ndarray) and values.ndim else values
 
 
+def span(values: Any) -> tuple[float, float]:
+    """The least and the greatest of an array, or of a number, for which numpy's own functions are slow."""
+    return (values.min(), values.max()) if isinstance(values, np.ndarray) else (values, values)
+
+
 @dataclass(frozen=True)
 class Clusters:
     """Cluster i holds rows edges[i]:edges[i + 1]. `positions` are as the correlation structure counts them."""
@@ -49,6 +54,9 @@ class Clusters:
     def runs(self, size: int) -> Iterator[tuple[slice, "Clusters"]]:
         """Whole clusters, about `size` rows at a time: their rows, and the run on its own."""
         edges = self.edges
+        if edges[-1] <= size:
+            yield slice(None), self
+            return
         cuts = np.unique(np.append(np.searchsorted(edges, np.arange(0, edges[-1], size)), len(self))).tolist()
         for first, last in pairwise(cuts):
             rows = slice(edges[first], edges[last])
@@ -117,7 +125,7 @@ class Model:
     known_dispersion: float | None = None
     init_beta: np.ndarray | None = None
     maxit: int = 100
-    tol: float = 1e-8
+    tol: float = 1e-7
 
     @property
     def estimates_dispersion(self) -> bool:

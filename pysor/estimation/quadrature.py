@@ -10,7 +10,7 @@ from pysor.errors import SORError
 from pysor.estimation import rules
 from pysor.estimation.auxiliary import Tilt
 from pysor.estimation.families import FAMILIES, Binomial, Family, Floats
-from pysor.estimation.problem import identity, part
+from pysor.estimation.problem import identity, part, span
 
 _TAIL = 21.0  # minus the log of the largest mass that may be left out
 _LADDER = 2.0 ** (np.arange(-24, 200) / 8)
@@ -30,8 +30,8 @@ class Group:
     phis: tuple[float, float]
 
     def serves(self, mean: np.ndarray, phi: Floats) -> bool:
-        pairs = ((mean[self.rows], self.means), (part(phi, self.rows), self.phis))
-        return all(low <= np.min(values) and np.max(values) <= high for values, (low, high) in pairs)
+        pairs = ((span(mean[self.rows]), self.means), (span(part(phi, self.rows)), self.phis))
+        return all(low <= least and most <= high for (least, most), (low, high) in pairs)
 
 
 def reach(family: Family, mean: float, phi: float, tail: float, upward: bool) -> float:
@@ -83,25 +83,25 @@ class Planner:
         return float(deviation / mean if self.logarithmic else deviation)
 
     def _node_count(self, mean: np.ndarray, phi: Floats) -> float:
-        low, high = self._window((mean.min(), mean.max()), np.max(phi))
+        low, high = self._window((mean.min(), mean.max()), span(phi)[1])
         if self.support is not None:
             return float(np.diff(np.searchsorted(self.support, [low, high]))[0]) if self.even else len(self.support)
         if self.family.discrete:
             return high - low
-        return 3 * (np.log(high / low) if self.logarithmic else high - low) / self._resolution(mean.min(), np.min(phi))
+        return 3 * (np.log(high / low) if self.logarithmic else high - low) / self._resolution(mean.min(), span(phi)[0])
 
     def _split(self, mean: np.ndarray, phi: Floats) -> np.ndarray | None:
         """A division of the rows, if two groups would be cheaper or more accurate than one."""
         low, high = float(mean.min()), float(mean.max())
-        if isinstance(self.family, Binomial) and np.max(phi) <= 64:
+        if isinstance(self.family, Binomial) and span(phi)[1] <= 64:
             return None
         lower = mean <= (np.sqrt(low) * np.sqrt(high) if self.logarithmic else (low + high) / 2)
         if not self.family.discrete:
             # Moments about a distant centre would cancel.
-            if high - low > 300 * np.sqrt(self.family.variance(low, np.min(phi))) and not lower.all():
+            if high - low > 300 * np.sqrt(self.family.variance(low, span(phi)[0])) and not lower.all():
                 return lower
-            if np.max(phi) > 30 * np.min(phi):
-                return phi <= np.sqrt(np.min(phi)) * np.sqrt(np.max(phi))
+            if span(phi)[1] > 30 * span(phi)[0]:
+                return phi <= np.sqrt(span(phi)[0]) * np.sqrt(span(phi)[1])
         overhead = 20_000 if self.support is not None or self.family.discrete else 100_000
         if lower.all() or len(mean) < 100 or (whole := len(mean) * self._node_count(mean, phi)) < 4 * overhead:
             return None
@@ -111,7 +111,7 @@ class Planner:
     def _group(self, rows: Any, mean: np.ndarray, phi: Floats) -> Group:
         family, low, high = self.family, float(mean.min()), float(mean.max())
         slack = _PHI_SLACK if family.has_dispersion else 1.0
-        phis = float(np.min(phi)) / slack, float(np.max(phi)) * slack
+        phis = float(span(phi)[0]) / slack, float(span(phi)[1]) * slack
         if isinstance(family, Binomial):
             means = (0.0, phis[1]) if phis[1] <= 64 else (max(low - np.sqrt(low), low / 2), high + np.sqrt(high))
             window = (0.0, phis[1]) if phis[1] <= 64 else self._window(means, phis[1])
@@ -157,7 +157,7 @@ class Planner:
         edges = np.array([start, stop])
         if self.tilt is not None and (h := self.tilt.h) is not identity:
             edges = np.union1d(edges, rules.breakpoints(lambda t: h(response(t)), start, stop))
-        counts = np.ceil(np.diff(edges) / (7 * self._resolution(origin, np.min(phi)))).astype(int)
+        counts = np.ceil(np.diff(edges) / (7 * self._resolution(origin, span(phi)[0]))).astype(int)
         edges = np.concatenate([*map(partial(np.linspace, endpoint=False), edges[:-1], edges[1:], counts), [stop]])
         density = self._integrand(rows, mean, phi, _probes(mean, phi, 48))
         jacobian = response if self.logarithmic else np.ones_like

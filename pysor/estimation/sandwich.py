@@ -51,7 +51,7 @@ class Stack:
     def _by_gamma(self, which: int, rows: slice) -> np.ndarray:
         sample = self.equations.sample
         if self.auxiliary is None:
-            return np.empty((0, rows.stop - rows.start))
+            return np.empty((0, len(sample.y[rows])))
         first, *others = self.by_tilt[which, :, rows]
         return self.to_gamma.T @ np.vstack([sample.w1[:, rows] * first, *(sample.w2[:, rows] * h for h in others)])
 

@@ -25,7 +25,7 @@ def starting_point(equations: Equations, weighted: Sample) -> Point:
         rough = family.rough_dispersion(y, np.full(len(y), np.average(y, weights=weighted.weights)), weighted.weights)
     model = replace(equations.model, known_dispersion=rough, maxit=100)
     glm = Equations(weighted, model, PopulationMoments(family, y, weighted.weights, False))
-    point = solve(glm, independence(weighted), _first_guess(glm), 0.5).point
+    point = solve(glm, independence(weighted), _first_guess(glm), 2.0).point
     theta = point.theta
     if equations.model.estimates_dispersion and isinstance(family, DispersedFamily):
         phi = family.rough_dispersion(y, point.mean, weighted.weights)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import or_
 
 from pysor import limits
@@ -24,6 +24,13 @@ class Formula:
 
 def read_formula(source: Source, columns: Sequence[str]) -> Formula:
     """Parse and expand a formula. `columns` is what a dot stands for."""
+    if not isinstance(source.text, str):
+        parse(source)  # raises, before the cache can fail on what it cannot hash
+    return _read(source, tuple(columns))
+
+
+@lru_cache(maxsize=64)
+def _read(source: Source, columns: tuple[str, ...]) -> Formula:
     tree = parse(source)
     if not tree.is_operator("~"):
         raise source.error(0, 'a formula needs a "~", as in "y ~ x" or "~ x".')

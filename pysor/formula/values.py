@@ -77,8 +77,10 @@ def from_python(item: Any, name: str) -> Value:
     """The R value that a column, array, list or scalar stands for."""
     if isinstance(item, pd.DataFrame):
         return Matrix(_to_floats(item, name), tuple(map(str, item.columns)))
-    if not isinstance(item, pd.Series | np.ndarray):
-        listed = isinstance(item, list | tuple | range | pd.Index | pd.api.extensions.ExtensionArray)
+    if isinstance(item, range | float):
+        item = np.array(item)
+    elif not isinstance(item, pd.Series | np.ndarray):
+        listed = isinstance(item, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
         item = pd.Series(item if listed else [item])
     if isinstance(item, np.ma.MaskedArray):
         item = np.where(np.ma.getmaskarray(item), np.array(None), item.data)
@@ -87,7 +89,7 @@ def from_python(item: Any, name: str) -> Value:
     if item.ndim > 2:
         raise SORError(f"{name} has {item.ndim} dimensions; it must be a vector or a matrix.")
     if isinstance(item.dtype, np.dtype) and item.dtype.kind in "fiub":
-        array = np.atleast_1d(np.asarray(item))
+        array = item.to_numpy() if isinstance(item, pd.Series) else np.atleast_1d(np.asarray(item))
         if array.dtype.kind == "b":
             return Logical(array.astype(float))
         return array.astype(float, copy=False) if array.dtype.kind == "f" else array
