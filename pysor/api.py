@@ -118,7 +118,8 @@ _SPELLINGS = {spelling: name for name in PARAMETERS for spelling in (name, name.
 def _bind(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
     if len(args) > len(R_ARGUMENTS):
         raise SORError(f"sor() takes {len(R_ARGUMENTS)} arguments by position, not {len(args)}. Name the rest.")
-    given, spelt = dict(zip(R_ARGUMENTS, args, strict=False)), {}
+    given = dict(zip(R_ARGUMENTS, args, strict=False))
+    spelt: dict[str, str] = {}
     for key, value in kwargs.items():
         if key not in _SPELLINGS:
             raise SORError(f"sor() has no argument {key!r}.{suggest(key, PARAMETERS)}")

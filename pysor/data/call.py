@@ -1,5 +1,6 @@
 """The arguments of a call to `sor`, and the checks on those that do not depend on the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -89,17 +90,17 @@ def flag(argument: str, given: Any) -> bool:
     return bool(given)
 
 
+def _has_rows(given: Any) -> bool:
+    return isinstance(given, Sequence) or bool(getattr(given, "shape", ()))
+
+
 def finite_numbers(argument: str, given: Any) -> np.ndarray:
     """A vector from numbers, or from an R expression such as "0:25"."""
     if isinstance(given, str):
         source = Source(argument, given)
         check_depth(tree := parse(source), source)
         given = evaluate(tree, source, Context(Table(None), {}))
-    elif (
-        hasattr(given, "__len__")
-        and getattr(given, "ndim", 1)
-        and len(given[: limits.SUPPORT_POINTS + 1]) > limits.SUPPORT_POINTS
-    ):
+    elif _has_rows(given) and len(given[limits.SUPPORT_POINTS :][:1]):
         raise SORError(f"{argument} has more values than the limit of {limits.SUPPORT_POINTS:,}.")
     else:
         given = from_python(Table(None).aligned(given, argument), argument)
@@ -184,7 +185,7 @@ def _correlation(call: Call) -> Correlation:
 
 
 def _matrix(given: Any, name: str) -> np.ndarray:
-    if np.iterable(given) and hasattr(given, "__len__") and len(given) > limits.DENSE_POSITIONS:
+    if _has_rows(given) and len(given) > limits.DENSE_POSITIONS:
         raise SORError(f"corr_mat has {len(given):,} rows; the limit is {limits.DENSE_POSITIONS:,} positions.")
     try:
         matrix = np.array(given, dtype=float)

@@ -100,7 +100,7 @@ def frame_of(grid: Grid, options: Options) -> pd.DataFrame:
     longer = all(len(row) == len(names) + 1 for row in rows) and any(row[-1].strip() for row in rows)
     if longer and len({row[0] for row in rows}) == len(rows):
         names.insert(0, "")
-        if [row[0].strip() for row in rows] != [str(k + 1) for k in range(len(rows))]:
+        if grid.sep == "," or [row[0].strip() for row in rows] != [str(k + 1) for k in range(len(rows))]:
             warn(
                 DataWarning(
                     "The header is one cell short, so the first column was taken for row names, as R writes them."
@@ -112,7 +112,8 @@ def frame_of(grid: Grid, options: Options) -> pd.DataFrame:
         if len(row) != len(names) and (len(row) < len(names) or "".join(row[len(names) :]).strip()):
             raise SORError(
                 f"line {line} has {len(row)} cell(s), but the header on line {grid.lines[start]} has {len(names)}: "
-                f"{(grid.sep or ',').join(row)!r:.80}. Mend that line, or settle the layout with sep= (--sep) and skip= (--skip)."
+                f"{(grid.sep or ',').join(row)!r:.80}. Mend that line, or settle the layout with sep= (--sep) and "
+                "skip= (--skip)."
             )
     for name in set(options.text) - set(names):
         raise SORError(f"text names the column {name!r}, which is not there.{suggest(name, names)}")
@@ -159,8 +160,9 @@ def _header_row(grid: Grid, options: Options) -> int:
         start += filled[start + 1] == most
     if _numbers(sample[start]) >= filled[start] / 2:
         raise SORError(
-            f"no header was found: line {grid.lines[start]} holds numbers ({', '.join(sample[start])!r:.80}). Add a line "
-            "of column names, or say how many lines lie above it with skip= (--skip), and the separator with sep= (--sep)."
+            f"no header was found: line {grid.lines[start]} holds numbers ({', '.join(sample[start])!r:.80}). Add a "
+            "line of column names, or say how many lines lie above it with skip= (--skip), and the separator with sep= "
+            "(--sep)."
         )
     return start
 
@@ -170,7 +172,11 @@ def _numbers(row: list[str]) -> int:
 
 
 def _looks_numeric(word: str) -> bool:
-    return any(pattern[mark].fullmatch(word) for pattern in (_PLAIN, _GROUPED) for mark in ".,")
+    return _spelt_with(".", word) or _spelt_with(",", word)
+
+
+def _spelt_with(mark: str, word: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(word) or _GROUPED[mark].fullmatch(word))
 
 
 def _column(name: str, cells: list[str], lines: list[int], options: Options) -> _Column:
@@ -189,7 +195,7 @@ def _decimal_mark(columns: list[_Column], sep: str | None) -> str | None:
         mark
         for mark, other in (".,", ",.")
         if any(
-            mark in word and _PLAIN[mark].fullmatch(word) and not _GROUPED[other].fullmatch(word)
+            mark in word and _spelt_with(mark, word) and not _GROUPED[other].fullmatch(word)
             for column in columns
             for word in column.words[:2000]
         )
@@ -219,12 +225,10 @@ def _typed(column: _Column, decimal: str | None, grouping: bool) -> Any:
                 if complete
                 else pd.array(column.filled(whole, object, None), dtype="Int64")
             )
-    plain = _PLAIN[decimal] if decimal else _INTEGER
-    odd = [
-        word
-        for word in words
-        if not (plain.fullmatch(word) or (grouping and decimal and _GROUPED[decimal].fullmatch(word)))
-    ]
+    odd = [word for word in words if not (_PLAIN[decimal] if decimal else _INTEGER).fullmatch(word)]
+    # A number with both marks, as in 1,034.5, shows that its column groups thousands.
+    if decimal and (grouping or any(decimal in word and _GROUPED[decimal].fullmatch(word) for word in odd)):
+        odd = [word for word in odd if not _GROUPED[decimal].fullmatch(word)]
     if not odd:
         table = str.maketrans({character: "." if character == decimal else None for character in "., '\u00a0\u202f"})
         return column.filled([float(word.translate(table)) for word in words], float, np.nan)
@@ -235,8 +239,8 @@ def _typed(column: _Column, decimal: str | None, grouping: bool) -> Any:
             continue
         if good.all():
             raise SORError(
-                f"{column.place(odd[0])}, is ambiguous: its mark may be a decimal point or may group thousands. Say which "
-                "is the decimal mark with decimal= (--decimal), or keep the column as text with text= (--text)."
+                f"{column.place(odd[0])}, is ambiguous: its mark may be a decimal point or may group thousands. Say "
+                "which is the decimal mark with decimal= (--decimal), or keep the column as text with text= (--text)."
             )
         raise SORError(
             f"{column.place(words[good.argmin()])}, is out of place among {kind}. Mend it; or name it as missing with "

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -37,7 +38,11 @@ _SAMPLE = 200
 
 
 def read_grid(raw: bytes, options: Options) -> Grid:
-    text = _decode(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw, options.encoding)
+    try:
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise SORError(f"it is a damaged gzip file ({error}).") from None
+    text = _decode(raw, options.encoding)
     lines = io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).readlines()
     skip, sep = options.skip or 0, options.sep
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):
@@ -60,10 +65,21 @@ def _decode(raw: bytes, encoding: str | None) -> str:
             raise SORError(
                 f"it is not valid {encoding} ({error}). Name its encoding with encoding= (--encoding)."
             ) from None
-        text = "\0" if 0 in raw else _legacy(raw)
+        # Code pages seldom make valid UTF-8 by chance. Read as one, the same word could become two levels.
+        if 0 not in raw and len(
+            re.findall("[^\0-\x7f\ufffd]", lenient := raw.decode("utf-8", "replace"))
+        ) > lenient.count("\ufffd"):
+            line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+            raise SORError(
+                f"it is UTF-8 but for a stray byte on line {line}. Mend that line, or name its encoding with "
+                "encoding= (--encoding)."
+            ) from None
+        text = raw.decode("latin-1") if 0 in raw else _legacy(raw)
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise SORError(
-            "it is not text. If it is Excel, Parquet, Stata, SAS, SPSS or R data, give it its usual extension."
+            f"it is not text (line {line} has a NUL byte). If it is Excel, Parquet, Stata, SAS, SPSS or R data, give "
+            "it its usual extension."
         )
     return text
 
@@ -81,8 +97,9 @@ def _legacy(raw: bytes) -> str:
         pages = [best.encoding]
     warn(
         DataWarning(
-            f"The file is not UTF-8, and was read as {pages[0]}, which gives {words.decode(pages[0], 'replace')[:40]!r}. "
-            "If that is wrong, name the code page with encoding= (--encoding)."
+            f"The file is not UTF-8, and was read as {pages[0]}, which gives "
+            f"{words.decode(pages[0], 'replace')[:40]!r}. If that is wrong, name the code page with encoding= "
+            "(--encoding)."
         )
     )
     return raw.decode(pages[0])
@@ -106,8 +123,8 @@ def _rows(lines: list[str], sep: str, skipped: int) -> Iterator[tuple[int, list[
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that gives most rows the same width, from the earliest line. Spaces are a last resort."""
-    scores = {}
+    """The one that leaves the fewest rows with an odd width. Spaces are a last resort."""
+    scores: dict[str, int] = {}
     for sep in _SEPARATORS:
         widths: list[int] = []
         try:
@@ -115,8 +132,9 @@ def _separator(lines: list[str]) -> str:
         except SORError:
             if len(widths) < 2:
                 continue
+            widths.insert(0, 0)
         width, count = Counter(reversed(widths)).most_common(1)[0] if widths else (0, 0)
         if width > 1 and not (sep == " " and scores):
             above = widths[: widths.index(width)]
-            scores[sep] = count + (bool(above) and above[-1] == width - 1 > 1)
+            scores[sep] = count - len(widths) + (bool(above) and above[-1] == width - 1 > 1)
     return max(scores, key=scores.__getitem__, default=",")

@@ -44,8 +44,7 @@ def read(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
         raise SORError(f"read_table needs the path of a file, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
     reader = _READERS.get(file.suffix.lower(), _delimited)
-    allowed = {_delimited: _TEXT_OPTIONS | {"sep", "encoding"}, _excel: _TEXT_OPTIONS | {"sheet"}, _rdata: {"sheet"}}
-    for name in options.given() - allowed.get(reader, {"encoding"} if reader is _statistical else set()):
+    for name in options.given() - _OPTIONS.get(reader, set()):
         raise SORError(f"{file.name}: the option {name} does not apply to this kind of file.")
     try:
         if not file.exists():
@@ -56,9 +55,6 @@ def read(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
         raise SORError(f"{file.name or file}: {error}") from error.__cause__
     except Exception as error:  # each library has its own errors for a damaged file
         raise SORError(f"{file.name or file} could not be read ({type(error).__name__}: {error}).") from error
-
-
-_TEXT_OPTIONS = {"decimal", "skip", "na", "text"}
 
 
 def _delimited(file: Path, options: Options) -> pd.DataFrame:
@@ -128,7 +124,8 @@ def _labelled(column: pd.Series, labels: dict[Any, str]) -> Any:
         shown = listing(f"{code} = {labels[code]}" for code in column[known].unique())
         warn(
             DataWarning(
-                f"Only some values of {column.name!r} have labels ({shown}), so its codes were kept. Recode any that mean missing."
+                f"Only some values of {column.name!r} have labels ({shown}), so its codes were kept. Recode any that "
+                "mean missing."
             )
         )
     return column
@@ -149,4 +146,10 @@ _READERS: dict[str, Callable[[Path, Options], pd.DataFrame]] = {
     **dict.fromkeys((".parquet", ".pq"), _parquet),
     **dict.fromkeys((".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt"), _statistical),
     **dict.fromkeys((".rds", ".rdata", ".rda"), _rdata),
+}
+_OPTIONS: dict[Callable[[Path, Options], pd.DataFrame], set[str]] = {
+    _delimited: {"decimal", "skip", "na", "text", "sep", "encoding"},
+    _excel: {"decimal", "skip", "na", "text", "sheet"},
+    _statistical: {"encoding"},
+    _rdata: {"sheet"},
 }

@@ -100,7 +100,7 @@ class _Function:
 
 def _check_pointwise(h: HFunction, y: np.ndarray, observed: np.ndarray) -> None:
     """h is also applied to the support, where a mean or a rank of its argument would be another number."""
-    low, high = y.argmin(), y.argmax()
+    low, high = int(y.argmin()), int(y.argmax())
     for rows in ([low, low, len(y) // 2], [high, high, len(y) // 3]):
         try:
             again = h(y[rows])

@@ -77,7 +77,7 @@ def prepare(call: Call, scope: Mapping[str, Any]) -> Prepared:
         x=_basis(x),
         w1=w1.columns,
         w2=w2.columns,
-        g=g and _basis(g),
+        g=None if g is None else _basis(g),
         ratio=_ratio(given["pi1_pi0_ratio"], frame.index, rows),
         clusters=layout.clusters,
         weights=None if weights is None or np.ptp(weights) == 0 else (w := weights / weights.max()) / w.mean(),

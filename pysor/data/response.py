@@ -56,7 +56,7 @@ def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any
             )
             require((y == 0) | (y == 1), y, index, rows, what, rule)
         elif family.discrete:
-            rule = f"family={family.name!r} needs whole numbers, none negative. For a rate, model the count with an offset()."
+            rule = f"family={family.name!r} needs whole numbers, none negative. For a rate, use an offset()."
             require((y >= 0) & (y == np.rint(y)), y, index, rows, what, rule)
         elif family.positive:
             require(y > 0, y, index, rows, what, f"family={family.name!r} needs positive values.")

@@ -115,8 +115,8 @@ def _from_other_series(item: Any) -> Any:
     series = narwhals.from_native(item, series_only=True, pass_through=True)
     if not isinstance(series, narwhals.Series):
         return item.to_pandas().array
-    if series.dtype == narwhals.Enum:
-        return pd.Categorical(series.to_list(), categories=series.cat.get_categories().to_list())
+    if isinstance(series.dtype, narwhals.Enum):
+        return pd.Categorical(series.to_list(), categories=series.dtype.categories)
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return series.to_numpy()
     # A polars Categorical has no order of its own, so it is read as text.

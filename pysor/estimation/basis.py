@@ -62,7 +62,7 @@ def _triangle(design: np.ndarray, scale: np.ndarray) -> np.ndarray:
     size = max(8192, 4 * len(design))
     triangle = np.empty((0, len(design)))
     for start in range(0, design.shape[1], size):
-        triangle = np.linalg.qr(np.vstack([triangle, design[:, start : start + size].T / scale]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, design[:, start : start + size].T / scale]), mode="r"))
     return triangle
 
 

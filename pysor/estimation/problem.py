@@ -98,11 +98,11 @@ class Sample:
     def select(self, chosen: np.ndarray) -> "Sample":
         """The sample made of the chosen clusters."""
         clusters, rows = self.clusters.select(chosen)
-        taken = {
+        taken: dict[str, Any] = {
             name: value.take(rows) if isinstance(value, Basis) else part(value, rows)
             for name, value in vars(self).items()
         }
-        return Sample(**(taken | {"clusters": clusters}))
+        return replace(Sample(**taken), clusters=clusters)
 
 
 @dataclass(frozen=True)

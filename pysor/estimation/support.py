@@ -60,5 +60,6 @@ def judge_support(equations: Equations, solution: Solution) -> SupportWarning | 
     if size < _MATTERS:
         return None
     return SupportWarning(
-        f"{described} cuts off real mass or is too coarse: it moves the fit by about {size:.2g} standard errors. {_ADVICE}"
+        f"{described} cuts off real mass or is too coarse: it moves the fit by about {size:.2g} standard errors. "
+        f"{_ADVICE}"
     )

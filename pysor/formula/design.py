@@ -137,7 +137,8 @@ def _check_size(formula: Formula, widths: list[int], rows: int) -> None:
         widest = formula.terms[widths.index(max(widths))]
         raise formula.source.error(
             formula.variables[widest[0]].at,
-            f"the design would have {total:,} columns on {rows:,} rows, {max(widths):,} of them from {':'.join(widest)}."
+            f"the design would have {total:,} columns on {rows:,} rows, {max(widths):,} of them from "
+            f"{':'.join(widest)}."
             f" The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells.",
         )
 

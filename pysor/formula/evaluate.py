@@ -72,7 +72,7 @@ def _evaluate(node: Node, source: Source, context: Context) -> Any:
 
 
 def _literal(node: Node) -> Value | None:
-    if node.kind in ("number", "integer"):
+    if node.kind == "number":
         return np.array([node.value])
     if node.kind == "string":
         return from_text([node.value])

@@ -12,6 +12,7 @@ _PLAIN_NAME = re.compile(r"(?:[^\W\d_]|\.(?!\d))[\w.]*")
 _UNSPACED = {"/", "^", ":", "%%", "%/%", "$"}
 # The order of the Unicode collation algorithm, which R follows in an ordinary locale.
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+_BEFORE_DIGITS = {ord(character): place for place, character in enumerate(_PUNCTUATION)}
 _EXPANDED = str.maketrans({"æ": "ae", "œ": "oe", "ø": "o\u0338", "ł": "l\u0338", "đ": "d\u0338"})
 _ACCENTS = "\u0301\u0300\u0306\u0302\u030c\u030a\u0308\u030b\u0303\u0307\u0338\u0327\u0328\u0304"
 
@@ -45,8 +46,6 @@ def deparse(node: Node) -> str:
     """The text of an expression, spaced as R spaces it."""
     if node.kind == "number":
         return format_number(node.value)
-    if node.kind == "integer":
-        return f"{node.value:.0f}L"
     if node.kind == "string":
         return quote_string(node.value)
     if node.kind == "constant":
@@ -69,17 +68,19 @@ def deparse(node: Node) -> str:
     return (symbol if symbol in _UNSPACED else f" {symbol} ").join(parts)
 
 
-def collation_key(text: str) -> tuple[object, ...]:
+def collation_key(text: str) -> tuple[str, str, str]:
     """Sorts by letters first, then accents, then case with small before capital: a, B, c."""
-    letters: list[int] = []
-    accents: list[int] = []
+    if text.isascii():
+        return text.lower().translate(_BEFORE_DIGITS), "", text.swapcase()
+    letters: list[str] = []
+    accents: list[str] = []
     for character in unicodedata.normalize("NFKD", text.casefold().translate(_EXPANDED)):
         if unicodedata.combining(character) and accents:
-            accents[-1] = _ACCENTS.find(character) + 1 or ord(character)
-            continue
-        if character in _PUNCTUATION:
-            letters.append(_PUNCTUATION.index(character))
+            accents[-1] = chr(_ACCENTS.find(character) + 1 or ord(character))
         else:
-            letters.append(ord(character) + (0x200000 if character.isalnum() else 0x100))
-        accents.append(0)
-    return letters, accents, [character.isupper() for character in text], text
+            # Other symbols come after the punctuation and before the digits.
+            letters.append(
+                character.translate(_BEFORE_DIGITS) if character.isalnum() or character.isascii() else f"/{character}"
+            )
+            accents.append("\0")
+    return "".join(letters), "".join(accents).rstrip("\0"), text.swapcase()

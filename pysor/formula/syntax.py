@@ -1,6 +1,5 @@
 """R source text to a syntax tree. Nothing here evaluates anything."""
 
-import math
 import re
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from pysor.errors import SORError
 class Node(NamedTuple):
     """One piece of an expression. Operators and brackets are calls, as in R."""
 
-    kind: str  # "number", "integer", "string", "name", "constant", "call" or "operator"
+    kind: str  # "number", "string", "name", "constant", "call" or "operator"
     value: Any
     at: int
     args: tuple["Node", ...] = ()
@@ -155,9 +154,7 @@ class _Parser:
             raise self.unexpected("a name, a number or '('")
         self.tokens.pop()
         if kind == "number":
-            number = float(text.rstrip("L"))
-            whole = text.endswith("L") and math.isfinite(number) and number.is_integer() and number < 2**31
-            return Node("integer" if whole else "number", number, at)
+            return Node("number", float(text.rstrip("L")), at)
         if kind == "string":
             return Node("string", _ESCAPE.sub(lambda match: self.unescape(match[1], at), text[1:-1]), at)
         if text in ("function", "\\") and self.accept("("):

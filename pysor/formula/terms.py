@@ -84,7 +84,7 @@ class _Algebra:
         if node.is_operator(":", "*", "/", "%in%"):
             check_depth(node, self.source)
             return self.product(node, *(self.expand(arg, adding, depth + 1) for arg in node.args))
-        if node.kind in ("number", "integer") and node.value in (0, 1):
+        if node.kind == "number" and node.value in (0, 1):
             self.intercept = adding == bool(node.value)
             return []
         if node.kind == "name" and node.value == ".":
@@ -92,7 +92,7 @@ class _Algebra:
                 raise self.source.error(node.at, "'.' stands for the other columns of data, and no data was given.")
             self.has_dot = True
             return self.unique((self.variable(Node("name", name, node.at)) for name in self.dot), node)
-        if node.kind in ("number", "integer", "string", "constant"):
+        if node.kind in ("number", "string", "constant"):
             raise self.source.error(node.at, "a constant is not a term. For arithmetic, use I(), as in I(2 * x).")
         if node.is_operator("|", "||", "~"):
             raise self.source.error(
@@ -137,7 +137,7 @@ class _Algebra:
         return crossed if node.value == ":" else self.unique([*left, *right, *crossed], node)
 
     def power(self, base: list[int], exponent: Node) -> list[int]:
-        if exponent.kind not in ("number", "integer") or not (exponent.value >= 1 and exponent.value.is_integer()):
+        if exponent.kind != "number" or not (exponent.value >= 1 and exponent.value.is_integer()):
             raise self.source.error(exponent.at, "this power must be a whole number. For arithmetic, use I(x^0.5).")
         terms = base
         for _ in range(min(int(exponent.value), len(base) + 1) - 1):

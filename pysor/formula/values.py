@@ -183,7 +183,7 @@ def is_missing(value: Value) -> np.ndarray:
     if isinstance(value, Factor):
         return value.codes < 0
     missing = np.isnan(value if isinstance(value, np.ndarray) else value.values)
-    return missing.any(axis=1) if missing.ndim == 2 else missing
+    return np.asarray(missing.any(axis=1)) if missing.ndim == 2 else missing
 
 
 def take(value: Value, rows: Any) -> Value:

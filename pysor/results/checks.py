@@ -15,7 +15,7 @@ from pysor.estimation.basis import orthonormalise
 from pysor.estimation.problem import Sample
 from pysor.results import plots
 from pysor.results.fitting import Fitted, fit_ipw, fit_sor, with_covariance
-from pysor.results.inference import quadratic_form, wald_table
+from pysor.results.inference import wald_table
 from pysor.results.printing import Block, Printable, figures, p_text
 from pysor.results.spread import spread_finding, spread_table
 
@@ -83,7 +83,8 @@ class Check(Printable):
     def _findings(self) -> list[str]:
         verdict = "differ" if self.p_value < _LEVEL else "agree"
         found = [
-            f"SOR and IPW {verdict} (p {_equals(self.p_value)}); the largest gap is {self._largest:.2f} standard errors."
+            f"SOR and IPW {verdict} (p {_equals(self.p_value)}); the largest gap is {self._largest:.2f} standard "
+            "errors."
         ]
         if self.p_value < _LEVEL:
             found[0] += " IPW needs no model of the distribution, so doubt SOR, and mend what follows or report ipw()."
@@ -139,9 +140,15 @@ def _score_test(sample: Sample, auxiliary: Auxiliary, extra: np.ndarray) -> floa
     residual = extra - (extra * root) @ own.columns.T / len(root) @ columns
     # What the model already spans, or fits with certainty, is not tested.
     values, vectors = np.linalg.eigh((residual * root) @ (residual * root).T)
-    residual = vectors[:, values > 1e-8 * len(root)].T @ residual
-    if not len(residual):
+    tested = values > 1e-8 * len(root)
+    if not tested.any():
         return np.nan
-    scores = sample.clusters.totals(residual * sample.weigh(sample.z - fitted))
-    statistic, df = quadratic_form(scores.sum(axis=1), scores.T, 1e-6)
-    return float(special.chdtrc(df, statistic))
+    residual = (vectors[:, tested] / np.sqrt(values[tested])).T @ residual
+    by_row = residual * sample.weigh(sample.z - fitted)
+    by_cluster = sample.clusters.totals(by_row)
+    # A row's own variance is the model's: the empirical one is far too small where Z is nearly certain. Only the
+    # covariance between a subject's rows is empirical, and it may add to the variance but not take from it.
+    between, directions = np.linalg.eigh(by_cluster @ by_cluster.T - by_row @ by_row.T)
+    variance = sample.weigh(residual * root**2) @ residual.T + (directions * np.maximum(between, 0)) @ directions.T
+    score = by_cluster.sum(axis=1)
+    return float(special.chdtrc(len(score), score @ np.linalg.solve(variance, score)))

@@ -17,7 +17,8 @@ _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.])
 def read_contrast(given: Any, names: Sequence[str]) -> tuple[str, np.ndarray]:
     """A label, and the weight of each coefficient followed by a constant."""
     if isinstance(given, str):
-        source = Source("contrast", _masked(given, names, places := {}))
+        places: dict[str, int] = {}
+        source = Source("contrast", _masked(given, names, places))
         try:
             check_depth(tree := parse(source), source)
             with np.errstate(all="ignore"):

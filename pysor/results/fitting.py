@@ -41,7 +41,7 @@ class Fitted:
         """R with R'R the covariance. Variances of contrasts taken through it do not cancel, whatever the origins."""
         if self.estimate.influence is None:
             return np.full((len(self.names),) * 2, np.nan)
-        return np.linalg.qr(self.estimate.influence.beta, mode="r")
+        return np.asarray(np.linalg.qr(self.estimate.influence.beta, mode="r"))
 
     @property
     def errors(self) -> np.ndarray:

@@ -82,8 +82,7 @@ def contrast_table(fitted: Fitted, contrasts: Any, level: float, exponentiate: b
     single = (
         not isinstance(contrasts, list | tuple | np.ndarray)
         or not len(contrasts)
-        or np.ndim(contrasts[0]) == 0
-        and not isinstance(contrasts[0], str | dict)
+        or (np.ndim(contrasts[0]) == 0 and not isinstance(contrasts[0], str | dict))
     )
     labels, rows = zip(
         *(read_contrast(one, fitted.names) for one in ([contrasts] if single else contrasts)), strict=True
@@ -105,7 +104,7 @@ def joint_test(fitted: Fitted, terms: Any) -> pd.Series:
         raise SORError("wald_test needs at least one term.")
     weights = np.array(rows)
     values, effects = weights @ np.append(fitted.estimate.beta, 1), fitted.root @ weights[:, :-1].T
-    statistic, df = quadratic_form(values, effects)
+    statistic, df = _quadratic_form(values, effects)
     if df < np.linalg.matrix_rank(weights / np.linalg.norm(weights, axis=1, keepdims=True)):
         raise SORError("These hypotheses contradict each other, or rest on too few subjects to be tested together.")
     return pd.Series({"statistic": statistic, "df": df, "p_value": float(special.chdtrc(df, statistic))}, dtype=object)
@@ -116,12 +115,12 @@ def term_tests(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(tests.values(), pd.Index(tests, name="term"), ["statistic", "df", "p_value"]).infer_objects()
 
 
-def quadratic_form(values: np.ndarray, effects: np.ndarray, least: float = 1e-12) -> tuple[float, int]:
+def _quadratic_form(values: np.ndarray, effects: np.ndarray) -> tuple[float, int]:
     """values' V^- values and the rank of V, where V is effects' effects."""
     scale = np.linalg.norm(effects, axis=0)
     scale[scale == 0] = 1
     _, singular, directions = np.linalg.svd(effects / scale, full_matrices=False)
-    used = singular > least
+    used = singular > 1e-12
     return float(np.sum((directions[used] @ (values / scale) / singular[used]) ** 2)), int(used.sum())
 
 

@@ -126,9 +126,8 @@ def _log_axis(axis: Any, which: str) -> None:
     getattr(axis, f"set_{which}scale")("log")
     scale = getattr(axis, f"{which}axis")
     low, high = scale.get_view_interval()
-    locator = (
-        ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)) if high / low > 6 else ticker.MaxNLocator(5)
-    )
+    subs = (1, 1.5, 2, 3, 5, 7) if high / low < 12 else (1, 2, 5) if high / low < 300 else (1,)
+    locator = ticker.LogLocator(subs=subs) if high / low > 3 else ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
     scale.set_major_locator(locator)
     scale.set_major_formatter(ticker.FormatStrFormatter("%g"))
     scale.set_minor_locator(ticker.NullLocator())

@@ -5,12 +5,12 @@ import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-Block = str | pd.DataFrame  # a paragraph, or a table of strings
+Block: TypeAlias = str | pd.DataFrame  # a paragraph, or a table of strings
 _WIDTH = 100
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -94,7 +94,7 @@ def figures(values: Any, digits: int = 4) -> list[str]:
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if len(sizes) and (sizes.max() >= 1e7 or sizes.max() < 1e-3):
         return [f"{value:.{digits - 1}e}" for value in values]
-    tiny = 10.0 ** (1 - digits)
+    tiny = min(1e-3, 10.0 ** (1 - digits))
     return [f"{value:.{digits}f}" if not 0 < abs(value) < tiny else f"{value:.1e}" for value in values]
 
 

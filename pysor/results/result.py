@@ -10,6 +10,7 @@ from pysor.formula.context import caller_variables
 from pysor.results import fitting, inference, prediction
 from pysor.results.checks import Check
 from pysor.results.fitting import Fitted
+from pysor.results.printing import latex
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
 
@@ -124,7 +125,7 @@ class SORResult:
         return inference.contrast_table(self._fitted, contrasts, level, exponentiate)
 
     def wald_test(self, terms: Any = None) -> pd.Series | pd.DataFrame:
-        """The joint test that the given terms, coefficients or contrasts are 0. With none given, a test of each term."""
+        """The joint test that the given terms, coefficients or contrasts are 0; or else a test of each term."""
         return inference.term_tests(self._fitted) if terms is None else inference.joint_test(self._fitted, terms)
 
     def predict(self, newdata: Any = None, *, level: float = 0.95, scale: str = "response") -> pd.DataFrame:
@@ -170,6 +171,11 @@ class SORResult:
     def check(self, pi0: Any = None) -> Check:
         """Test the model against IPW (with this `pi0`), and examine its spread, its h and its calibration."""
         return Check(self._fitted, fitting.sampling_probability(self._fitted.prepared, pi0))
+
+    def latex_labels(self) -> dict[str, str]:
+        """The model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none."""
+        names = [self._fitted.prepared.y.name, *(part for name in self.coefnames for part in name.split(":"))]
+        return {name: latex(name) for name in names}
 
     def __repr__(self) -> str:
         return str(self.summary())

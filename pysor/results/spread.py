@@ -11,7 +11,7 @@ _MOST_COLUMNS = 30
 
 
 def spread_table(fitted: Fitted) -> pd.DataFrame:
-    """The mean squared Pearson residual, over all rows and at each end of each covariate. It is 1 if the model holds."""
+    """The mean squared Pearson residual, overall and at each end of each covariate. It is 1 if the model holds."""
     sample, result, design = fitted.sample, fitted.estimate, fitted.prepared.x
     squares = (sample.y - result.sampled_mean) ** 2 / result.sampled_variance
     groups = {"all rows": np.ones(len(squares), dtype=bool)}

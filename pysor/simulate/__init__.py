@@ -1,9 +1,9 @@
 """Populations, sampling designs and replicated studies: whether a biased design pays, before it is run."""
 
 from pysor.simulate.designs import AVS, EAVS, ES, SRS, Design, Visits
+from pysor.simulate.performance import Study
 from pysor.simulate.populations import Cohort, Population, panel
 from pysor.simulate.studies import Analysis, study
-from pysor.simulate.performance import Study
 
 __all__ = [
     "AVS",

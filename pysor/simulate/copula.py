@@ -79,7 +79,7 @@ class Margins:
 
 
 def _inverse_gaussian(phi: np.ndarray, latent: np.ndarray) -> np.ndarray:
-    """Quantiles for mean 1, by bisection on the log scale. scipy's are too slow for a population, and fail in the tails."""
+    """Quantiles for mean 1, by bisection on the log scale. scipy's are too slow for a population."""
     low, high = np.full(latent.shape, -30.0), np.full(latent.shape, 30.0)
     side = np.where(latent < 0, 1, -1)
     tail = special.ndtr(side * latent)

@@ -1,4 +1,4 @@
-"""How the estimators of a study did, with Monte Carlo errors (Morris, White and Crowther, 2019)."""
+"""How the estimators of a study did, with Monte Carlo errors."""
 
 from collections.abc import Sequence
 from typing import Any

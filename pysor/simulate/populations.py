@@ -214,7 +214,8 @@ class Population(Pool):
             mean = LINKS[link_name(kind, link)].inverse(eta)[0] * (phi if name == "trials" else 1)
         if not kind.admits(mean, phi):
             raise SORError(
-                f"These coefs give means from {mean.min():.3g} to {mean.max():.3g}, which family={kind.name!r} cannot have."
+                f"These coefs give means from {mean.min():.3g} to {mean.max():.3g}, which family={kind.name!r} cannot "
+                "have."
             )
         if number("correlation", correlation, below=1) < 0:
             raise SORError(f"correlation must be from 0 to below 1, not {correlation:g}.")

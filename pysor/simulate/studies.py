@@ -63,7 +63,8 @@ class _Plan:
     def replicate(self, number: int) -> list[tuple[Any, ...]]:
         """For each fit: design, analysis, replicate, the cause of failure or None, names, estimates and errors."""
         # Each replicate and design has its own stream, so that neither workers nor other designs change it.
-        drawn, records = self.source._draw(np.random.default_rng([self.seed, number, 0])), []
+        drawn = self.source._draw(np.random.default_rng([self.seed, number, 0]))
+        records: list[tuple[Any, ...]] = []
         for label, design in self.designs.items():
             sample = design._sample(self.source, drawn, np.random.default_rng([self.seed, number, 1, *label.encode()]))
             prepared: dict[str, Prepared] = {}
@@ -175,7 +176,8 @@ def _plan(source: Any, designs: Any, model: Any, analyses: Any, seed: int) -> _P
             raise SORError(f"{argument} must map names to {kind.__name__} objects.")
     if not isinstance(model, Mapping):
         raise SORError("model must be a dict of the arguments of sor.")
-    variables, scope = caller_variables(), {}
+    variables = caller_variables()
+    scope: dict[str, Any] = {}
     for name, analysis in analyses.items():
         if unknown := set(analysis.designs or ()) - set(designs):
             raise SORError(
