@@ -120,7 +120,7 @@ def _verdict(
         )
     emulated = Run(emulation.estimate.beta.tolist(), emulation.errors.tolist())
     if theirs.matches(emulated):
-        reason = f"No equivalent call exists; r_compat.sor, which copies R's departures, matches R to {theirs.gap(emulated):.1g}."
+        reason = f"No equivalent call exists, and r_compat.sor matches R to {theirs.gap(emulated):.1g}."
         return "explained", reason, None, emulated
     return "differ", f"{_apart(theirs, emulated)} even with R's departures copied.", None, emulated
 

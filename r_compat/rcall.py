@@ -12,7 +12,7 @@ from pysor.formula.design import Design
 from pysor.formula.evaluate import evaluate
 from pysor.formula.labels import quote_name
 from pysor.formula.syntax import Node
-from pysor.formula.values import Value, as_factor, numbers, take
+from pysor.formula.values import Value, as_factor, numbers
 from pysor.results.fitting import Fitted, fit_naive
 from r_compat import rsource
 from r_compat.departures import Departure, beyond_r, needs_start
@@ -127,8 +127,7 @@ class _Writer:
         value = evaluate(node, design.formula.source, Context(prepared.table, {}, prepared.memory, replay=True))
         if (prepared.y if stem == "sor_y" else prepared.z).coding:
             # R takes only numbers and logicals here.
-            factor = as_factor(value)
-            one = take(factor, prepared.rows[values == 1]).used_levels()[0]
+            one = as_factor(value).used_levels(prepared.rows[values == 1])[0]
             return f"as.numeric(({self.variable(node, design)}) == {rsource.string(one)})"
         return self.make(stem, self.padded(values)) if numbers(value).ndim == 2 else self.variable(node, design)
 

@@ -64,10 +64,10 @@ class Report(Printable):
         """Every estimate and standard error. `*_gap` is in standard errors, and `*_se_gap` is relative."""
         columns = {"pysor": np.array(self.pysor.coefs), "pysor_se": np.array(self.pysor.se_coefs)}
         for name, run, base in self._others():
-            usable = len(run.coefs) == len(self.coefnames)
-            columns[name], columns[f"{name}_se"] = (
-                np.array(v, float) if usable else np.nan for v in (run.coefs, run.se_coefs)
-            )  # type: ignore[assignment]
+            for key, values in ((name, run.coefs), (f"{name}_se", run.se_coefs)):
+                columns[key] = np.array(
+                    values if len(values) == len(self.coefnames) else [np.nan] * len(self.coefnames)
+                )
             columns[f"{name}_gap"], columns[f"{name}_se_gap"] = base.gaps(run)
         return pd.DataFrame(columns, pd.Index(self.coefnames, name="term"))
 

@@ -36,7 +36,7 @@ def _frame(row_names: Sequence[str], columns: Sequence[tuple[str, Any]]) -> list
     for name, values in columns:
         cells = [name, *r_format(values)]
         width = max(map(len, cells)) + 1
-        if not blocks or len(blocks[-1][0]) + width > _WIDTH:
+        if not blocks or len(blocks[-1][0]) + width >= _WIDTH:
             blocks.append([label.ljust(margin) for label in ("", *row_names)])
         blocks[-1] = [line + cell.rjust(width) for line, cell in zip(blocks[-1], cells, strict=True)]
     return [line for block in blocks for line in block]

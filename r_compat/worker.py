@@ -7,7 +7,7 @@ import os
 import pickle
 import queue
 import threading
-from importlib import metadata
+from importlib import import_module, metadata
 from typing import Any
 
 # Warnings reach only the console unless they are caught on R's side.
@@ -67,8 +67,7 @@ def main() -> None:
     incoming, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what R prints must not mix with the replies
-    import rpy2.rinterface as r
-
+    r: Any = import_module("rpy2.rinterface")
     r.initr()
     # pysor sorts levels as an ordinary locale does, and R in the C locale would not.
     r.evalr('if (capabilities("ICU")) icuSetCollate(locale = "en_US")')

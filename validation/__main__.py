@@ -1,4 +1,4 @@
-"""`python -m validation COMMAND`. Each command rewrites its page under docs/evidence."""
+"""`python -m validation COMMAND`. Each study rewrites its page under docs/evidence."""
 
 import argparse
 import sys
@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pysor.cli import Parser, run
+from validation import manual
 from validation.pages import EVIDENCE
 
 _COMMANDS = {
@@ -30,6 +31,11 @@ def _command(options: argparse.Namespace) -> int:
     return int(bool(page.misses))
 
 
+def _manual(options: argparse.Namespace) -> int:
+    manual.rewrite()
+    return 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="python -m validation", description=__doc__)
     commands = parser.add_subparsers(required=True, dest="name")
@@ -44,6 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.choices["agreement"].add_argument("--record", action="store_true", help="run R, and rewrite its records")
     commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
     commands.choices["paper"].add_argument("--adhd", type=Path, help="the ADHD study's file, for Table 5")
+    commands.add_parser("manual", help="run the examples in the docs, and rewrite their output").set_defaults(
+        command=_manual
+    )
     return run(parser, argv)
 
 

@@ -73,8 +73,8 @@ def _page(reports: dict[str, Report]) -> Page:
     page, counts = Page("Agreement with R", "agreement"), Counter(report.verdict for report in reports.values())
     versions = ", ".join(f"{name} {version}" for name, version in next(iter(reports.values())).versions.items())
     page.say(
-        f"""{len(reports)} calls on simulated data, each run through pysor and R ({versions}): **{counts["agree"]} agree,
-        {counts["explained"]} are explained, {counts["unchecked"]} are unchecked and {counts["differ"]} differ.**
+        f"""{len(reports)} calls on simulated data, each run through pysor and R ({versions}): **{counts["agree"]}
+        agree, {counts["explained"]} are explained, {counts["unchecked"]} are unchecked and {counts["differ"]} differ.**
         [Coming from R](../from-r.md) defines the verdicts and numbers the departures."""
     )
     page.say(

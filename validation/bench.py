@@ -183,11 +183,11 @@ def _memory(page: Page) -> Iterator[dict[str, object]]:
 def run(options: argparse.Namespace) -> Page:
     page = Page("Speed and memory", "bench")
     page.say(
-        f"""The whole call, formulas included, on {hardware()}. The workload is the design of the paper's Section 4.1 with
-        a continuous covariate in all three formulas, exchangeable, with about 5.5 rows a subject; {_MILLION:,} subjects
-        are a million rows. The support is 0:25 for counts and 71 points for the normal family. Times are medians of
-        {options.replicates}, each on fresh data, with the programs taking turns. Memory is the peak above the data, from
-        tracemalloc or R's `gc()`."""
+        f"""The whole call, formulas included, on {hardware()}. The workload is the design of the paper's Section 4.1
+        with a continuous covariate in all three formulas, exchangeable, with about 5.5 rows a subject; {_MILLION:,}
+        subjects are a million rows. The support is 0:25 for counts and 71 points for the normal family. Times are
+        medians of {options.replicates}, each on fresh data, with the programs taking turns. Memory is the peak above
+        the data, from tracemalloc or R's `gc()`."""
     )
     page.say("""geepack and statsmodels make no correction for the sampling. The GLM is a Poisson fit to arrays, with no
         formula and no correlation, so its targets are to take at most 3 and 6 times as long.""")

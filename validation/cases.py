@@ -101,8 +101,9 @@ def _counts() -> Iterator[Case]:
         "factor(time) + x", "site * x", "site / time", "(x + time + older)^2", "grade + time", "arm * time",
         "poly(age, 2) + time", "ns(age, 3)", "bs(age, df = 4)", "scale(age) + I(time^2)", "cut(age, c(0, 40, 50, 99))",
         "relevel(factor(site), ref = 'north')", "interaction(x, older)", "C(factor(site), contr.sum)",
-        "pmax(time - 1, 0) + log(age, 10)", "ifelse(age > 50 & x == 1, 1, 0) + time %in% x", "log(`body mass`) + x:time",
-        "np.log(age.base) + C(time)", "I(time %% 2) + I(site %in% c('east', 'South'))",
+        "pmax(time - 1, 0) + log(age, 10)", "ifelse(age > 50 & x == 1, 1, 0) + time %in% x",
+        "log(`body mass`) + x:time", "np.log(age.base) + C(time)",
+        "I(time %% 2) + I(site %in% c('east', 'South'))",
     ):  # fmt: skip
         yield _case("poisson", terms, typed, y_formula=f"y ~ {terms}", CORSTR="exchangeable")
     yield _case("poisson", "dot", d[["y", "x", "time", "z", "id", "ratio"]], y_formula="y ~ . - z - id - ratio")

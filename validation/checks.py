@@ -8,7 +8,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import pysor
-from pysor.simulate import AVS, Design, Visits
+from pysor.simulate import AVS, Design, Population, Visits, panel
 from validation.coverage import true_models
 from validation.pages import SEED, Page
 from validation.public import SETTINGS
@@ -18,13 +18,14 @@ _TESTS = ("SOR against IPW", "Spread", "Richer h", "Calibration")
 
 
 def _objections(source: Any, design: Design, model: dict[str, Any], numbers: range) -> list[list[float]]:
+    arguments: dict[str, Any] = {"id": "id"} | model
     found = []
     for number in numbers:
         sample = design.draw(source, np.random.default_rng([SEED, number]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pysor.SORWarning)
             try:
-                check = pysor.sor(**{"id": "id"} | model, pi1_pi0_ratio="ratio", data=sample).check("pi0")
+                check = pysor.sor(**arguments, pi1_pi0_ratio="ratio", data=sample).check("pi0")
             except pysor.SORError:
                 continue
         found.append(
@@ -48,7 +49,8 @@ def run(options: argparse.Namespace) -> Page:
         the spread is called far.""")
     page.heading("True models")
     page.say(
-        "Those of the [coverage study](coverage.md) with the logit, log or identity link. SOR against IPW should reject at most 10%."
+        "Those of the [coverage study](coverage.md) with the logit, log or identity link. SOR against IPW should "
+        "reject at most 10%."
     )
     models = [
         model
@@ -60,16 +62,15 @@ def run(options: argparse.Namespace) -> Page:
         page.target(row[_TESTS[0]] <= 10, f"check() rejects the true {row['Model']} too often")
     page.table(rows)
     page.heading("Subjects sampled")
-    page.say("""The paper's Section 4.1 with `AVS(500)`. There Z depends on whether the first count is above 0, so the
-        paper's auxiliary model, linear in the count, is only an approximation. The second line is much nearer the truth.""")
-    near = {
-        "hfunc": "as.numeric(y >= 1)",
-        "w1_formula": "z ~ x1 + factor(pmin(time, 1))",
-        "w2_formula": "~ factor(pmin(time, 1))",
-    }
-    population = count_population(0.15)
-    labelled = (("the paper's", COUNT_MODEL), ("a step in y, by first or later visit", COUNT_MODEL | near))
-    page.table([_rates(options, label, population, AVS(500), model) for label, model in labelled])
+    page.say("""Exchangeable fits to `AVS(500)`. In the first line the auxiliary model is saturated, and so true. The
+        second is the paper's Section 4.1. There Z depends on whether the first count is above 0, so the paper's
+        auxiliary model, linear in the count, is only an approximation.""")
+    people = panel(20_000, 3, seed=SEED, x=0.5)
+    binary = Population(people, "y ~ x + time", [-1.5, 0.5, 0.1], correlation=0.3, marker="plogis(-3 + 2.5 * y)")
+    saturated = {"y_formula": "y ~ x + time", "w1_formula": "z ~ x * factor(time)", "w2_formula": "~ x * factor(time)"}
+    rows = [_rates(options, "binomial", binary, AVS(500), saturated | {"CORSTR": "exchangeable"})]
+    page.target(rows[0][_TESTS[0]] <= 10, "check() rejects the true model for sampled subjects too often")
+    page.table([*rows, _rates(options, "the paper's", count_population(0.15), AVS(500), COUNT_MODEL)])
     page.heading("Real cohorts")
     page.say("The designs of the [cohort study](cohorts.md), where no model is exactly true.")
     rows = [

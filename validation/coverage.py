@@ -70,9 +70,10 @@ def run(options: argparse.Namespace) -> Page:
     page = Page("Coverage where the model is true", "coverage")
     page.say(
         f"""The model is `y ~ x + time`, on 1,500 subjects with 4 visits and a correlation of 0.3. Z depends on each
-        visit's response, and visits are drawn with probability 0.8 if Z = 1 and 0.1 if not, which gives about 1,200 rows.
-        Each line has {options.replicates:,} samples, so a coverage has a Monte Carlo error of about
-        {100 * np.sqrt(0.95 * 0.05 / options.replicates):.1f} points. The three figures in a cell are for the intercept, x and time."""
+        visit's response, and visits are drawn with probability 0.8 if Z = 1 and 0.1 if not, which gives about 1,200
+        rows. Each line has {options.replicates:,} samples, so a coverage has a Monte Carlo error of about
+        {100 * np.sqrt(0.95 * 0.05 / options.replicates):.1f} points. The three figures in a cell are for the
+        intercept, x and time."""
     )
     rows: list[dict[str, object]] = []
     analyses = {name: Analysis(name) for name in ("naive", "SOR")}
@@ -91,8 +92,8 @@ def run(options: argparse.Namespace) -> Page:
         )
     page.table(rows)
     page.heading("A spline h")
-    page.say("""The second block of the paper's Table 4, where the visits flagged are those far from the mean, 0.068. The
-        spline is not told that centre. Coverage is for the intercept, x1, time and x1:time.""")
+    page.say("""The second block of the paper's Table 4, where the visits flagged are those far from the mean, 0.068.
+        The spline is not told that centre. Coverage is for the intercept, x1, time and x1:time.""")
     population, model = normal_population(0.1, 0.68)
     choices = {h: Analysis(hfunc=h) for h in ("abs(y)", "abs(y - 0.068)", "ns(y, 4)", "ns(y, 6)")}
     table = studied(options, population, [Visits(1, 0.11)], model, analyses=choices)

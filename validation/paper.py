@@ -23,8 +23,10 @@ _TITLES = {
     4: "Table 4: a normal response, visits sampled",
 }
 _ADHD = {
-    "naive": "4.76 3.90 5.87 0.93 0.86 1.02 1.00 0.91 1.11 0.82 0.69 0.97 0.99 0.62 1.58 1.32 1.00 1.73 0.88 0.40 1.93 1.04 0.82 1.32 0.91 0.70 1.21",
-    "SOR": "2.89 2.34 3.53 1.06 0.96 1.16 0.89 0.80 0.98 0.89 0.76 1.02 0.62 0.41 0.92 1.49 1.19 1.90 0.87 0.45 1.67 1.07 0.85 1.34 0.90 0.70 1.15",
+    "naive": "4.76 3.90 5.87 0.93 0.86 1.02 1.00 0.91 1.11 0.82 0.69 0.97 0.99 0.62 1.58 "
+    "1.32 1.00 1.73 0.88 0.40 1.93 1.04 0.82 1.32 0.91 0.70 1.21",
+    "SOR": "2.89 2.34 3.53 1.06 0.96 1.16 0.89 0.80 0.98 0.89 0.76 1.02 0.62 0.41 0.92 "
+    "1.49 1.19 1.90 0.87 0.45 1.67 1.07 0.85 1.34 0.90 0.70 1.15",
 }
 
 
@@ -87,15 +89,15 @@ def run(options: argparse.Namespace) -> Page:
     page = Page("The paper's tables", "paper" + " --adhd FILE" * bool(options.adhd))
     page.target(table["within"].mean() >= 0.9, "90% of the cells within three Monte Carlo errors")
     page.say(
-        f"""**{table["within"].sum()} of the {len(table)} cells of Tables 1 to 4 ({table["within"].mean():.1%}) lie within
-        three Monte Carlo errors of the difference, plus the paper's rounding.** The run has {options.replicates:,}
-        replicates, in which {fits["failed"].sum()} of {(fits["fits"] + fits["failed"]).sum():,} fits failed. It took
-        {minutes:.1f} minutes on {hardware()}. The paper's figures are those of McDaniel, Schildcrout, Schisterman and
-        Rathouz. [The evidence](../evidence.md#the-papers-tables) says how its text was read, and what is known of the
-        cells outside."""
+        f"""**{table["within"].sum()} of the {len(table)} cells of Tables 1 to 4 ({table["within"].mean():.1%}) lie
+        within three Monte Carlo errors of the difference, plus the paper's rounding.** The run has
+        {options.replicates:,} replicates, in which {fits["failed"].sum()} of {(fits["fits"] + fits["failed"]).sum():,}
+        fits failed. It took {minutes:.1f} minutes on {hardware()}. The paper's figures are those of McDaniel,
+        Schildcrout, Schisterman and Rathouz. [The evidence](../evidence.md#the-papers-tables) says how its text was
+        read, and what is known of the cells outside."""
     )
-    page.say("""Each cell is ours / the paper's, in bold where outside: percent bias (100 times the bias where the truth is
-        0), then (coverage), then [efficiency relative to simple random sampling].""")
+    page.say("""Each cell is ours / the paper's, in bold where outside: percent bias (100 times the bias where the
+        truth is 0), then (coverage), then [efficiency relative to simple random sampling].""")
     for number, title in _TITLES.items():
         page.heading(title)
         page.table(_layout(table[table["table"] == number]))
@@ -104,8 +106,8 @@ def run(options: argparse.Namespace) -> Page:
     page.table(outside.rename(columns={"share": "P(x1 = 1)", "allowed": "gap allowed"}))
     if options.adhd:
         page.heading("Table 5: the ADHD study")
-        page.say("""Rate ratios with 95% intervals, from the public copy of the data of Lahey and others in the R package
-            missreg3 (Wild, Jiang and Lumley).""")
+        page.say("""Rate ratios with 95% intervals, from the public copy of the data of Lahey and others in the R
+            package missreg3 (Wild, Jiang and Lumley).""")
         page.table(adhd)
     return page
 

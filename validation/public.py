@@ -61,7 +61,8 @@ SETTINGS = {
     "Doctor visits, Germany": Setting(
         "COUNT/rwm5yr", _HEALTH, "id", "year", "docvis", _HEALTH_TERMS, "poisson", "plogis(-3.5 + 1.5 * log1p(docvis))",
         AVS(800), "log1p(y)",
-        {"negative binomial": _NB, "negative binomial, dispersion_formula": _NB | {"dispersion_formula": f"~ {_HEALTH_TERMS}"}},
+        {"negative binomial": _NB,
+         "negative binomial, dispersion_formula": _NB | {"dispersion_formula": f"~ {_HEALTH_TERMS}"}},
     ),
     "Doctor visits, RAND": Setting(
         "sampleSelection/RandHIE", _RAND, "zper", "year", "mdvis", "female + child + I(year - 3)", "poisson",

@@ -51,10 +51,8 @@ def normal_population(share: float, effect: float) -> tuple[simulate.Population,
     return population, model | {"family": "normal", "hfunc": f"abs(y - {centre})"}
 
 
-def studied(options: argparse.Namespace, *args: Any, **kwargs: Any) -> pd.DataFrame:
+def studied(options: argparse.Namespace, *args: Any, seed: int = SEED, **kwargs: Any) -> pd.DataFrame:
     """A study's table. Its failures are a column there, so they need no warning."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return simulate.study(
-            *args, replicates=options.replicates, n_jobs=options.jobs, **{"seed": SEED} | kwargs
-        ).tidy()
+        return simulate.study(*args, replicates=options.replicates, n_jobs=options.jobs, seed=seed, **kwargs).tidy()

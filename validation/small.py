@@ -12,8 +12,8 @@ _BOOTSTRAP = 100
 def run(options: argparse.Namespace) -> Page:
     page = Page("Coverage with few subjects", "small")
     page.say(
-        f"""Poisson counts with `y ~ x + time`, 4 visits and a correlation of 0.4. Z depends on the first count, and about
-        half of the subjects are drawn from each value of Z. The fit is exchangeable, with `z ~ I(time > 0)` and
+        f"""Poisson counts with `y ~ x + time`, 4 visits and a correlation of 0.4. Z depends on the first count, and
+        about half of the subjects are drawn from each value of Z. The fit is exchangeable, with `z ~ I(time > 0)` and
         `~ I(time > 0)` as the auxiliary model. Each line has {options.replicates:,} samples, and each bootstrap
         {_BOOTSTRAP} resamples. The intervals are nominally 95%."""
     )

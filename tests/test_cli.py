@@ -1,0 +1,108 @@
+"""The commands."""
+
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pysor.cli import main
+from pysor.results.printing import to_csv
+from tests.samples import fit
+
+FLAGS = ["--y-formula", "y ~ x + time", "--w1-formula", "z ~ x + time", "--w2-formula", "~ time", "--id", "id"]
+FLAGS += ["--family", "poisson", "--pi1-pi0-ratio", "6"]
+
+
+@pytest.fixture
+def command(tmp_path, counts):
+    def command(*flags, data=counts):
+        data.to_csv(path := tmp_path / "study.csv", index=False)
+        return ["fit", str(path), *FLAGS, *flags]
+
+    return command
+
+
+@pytest.mark.parametrize(
+    ("flags", "changes"),
+    [
+        (
+            "--support 0:25 --corstr m-dep --mv 2 --scale-fix false",
+            {"support": range(26), "CORSTR": "m", "Mv": 2, "scale_fix": False},
+        ),
+        (
+            "--corstr fixed --corr-mat 1,.3,0,0;.3,1,0,0;0,0,1,0;0,0,0,1",
+            {"CORSTR": "fixed", "corr_mat": np.eye(4) + np.pad([[0, 0.3], [0.3, 0]], (0, 2))},
+        ),
+        ("--hfunc log1p(y) --weights age --init-beta -1,0,0 --y0 -2", {"hfunc": np.log1p, "weights": "age"}),
+        (
+            "--family normal --support -12:20 --est-var FALSE --init-sig-2 2",
+            {"family": "normal", "support": range(-12, 21), "est_var": False, "init_sig_2": 2},
+        ),
+    ],
+)
+def test_json_is_the_functions_answer(command, counts, capsys, flags, changes):
+    assert main(command(*flags.split(), "--format", "json")) == 0
+    record, expected = json.loads(capsys.readouterr().out), fit(counts, **changes)
+    assert record["coefnames"] == expected.coefnames
+    np.testing.assert_allclose([record["coefs"], record["se_coefs"]], [expected.coefs, expected.se_coefs], rtol=1e-6)
+
+
+def test_text_and_csv(command, counts, capsys):
+    assert main(command()) == 0
+    assert capsys.readouterr().out == f"{fit(counts).summary()}\n"
+    assert main(command("--format", "csv", "--exponentiate")) == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out))["estimate"], np.exp(fit(counts).coefs))
+
+
+def test_a_spreadsheet_cannot_run_a_name():
+    assert to_csv(pd.DataFrame({"b": [-1]}, ["=cmd()"])).splitlines()[1] == "'=cmd(),-1"
+
+
+def test_only_used_columns_must_be_clean_and_ids_are_labels(command, counts, capsys):
+    messy = counts.assign(age=counts.age.astype(object).mask(counts.index == 4, "unknown"))
+    messy["id"] = [f"1.{'0' * k}1" if k < 300 else f"A{k}" for k in counts.id]
+    assert main(command("--format", "json", data=messy)) == 0
+    assert json.loads(capsys.readouterr().out)["n_clusters"] == counts.id.nunique()
+    assert main(command("--y-formula", "y ~ age", data=messy)) == 2
+    assert "'unknown' in column 'age', line 6" in capsys.readouterr().err
+
+
+def test_no_convergence_is_a_failure(command, capsys):
+    assert main(command("--maxit", "1", "--format", "json")) == 1
+    out, err = capsys.readouterr()
+    assert json.loads(out)["se_coefs"] == [None] * 3 and "did not converge" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--y-formula", "y ~ options"], "no column or variable 'options'"),
+        (["--famly", "normal"], "Did you mean '--family'"),
+        (["--mv", "two"], "--mv"),
+        (["--family", "gamma"], "is 0 in line"),
+        (["--sheet", "a"], "does not apply"),
+    ],
+)
+def test_one_message(command, capsys, flags, message):
+    assert main(command(*flags)) == 2
+    out, err = capsys.readouterr()
+    assert not out and err.startswith("error: ") and message in err
+
+
+@pytest.mark.parametrize("module", [["pysor", "fit"], ["r_compat", "compare"]])
+def test_no_traceback_from_the_real_command(module):
+    done = subprocess.run(
+        [sys.executable, "-m", *module, "nowhere.csv", *FLAGS], capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 2 and done.stderr == "error: nowhere.csv: there is no such file.\n"
+
+
+def test_help_covers_every_flag(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert "--dispersion-formula DISPERSION_FORMULA Covariates" in text and "--decimal DECIMAL" in text
