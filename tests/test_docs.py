@@ -60,6 +60,6 @@ def test_the_manual_names_everything_public():
     ]
     for function in (pysor.sor, pysor.read_table, pysor.simulate.study, pysor.simulate.Population):
         names += signature(function).parameters
-    code = " ".join(re.findall(r"`([^`]+)`", text))
+    code = " ".join(re.findall(r"`([^`]+)`", text.replace("```", "")))
     assert [name for name in names if not re.search(rf"\b{name}\b", code)] == []
     assert [d.name for d in DEPARTURES if f"| {d.number} | {d.name} |" not in text] == []
