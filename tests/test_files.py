@@ -65,6 +65,10 @@ def test_a_code_page_is_read_and_named(read):
     assert read("a,y\nŁódź,1\n".encode("cp1250"), encoding="cp1250").a[0] == "Łódź"
 
 
+def test_spaces_inside_quotes_are_kept(read):
+    assert read('a,b\n1,"x"" ,y"\n').b.tolist() == ['x" ,y']
+
+
 def test_ids_stay_different(read):
     assert read("id,y\n007,1\n7,2\n").id.tolist() == ["007", "7"]
     assert read("id,y\n007,1\n008,2\n", text="id").id.tolist() == ["007", "008"]

@@ -6,9 +6,10 @@ import gzip
 import io
 import re
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 from pysor.data.cells import Grid, Options
 from pysor.errors import DataWarning, SORError, warn
@@ -105,14 +106,22 @@ def _legacy(raw: bytes) -> str:
     return raw.decode(pages[0])
 
 
+def _reader(lines: list[str], sep: str) -> Any:
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True)
+
+
 def _rows(lines: list[str], sep: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
     """Each row with the line on which it starts."""
-    # Spaces after a closing quote are padding, and would fail the strict reading that finds unclosed quotes.
-    padding = re.compile(rf'(?<=") +(?={re.escape(sep)}|$)')
-    tidy = (
-        line.strip(" \n") + "\n" if sep == " " else padding.sub("", line) if '" ' in line else line for line in lines
-    )
-    reader = csv.reader(tidy, delimiter=sep, skipinitialspace=True, strict=True)
+    if sep == " ":
+        lines = [line.strip(" \n") + "\n" for line in lines]
+    elif any('" ' in line for line in lines):
+        try:
+            deque(_reader(lines, sep), maxlen=0)
+        except csv.Error:
+            # Padding after a closing quote fails the strict reading that finds unclosed quotes.
+            padding = re.compile(rf'(?<=") +(?={re.escape(sep)}|$)')
+            lines = [padding.sub("", line) for line in lines]
+    reader = _reader(lines, sep)
     start = 1
     try:
         for row in reader:

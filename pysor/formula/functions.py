@@ -141,13 +141,15 @@ def _quantile(learner: Learner, x: Value, probs: Value | None = None, na_rm: Any
     return _extreme(lambda sample: np.quantile(sample, shares), learner, x)
 
 
-def _combine(*values: Value) -> Value:
+def _combine(*values: Value) -> Any:
     present = [value for value in values if value is not None]
+    if not present:
+        return None  # c() is NULL, so no value is ever empty
     check_length(sum(map(len, present)))
     if any(isinstance(value, Factor) for value in present):
         return from_text(np.concatenate([as_factor(value).labels() for value in present]))
     joined = np.concatenate([[], *map(vector, present)])
-    return Logical(joined) if present and all(isinstance(value, Logical) for value in present) else joined
+    return Logical(joined) if all(isinstance(value, Logical) for value in present) else joined
 
 
 def _cbind(*values: Value, names: Sequence[str] = ()) -> Value:
