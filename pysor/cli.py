@@ -18,7 +18,7 @@ from pysor.data.call import Call
 from pysor.data.cells import Options
 from pysor.data.files import read, read_table
 from pysor.errors import SORError, SORWarning, suggest
-from pysor.formula.syntax import Source, parse
+from pysor.formula.syntax import Source, names_in, parse
 from pysor.results.printing import to_csv
 from pysor.results.result import SORResult
 
@@ -97,8 +97,8 @@ def read_call(options: argparse.Namespace) -> Call:
     if missing := [_flag(name) for name in ("y_formula", "w1_formula") if name not in given]:
         raise SORError(f"{' and '.join(missing)} must be given, as in --y-formula 'y ~ x' --w1-formula 'z ~ x'.")
     trees = [parse(Source(name, text)) for name, text in given.items() if name.endswith("_formula")]
-    used = {node.value for tree in trees for node in tree.walk() if node.kind == "name"}
-    used |= {given.get(name) for name in ("waves", "weights", "pi1_pi0_ratio")}
+    used = names_in(*trees)
+    used |= {str(given.get(name)) for name in ("waves", "weights", "pi1_pi0_ratio")}
     reading = replace(
         Options.checked(*(getattr(options, name) for name in _FILE_OPTIONS)),
         used=None if "." in used else frozenset(used),

@@ -144,7 +144,7 @@ def test_a_support_that_matters_is_warned_of(counts):
     with pytest.warns(pysor.SupportWarning, match="real mass"):
         fit(counts.assign(y=counts.y.clip(upper=4)), support="0:4")
     with pytest.warns(pysor.SupportWarning, match="too coarse"):
-        fit(sample("normal"), "normal", support=np.linspace(-9, 9, 7))
+        fit(sample("normal"), "normal", support=np.linspace(-9, 9, 7), est_var=False)
 
 
 def test_a_fit_that_did_not_converge_says_so_everywhere(counts):
@@ -197,8 +197,9 @@ def test_bootstrap_is_seeded_and_near_the_sandwich(counts, capsys):
 
 def test_bootstrap_counts_the_samples_that_it_lost(counts):
     counts["rare"] = counts.id.isin(counts.id[counts.y > 2].unique()[:2])
-    with pytest.warns(pysor.ModelWarning, match="of 60 bootstrap samples could not be fitted"):
-        fit(counts, y_formula="y ~ rare", cov_type="bootstrap", n_boot=60, progress=False)
+    with quietly():
+        notes = fit(counts, y_formula="y ~ rare", cov_type="bootstrap", n_boot=60, progress=False).notes
+    assert "rareTRUE rest on one or two subjects" in notes[0] and "of 60 bootstrap samples could not" in notes[1]
 
 
 def test_large_samples_in_pieces_equal_small_ones(counts):

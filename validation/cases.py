@@ -33,7 +33,7 @@ def _simulated(family: str, level: str) -> pd.DataFrame:
     people = simulate.panel(
         6000 if level == "subject" else 500,
         [3, 4],
-        seed=SEED,
+        seed=np.random.default_rng(SEED),
         x=0.4,
         age=lambda generator, n: generator.normal(45, 10, n).round(1),
         site=lambda generator, n: generator.choice(["north", "South", "east"], n),

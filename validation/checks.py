@@ -65,7 +65,7 @@ def run(options: argparse.Namespace) -> Page:
     page.say("""Exchangeable fits to `AVS(500)`. In the first line the auxiliary model is saturated, and so true. The
         second is the paper's Section 4.1. There Z depends on whether the first count is above 0, so the paper's
         auxiliary model, linear in the count, is only an approximation.""")
-    people = panel(20_000, 3, seed=SEED, x=0.5)
+    people = panel(20_000, 3, seed=np.random.default_rng(SEED), x=0.5)
     binary = Population(people, "y ~ x + time", [-1.5, 0.5, 0.1], correlation=0.3, marker="plogis(-3 + 2.5 * y)")
     saturated = {"y_formula": "y ~ x + time", "w1_formula": "z ~ x * factor(time)", "w2_formula": "~ x * factor(time)"}
     rows = [_rates(options, "binomial", binary, AVS(500), saturated | {"CORSTR": "exchangeable"})]

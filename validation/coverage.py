@@ -41,7 +41,7 @@ _MODELS: list[tuple[str, str, list[float], dict[str, Any], str, float, float]] =
 
 def true_models(subjects: int) -> list[tuple[str, Population, dict[str, Any]]]:
     """A label, a population whose visits are flagged by their response, and the model that is true of it."""
-    people = panel(subjects, 4, seed=SEED, x=0.5)
+    people = panel(subjects, 4, seed=np.random.default_rng(SEED), x=0.5)
     people["varying"] = np.exp(-1 + 0.6 * people["x"] + 0.1 * people["time"])
     found = []
     for family, link, coefs, more, h, a, b in _MODELS:

@@ -25,7 +25,7 @@ COUNT_MARKER = "plogis(-3.15 + 6.3 * (y >= 1))"
 
 def count_population(share: float, subjects: int = 100_000) -> simulate.Population:
     """Section 4.1, where `share` of the subjects are exposed."""
-    people = simulate.panel(subjects, range(3, 9), seed=SEED, x1=share)
+    people = simulate.panel(subjects, range(3, 9), seed=np.random.default_rng(SEED), x1=share)
     return simulate.Population(
         people, "y ~ x1 * time", COUNT_COEFS, family="poisson", correlation=0.5, marker=COUNT_MARKER
     )

@@ -2,6 +2,8 @@
 
 import argparse
 
+import numpy as np
+
 from pysor.simulate import AVS, Analysis, Population, panel
 from validation.pages import SEED, Page
 from validation.scenarios import studied
@@ -17,7 +19,7 @@ def run(options: argparse.Namespace) -> Page:
         `~ I(time > 0)` as the auxiliary model. Each line has {options.replicates:,} samples, and each bootstrap
         {_BOOTSTRAP} resamples. The intervals are nominally 95%."""
     )
-    people = panel(5000, 4, seed=SEED, x=0.5)
+    people = panel(5000, 4, seed=np.random.default_rng(SEED), x=0.5)
     population = Population(
         people, "y ~ x + time", [0.5, 0.4, -0.1], family="poisson", correlation=0.4, marker="plogis(-3 + 0.7 * y)"
     )

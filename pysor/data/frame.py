@@ -55,12 +55,13 @@ def model_frame(
     absent: Mapping[str, np.ndarray] | None = None,
     unwanted: np.ndarray | None = None,
     memory: Memory | None = None,
+    basis: Memory | None = None,
 ) -> Frame:
     """`absent` marks the missing values of each vector argument. With `memory`, an earlier fit's frame is replayed."""
     variables: dict[str, tuple[Node, Source]] = {}
     for label, node, source in _variables(formulas):
         variables.setdefault(label, (node, source))
-    context = Context(table, scope, memory or Memory(), replay=memory is not None)
+    context = Context(table, scope, memory or (basis or Memory()).handed_on(), replay=memory is not None)
     values = {label: evaluate(node, source, context) for label, (node, source) in variables.items()}
     index = _index(table, values, variables, absent or {})
     wanted = np.ones(len(index), dtype=bool) if unwanted is None else ~unwanted

@@ -11,11 +11,12 @@ from pysor import limits
 from pysor.data import vectors
 from pysor.data.call import Call, Covariance, covariance_of, model_of
 from pysor.data.clusters import Layout, lay_out
+from pysor.data.doubts import doubts
 from pysor.data.frame import Frame, model_frame
 from pysor.data.hfunc import h_function
 from pysor.data.response import Response, marker, response
 from pysor.data.table import Table
-from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing
+from pysor.errors import SORError, SORWarning, listing
 from pysor.estimation.basis import Basis, orthonormalise
 from pysor.estimation.correlation import STRUCTURES
 from pysor.estimation.families import Binomial
@@ -23,10 +24,8 @@ from pysor.estimation.problem import Model, Sample, identity
 from pysor.formula.context import Memory
 from pysor.formula.design import Design, build_design
 from pysor.formula.labels import deparse
-from pysor.formula.syntax import Node, Source
+from pysor.formula.syntax import Source, names_in
 from pysor.formula.terms import Formula, read_formula
-
-_FEW_CLUSTERS = 15
 
 
 @dataclass(frozen=True)
@@ -53,11 +52,12 @@ class Prepared:
         return self.designs["y_formula"]
 
 
-def prepare(call: Call, scope: Mapping[str, Any]) -> Prepared:
+def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -> Prepared:
+    """`basis` is another data set's memory, whose knots and centres are to be used in place of this one's."""
     model, covariance, table = model_of(call), covariance_of(call), Table(call.data)
     formulas = _formulas(call, table)
     given, subjects = _vectors(call, model, table, scope)
-    frame = _frame(call, formulas, given, table, scope)
+    frame = _frame(call, formulas, given, table, scope, basis)
     codes = given["id"] if "id" in given else np.arange(len(frame.index))
     layout = lay_out(codes, given.get("waves"), frame.kept, model.correlation, frame.index)
     rows, count = layout.rows, len(layout.rows)
@@ -89,7 +89,7 @@ def prepare(call: Call, scope: Mapping[str, Any]) -> Prepared:
     binary = isinstance(model.family, Binomial) and np.max(y.trials) == 1
     model = replace(model, h=h_function(None if binary else call.hfunc, y.values, scope))
     _check_auxiliary_size(sample, model)
-    notes = (*frame.notes, *layout.notes, *_doubts(sample, model, formulas, subjects))
+    notes = (*frame.notes, *layout.notes, *doubts(sample, model, x, formulas["w1_formula"], subjects))
     subjects = frame.index[layout.subjects] if subjects is None else subjects[layout.subjects]
     call = replace(call, data=None)
     return Prepared(
@@ -115,17 +115,13 @@ def _formulas(call: Call, table: Table) -> dict[str, Formula]:
         formulas[name] = replace(formulas[name], response=None)
     if offsets := formulas["w2_formula"].offsets:
         raise formulas["w2_formula"].source.error(offsets[0].at, "an offset has no meaning here. Put it in w1_formula.")
-    own = _names(outcome.args[0] if outcome.kind == "call" and outcome.value == "cbind" and outcome.args else outcome)
+    own = names_in(outcome.args[0] if outcome.kind == "call" and outcome.value == "cbind" and outcome.args else outcome)
     for name in names[1:]:
-        used = _names(*formulas[name].variables.values(), *formulas[name].offsets)
+        used = names_in(*formulas[name].variables.values(), *formulas[name].offsets)
         if own and (own & set(table.names) or own) <= used:
             advice = " It enters the auxiliary model by itself, as hfunc times w2_formula." * (name in names[1:3])
             raise SORError(f"{name} uses the response ({listing(sorted(own))}) as a covariate. Take it out.{advice}")
     return formulas
-
-
-def _names(*nodes: Node) -> set[str]:
-    return {part.value for node in nodes for part in node.walk() if part.kind == "name"}
 
 
 def _vectors(call: Call, model: Model, table: Table, scope: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -146,7 +142,12 @@ def _vectors(call: Call, model: Model, table: Table, scope: Mapping[str, Any]) -
 
 
 def _frame(
-    call: Call, formulas: dict[str, Formula], given: dict[str, Any], table: Table, scope: Mapping[str, Any]
+    call: Call,
+    formulas: dict[str, Formula],
+    given: dict[str, Any],
+    table: Table,
+    scope: Mapping[str, Any],
+    basis: Memory | None,
 ) -> Frame:
     absent = {
         label if isinstance(label := getattr(call, name), str) else name: values < 0
@@ -157,7 +158,7 @@ def _frame(
     }
     weights = given.get("weights")
     unwanted = None if weights is None else weights == 0
-    frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=unwanted)
+    frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=unwanted, basis=basis)
     if weights is not None:
         good = ~((weights < 0) | np.isinf(weights))
         vectors.require(good, weights, frame.index, slice(None), "weights", "Weights must be finite and not negative.")
@@ -215,47 +216,3 @@ def _check_auxiliary_size(sample: Sample, model: Model) -> None:
             f"w1_formula and hfunc times w2_formula make {width:,} columns on {len(sample.y):,} rows. "
             f"The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells."
         )
-
-
-def _doubts(sample: Sample, model: Model, formulas: dict[str, Formula], subjects: Any) -> list[SORWarning]:
-    """What can be fitted, but is probably not what was meant."""
-    notes: list[SORWarning] = []
-    clusters, z, name = sample.clusters, sample.z, model.correlation.name
-    if name != "independence" and (mixed := clusters.totals(z) % clusters.sizes != 0).any():
-        notes.append(
-            ModelWarning(
-                f"Z varies within {mixed.sum():,} subjects, so visits were sampled rather than subjects. Then "
-                f"CORSTR={name!r} can bias the estimates (Section 3.1 of the paper). Use CORSTR='independence'."
-            )
-        )
-    left = formulas["w1_formula"].response
-    if left is not None and left.kind == "name" and left.value in _names(*formulas["y_formula"].variables.values()):
-        notes.append(
-            ModelWarning(
-                f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
-                "would add bias. Take it out, or fit plain GEE with naive()."
-            )
-        )
-    if isinstance(sample.ratio, np.ndarray):
-        flagged, others = sample.ratio[z == 1], sample.ratio[z == 0]
-        if flagged.min() > others.max() or flagged.max() < others.min():
-            notes.append(
-                DataWarning(
-                    "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
-                    "be the stratum's ratio of sampling probabilities, the same for both values of Z."
-                )
-            )
-    if len(clusters) < _FEW_CLUSTERS:
-        notes.append(
-            ModelWarning(f"With only {len(clusters)} clusters the standard errors are unreliable, and often too small.")
-        )
-    if subjects is not None and subjects.dtype.kind == "f":
-        largest = np.abs(np.asarray(subjects, dtype=float)).max()
-        if largest > 2.0 ** (24 if subjects.dtype.itemsize == 4 else 53):
-            notes.append(
-                DataWarning(
-                    f"id is stored as floats, which cannot tell apart whole numbers as large as {largest:.3g}, so "
-                    "subjects may have been merged. Read the column as text or integers."
-                )
-            )
-    return notes

@@ -104,7 +104,7 @@ def _logistic(
         return loss, score, information
 
     coefficients, (loss, score, information) = start, derivatives(start)
-    for _ in range(300):
+    for iteration in range(300):
         values, vectors = np.linalg.eigh(information)
         finite = values > _SEPARATED * len(z)
         free, along = vectors[:, finite], score @ vectors[:, finite]
@@ -112,6 +112,8 @@ def _logistic(
         if gain < 1e-9 and np.abs(step).max(initial=0) < 1e-5:
             # Newton's method squares the error, so this last step needs no check.
             return coefficients + step, free
+        if gain < 1e-9 and iteration > 60:  # separated, and creeping along a direction that changes nothing
+            return coefficients, free
         for _ in range(40):
             trial = derivatives(coefficients + step)
             if trial[0] <= loss * (1 + 1e-12):

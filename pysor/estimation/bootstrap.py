@@ -45,4 +45,7 @@ def bootstrap(
         f"{failed} of {count} bootstrap samples could not be fitted and were left out, which can make the standard "
         "errors too small. Rare levels or outcomes are the usual cause."
     )
-    return Influence(centred("beta"), centred("delta"), centred("gamma")), [note] if failed else []
+    spread, notes = Influence(centred("beta"), centred("delta"), centred("gamma")), [note] if failed else []
+    if np.isnan(spread.delta).any():
+        notes.append(ModelWarning("Some bootstrap samples show no overdispersion, so its log has no standard error."))
+    return spread, notes

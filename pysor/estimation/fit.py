@@ -8,16 +8,17 @@ from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning
 from pysor.estimation.auxiliary import Auxiliary, Tilt, fit_auxiliary
 from pysor.estimation.correlation import STRUCTURES, Independence, Working
 from pysor.estimation.equations import Equations, Point
-from pysor.estimation.families import FAMILIES, Family, Floats, NegativeBinomial
+from pysor.estimation.families import FAMILIES, Binomial, Family, Floats, NegativeBinomial
 from pysor.estimation.moments import MomentSource, PopulationMoments, SampledMoments
 from pysor.estimation.problem import Model, Sample
 from pysor.estimation.sandwich import Influence, influence
-from pysor.estimation.solver import Solution, solve
+from pysor.estimation.solver import DispersionRunawayError, Solution, solve
 from pysor.estimation.start import independence, starting_point
 from pysor.estimation.support import judge_support
 from pysor.estimation.threads import one_thread
 
 _SHRUNK_MARGIN = 0.05
+_EDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,13 @@ def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_typ
     weighted = (
         sample if auxiliary is None else sample.reweighted(1 + sample.z * (np.clip(1 / sample.ratio, 0.02, 50) - 1))
     )
-    solution, notes = _solve(equations, starting_point(equations, weighted))
+    try:
+        solution, notes = _solve(equations, starting_point(equations, weighted))
+    except DispersionRunawayError:
+        if (constant := _estimate(replace(sample, g=None), model, auxiliary, cov_type)).family is model.family:
+            raise
+        return constant
+    _refuse_boundary(equations, solution.point)
     free = solution.step.free
     if isinstance(model.family, NegativeBinomial) and model.estimates_dispersion and not free.size:
         poisson = _estimate(sample, replace(model, family=FAMILIES["poisson"]), auxiliary, cov_type)
@@ -82,6 +89,18 @@ def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_typ
     if cov_type and solution.converged and (complaint := judge_support(equations, solution)):
         notes.append(complaint)
     return conclude(equations, solution, auxiliary, cov_type, notes)
+
+
+def _refuse_boundary(equations: Equations, point: Point) -> None:
+    """At the edge of its range a mean has no variance, so steps and standard errors both collapse."""
+    family, link = equations.model.family, equations.model.link.name
+    share = point.mean / equations.sample.trials
+    low = family.discrete and link == "identity" and share.min() < _EDGE * share.mean()
+    if low or (isinstance(family, Binomial) and link in ("identity", "log") and share.max() > 1 - _EDGE):
+        raise SORError(
+            f"Under link={link!r} the best fit puts some means at {0 if low else 1}, the edge of their range, where "
+            f"standard errors do not hold. Use link={family.links[0]!r}, and predict() for means and their differences."
+        )
 
 
 def equations_for(sample: Sample, model: Model, tilt: Tilt | None) -> Equations:
@@ -121,19 +140,22 @@ def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarnin
     else:
         solution = solve(equations, Working(structure, pearson, _SHRUNK_MARGIN, _SHRUNK_MARGIN), near.point, tol)
     if pearson and choice.scale_fix is None and solution.converged:
-        e = solution.point.e
+        scale = solution.point.e @ solution.point.e / (len(sample.y) - len(sample.x))
+        spread = " The response is more spread than its family allows, which biases SOR: see check()." * bool(
+            scale > 1.2
+        )
         notes.append(
             ModelWarning(
                 "With the scale fixed at 1 no solution has a positive definite working correlation, so it was "
-                f"divided by the Pearson scale, {e @ e / (len(e) - len(sample.x)):.3g}. A scale well above 1 means "
-                "that the response is more spread than its family allows, which biases SOR: see check()."
+                f"divided by the Pearson scale, {scale:.3g}.{spread}"
             )
         )
     if solution.step.shrunk:
         notes.append(
             ModelWarning(
                 f"The {choice.name} working correlation was not positive definite, and was shrunk toward "
-                "independence. The estimates remain valid; a simpler CORSTR may suit the data better."
+                "independence. The estimates can be less precise than under a simpler CORSTR, and in a small sample "
+                "their standard errors too small."
             )
         )
     return replace(solution, iterations=near.iterations + solution.iterations), notes
@@ -159,7 +181,15 @@ def conclude(
             )
         )
     elif cov_type:
-        effects = influence(equations, solution, auxiliary, cov_type)
+        effects, shortfall = influence(equations, solution, auxiliary, cov_type)
+        if shortfall > 1.1:
+            notes.append(
+                ModelWarning(
+                    "As in the paper and in R, the standard errors take the normal variance as known. Here that "
+                    f"matters: allowing for its estimation makes them up to {shortfall - 1:.0%} larger. "
+                    "Give dispersion_formula='~1' to do so."
+                )
+            )
     return Estimate(
         beta=x.transform @ theta[: len(x)],
         delta=equations.g.transform @ theta[len(x) :],

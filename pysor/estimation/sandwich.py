@@ -36,11 +36,10 @@ class _Block:
 
 
 class Stack:
-    def __init__(self, equations: Equations, solution: Solution, auxiliary: Auxiliary | None, whole: bool) -> None:
+    def __init__(self, equations: Equations, solution: Solution, auxiliary: Auxiliary | None) -> None:
         self.equations, self.point, self.auxiliary = equations, solution.point, auxiliary
         self.free = solution.step.free
-        # The paper, and R, treat the normal family's one variance as known when it comes to beta.
-        self.coupled = whole or not (isinstance(equations.model.family, Normal) and equations.sample.g is None)
+        self.coupled = True  # whether the mean's equations allow for the dispersion's estimation
         self.structure, self.alpha = solution.working.structure, solution.step.alpha
         self.sizes = [len(equations.sample.x), self.free.shape[1], 0 if auxiliary is None else auxiliary.free.shape[1]]
         if auxiliary is not None:
@@ -92,13 +91,26 @@ class Stack:
         return bread, scores
 
 
-def influence(equations: Equations, solution: Solution, auxiliary: Auxiliary | None, cov_type: str) -> Influence:
-    stack = Stack(equations, solution, auxiliary, cov_type == "stacked")
+def influence(
+    equations: Equations, solution: Solution, auxiliary: Auxiliary | None, cov_type: str
+) -> tuple[Influence, float]:
+    """Also the most by which a standard error would grow if the normal family's one variance were in the stack."""
+    stack = Stack(equations, solution, auxiliary)
     bread, scores = stack.bread_and_scores()
     # The blocks are in unrelated units, so the bread is brought to a unit diagonal.
     unit = 1 / np.sqrt(np.abs(np.diag(bread)))
-    inverse = np.linalg.inv(bread * np.outer(unit, unit))
-    effects = inverse @ (scores * unit[:, None])
+    bread *= np.outer(unit, unit)
+    scores *= unit[:, None]
+    (p, q, _), inverse, shortfall = stack.sizes, np.linalg.inv(bread), 1.0
+    # The paper, and R, treat that variance as known when it comes to beta.
+    if q and cov_type != "stacked" and isinstance(equations.model.family, Normal) and equations.sample.g is None:
+        stack.coupled, bread[:p, p : p + q] = False, 0
+        whole, inverse = inverse, np.linalg.inv(bread)
+        errors = [
+            np.linalg.norm(equations.sample.x.transform * unit[:p] @ m[:p] @ scores, axis=1) for m in (whole, inverse)
+        ]
+        shortfall = float(np.max(errors[0] / errors[1]))
+    effects = inverse @ scores
     if cov_type == "bias_reduced":
         _undo_leverage(stack, inverse, unit, effects)
     beta, delta, gamma = np.split(effects * unit[:, None], np.cumsum(stack.sizes)[:-1])
@@ -106,7 +118,7 @@ def influence(equations: Equations, solution: Solution, auxiliary: Auxiliary | N
         beta.T @ equations.sample.x.transform.T,
         delta.T @ (equations.g.transform @ stack.free).T,
         gamma.T if auxiliary is None else gamma.T @ stack.to_gamma.T,
-    )
+    ), shortfall
 
 
 def _undo_leverage(stack: Stack, inverse: np.ndarray, unit: np.ndarray, effects: np.ndarray) -> None:

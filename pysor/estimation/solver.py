@@ -30,6 +30,10 @@ class RunawayError(SORError):
         self.direction = direction
 
 
+class DispersionRunawayError(SORError):
+    """The negative binomial's dispersion is heading for 0 in some rows and infinity in others."""
+
+
 def solve(equations: Equations, working: Working, point: Point, tol: float, *, patience: int | None = None) -> Solution:
     """Score from `point` until the next step is under `tol` standard errors.
 
@@ -41,7 +45,7 @@ def solve(equations: Equations, working: Working, point: Point, tol: float, *, p
     tol = max(tol, 1e-15 * float(np.linalg.norm(point.moments.mean * point.scale)))
     history: list[tuple[np.ndarray, np.ndarray]] = []
     drifting = shrunk = iteration = 0
-    previous = np.inf
+    previous, longest = np.inf, _LONGEST
     while np.isfinite(step.size):
         drift = float(np.abs(step.change[: len(x)] @ x.columns).max()) if model.link.saturates else 0.0
         if step.size < tol and drift < _SETTLED:
@@ -57,10 +61,17 @@ def solve(equations: Equations, working: Working, point: Point, tol: float, *, p
         moved = _try(equations, working, point, step, _extrapolate(history)) if len(history) > 1 else None
         if moved is None or moved[1].size > step.size:
             history = history[-1:]
-            moved = _search(equations, working, point, step, step.change / max(1.0, drift / _LONGEST))
+            moved = _search(equations, working, point, step, step.change / max(1.0, drift / longest))
+            # A far outlier in a covariate can need a long way, so the limit gives way each time that it binds.
+            longest = 2 * longest if drift > longest else _LONGEST
         if moved is None:
             break
         point, step = moved
+        if model.family.discrete and len(equations.g) > 1 and np.max(point.phi) > max(200, 1e6 * np.min(point.phi)):
+            raise DispersionRunawayError(
+                "dispersion_formula has no finite estimate: the counts are overdispersed in too few rows. "
+                "Simplify it, or leave it out."
+            )
     return Solution(point, step, working, False, iteration)
 
 

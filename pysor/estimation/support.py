@@ -6,7 +6,7 @@ import numpy as np
 
 from pysor.errors import SORError, SupportWarning
 from pysor.estimation.equations import Equations
-from pysor.estimation.families import Binomial, Family, Floats
+from pysor.estimation.families import Binomial, Family, Floats, Normal
 from pysor.estimation.moments import SampledMoments
 from pysor.estimation.problem import identity
 from pysor.estimation.quadrature import reach
@@ -38,13 +38,12 @@ def judge_support(equations: Equations, solution: Solution) -> SupportWarning | 
     low, high = extent(model.family, point.mean, point.phi, tail)
     if isinstance(model.family, Binomial):
         high = min(high, np.max(sample.trials))
-    fine = contiguous and (
-        model.family.discrete
-        or (
-            model.h is identity
-            and np.diff(support).max() ** 2 <= 0.3 * np.min(model.family.variance(point.mean, point.phi))
-        )
-    )
+    fine = contiguous and model.family.discrete
+    if isinstance(model.family, Normal) and model.h is identity and (tilt := equations.source.tilt) is not None:
+        # The trapezoid rule is all but exact when its steps are short beside both sigma and the tilt's rise.
+        spacing = np.diff(support).max()
+        fine = spacing**2 <= 0.3 * np.min(point.phi) and spacing * np.abs(tilt.coefficients[1]).max() <= 1.5
+        fine &= np.ptp(np.diff(support)) <= 1e-6 * spacing
     if fine and support[0] <= low and high <= support[-1]:
         return None
     # In doubt, measure it: the step that the fit would take under the automatic support.

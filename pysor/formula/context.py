@@ -38,6 +38,13 @@ class Memory:
     columns: dict[str, Value] = field(default_factory=dict)  # each with no rows: only its type matters
     variables: dict[str, Value] = field(default_factory=dict)
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    fixed: dict[str, Any] = field(default_factory=dict)  # taken over from other data, and not learned again
+
+    def handed_on(self) -> "Memory":
+        """A new memory with these means and knots. What the caller's own functions returned belongs to these rows."""
+        return Memory(
+            fixed={key: item for key, item in self.learned.items() if key.partition("(")[0] not in self.functions}
+        )
 
 
 @dataclass
@@ -59,9 +66,9 @@ class Learner:
     key: str
 
     def learn(self, compute: Callable[[], T]) -> T:
-        learned = self.context.memory.learned
+        learned, fixed = self.context.memory.learned, self.context.memory.fixed
         if not self.context.replay:
-            learned[self.key] = compute()
+            learned[self.key] = fixed[self.key] if self.key in fixed else compute()
         return learned[self.key]
 
     def kept(self, value: T) -> T:

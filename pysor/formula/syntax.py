@@ -27,6 +27,10 @@ class Node(NamedTuple):
         return found
 
 
+def names_in(*nodes: Node) -> set[str]:
+    return {part.value for node in nodes for part in node.walk() if part.kind == "name"}
+
+
 class Source(NamedTuple):
     """Text, and the name of the argument that it came in."""
 

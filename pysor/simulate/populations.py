@@ -19,15 +19,18 @@ from pysor.estimation.problem import Correlation
 from pysor.formula.context import Context, Memory, caller_variables
 from pysor.formula.design import build_design
 from pysor.formula.evaluate import evaluate
-from pysor.formula.syntax import Source, check_depth, parse
+from pysor.formula.syntax import Source, check_depth, names_in, parse
 from pysor.formula.terms import read_formula
 from pysor.simulate.copula import Margins, latent_correlation, latent_normals
 
 Marker = str | Callable[[pd.DataFrame], Any]
 
 
-def generator_of(seed: Any) -> np.random.Generator:
-    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(whole_number("seed", seed, 0))
+def generator_of(seed: Any, purpose: str = "") -> np.random.Generator:
+    """Each purpose has its own stream, or one seed used twice would make the responses copy the covariates."""
+    if isinstance(seed, np.random.Generator):
+        return seed
+    return np.random.default_rng([whole_number("seed", seed, 0), *purpose.encode()])
 
 
 def panel(subjects: int, visits: Any, *, seed: Any = 0, **covariates: Any) -> pd.DataFrame:
@@ -36,7 +39,7 @@ def panel(subjects: int, visits: Any, *, seed: Any = 0, **covariates: Any) -> pd
     `visits` is a number, or several that are equally likely. A covariate is the probability of a 0/1 variable, or a
     function of a random generator and the number of subjects.
     """
-    generator, count = generator_of(seed), whole_number("subjects", subjects, 1, 10**8)
+    generator, count = generator_of(seed, "panel"), whole_number("subjects", subjects, 1, 10**8)
     sizes = generator.choice([whole_number("visits", size, 1) for size in finite_numbers("visits", visits)], count)
     ids = np.repeat(np.arange(count), sizes)
     columns = {"id": ids + 1, "time": np.arange(len(ids)) - (np.cumsum(sizes) - sizes)[ids]}
@@ -88,7 +91,7 @@ class Pool(ABC):
         if isinstance(self._marker, str):
             source = Source("marker", self._marker)
             check_depth(tree := parse(source), source)
-            names = {node.value for node in tree.walk() if node.kind == "name"}
+            names = names_in(tree)
             wanted = [name for name in [*self._data, *drawn] if name in names or self._memory is None]
             table = Table(
                 {name: drawn[name][rows] if name in drawn else self._data[name].array[rows] for name in wanted}
@@ -135,7 +138,7 @@ class Pool(ABC):
 
     def draw(self, seed: Any = 0) -> pd.DataFrame:
         """The whole of it, with Z."""
-        return self._data.assign(**self._draw(generator_of(seed)))
+        return self._data.assign(**self._draw(generator_of(seed, "everyone")))
 
 
 class Cohort(Pool):
@@ -200,6 +203,7 @@ class Population(Pool):
         if not frame.kept.all():
             raise SORError(f"A population's covariates must be complete. {frame.notes[0]}")
         design = build_design(parsed, frame.values, len(self._data), drop_unused=True)
+        self._basis = frame.memory
         self.coefs = _named(coefs, design.names)
         if (dispersion != 1 and not kind.has_dispersion) or (trials != 1 and kind.name != "binomial"):
             raise SORError(f"family={kind.name!r} has no {'trials' if trials != 1 else 'dispersion'} to set.")

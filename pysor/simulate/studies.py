@@ -1,7 +1,7 @@
 """A replicated study: draw, sample and fit many times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pysor.data.call import flag, number, whole_number
 from pysor.data.prepare import Prepared, prepare
 from pysor.errors import ConvergenceWarning, SORError, choose, listing, warn
 from pysor.estimation.threads import one_thread
-from pysor.formula.context import caller_variables
+from pysor.formula.context import Memory, caller_variables
 from pysor.formula.syntax import Source, parse
 from pysor.results import fitting
 from pysor.results.inference import critical_value
@@ -55,10 +55,11 @@ class _Plan:
     model: Mapping[str, Any]
     scope: Mapping[str, Any]
     seed: int
+    basis: Memory | None = None  # the source's knots and centres, on which the truth is stated
 
     def prepare(self, sample: pd.DataFrame, changes: Mapping[str, Any], ratio: Any = "ratio") -> Prepared:
         arguments = {"id": self.source._id, "progress": False, **self.model, **changes}
-        return prepare(make_call(**arguments, pi1_pi0_ratio=ratio, data=sample), self.scope)
+        return prepare(make_call(**arguments, pi1_pi0_ratio=ratio, data=sample), self.scope, self.basis)
 
     def replicate(self, number: int) -> list[tuple[Any, ...]]:
         """For each fit: design, analysis, replicate, the cause of failure or None, names, estimates and errors."""
@@ -136,7 +137,8 @@ def study(
     ]
     if reference is not None and reference not in pairs:
         raise SORError(f"reference={reference!r} is not one of the study's (design, analysis) pairs: {listing(pairs)}.")
-    truth = _truth(plan) if truth is None else pd.Series(truth, dtype=float)
+    own_truth, basis = _truth(plan)
+    plan, truth = replace(plan, basis=basis), own_truth if truth is None else pd.Series(truth, dtype=float)
     size = int(np.clip(count // 20, 1, _BATCH))
     jobs = (delayed(_batch)(plan, range(start, min(start + size, count))) for start in range(0, count, size))
     records = []
@@ -195,10 +197,10 @@ def _plan(source: Any, designs: Any, model: Any, analyses: Any, seed: int) -> _P
     return _Plan(source, designs, analyses, model, scope, seed)
 
 
-def _truth(plan: _Plan) -> pd.Series:
+def _truth(plan: _Plan) -> tuple[pd.Series, Memory]:
     if isinstance(plan.source, Population):
-        return plan.source.coefs
+        return plan.source.coefs, plan.source._basis
     whole = fitting.fit_naive(plan.prepare(plan.source.draw(plan.seed), {"cov_type": "robust"}, 1))
     whole.require_convergence("the whole cohort's answer")
     warn(*whole.notes)
-    return pd.Series(whole.estimate.beta, whole.names)
+    return pd.Series(whole.estimate.beta, whole.names), whole.prepared.memory

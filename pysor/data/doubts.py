@@ -1,0 +1,75 @@
+"""What can be fitted, but is probably not what was meant or cannot be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from pysor.errors import DataWarning, ModelWarning, SORWarning, listing
+from pysor.estimation.problem import Model, Sample
+from pysor.formula.design import Design
+from pysor.formula.syntax import names_in
+from pysor.formula.terms import Formula
+
+_FEW_CLUSTERS = 15
+_LEVERAGE = 0.45
+
+
+def doubts(sample: Sample, model: Model, x: Design, w1: Formula, subjects: Any) -> list[SORWarning]:
+    notes: list[SORWarning] = []
+    clusters, z, name = sample.clusters, sample.z, model.correlation.name
+    if name != "independence" and (mixed := clusters.totals(z) % clusters.sizes != 0).any():
+        notes.append(
+            ModelWarning(
+                f"Z varies within {mixed.sum():,} subjects, so visits were sampled rather than subjects. Then "
+                f"CORSTR={name!r} can bias the estimates (Section 3.1 of the paper). Use CORSTR='independence'."
+            )
+        )
+    left = w1.response
+    if left is not None and left.kind == "name" and left.value in names_in(*x.formula.variables.values()):
+        notes.append(
+            ModelWarning(
+                f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
+                "would add bias. Take it out, or fit plain GEE with naive()."
+            )
+        )
+    if isinstance(sample.ratio, np.ndarray):
+        flagged, others = sample.ratio[z == 1], sample.ratio[z == 0]
+        if flagged.min() > others.max() or flagged.max() < others.min():
+            notes.append(
+                DataWarning(
+                    "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
+                    "be the stratum's ratio of sampling probabilities, the same for both values of Z."
+                )
+            )
+    if len(clusters) < _FEW_CLUSTERS:
+        notes.append(
+            ModelWarning(f"With only {len(clusters)} clusters the standard errors are unreliable, and often too small.")
+        )
+    elif lone := _lone_coefficients(sample, x):
+        notes.append(
+            ModelWarning(
+                f"The estimates of {listing(lone)} rest on one or two subjects, so their standard errors can be far "
+                "too small. Merge the rare level, or check for an outlying covariate."
+            )
+        )
+    if subjects is not None and subjects.dtype.kind == "f":
+        largest = np.abs(np.asarray(subjects, dtype=float)).max()
+        if largest > 2.0 ** (24 if subjects.dtype.itemsize == 4 else 53):
+            notes.append(
+                DataWarning(
+                    f"id is stored as floats, which cannot tell apart whole numbers as large as {largest:.3g}, so "
+                    "subjects may have been merged. Read the column as text or integers."
+                )
+            )
+    return notes
+
+
+def _lone_coefficients(sample: Sample, x: Design) -> list[str]:
+    """Those to which one subject gives about half of the information or more. Its residuals then hide their error."""
+    columns, edges, lone = sample.x.columns, sample.clusters.edges, np.zeros(len(x.names), dtype=bool)
+    rows = columns.shape[1]
+    totals = sample.clusters.totals(np.einsum("ij,ij->j", columns, columns)) / rows
+    unit = sample.x.transform / np.linalg.norm(sample.x.transform, axis=1, keepdims=True)
+    for k in np.flatnonzero(totals > _LEVERAGE):
+        lone |= ((unit @ columns[:, edges[k] : edges[k + 1]]) ** 2).sum(axis=1) / rows > _LEVERAGE
+    return [name for name, flagged in zip(x.names, lone, strict=True) if flagged]
