@@ -171,6 +171,8 @@ def _record(fit: SORResult) -> dict[str, Any]:
 
 
 def _fit(options: argparse.Namespace) -> int:
+    if options.exponentiate and options.format == "json":
+        raise SORError("--exponentiate is for text and csv. JSON holds the coefficients themselves.")
     call = read_call(options)
     with warnings.catch_warnings():
         if options.format == "text":

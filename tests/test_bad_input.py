@@ -111,6 +111,8 @@ def test_refused(counts, spoil, changes, message):
 @pytest.mark.parametrize(
     ("spoil", "changes", "message"),
     [
+        (lambda d: d.assign(z=pd.Categorical(d.z, [1, 0])), {}, "z is 1 for '0'"),
+        (lambda d: d.assign(x=d.x.map({0: "", 1: "a"})), {}, "blank level"),
         (same, {"y_formula": "y ~ z"}, "is a covariate in y_formula"),
         (lambda d: d.assign(r=1 + 5 * d.z), {"pi1_pi0_ratio": "r"}, "as a weight would"),
         (lambda d: d.assign(id=d.id % 10), {}, "only 10 clusters"),

@@ -106,3 +106,9 @@ def test_help_covers_every_flag(capsys):
         main(["fit", "--help"])
     text = " ".join(capsys.readouterr().out.split())
     assert "--dispersion-formula DISPERSION_FORMULA Covariates" in text and "--decimal DECIMAL" in text
+
+
+def test_an_id_written_as_a_float_is_the_same_id(command, counts, capsys):
+    mixed = counts.assign(id=counts.id.astype(str) + np.where(counts.time > 1, ".0", ""))
+    assert main(command("--format", "json", data=mixed)) == 0
+    assert json.loads(capsys.readouterr().out)["n_clusters"] == counts.id.nunique()

@@ -175,7 +175,7 @@ def test_sas_transport_and_partial_labels(tmp_path):
 )
 def test_a_missing_library_or_a_damaged_file_is_named(tmp_path, monkeypatch, suffix, module, extra):
     (path := tmp_path / f"study.{suffix}").write_text(CLEAN, encoding="utf-8")
-    with pytest.raises(pysor.SORError, match=f"study.{suffix} could not be read"):
+    with pytest.raises(pysor.SORError, match=f"study.{suffix}.* could not be read"):
         pysor.read_table(path)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(pysor.SORError, match=rf'pip install ".\[{extra}\]"'):
@@ -211,3 +211,13 @@ def test_what_is_written_is_read_back(tmp_path_factory, rows, marks, encoding):
     path = tmp_path_factory.getbasetemp() / "written.csv"
     frame.to_csv(path, sep=marks[0], decimal=marks[1], encoding=encoding, index=False)
     pd.testing.assert_frame_equal(pysor.read_table(path), frame, check_exact=True, check_column_type=False)
+
+
+def test_a_numeric_code_for_missing_is_matched_by_value(read):
+    np.testing.assert_equal(read("a,b\n-99.0,x\n1.5,y\n-99,z\n", na=-99).a.tolist(), [np.nan, 1.5, np.nan])
+
+
+def test_two_spellings_of_a_fraction_are_warned_of(read):
+    with pytest.warns(pysor.DataWarning, match=r"'1.10' in column 'id', line 3, and '1.1'"):
+        read("id,y\n1.1,1\n1.10,2\n")
+    assert read("id,y\n19,1\n19.0,2\n").id.tolist() == [19, 19]

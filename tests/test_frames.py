@@ -172,3 +172,16 @@ def test_aliased_auxiliary_columns_are_dropped_with_a_note(counts):
         result = fit(counts, w1_formula="z ~ x + time + I(2 * x)", w2_formula="~ time + I(time + 1)")
     assert_same(result, fit(counts))
     assert result.gamma.isna().sum() == 2
+
+
+def test_a_blank_id_is_missing(counts):
+    with pytest.warns(pysor.DataWarning, match="id: 12"):
+        assert_same(fit(counts.assign(id=counts.id.astype(str).mask(counts.index < 12, " "))), fit(counts[12:]))
+
+
+def test_new_data_must_bring_its_own_copy_of_a_callers_column(counts):
+    visit = counts.time.to_numpy()
+    result = pysor.sor(**arguments(y_formula="y ~ x + visit"), data=counts)
+    np.testing.assert_allclose(result.predict({"x": 1, "visit": visit}), fit(counts).predict(counts.assign(x=1)))
+    with pytest.raises(pysor.SORError, match="no column 'visit'"):
+        result.predict(counts[::-1])

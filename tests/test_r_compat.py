@@ -167,3 +167,9 @@ def test_missing_r_names_its_cure(monkeypatch, tmp_path):
     monkeypatch.delenv("R_HOME", raising=False)
     with pytest.raises(r_compat.RSetupError, match=r"R was not found.*apt-get install"):
         installation.check_installation()
+
+
+def test_a_pasted_ratio_is_the_variable_as_in_r(counts):
+    code = "sor(y ~ x + time, z ~ x + time, ~time, d[, 'id'], fam = 'poisson', sup = 0:25, pi1 = r, data = d,"
+    result = r_compat.from_r(code + " hfunc = function(y) { return(y) });", d=counts.assign(r=2), r=6)
+    assert_same(result, fit(counts), 1e-6)

@@ -139,6 +139,7 @@ def test_ipw_is_surveys(r, r_package, family):
     ("name", "write"),
     [
         ("d.rds", "saveRDS(d, f)"),
+        ("scaled.rds", "d$age <- scale(d$age, 0, 1); saveRDS(d, f)"),
         ("tibble.rds", "saveRDS(tibble::as_tibble(d), f)"),
         ("d.RData", "other <- 1; save(d, other, file = f)"),
         ("d.dta", "haven::write_dta(d, f)"),

@@ -124,7 +124,13 @@ def test_any_workers_give_the_same_numbers():
 
 def test_a_cohorts_truth_is_its_own_fit():
     cohort = population().draw(3)
-    result = simulate.study(simulate.Cohort(cohort, marker="z"), [AVS(200)], MODEL, replicates=2, progress=False)
+    result = simulate.study(
+        simulate.Cohort(cohort.assign(z=cohort.z.map({0: "no", 1: "yes"})), marker="z"),
+        [AVS(200)],
+        MODEL,
+        replicates=2,
+        progress=False,
+    )
     np.testing.assert_allclose(result.truth, pysor.sor(**MODEL, id="id", data=cohort).coefs, atol=1e-7)
 
 
@@ -133,6 +139,9 @@ def test_a_cohorts_truth_is_its_own_fit():
     [
         (lambda: population(correlation=0.99, family="binomial"), "out of reach"),
         (lambda: population(marker="y"), "must be a probability"),
+        (lambda: small_study(analyses={"a": Analysis(link="identity")}), "cannot be compared"),
+        (lambda: small_study(truth=[1, 2]), "one value for each"),
+        (lambda: simulate.study(population(), [AVS(9), AVS(9)], MODEL), "same design twice"),
         (lambda: population(dispersion=2), "no dispersion"),
         (lambda: AVS(10**4).draw(population()), "one has only"),
         (lambda: ES(100, "time").draw(population()), "changes within a subject"),

@@ -134,10 +134,31 @@ def frame_of(grid: Grid, options: Options) -> pd.DataFrame:
             if options.used is None or column.name in options.used:
                 raise
             typed = None
+        if options.used is None and isinstance(typed, np.ndarray) and typed.dtype == np.float64:
+            _warn_of_merging(column, typed)
         values[k] = column.filled(column.words, object, None) if typed is None else typed
     return pd.DataFrame(values, index).set_axis(
         [column.name or f"V{k + 1}" for k, column in enumerate(columns)], axis=1
     )
+
+
+def _warn_of_merging(column: _Column, values: np.ndarray) -> None:
+    """1.1 and 1.10 are one number, but may be two ids."""
+    present = column.codes >= 0
+    numbers = np.empty(len(column.words))
+    numbers[column.codes[present]] = values[present]
+    if len(np.unique(numbers)) == len(numbers):
+        return
+    spellings = pd.Series(column.words).str.replace(r"[.,]0*$", "", regex=True)
+    twins = pd.DataFrame({"number": numbers, "spelling": spellings})[numbers != 0].drop_duplicates()
+    if len(twins := twins[twins.duplicated("number", keep=False)].sort_values("number")):
+        first, second = (column.words[k] for k in twins.index[:2])
+        warn(
+            DataWarning(
+                f"{column.place(second)}, and {first!r} were read as one number. If they are different labels, keep "
+                "the column as text with text=."
+            )
+        )
 
 
 def _header_row(grid: Grid, options: Options) -> int:
@@ -175,6 +196,10 @@ def _looks_numeric(word: str) -> bool:
     return _spelt_with(".", word) or _spelt_with(",", word)
 
 
+def _is_plain(word: str) -> bool:
+    return any(pattern.fullmatch(word) for pattern in _PLAIN.values())
+
+
 def _spelt_with(mark: str, word: str) -> bool:
     return bool(_PLAIN[mark].fullmatch(word) or _GROUPED[mark].fullmatch(word))
 
@@ -185,6 +210,11 @@ def _column(name: str, cells: list[str], lines: list[int], options: Options) -> 
     tidy = [
         re.sub("^\u2212(?=[0-9.,])", "-", word) if word[:1] == "\u2212" else word for word in map(str.strip, spellings)
     ]
+    # A numeric code is missing however it is spelt: -99, -99.0 or -99,00.
+    if numeric := {float(code.replace(",", ".")) for code in options.na if _is_plain(code)}:
+        missing |= {word for word in tidy if _is_plain(word) and float(word.replace(",", ".")) in numeric}
+    if name == options.label:
+        tidy = [re.sub(r"^([0-9]+)[.,]0$", r"\1", word) for word in tidy]  # 19.0 is how floats spell the id 19
     merged, words = pd.factorize(np.array([None if word in missing else word for word in tidy], dtype=object))
     return _Column(name, merged[codes], list(words), lines)
 

@@ -41,6 +41,10 @@ def doubts(sample: Sample, model: Model, x: Design, w1: Formula, subjects: Any) 
                     "be the stratum's ratio of sampling probabilities, the same for both values of Z."
                 )
             )
+    for label in (label for label, levels in x.levels.items() if not all(map(str.strip, levels))):
+        notes.append(
+            DataWarning(f"{label} has a blank level, which was fitted as a level. If it means missing, make it None.")
+        )
     if len(clusters) < _FEW_CLUSTERS:
         notes.append(
             ModelWarning(f"With only {len(clusters)} clusters the standard errors are unreliable, and often too small.")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pysor.data.cells import Grid, Options, frame_of
@@ -133,10 +134,27 @@ def _labelled(column: pd.Series, labels: dict[Any, str]) -> Any:
 
 def _rdata(file: Path, options: Options) -> pd.DataFrame:
     library = require("rdata", "rdata", "Reading R's data files")
+    classes = dict(library.conversion.DEFAULT_CLASS_MAP)
+    plain = classes["data.frame"]
+
+    def frame(columns: Any, attributes: Any) -> Any:
+        # scale() leaves a matrix of one column.
+        return plain({name: np.ravel(c) if np.shape(c)[1:] == (1,) else c for name, c in columns.items()}, attributes)
+
+    single = file.suffix.lower() == ".rds"
     with warnings.catch_warnings():
         # A tibble is read as the data frame that it is, with a warning about its classes.
         warnings.filterwarnings("ignore", "Missing constructor")
-        found = {file.stem: library.read_rds(file)} if file.suffix.lower() == ".rds" else library.read_rda(file)
+        try:
+            found = (library.read_rds if single else library.read_rda)(
+                file, constructor_dict=classes | {"data.frame": frame}
+            )
+        except Exception as error:
+            raise SORError(
+                f"it could not be read ({error!r}). It may hold a function, a model or a matrix column. "
+                "In R, save a plain data frame on its own with saveRDS()."
+            ) from error
+    found = {file.stem: found} if single else found
     frames = {str(name): item for name, item in found.items() if isinstance(item, pd.DataFrame)}
     return _pick(frames, options.sheet, "data frame").rename(columns=str)
 

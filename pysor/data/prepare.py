@@ -89,7 +89,13 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     binary = isinstance(model.family, Binomial) and np.max(y.trials) == 1
     model = replace(model, h=h_function(None if binary else call.hfunc, y.values, scope))
     _check_auxiliary_size(sample, model)
-    notes = (*frame.notes, *layout.notes, *doubts(sample, model, x, formulas["w1_formula"], subjects))
+    notes = (
+        *frame.notes,
+        *layout.notes,
+        *y.notes,
+        *z.notes,
+        *doubts(sample, model, x, formulas["w1_formula"], subjects),
+    )
     subjects = frame.index[layout.subjects] if subjects is None else subjects[layout.subjects]
     call = replace(call, data=None)
     return Prepared(

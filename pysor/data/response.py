@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.vectors import require
-from pysor.errors import SORError, listing
+from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.estimation.families import Binomial, Family
 from pysor.formula.values import Factor, Matrix, Value, vector
 
@@ -20,6 +20,7 @@ class Response:
     values: np.ndarray
     trials: np.ndarray | float = 1.0
     coding: str | None = None
+    notes: tuple[SORWarning, ...] = ()
 
 
 def marker(name: str, value: Value, index: pd.Index, rows: Any) -> Response:
@@ -83,4 +84,8 @@ def _two_levels(name: str, value: Factor, what: str) -> Response:
             f"{what} must have two levels, but has {len(levels):,}: {listing(map(repr, levels))}. Recode it."
         )
     coding = f"{name} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
-    return Response(name, value.with_levels(levels).codes.astype(float), coding=coding)
+    backwards = levels[0].casefold() in ("1", "true", "yes", "case")
+    notes = (
+        DataWarning(f"The second level counts as 1, so {coding} Reorder the levels if you meant the reverse."),
+    ) * backwards
+    return Response(name, value.with_levels(levels).codes.astype(float), coding=coding, notes=notes)

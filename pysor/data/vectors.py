@@ -57,9 +57,15 @@ def subject_codes(item: Any) -> tuple[np.ndarray, Any]:
         first = np.append(True, item[1:] != item[:-1])
         return np.cumsum(first) - 1, item[first]
     try:
-        return pd.factorize(item, sort=True)
+        codes, labels = pd.factorize(item, sort=True)
     except TypeError as error:
         raise SORError(f"id must hold numbers or text ({error}).") from error
+    if labels.dtype.kind not in "iuf":
+        # A blank id is a missing one, and not a subject that all such rows share.
+        codes = np.where(
+            np.array([*(isinstance(label, str) and not label.strip() for label in labels), True])[codes], -1, codes
+        )
+    return codes, labels
 
 
 def require(good: np.ndarray, values: np.ndarray, index: pd.Index, rows: Any, name: str, rule: str) -> None:

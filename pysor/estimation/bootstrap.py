@@ -31,7 +31,7 @@ def bootstrap(
     failed = count - len(replicates)
     if failed > count / 2 or len(replicates) <= len(fitted.beta):
         raise SORError(
-            f"Only {len(replicates)} of {count} bootstrap samples could be fitted. Raise n_boot, merge rare levels, "
+            f"Too few bootstrap samples were fitted ({len(replicates)} of {count}). Raise n_boot, merge rare levels, "
             "or use cov_type='bias_reduced'."
         )
 

@@ -204,6 +204,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: _mathematical(function) for name, function in _MATHEMATICAL.items()},
     "I": _identity,
     "offset": _identity,
+    "return": _identity,
     "log": _log,
     "round": _round,
     "as.numeric": _as_numeric,

@@ -87,7 +87,7 @@ class Check(Printable):
             "errors."
         ]
         if self.p_value < _LEVEL:
-            found[0] += " IPW needs no model of the distribution, so doubt SOR, and mend what follows or report ipw()."
+            found[0] += " IPW needs no model of the distribution, so doubt SOR, and mend the model or report ipw()."
         if not self.spread.empty:
             found.append(spread_finding(self._fitted, self.spread) or "The spread is close to the fitted one.")
         if self.h_p_value < _LEVEL:

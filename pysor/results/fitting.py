@@ -153,6 +153,8 @@ def stratum_rows(prepared: Prepared, where: Any, scope: Mapping[str, Any]) -> np
         raise SORError(f"where is missing in {row_name(prepared.index, prepared.rows[np.isnan(chosen).argmax()])}.")
     if not chosen.any():
         raise SORError("where is false for every row of the fit.")
+    if len(chosen) > 1 and np.ptp(prepared.sample.z[chosen == 1]) == 0:
+        raise SORError("where picks out rows with one value of Z. A ratio belongs to a stratum, which has both.")
     return chosen == 1
 
 

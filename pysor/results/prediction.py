@@ -1,5 +1,6 @@
 """Output by row, in the user's order: fitted values, and population means for new data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,9 @@ import pandas as pd
 
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
-from pysor.errors import ModelWarning, choose, warn
+from pysor.errors import ModelWarning, SORError, choose, warn
 from pysor.formula.design import build_design
+from pysor.formula.syntax import names_in
 from pysor.results.fitting import Fitted
 from pysor.results.inference import critical_value
 
@@ -39,7 +41,15 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
     design, rows, index = prepared.x, prepared.rows, prepared.index
     if newdata is not None:
         formula = replace(design.formula, response=None)
-        frame = model_frame([formula], Table(newdata, "newdata"), {}, memory=prepared.memory)
+        if isinstance(newdata, Mapping):
+            count = max((np.size(column) for column in newdata.values() if not np.isscalar(column)), default=1)
+            newdata = {name: [column] * count if np.isscalar(column) else column for name, column in newdata.items()}
+        table = Table(newdata, "newdata")
+        # A variable of the caller's that had a value for each fitted row is a column, and the new data needs its own.
+        for name in names_in(*formula.variables.values(), *formula.offsets) - set(table.names):
+            if len(prepared.memory.variables.get(name, ())) == len(prepared.index):
+                raise SORError(f"The new data has no column {name!r}.")
+        frame = model_frame([formula], table, {}, memory=prepared.memory)
         rows, index = np.flatnonzero(frame.kept), frame.index
         design = build_design(formula, frame.select(rows), len(rows), levels=design.levels)
         warn(*frame.notes)

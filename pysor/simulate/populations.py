@@ -12,6 +12,7 @@ from pysor.data import vectors
 from pysor.data.call import family_of, finite_numbers, link_name, number, whole_number
 from pysor.data.clusters import Layout, lay_out
 from pysor.data.frame import model_frame
+from pysor.data.response import marker as marker_of
 from pysor.data.table import Table
 from pysor.errors import SORError, choose, listing, suggest
 from pysor.estimation.links import LINKS
@@ -21,6 +22,7 @@ from pysor.formula.design import build_design
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Source, check_depth, names_in, parse
 from pysor.formula.terms import read_formula
+from pysor.formula.values import Factor
 from pysor.simulate.copula import Margins, latent_correlation, latent_normals
 
 Marker = str | Callable[[pd.DataFrame], Any]
@@ -98,6 +100,8 @@ class Pool(ABC):
             )
             context = Context(table, scope or {}, self._memory or Memory(), replay=self._memory is not None)
             chance, self._memory = evaluate(tree, source, context), context.memory
+            if isinstance(chance, Factor):
+                chance = marker_of(self._marker, chance, self._data.index, rows).values
             chance = getattr(chance, "values", chance)
         else:
             chance = self._marker(self._data.assign(**drawn).iloc[rows])
@@ -203,8 +207,8 @@ class Population(Pool):
         if not frame.kept.all():
             raise SORError(f"A population's covariates must be complete. {frame.notes[0]}")
         design = build_design(parsed, frame.values, len(self._data), drop_unused=True)
-        self._basis = frame.memory
-        self.coefs = _named(coefs, design.names)
+        self._basis, self._family, self._link = frame.memory, kind.name, link_name(kind, link)
+        self.coefs = named_coefficients(coefs, design.names)
         if (dispersion != 1 and not kind.has_dispersion) or (trials != 1 and kind.name != "binomial"):
             raise SORError(f"family={kind.name!r} has no {'trials' if trials != 1 else 'dispersion'} to set.")
         name, given = ("trials", trials) if kind.name == "binomial" else ("dispersion", dispersion)
@@ -215,7 +219,7 @@ class Population(Pool):
             raise SORError(f"{name} must be positive{' and whole' * (name == 'trials')} in every row.")
         with np.errstate(all="ignore"):
             eta = self.coefs.to_numpy() @ design.columns + (0 if design.offset is None else design.offset)
-            mean = LINKS[link_name(kind, link)].inverse(eta)[0] * (phi if name == "trials" else 1)
+            mean = LINKS[self._link].inverse(eta)[0] * (phi if name == "trials" else 1)
         if not kind.admits(mean, phi):
             raise SORError(
                 f"These coefs give means from {mean.min():.3g} to {mean.max():.3g}, which family={kind.name!r} cannot "
@@ -235,7 +239,7 @@ class Population(Pool):
         return {self._y: values.astype(int) if self._margins.family.discrete else values}
 
 
-def _named(coefs: Any, names: tuple[str, ...]) -> pd.Series:
+def named_coefficients(coefs: Any, names: tuple[str, ...]) -> pd.Series:
     by_name = hasattr(coefs, "items")
     values = finite_numbers("coefs", [dict(coefs).get(name, 0) for name in names] if by_name else coefs)
     if len(values) != len(names) or (by_name and set(dict(coefs)) != set(names)):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.api import make_call
-from pysor.data.call import flag, number, whole_number
+from pysor.data.call import flag, model_of, number, whole_number
 from pysor.data.prepare import Prepared, prepare
 from pysor.errors import ConvergenceWarning, SORError, choose, listing, warn
 from pysor.estimation.threads import one_thread
@@ -18,7 +18,7 @@ from pysor.results import fitting
 from pysor.results.inference import critical_value
 from pysor.simulate.designs import Design
 from pysor.simulate.performance import Study
-from pysor.simulate.populations import Pool, Population
+from pysor.simulate.populations import Pool, Population, named_coefficients
 
 _BATCH = 50
 
@@ -138,6 +138,10 @@ def study(
     if reference is not None and reference not in pairs:
         raise SORError(f"reference={reference!r} is not one of the study's (design, analysis) pairs: {listing(pairs)}.")
     own_truth, basis = _truth(plan)
+    if truth is None:
+        _check_scales(plan)
+    elif not hasattr(truth, "items"):
+        truth = named_coefficients(truth, tuple(own_truth.index))
     plan, truth = replace(plan, basis=basis), own_truth if truth is None else pd.Series(truth, dtype=float)
     size = int(np.clip(count // 20, 1, _BATCH))
     jobs = (delayed(_batch)(plan, range(start, min(start + size, count))) for start in range(0, count, size))
@@ -164,6 +168,8 @@ def _plan(source: Any, designs: Any, model: Any, analyses: Any, seed: int) -> _P
         raise SORError(f"source must be a Population or a Cohort, not {type(source).__name__}.")
     if not isinstance(designs, Mapping):
         listed = list(designs) if isinstance(designs, list | tuple) else [designs]
+        if len(set(map(repr, listed))) < len(listed):
+            raise SORError("designs holds the same design twice. To run both, give them names in a dict.")
         kinds = [type(design).__name__ for design in listed]
         designs = {
             kind if kinds.count(kind) == 1 else repr(design): design for kind, design in zip(kinds, listed, strict=True)
@@ -178,6 +184,8 @@ def _plan(source: Any, designs: Any, model: Any, analyses: Any, seed: int) -> _P
             raise SORError(f"{argument} must map names to {kind.__name__} objects.")
     if not isinstance(model, Mapping):
         raise SORError("model must be a dict of the arguments of sor.")
+    if isinstance(source, Population) and "family" not in model:
+        model = {"family": source._family, "link": source._link, **model}
     variables = caller_variables()
     scope: dict[str, Any] = {}
     for name, analysis in analyses.items():
@@ -195,6 +203,16 @@ def _plan(source: Any, designs: Any, model: Any, analyses: Any, seed: int) -> _P
                 names = {node.value for node in parse(Source(key, text)).walk() if node.kind in ("name", "call")}
                 scope |= {n: variables[n] for n in {*names, "__name__"} - set(source._data) if n in variables}
     return _Plan(source, designs, analyses, model, scope, seed)
+
+
+def _check_scales(plan: _Plan) -> None:
+    true = plan.source._link if isinstance(plan.source, Population) else model_of(make_call(**plan.model)).link.name
+    for name, analysis in plan.analyses.items():
+        if (link := model_of(make_call(**{**plan.model, **analysis.changes})).link.name) != true:
+            raise SORError(
+                f"The analysis {name!r} has the {link} link and the truth has the {true} link, so their coefficients "
+                "cannot be compared. Give truth=."
+            )
 
 
 def _truth(plan: _Plan) -> tuple[pd.Series, Memory]:
