@@ -3,6 +3,7 @@
 import atexit
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -51,7 +52,9 @@ class Session:
 
     def _start(self) -> None:
         check_installation()
-        environment = dict(os.environ)
+        # A killed R cannot clear its own temporary files.
+        self._folder = tempfile.mkdtemp(prefix="r_compat-")
+        environment = dict(os.environ, TMPDIR=self._folder)
         locale = next(filter(None, map(environment.get, ("LC_ALL", "LC_CTYPE", "LANG"))), "")
         if sys.platform == "linux" and "utf" not in locale.lower():
             environment["LC_ALL"] = "C.UTF-8"
@@ -120,6 +123,7 @@ class Session:
             process, self._process = self._process, None
             process.kill()
             process.wait()
+            shutil.rmtree(self._folder, ignore_errors=True)
             for stream in (process.stdin, process.stdout):
                 with suppress(OSError):
                     stream.close()

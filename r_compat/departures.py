@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from pysor.data.clusters import ranks
+from pysor.data.hfunc import Expression
 from pysor.data.prepare import Prepared
 from pysor.errors import SORWarning
 from pysor.estimation.correlation import STRUCTURES
@@ -108,6 +109,16 @@ def _refused_design(fitted: Fitted) -> bool:
     columns = (prepared.table.value(name) for name in prepared.memory.columns if name in used)
     unused = any(isinstance(column, Factor) and column.used_levels() != column.levels for column in columns)
     return bool(unused or needs_start(prepared) or np.isnan(fitted.estimate.gamma).any())
+
+
+def summarises(h: object) -> bool:
+    """Whether h has a mean, a knot or the like, which pysor fixes from the observed responses."""
+    calls = (
+        {node.value.rpartition("::")[2] for node in h.tree.walk() if node.kind == "call"}
+        if isinstance(h, Expression)
+        else set()
+    )
+    return bool(calls & {"mean", "median", "sd", "var", "min", "max", "quantile", "scale", "poly", "bs", "ns"})
 
 
 def beyond_r(prepared: Prepared) -> list[str]:
@@ -225,6 +236,14 @@ DEPARTURES = (
         "R ignores offset() in w1_formula.",
         "R",
         lambda f: f.prepared.designs["w1_formula"].offset is not None,
+    ),
+    Departure(
+        16,
+        "summary in hfunc",
+        "R computes a mean or the like in hfunc anew for the responses, the support and y0.",
+        "pysor",
+        lambda f: summarises(f.prepared.model.h),
+        _always,
     ),
 )
 

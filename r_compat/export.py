@@ -8,6 +8,7 @@ from pysor.data.prepare import Prepared
 from pysor.errors import SORError, listing
 from pysor.estimation.support import extent
 from pysor.formula.labels import quote_name
+from pysor.formula.values import Factor
 from pysor.results.fitting import Fitted, fit_sor
 from pysor.results.result import SORResult
 from r_compat import rcall, rsource
@@ -72,6 +73,13 @@ def to_r(fit: SORResult | RResult, data: str | None = None) -> str:
         lines.append(
             f"{rcall.FRAME} <- as.data.frame({quote_name(data)})[{rsource.combined(map(rsource.string, call.columns))}]"
         )
+    for name, value in call.columns.items() if data else ():
+        if isinstance(value, Factor) and not value.text:
+            column, levels = (
+                f"{rcall.FRAME}[[{rsource.string(name)}]]",
+                rsource.combined(map(rsource.string, value.levels)),
+            )
+            lines.append(f"{column} <- factor({column}, {levels}, ordered = {str(value.ordered).upper()})")
     for name, value in (call.made if data else call.columns | call.made).items():
         lines.append(f"{rcall.FRAME}[[{rsource.string(name)}]] <- {rsource.literal(value)}")
     return "\n".join(["library(SOR)", *lines, call.code(), "summary(fit)", ""])

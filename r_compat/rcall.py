@@ -15,7 +15,7 @@ from pysor.formula.syntax import Node
 from pysor.formula.values import Value, as_factor, numbers
 from pysor.results.fitting import Fitted, fit_naive
 from r_compat import rsource
-from r_compat.departures import Departure, beyond_r, needs_start
+from r_compat.departures import Departure, beyond_r, needs_start, summarises
 
 FRAME = "sor_data"
 
@@ -186,7 +186,7 @@ class _Writer:
         h, y = self.prepared.model.h, "y * sor_sigma" if self.per else "y"
         points, y0 = np.unique(points[:-1]), points[-1:]
         values = h(points)[0]
-        if isinstance(h, Expression) and not (h.memory.learned or h.levels):
+        if isinstance(h, Expression) and not (h.levels or (self.mend and summarises(h))):
             tree = rsource.in_r(h.tree, h.memory.functions)
             # Scaling there and back can move a point across a step of h.
             steady = np.allclose(h(points / self.sigma * self.sigma)[0], values, 1e-12, 1e-12 * np.abs(values).max())

@@ -1,5 +1,6 @@
 """`from_r`: a pasted R call, run in Python."""
 
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
@@ -28,6 +29,9 @@ def from_r(code: str, /, **objects: Any) -> SORResult:
 
     The R objects that it names, such as its data frame, are given as keywords or found among the caller's variables.
     """
+    if isinstance(code, str):
+        # Both keep every character's place, for the errors that point at one.
+        code = re.sub(r"""\[(\s*),(\s*["'])""", r"[\1 \2", code.rstrip().removesuffix(";"))
     source, scope = Source("from_r", code), ChainMap(objects, caller_variables())  # type: ignore[arg-type]
     check_depth(tree := parse(source), source)
     while tree.is_operator("<-") or (
@@ -52,9 +56,9 @@ def from_r(code: str, /, **objects: Any) -> SORResult:
     fit = fit_call(replace(call, text=python), scope)
     warn(
         *(
-            DepartureWarning(f"{departure} This is pysor's answer; r_compat.sor gives R's.")
+            DepartureWarning(f"{departure} This is pysor's answer, which may not be R's.")
             for departure in departures(fit._fitted)
-            if departure.compat == "R"
+            if departure.compat == "R" or departure.number == 16
         )
     )
     if call.support is None and fit.family != "binomial":
@@ -112,7 +116,14 @@ class _Reader:
                 node.args[1] if node.is_operator("function") and [a.value for a in node.args[:-1]] == ["y"] else node
             )
             return text, repr(text)
-        if name in _PER_ROW and (own := self.plain(node)).kind == "name" and own.value in self.table.names:
+        # R looks for id, waves and weights in the data, but for the ratio only among the variables.
+        variable = name == "pi1_pi0_ratio" and node.kind == "name" and node.value in self.scope
+        if (
+            name in _PER_ROW
+            and not variable
+            and (own := self.plain(node)).kind == "name"
+            and own.value in self.table.names
+        ):
             return own.value, repr(own.value)
         if found := self.column(node):
             table = Table(self.named(found[0]))

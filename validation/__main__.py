@@ -16,7 +16,7 @@ _COMMANDS = {
     "coverage": ("the other families, links and models, where they are true", 2000),
     "small": ("each cov_type with 30 and 60 subjects", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
-    "checks": ("how often check() rejects right and wrong models", 500),
+    "checks": ("how often check() rejects right and wrong models", 200),
     "bench": ("speed and memory beside other programs", 5),
 }
 
