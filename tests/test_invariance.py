@@ -58,3 +58,22 @@ def test_a_cubic_in_calendar_years(counts):
 
 def test_swapping_the_values_of_z_inverts_the_ratio(counts):
     assert_same(fit(counts.assign(z=1 - counts.z), pi1_pi0_ratio=1 / 6), fit(counts), 1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("structure", ["exchangeable", "ar1", "unstructured"])
+def test_the_size_of_the_blocks_of_rows(family, structure, monkeypatch):
+    data = sample(family).assign(w=lambda d: 1 + d.id % 3, n=lambda d: 1 + d.id % 4)
+    options = {"CORSTR": structure, "weights": "w", "y_formula": "y ~ x + time + offset(age / 500)"}
+    if family == "binomial":
+        options["y_formula"] = "cbind(y, n - y) ~ x + time"
+    elif family != "poisson" and structure == "ar1":
+        options["dispersion_formula"] = "~ x"
+    if family == "normal":  # distant means, so that the rows fall into several groups
+        data = data.assign(y=data.y + 1000 * data.x)
+        options["w2_formula"] = "~ x"
+    with quietly():
+        whole = fit(data, family, **options)
+        for name in ("problem._BLOCK", "correlation._RUN", "auxiliary._CHUNK", "moments._CELLS", "moments._KEPT_CELLS"):
+            monkeypatch.setattr(f"pysor.estimation.{name}", 2000 if "CELLS" in name else 97)
+        assert_same(fit(data, family, **options), whole)

@@ -44,10 +44,10 @@ def _population(family: str) -> simulate.Population:
     )
 
 
-def fresh(family: str, subjects: int) -> pd.DataFrame:
-    """A sample that nothing has seen, in which no two rows are alike."""
+def fresh(family: str, subjects: int, draw: int) -> pd.DataFrame:
+    """A sample that nothing has seen, in which no two rows are alike. Those of one `draw` are as hard to fit."""
     generator = np.random.default_rng(next(_SEEDS))
-    data = simulate.AVS(min(subjects, 5000)).draw(_population(family), generator)
+    data = simulate.AVS(min(subjects, 5000)).draw(_population(family), np.random.default_rng([draw, 1]))
     if subjects > 5000:
         # A large sample is a resample of subjects, jittered.
         starts = np.flatnonzero(data["time"] == 0)
@@ -118,8 +118,8 @@ def _peer(name: str, family: str) -> Timer | None:
 
 def _measure(timers: list[tuple[Timer, str, int]], rounds: int) -> list[tuple[float, float]]:
     """Median seconds and peak memory. The timers take turns, so that a slow spell of the machine falls on all."""
-    peaks = [timer(fresh(family, size), True)[1] for timer, family, size in timers]  # this also warms them up
-    times = [[timer(fresh(family, size), False)[0] for timer, family, size in timers] for _ in range(rounds)]
+    peaks = [timer(fresh(family, size, rounds), True)[1] for timer, family, size in timers]  # this also warms them up
+    times = [[timer(fresh(family, size, k), False)[0] for timer, family, size in timers] for k in range(rounds)]
     return list(zip(map(statistics.median, zip(*times, strict=True)), peaks, strict=True))
 
 
@@ -159,7 +159,7 @@ def _growth(page: Page, rounds: int) -> Iterator[dict[str, object]]:
         row: dict[str, object] = {"Family": family}
         for name in ("independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed", "userdefined"):
             timer = _pysor(family, _SUPPORTS.get(family), CORSTR=name, corr_mat=matrices.get(name))
-            small, large = _measure([(timer, family, _MILLION // 10), (timer, family, _MILLION)], min(rounds, 3))
+            small, large = _measure([(timer, family, _MILLION // 10), (timer, family, _MILLION)], rounds)
             ratio = large[0] / small[0]
             page.target(
                 ratio <= 12 and large[1] <= 1000, f"growth or memory, {family}, {name}: {ratio:.1f}, {large[1]:.0f} MB"
@@ -170,7 +170,7 @@ def _growth(page: Page, rounds: int) -> Iterator[dict[str, object]]:
 
 def _memory(page: Page) -> Iterator[dict[str, object]]:
     for family, points in (("poisson", np.arange(10_000)), ("normal", np.linspace(-8, 6, 2001))):
-        seconds, peak = _pysor(family, points)(fresh(family, _MILLION), True)
+        seconds, peak = _pysor(family, points)(fresh(family, _MILLION, 0), True)
         met = page.target(peak <= 1000, f"memory, {family}")
         yield {
             "Family": family,
@@ -196,8 +196,9 @@ def run(options: argparse.Namespace) -> Page:
         page.heading("Beside other programs")
         page.table(list(_beside_peers(page, options.replicates)))
         page.heading("Ten times the rows")
-        page.say("""The time for a million rows over that for 100,000 (medians of at most 3; the target is at most 12),
-            with the cost of the million. The families that R lacks use `support=None` and the log link.""")
+        page.say("""The time for a million rows over that for 100,000 (the target is at most 12), with the cost of the
+            million. In each round both are resampled from one draw of 5,000 subjects, so that only the size differs.
+            The families that R lacks use `support=None` and the log link.""")
         page.table(list(_growth(page, options.replicates)))
         page.heading("A million rows on a long support")
         page.table(list(_memory(page)))

@@ -23,6 +23,11 @@ class Basis:
         """Least-squares coefficients of `values` (n,)."""
         return self.columns @ values / self.columns.shape[1]
 
+    def largest(self, coefficients: np.ndarray) -> float:
+        """The largest absolute value that these coefficients give to a row."""
+        values = coefficients @ self.columns
+        return float(max(values.max(), -values.min()))
+
     def beyond(self, free: np.ndarray) -> np.ndarray:
         """Which of the design's coefficients move in directions that the orthonormal `free` (k, j) does not span."""
         outside = self.transform - self.transform @ free @ free.T

@@ -9,7 +9,7 @@ from pysor.estimation.basis import Basis
 from pysor.estimation.correlation import Working
 from pysor.estimation.families import Floats
 from pysor.estimation.moments import Moments, MomentSource
-from pysor.estimation.problem import Model, Sample, span
+from pysor.estimation.problem import Model, Sample, blockwise, part, span
 
 # Information per row below which the negative binomial is Poisson along a direction, and stays there.
 _POISSON_LIMIT = 1e-9
@@ -67,19 +67,27 @@ class Equations:
     def at(self, theta: np.ndarray) -> Point | None:
         """None where the parameters are outside the model."""
         sample, family = self.sample, self.model.family
-        mean, slope = self.model.link.inverse(theta[: len(sample.x)] @ sample.x.columns + sample.x_offset)
-        if np.ndim(sample.trials) or sample.trials != 1:
-            mean, slope = mean * sample.trials, slope * sample.trials
-        phi = self.dispersion(theta[len(sample.x) :])
+        beta, phi = theta[: len(sample.x)], self.dispersion(theta[len(sample.x) :])
+
+        def population(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            mean, slope = self.model.link.inverse(beta @ sample.x.columns[:, rows] + part(sample.x_offset, rows))
+            if np.ndim(trials := part(sample.trials, rows)) or trials != 1:
+                mean, slope = mean * trials, slope * trials
+            return mean, slope / family.variance(mean, part(phi, rows))
+
+        def residuals(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            scale = np.sqrt((1 if sample.weights is None else sample.weights[rows]) / moments.variance[rows])
+            return scale, (sample.y[rows] - moments.mean[rows]) * scale
+
+        mean, natural_slope = blockwise(len(sample.y), population)
         least, most = span(phi)
         if not (family.admits(mean, phi) and 0 < least <= most < np.inf):
             return None
         moments = self.source(mean, phi)
-        scale = np.sqrt(sample.weigh(1 / moments.variance))
-        e = (sample.y - moments.mean) * scale
+        scale, e = blockwise(len(sample.y), residuals)
         if not np.isfinite(e @ e + moments.log_likelihood):
             return None
-        return Point(theta, mean, phi, moments, slope / family.variance(mean, phi), scale, e)
+        return Point(theta, mean, phi, moments, natural_slope, scale, e)
 
     def gradient(self, point: Point, rows: slice, out: np.ndarray | None = None) -> np.ndarray:
         """sqrt(weight / A) * D, (p, rows)."""
@@ -122,5 +130,5 @@ class Equations:
         delta = free @ np.linalg.solve(reduced, free.T @ (u_score - u_by_beta @ change))
         size += abs(delta @ u_information @ delta)
         # On the log scale, a scoring step from far away overshoots without bound.
-        delta *= min(1.0, 1.5 / max(np.abs(delta @ g).max(), 1e-300))
+        delta *= min(1.0, 1.5 / max(self.g.largest(delta), 1e-300))
         return Step(np.append(change - beta_by_delta @ delta, delta), float(np.sqrt(size)), alpha, shrunk, free)

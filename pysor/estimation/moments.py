@@ -12,7 +12,7 @@ import numpy as np
 
 from pysor.estimation.auxiliary import Tilt
 from pysor.estimation.families import ContinuousFamily, DispersedFamily, Family, Floats
-from pysor.estimation.problem import Model, part
+from pysor.estimation.problem import Model, blocks, blockwise, part
 from pysor.estimation.quadrature import Group, Planner
 
 _CELLS = 40_000  # nodes times rows at a time, so that the work stays in the processor's cache
@@ -48,13 +48,17 @@ class PopulationMoments:
     with_dispersion: bool
 
     def __call__(self, mean: np.ndarray, phi: Floats) -> Moments:
-        divergence = self.family.divergence(self.y, mean, phi)
+        def by_row(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            own = mean[rows], part(phi, rows)
+            return self.family.divergence(self.y[rows], *own), self.family.variance(*own)
+
+        divergence, response_variance = blockwise(len(mean), by_row)
         log_density, dispersion = -divergence, None
         if self.with_dispersion and isinstance(self.family, ContinuousFamily):
             normaliser, expected, variance = self.family.normaliser(phi)
             log_density += normaliser
             dispersion = DispersionMoments(divergence - expected, np.broadcast_to(variance, mean.shape), mean * 0)
-        return Moments(mean, self.family.variance(mean, phi), _total(log_density, self.weights), dispersion)
+        return Moments(mean, response_variance, _total(log_density, self.weights), dispersion)
 
 
 def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
@@ -142,18 +146,19 @@ class SampledMoments:
                 weighted = slab.mass * s
                 sums[:, slab.rows] = np.vstack([powers @ slab.mass, powers[:2] @ weighted, (weighted * s).sum(axis=0)])
             log_density[slab.rows] = slab.natural * (self.y[slab.rows] - slab.group.centre) - slab.shift
-        log_density -= np.log(sums[0])
-        sums[1:] /= sums[0]
-        sums[2] -= sums[1] ** 2
-        # Rounding can take the variance of a nearly certain outcome to zero.
-        np.maximum(sums[2], 1e-10 * self.family.variance(mean, phi), out=sums[2])
         for group in self.groups:
-            rows = group.rows
-            if self.with_dispersion:
-                y, own_phi = self.y[rows], part(phi, rows)
-                log_density[rows] += self.family.carrier(y, own_phi, group.centre)
-                sums[3:, rows] = _dispersion(self.family, y, mean[rows], own_phi, group.centre, sums[:, rows])
-            sums[1, rows] += group.centre
+            for local in blocks(len(mean) if isinstance(group.rows, slice) else len(group.rows)):
+                rows = local if isinstance(group.rows, slice) else group.rows[local]
+                y, own_mean, own_phi, own = self.y[rows], mean[rows], part(phi, rows), sums[:, rows]
+                log_density[rows] -= np.log(own[0])
+                own[1:] /= own[0]
+                # Rounding can take the variance of a nearly certain outcome to zero.
+                own[2] = np.maximum(own[2] - own[1] ** 2, 1e-10 * self.family.variance(own_mean, own_phi))
+                if self.with_dispersion:
+                    log_density[rows] += self.family.carrier(y, own_phi, group.centre)
+                    own[3:] = _dispersion(self.family, y, own_mean, own_phi, group.centre, own)
+                own[1] += group.centre
+                sums[:, rows] = own
         dispersion = DispersionMoments(*sums[3:]) if self.with_dispersion else None
         return Moments(sums[1], sums[2], _total(log_density, self.weights), dispersion)
 

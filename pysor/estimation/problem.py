@@ -1,6 +1,6 @@
 """What the estimator takes: a sample as arrays, and the choices of model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +13,7 @@ from pysor.estimation.families import Family
 from pysor.estimation.links import Link
 
 HFunction = Callable[[np.ndarray], np.ndarray]  # (n,) -> (columns, n)
+_BLOCK = 8192
 
 
 def identity(y: np.ndarray) -> np.ndarray:
@@ -22,6 +23,24 @@ def identity(y: np.ndarray) -> np.ndarray:
 def part(values: Any, rows: Any) -> Any:
     """The given rows of a per-row array. A number or None stands for every row."""
     return values[..., rows] if isinstance(values, np.ndarray) and values.ndim else values
+
+
+def blocks(count: int) -> list[slice]:
+    """Runs of rows whose intermediate results stay in the processor's cache."""
+    return [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
+
+
+def blockwise(count: int, function: Callable[[slice], tuple[np.ndarray, ...]]) -> Sequence[np.ndarray]:
+    """The per-row arrays that function(rows) gives, computed a block at a time."""
+    if count <= _BLOCK:
+        return function(slice(None))
+    results: list[np.ndarray] = []
+    for rows in blocks(count):
+        pieces = function(rows)
+        results = results or [np.empty(count) for _ in pieces]
+        for result, piece in zip(results, pieces, strict=True):
+            result[rows] = piece
+    return results
 
 
 def span(values: Any) -> tuple[float, float]:

@@ -47,7 +47,7 @@ def solve(equations: Equations, working: Working, point: Point, tol: float, *, p
     drifting = shrunk = iteration = 0
     previous, longest = np.inf, _LONGEST
     while np.isfinite(step.size):
-        drift = float(np.abs(step.change[: len(x)] @ x.columns).max()) if model.link.saturates else 0.0
+        drift = x.largest(step.change[: len(x)]) if model.link.saturates else 0.0
         if step.size < tol and drift < _SETTLED:
             return Solution(point, step, working, True, iteration)
         drifting = drifting + 1 if step.size < 1e-3 and drift > max(_SETTLED, previous / 2) else 0
