@@ -24,6 +24,8 @@ D = frame()
         ("~ f / a", "(Intercept) | fhi | flo:a | fhi:a"),
         ("~ o", "(Intercept) | o.L | o.Q | o.C"),
         ("~ I(a-1)+log(`body mass`,base=2)", "(Intercept) | I(a - 1) | log(`body mass`, base = 2)"),
+        ("~ C(k %% 2, contr.SAS)", "(Intercept) | C(k%%2, contr.SAS)0"),
+        ("~ C(k > 1, contr.treatment, base = 2)", "(Intercept) | C(k > 1, contr.treatment, base = 2)FALSE"),
         ("~ C(k %% 2) + np.log(b)", "(Intercept) | C(k%%2)1 | np.log(b)"),
     ],
 )

@@ -1,5 +1,7 @@
 """Tests that run R: the bridge, model.matrix, geepack and survey, and R's own files."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,7 +28,10 @@ def value(r, code, data=None):
 def assert_as_r(r, formula):
     names, cells = value(r, f"library(splines); m <- model.matrix({formula}, d); list(colnames(m), c(m))", frame())
     ours = pysor.model_matrix(formula, frame())
-    assert list(ours) == names, formula
+    # R 4.2 numbers the columns of these contrasts, where R 4.5 and pysor name them by level.
+    probe = "grepl('b$', colnames(model.matrix(~ C(factor(c('a', 'b')), contr.treatment)))[2])"
+    if not re.search(r"contr\.(treatment|SAS)", formula) or value(r, probe) == [True]:
+        assert list(ours) == names, formula
     np.testing.assert_allclose(ours.to_numpy().ravel("F"), cells, rtol=1e-9, atol=1e-9, err_msg=formula)
 
 

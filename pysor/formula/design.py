@@ -167,10 +167,9 @@ def _coded(factor: Factor, contrasted: bool) -> tuple[np.ndarray, list[str]]:
         if count > 95:
             raise SORError(f"An ordered factor of {count} levels has no accurate polynomial contrasts.")
         coder, names = contrasts.PolyContrasts(), [".L", ".Q", ".C", *(f"^{k}" for k in numbers[3:])][: count - 1]
-    elif kind == "treatment":
-        coder, names = contrasts.TreatmentContrasts(base=base + 1), [str(k) for k in numbers if k != base + 1]
+    elif kind in ("treatment", "SAS"):
+        base = count - 1 if kind == "SAS" else base
+        coder, names = contrasts.TreatmentContrasts(base=base + 1), [*factor.levels[:base], *factor.levels[base + 1 :]]
     else:
-        coder = {"sum": contrasts.SumContrasts, "helmert": contrasts.HelmertContrasts, "SAS": contrasts.SASContrasts}[
-            kind
-        ]()
+        coder = contrasts.SumContrasts() if kind == "sum" else contrasts.HelmertContrasts()
     return np.asarray(coder.get_coding_matrix(numbers), dtype=float).T[:, factor.codes], names
