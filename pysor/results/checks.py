@@ -89,7 +89,12 @@ class Check(Printable):
         if self.p_value < _LEVEL:
             found[0] += " IPW needs no model of the distribution, so doubt SOR, and mend the model or report ipw()."
         if not self.spread.empty:
-            found.append(spread_finding(self._fitted, self.spread) or "The spread is close to the fitted one.")
+            ratios = self.spread["ratio"]
+            found.append(
+                spread_finding(self._fitted, self.spread)
+                or f"The spread is not clearly off: the observed variance is {ratios.min():.2f} to {ratios.max():.2f} "
+                "times the fitted one."
+            )
         if self.h_p_value < _LEVEL:
             found.append(f'A richer h fits Z better (p {_equals(self.h_p_value)}). Try hfunc="ns(y, 4)", or more df.')
         elif self.h_p_value >= _LEVEL:

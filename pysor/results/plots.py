@@ -166,6 +166,7 @@ def sensitivity_figure(table: pd.DataFrame, tipping: pd.DataFrame, label: str, r
         _log_axis(axis, "x")
     for axis in axes[len(terms) :]:
         axis.set_visible(False)
-    figure.supxlabel("multiple of the sampling ratio (dashed: the conclusion changes)", fontsize="medium")
+    key = " (dashed: the conclusion changes)" if tipping.loc[terms, ["below", "above"]].notna().any(axis=None) else ""
+    figure.supxlabel(f"multiple of the sampling ratio{key}", fontsize="medium")
     figure.supylabel(label, fontsize="medium")
     return figure
