@@ -39,7 +39,8 @@ def test_solves_equal_dense_ones(name):
     dense = np.vstack([np.linalg.solve(matrix(name, alpha)[np.ix_(own, own)], block) for own, block in blocks]).T
     np.testing.assert_allclose(structure.solve(alpha, values), dense, atol=1e-12)
     assert len(structure.runs) > 1
-    np.testing.assert_allclose(sum(run.form(alpha, values[:, rows]) for rows, run in structure.runs), dense @ values.T)
+    form = sum(run.form(alpha, values[:, rows], 2) for rows, run in structure.runs)
+    np.testing.assert_allclose(form, dense[:2] @ values.T)
 
 
 @pytest.mark.parametrize("scale_fix", [True, False])

@@ -7,6 +7,8 @@ from scipy import special
 
 import pysor
 from pysor import simulate
+from pysor.estimation.families import FAMILIES
+from pysor.estimation.quadrature import Planner
 from tests.samples import fit, quietly, sample
 
 
@@ -105,3 +107,22 @@ def test_one_seed_used_twice_gives_unrelated_draws():
     population = simulate.Population(people, "y ~ 1", [0], family="normal", marker="0.5")
     for drawn in (population.draw(), simulate.SRS(500).draw(population)):
         assert abs(drawn.x.corr(drawn.y)) < 4 / np.sqrt(500)
+
+
+@pytest.mark.parametrize("structure", ["independence", "exchangeable"])
+def test_a_negative_normal_mean_under_the_log_link_is_never_reported(structure):
+    causes = []
+    for seed in range(25):
+        data = sample("normal", 300, seed=seed)
+        data["y"] += np.where(data.x == 0, -1.0, 1.0)
+        try:
+            with quietly():
+                assert not fit(data, "normal", link="log", CORSTR=structure).converged, seed
+        except pysor.SORError as error:
+            causes.append(str(error))
+    assert any("mean heads for 0, which link='log' cannot reach" in cause for cause in causes)
+
+
+def test_a_distribution_too_narrow_to_integrate_is_refused():
+    with np.errstate(all="ignore"), pytest.raises(pysor.SORError, match="too narrow or too wide"):
+        Planner(FAMILIES["normal"], None, None).plan(np.full(3, 1e40), 1.0)

@@ -90,17 +90,20 @@ def fit_auxiliary(sample: Sample, h: HFunction) -> Auxiliary:
 def _logistic(
     columns: np.ndarray, z: np.ndarray, offset: np.ndarray, weights: np.ndarray | None, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    signs = 1 - 2 * z
+
     def derivatives(coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         loss, score, information = 0.0, np.zeros(len(columns)), np.zeros((len(columns), len(columns)))
         for first in range(0, len(z), _CHUNK):
             rows = slice(first, first + _CHUNK)
-            design, sign, weight = columns[:, rows], 2 * z[rows] - 1, 1.0 if weights is None else weights[rows]
+            design, sign = columns[:, rows], signs[rows]
             # In terms of the chance of the other outcome, which stays accurate as it nears 0.
-            against = np.exp(np.minimum(-sign * (coefficients @ design + offset[rows]), 700))
-            miss = against / (1 + against)
-            loss += np.sum(weight * np.log1p(against))
-            score += design @ (weight * sign * miss)
-            information += (design * (weight * miss / (1 + against))) @ design.T
+            against = np.exp(np.minimum(sign * (coefficients @ design + offset[rows]), 700))
+            hit, losses = 1 / (1 + against), np.log1p(against)
+            miss = against * hit if weights is None else against * hit * weights[rows]
+            loss += losses.sum() if weights is None else losses @ weights[rows]
+            score -= design @ (sign * miss)
+            information += (design * (miss * hit)) @ design.T
         return loss, score, information
 
     coefficients, (loss, score, information) = start, derivatives(start)

@@ -34,9 +34,9 @@ class Structure(ABC):
     def margin(self, alpha: np.ndarray) -> float:
         """Positive just when R is positive definite. 1 - margin is proportional to alpha."""
 
-    def form(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """values R^-1 values'."""
-        return self.solve(alpha, values) @ values.T
+    def form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+        """The first `count` rows of values R^-1 values'."""
+        return self.solve(alpha, values[:count]) @ values.T
 
     def on(self, clusters: Clusters) -> "Structure":
         """The same structure on some of its clusters."""
@@ -74,9 +74,9 @@ class Exchangeable(Structure):
     def _share(self, alpha: np.ndarray) -> np.ndarray:
         return alpha[0] / (1 + (self.clusters.sizes - 1) * alpha[0])
 
-    def form(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         totals = self.clusters.totals(values)
-        return (values @ values.T - (totals * self._share(alpha)) @ totals.T) / (1 - alpha[0])
+        return (values[:count] @ values.T - (totals[:count] * self._share(alpha)) @ totals.T) / (1 - alpha[0])
 
     def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
         result = self.clusters.spread(self.clusters.totals(values) * -self._share(alpha))

@@ -109,7 +109,7 @@ class Equations:
                 of_dispersion[:, :p] += (weighted * (u.covariance[rows] * point.natural_slope[rows])) @ x.T
                 of_dispersion[:, p] += weighted @ u.residual[rows]
                 of_dispersion[:, p + 1 :] += (weighted * u.variance[rows]) @ g.T
-            of_mean += run.form(alpha, values)[:p]
+            of_mean += run.form(alpha, values, p)
         return of_mean, of_dispersion
 
     def step(self, point: Point, working: Working) -> Step:

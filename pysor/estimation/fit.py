@@ -12,7 +12,7 @@ from pysor.estimation.families import FAMILIES, Binomial, Family, Floats, Negati
 from pysor.estimation.moments import MomentSource, PopulationMoments, SampledMoments
 from pysor.estimation.problem import Model, Sample
 from pysor.estimation.sandwich import Influence, influence
-from pysor.estimation.solver import DispersionRunawayError, Solution, solve
+from pysor.estimation.solver import DispersionRunawayError, RunawayError, Solution, approach, solve
 from pysor.estimation.start import independence, starting_point
 from pysor.estimation.support import judge_support
 from pysor.estimation.threads import one_thread
@@ -74,6 +74,8 @@ def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_typ
             raise
         return constant
     _refuse_boundary(equations, solution.point)
+    if solution.converged:
+        _refuse_vanished(equations, solution.point)
     free = solution.step.free
     if isinstance(model.family, NegativeBinomial) and model.estimates_dispersion and not free.size:
         poisson = _estimate(sample, replace(model, family=FAMILIES["poisson"]), auxiliary, cov_type)
@@ -103,6 +105,17 @@ def _refuse_boundary(equations: Equations, point: Point) -> None:
         )
 
 
+def _refuse_vanished(equations: Equations, point: Point) -> None:
+    """A normal mean can overshoot so near to 0 that its rows round out of the equations, which then look solved."""
+    family, x = equations.model.family, equations.sample.x
+    if family.positive or equations.model.link.name == "identity":
+        return
+    counted = point.mean**2 > _EDGE**2 * point.phi
+    if not counted.all() and (not counted.any() or x.take(counted).aliased):
+        columns = x.columns[:, counted]
+        raise RunawayError(np.linalg.eigh(columns @ columns.T)[1][:, 0])
+
+
 def equations_for(sample: Sample, model: Model, tilt: Tilt | None) -> Equations:
     source: MomentSource
     if tilt is not None:
@@ -130,7 +143,7 @@ def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarnin
             )
         )
     # Independence has a likelihood to climb, which brings the fit safely near.
-    near = solve(equations, independence(sample), start, 3.0)
+    near = approach(equations, independence(sample), start)
     scales = {None: [False, True], True: [False], False: [True]}[choice.scale_fix]
     for pearson in scales:
         solution = solve(equations, Working(structure, pearson), near.point, tol, patience=10)

@@ -15,6 +15,7 @@ from pysor.estimation.problem import identity, part, span
 _TAIL = 21.0  # minus the log of the largest mass that may be left out
 _LADDER = 2.0 ** (np.arange(-24, 200) / 8)
 _WIDEST_COUNTS = 5_000_000
+_MOST_PANELS = 100_000
 _PHI_SLACK = 1.15
 
 
@@ -157,7 +158,14 @@ class Planner:
         edges = np.array([start, stop])
         if self.tilt is not None and (h := self.tilt.h) is not identity:
             edges = np.union1d(edges, rules.breakpoints(lambda t: h(response(t)), start, stop))
-        counts = np.ceil(np.diff(edges) / (7 * self._resolution(origin, span(phi)[0]))).astype(int)
+        panels = np.ceil(np.diff(edges) / (7 * self._resolution(origin, span(phi)[0])))
+        # Where a variance overflows or rounds to nothing, the count is 0, NaN or vast.
+        if not 1 <= panels.sum() <= _MOST_PANELS:
+            raise SORError(
+                f"The fitted distribution near {origin:.3g} is too narrow or too wide to integrate. "
+                "Check for an outlying covariate, or try another link."
+            )
+        counts = panels.astype(int)
         edges = np.concatenate([*map(partial(np.linspace, endpoint=False), edges[:-1], edges[1:], counts), [stop]])
         density = self._integrand(rows, mean, phi, _probes(mean, phi, 48))
         jacobian = response if self.logarithmic else np.ones_like

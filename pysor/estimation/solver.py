@@ -34,7 +34,22 @@ class DispersionRunawayError(SORError):
     """The negative binomial's dispersion is heading for 0 in some rows and infinity in others."""
 
 
-def solve(equations: Equations, working: Working, point: Point, tol: float, *, patience: int | None = None) -> Solution:
+def approach(equations: Equations, working: Working, point: Point) -> Solution:
+    """Come near enough for the next stage: within 3 standard errors, or 6% of a standard deviation in each row."""
+    # Under these links a coefficient that runs off does so by about 1 a step. Under others it slows as it goes.
+    settled = 0.3 if equations.model.link.name in ("log", "logit") else _SETTLED
+    return solve(equations, working, point, max(3.0, 0.06 * np.sqrt(len(point.e))), settled=settled)
+
+
+def solve(
+    equations: Equations,
+    working: Working,
+    point: Point,
+    tol: float,
+    *,
+    patience: int | None = None,
+    settled: float = _SETTLED,
+) -> Solution:
     """Score from `point` until the next step is under `tol` standard errors.
 
     `patience` ends the search after that many iterates in a row whose correlation matrix had to be shrunk.
@@ -48,7 +63,7 @@ def solve(equations: Equations, working: Working, point: Point, tol: float, *, p
     previous, longest = np.inf, _LONGEST
     while np.isfinite(step.size):
         drift = x.largest(step.change[: len(x)]) if model.link.saturates else 0.0
-        if step.size < tol and drift < _SETTLED:
+        if step.size < tol and drift < settled:
             return Solution(point, step, working, True, iteration)
         drifting = drifting + 1 if step.size < 1e-3 and drift > max(_SETTLED, previous / 2) else 0
         if drifting > 5:

@@ -10,7 +10,7 @@ from pysor.estimation.equations import Equations, Point
 from pysor.estimation.families import ContinuousFamily, DispersedFamily
 from pysor.estimation.moments import PopulationMoments
 from pysor.estimation.problem import Correlation, Sample
-from pysor.estimation.solver import solve
+from pysor.estimation.solver import approach
 
 
 def independence(sample: Sample) -> Working:
@@ -25,14 +25,16 @@ def starting_point(equations: Equations, weighted: Sample) -> Point:
         rough = family.rough_dispersion(y, np.full(len(y), np.average(y, weights=weighted.weights)), weighted.weights)
     model = replace(equations.model, known_dispersion=rough, maxit=100)
     glm = Equations(weighted, model, PopulationMoments(family, y, weighted.weights, False))
-    point = solve(glm, independence(weighted), _first_guess(glm), 2.0).point
-    theta = point.theta
+    near = approach(glm, independence(weighted), _first_guess(glm))
+    point, delta = near.point, np.empty(0)
     if equations.model.estimates_dispersion and isinstance(family, DispersedFamily):
         phi = family.rough_dispersion(y, point.mean, weighted.weights)
         if isinstance(family, ContinuousFamily) and np.abs(y - point.mean).max() <= 1e-13 * np.abs(y).max():
             raise SORError("y_formula fits the response exactly, which leaves no variance to model. Check its terms.")
-        theta = np.append(theta, equations.g.project(np.full(len(y), np.log(phi)) - weighted.g_offset))
-    start = equations.at(theta)
+        delta = equations.g.project(np.full(len(y), np.log(phi)) - weighted.g_offset)
+    # The GLM's next step is short, and costs nothing to take.
+    start = equations.at(np.append(point.theta + near.step.change, delta)) if near.converged else None
+    start = start or equations.at(np.append(point.theta, delta))
     if start is None:
         raise SORError("The model cannot be evaluated at its starting values. Check the support and the offsets.")
     return start

@@ -97,9 +97,14 @@ def runaway(prepared: Prepared, error: RunawayError) -> SORError:
     x = prepared.x
     pull = np.abs(prepared.sample.x.transform @ error.direction) * np.abs(x.columns).max(axis=1)
     names = [name for name, size in zip(x.names, pull, strict=True) if size > 0.05 * pull.max()]
+    cause = (
+        "Some group has only zeros or only ones as its response. Merge that level with another, or drop the term."
+        if prepared.model.family.discrete
+        else f"Some group's mean heads for 0, which link={prepared.model.link.name!r} cannot reach. Try 'identity'."
+    )
     return SORError(
         f"y_formula has no finite estimate: the coefficients of {listing(names)} run off to infinity (separation). "
-        "Some group has only zeros or only ones as its response. Merge that level with another, or drop the term."
+        f"{cause}"
     )
 
 
