@@ -14,8 +14,8 @@ from pysor.estimation.equations import Equations
 from pysor.estimation.fit import Estimate, conclude, equations_for
 from pysor.estimation.moments import SampledMoments
 from pysor.estimation.problem import Clusters, Model, Sample
-from pysor.estimation.solver import Solution, solve
-from pysor.estimation.start import independence, starting_point
+from pysor.estimation.solver import Solution, independence, solve
+from pysor.estimation.start import starting_point
 
 
 class _FlatTilt(Tilt):

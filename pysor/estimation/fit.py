@@ -13,7 +13,7 @@ from pysor.estimation.moments import MomentSource, PopulationMoments, SampledMom
 from pysor.estimation.problem import Model, Sample
 from pysor.estimation.sandwich import Influence, influence
 from pysor.estimation.solver import DispersionRunawayError, RunawayError, Solution, approach, solve
-from pysor.estimation.start import independence, starting_point
+from pysor.estimation.start import starting_point
 from pysor.estimation.support import judge_support
 from pysor.estimation.threads import one_thread
 
@@ -143,7 +143,7 @@ def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarnin
             )
         )
     # Independence has a likelihood to climb, which brings the fit safely near.
-    near = approach(equations, independence(sample), start)
+    near = approach(equations, start)
     scales = {None: [False, True], True: [False], False: [True]}[choice.scale_fix]
     for pearson in scales:
         solution = solve(equations, Working(structure, pearson), near.point, tol, patience=10)

@@ -7,6 +7,7 @@ import numpy as np
 from pysor.errors import SORError
 from pysor.estimation.correlation import Independence, Working
 from pysor.estimation.equations import Equations, Point, Step
+from pysor.estimation.problem import Correlation, Sample
 
 _SETTLED = 0.02  # a change in a log or logit that is no sign of a coefficient running off
 _LONGEST = 3.0
@@ -34,11 +35,16 @@ class DispersionRunawayError(SORError):
     """The negative binomial's dispersion is heading for 0 in some rows and infinity in others."""
 
 
-def approach(equations: Equations, working: Working, point: Point) -> Solution:
-    """Come near enough for the next stage: within 3 standard errors, or 6% of a standard deviation in each row."""
+def independence(sample: Sample) -> Working:
+    return Working(Independence(sample.clusters, Correlation()))
+
+
+def approach(equations: Equations, point: Point) -> Solution:
+    """Come near the independence fit: within 3 standard errors, or 6% of a standard deviation in each row."""
     # Under these links a coefficient that runs off does so by about 1 a step. Under others it slows as it goes.
     settled = 0.3 if equations.model.link.name in ("log", "logit") else _SETTLED
-    return solve(equations, working, point, max(3.0, 0.06 * np.sqrt(len(point.e))), settled=settled)
+    tol = max(3.0, 0.06 * np.sqrt(len(point.e)))
+    return solve(equations, independence(equations.sample), point, tol, settled=settled)
 
 
 def solve(

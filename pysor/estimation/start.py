@@ -5,16 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.estimation.correlation import Independence, Working
 from pysor.estimation.equations import Equations, Point
 from pysor.estimation.families import ContinuousFamily, DispersedFamily
 from pysor.estimation.moments import PopulationMoments
-from pysor.estimation.problem import Correlation, Sample
+from pysor.estimation.problem import Sample
 from pysor.estimation.solver import approach
-
-
-def independence(sample: Sample) -> Working:
-    return Working(Independence(sample.clusters, Correlation()))
 
 
 def starting_point(equations: Equations, weighted: Sample) -> Point:
@@ -25,7 +20,7 @@ def starting_point(equations: Equations, weighted: Sample) -> Point:
         rough = family.rough_dispersion(y, np.full(len(y), np.average(y, weights=weighted.weights)), weighted.weights)
     model = replace(equations.model, known_dispersion=rough, maxit=100)
     glm = Equations(weighted, model, PopulationMoments(family, y, weighted.weights, False))
-    near = approach(glm, independence(weighted), _first_guess(glm))
+    near = approach(glm, _first_guess(glm))
     point, delta = near.point, np.empty(0)
     if equations.model.estimates_dispersion and isinstance(family, DispersedFamily):
         phi = family.rough_dispersion(y, point.mean, weighted.weights)
