@@ -12,7 +12,7 @@ from pysor.estimation.auxiliary import Auxiliary, Tilt, fit_auxiliary
 from pysor.estimation.correlation import STRUCTURES, Working
 from pysor.estimation.equations import Equations
 from pysor.estimation.fit import Estimate, conclude, equations_for
-from pysor.estimation.moments import SampledMoments
+from pysor.estimation.masses import Masses
 from pysor.estimation.problem import Clusters, Model, Sample
 from pysor.estimation.solver import Solution, independence, solve
 from pysor.estimation.start import starting_point
@@ -85,9 +85,11 @@ def _variance(sample: Sample, model: Model, auxiliary: Auxiliary, variance: floa
         known = replace(model, known_dispersion=variance)
         eta = _fit(sample, known, auxiliary)[1].point.mean - sample.x_offset
         second, fourth = np.empty((2, len(eta)))
-        for slab in SampledMoments(known, auxiliary.tilt, sample.y, None).slabs(eta, variance):
-            squares, chances = (slab.group.nodes[:, None] - eta[slab.rows]) ** 2, slab.mass / slab.mass.sum(axis=0)
-            second[slab.rows], fourth[slab.rows] = (chances * squares).sum(axis=0), (chances * squares**2).sum(axis=0)
+        for block in Masses(known, auxiliary.tilt)(eta, variance):
+            for slab in block.slabs:
+                squares = (block.grid.group.nodes[:, None] - eta[slab.rows]) ** 2
+                weighted = squares * slab.mass / slab.mass.sum(axis=0)
+                second[slab.rows], fourth[slab.rows] = weighted.sum(axis=0), (weighted * squares).sum(axis=0)
         c = 1 / (2 * variance**2)
         change = (np.sum((sample.y - eta) ** 2) - second.sum()) / (c * (fourth.sum() + c * second @ second))
         if not 0 < variance + change < np.inf:

@@ -4,19 +4,15 @@ For any parameter t, d E[v] / d t = Cov(v, d log(f rho) / d t). Every derivative
 u is the score for log dispersion.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from pysor.estimation.auxiliary import Tilt
-from pysor.estimation.families import ContinuousFamily, DispersedFamily, Family, Floats
-from pysor.estimation.problem import Model, blocks, blockwise, part
-from pysor.estimation.quadrature import Group, Planner
-
-_CELLS = 40_000  # nodes times rows at a time, so that the work stays in the processor's cache
-_KEPT_CELLS = 2_000_000  # the tilt does not change between iterations, and this much of it is kept
+from pysor.estimation.families import ContinuousFamily, Family, Floats
+from pysor.estimation.masses import Block, Masses, by_row
+from pysor.estimation.problem import Model, blockwise, part
 
 
 @dataclass(frozen=True)
@@ -65,139 +61,86 @@ def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
     return float(values.sum() if weights is None else values @ weights)
 
 
-@dataclass(frozen=True)
-class Slab:
-    """Unnormalised probabilities (K, rows) for some rows, equal to exp(log f - shift) * weight * rho."""
-
-    rows: Any
-    group: Group
-    terms: Any
-    mass: np.ndarray
-    natural: np.ndarray
-    shift: Floats
-
-
 class SampledMoments:
-    """Moments by quadrature. The nodes are laid again whenever the parameters leave their reach."""
+    """Moments by quadrature."""
 
     def __init__(self, model: Model, tilt: Tilt | None, y: np.ndarray, weights: np.ndarray | None) -> None:
         self.family: Any = model.family
         self.tilt, self.y, self.weights = tilt, y, weights
         self.with_dispersion = model.estimates_dispersion
-        self.planner = Planner(model.family, tilt, model.support)
-        self.groups: list[Group] = []
-        self._terms: list[Any] = []
-        self._rho: dict[tuple[int, int], np.ndarray] = {}
-        self._kept = 0
-
-    def slabs(self, mean: np.ndarray, phi: Floats) -> Iterator[Slab]:
-        if not self.groups or not all(group.serves(mean, phi) for group in self.groups):
-            groups = self.planner.plan(mean, phi)
-            self._terms = [self.tilt and self.tilt.terms(group.nodes) for group in groups]
-            self.groups, self._rho, self._kept = groups, {}, 0
-        for number, (group, terms) in enumerate(zip(self.groups, self._terms, strict=True)):
-            natural = self.family.natural(mean[group.rows], part(phi, group.rows), group.centre)
-            factors = np.vstack([natural, np.ones(len(natural))])
-            shared = 0 if np.ndim(phi) else self.family.carrier(group.nodes, phi, group.centre)
-            statistics = np.column_stack([group.nodes - group.centre, group.log_weights + shared])
-            shift = common = None if np.ndim(phi) else _common_shift(statistics, natural)
-            statistics[:, 1] -= common or 0
-            size = max(8, _CELLS // len(group.nodes))
-            for start in range(0, len(natural), size):
-                local = slice(start, start + size)
-                rows = local if isinstance(group.rows, slice) else group.rows[local]
-                mass = statistics @ factors[:, local]
-                if np.ndim(phi):
-                    mass += _by_row(self.family.carrier, group, phi[rows])
-                if common is None:
-                    shift = mass.max(axis=0)
-                    mass -= shift
-                np.exp(mass, out=mass)
-                if self.tilt is not None:
-                    mass *= self._tilt(self.tilt, (number, start), terms, rows)
-                yield Slab(rows, group, terms, mass, natural[local], shift)
-
-    def _tilt(self, tilt: Tilt, key: tuple[int, int], terms: np.ndarray, rows: Any) -> np.ndarray:
-        rho = self._rho.get(key)
-        if rho is None:
-            rho = tilt.rho(terms, rows)
-            if self._kept < _KEPT_CELLS:
-                self._rho[key], self._kept = rho, self._kept + rho.size
-        return rho
-
-    def _second(self, slab: Slab, phi: Floats) -> np.ndarray:
-        """The carrier's part of u at the nodes: (K,), or (K, rows) when the dispersion varies."""
-        if np.ndim(phi):
-            return _by_row(self.family.carrier_slope, slab.group, phi[slab.rows])
-        return self.family.carrier_slope(slab.group.nodes, phi, slab.group.centre)
+        self.masses = Masses(model, tilt)
 
     def __call__(self, mean: np.ndarray, phi: Floats) -> Moments:
-        # Per row: the total mass; sums of t = y - centre and t^2; then of s, s t and s^2 for the second statistic s.
-        sums = np.empty((6 if self.with_dispersion else 3, len(mean)))
-        log_density = np.empty(len(mean))
-        for slab in self.slabs(mean, phi):
-            t = slab.group.nodes - slab.group.centre
-            powers = np.array([np.ones(len(t)), t, t * t])
-            if not self.with_dispersion:
-                sums[:, slab.rows] = powers @ slab.mass
-            elif (s := self._second(slab, phi)).ndim == 1:
-                sums[:, slab.rows] = np.vstack([powers, powers[:2] * s, s * s]) @ slab.mass
-            else:
-                weighted = slab.mass * s
-                sums[:, slab.rows] = np.vstack([powers @ slab.mass, powers[:2] @ weighted, (weighted * s).sum(axis=0)])
-            log_density[slab.rows] = slab.natural * (self.y[slab.rows] - slab.group.centre) - slab.shift
-        for group in self.groups:
-            for local in blocks(len(mean) if isinstance(group.rows, slice) else len(group.rows)):
-                rows = local if isinstance(group.rows, slice) else group.rows[local]
-                y, own_mean, own_phi, own = self.y[rows], mean[rows], part(phi, rows), sums[:, rows]
-                log_density[rows] -= np.log(own[0])
-                own[1:] /= own[0]
-                # Rounding can take the variance of a nearly certain outcome to zero.
-                own[2] = np.maximum(own[2] - own[1] ** 2, 1e-10 * self.family.variance(own_mean, own_phi))
-                if self.with_dispersion:
-                    log_density[rows] += self.family.carrier(y, own_phi, group.centre)
-                    own[3:] = _dispersion(self.family, y, own_mean, own_phi, group.centre, own)
-                own[1] += group.centre
-                sums[:, rows] = own
-        dispersion = DispersionMoments(*sums[3:]) if self.with_dispersion else None
-        return Moments(sums[1], sums[2], _total(log_density, self.weights), dispersion)
+        results, log_likelihood = np.empty((5 if self.with_dispersion else 2, len(mean))), 0.0
+        for block in self.masses(mean, phi):
+            rows, centre, y = block.rows, block.grid.group.centre, self.y[block.rows]
+            sums, shift = self._sums(block)
+            log_density = block.natural * (y - centre) - shift - np.log(sums[0])
+            sums[1:] /= sums[0]
+            # Rounding can take the variance of a nearly certain outcome to zero.
+            sums[2] = np.maximum(sums[2] - sums[1] ** 2, 1e-10 * self.family.variance(block.mean, block.phi))
+            if self.with_dispersion:
+                log_density += self._observed(self.family.carrier, y, block)
+                results[2:, rows] = self._dispersion(y, block, sums)
+            sums[1] += centre
+            results[:2, rows] = sums[1:3]
+            log_likelihood += _total(log_density, part(self.weights, rows))
+        dispersion = DispersionMoments(*results[2:]) if self.with_dispersion else None
+        return Moments(results[0], results[1], log_likelihood, dispersion)
+
+    def _sums(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's sums of 1, t and t^2, then of s, s t and s^2 for the second statistic s; and its shift."""
+        powers, varies = block.grid.powers, isinstance(block.phi, np.ndarray)
+        sums, shift = np.empty((6 if self.with_dispersion else 3, len(block.mean))), np.empty(len(block.mean))
+        if self.with_dispersion and not varies:
+            s = self._second(block, slice(None))[:, 0]
+            powers = np.vstack([powers, powers[:2] * s, s * s])
+        for slab in block.slabs:
+            sums[: len(powers), slab.local], shift[slab.local] = powers @ slab.mass, slab.shift
+            if self.with_dispersion and varies:
+                weighted = slab.mass * (s := self._second(block, slab.local))
+                sums[3:5, slab.local], sums[5, slab.local] = powers[:2] @ weighted, (weighted * s).sum(axis=0)
+        return sums, shift
+
+    def _second(self, block: Block, local: slice) -> np.ndarray:
+        """The carrier's part of u at the nodes: (K, 1), or (K, rows) when the dispersion varies."""
+        group = block.grid.group
+        if isinstance(block.phi, np.ndarray):
+            return by_row(self.family.carrier_slope, group, block.phi[local])
+        return self.family.carrier_slope(group.nodes[:, None], block.phi, group.centre)
+
+    def _observed(self, function: Any, y: np.ndarray, block: Block) -> np.ndarray:
+        """The function at the responses. Gamma functions are slow, so small counts are looked up."""
+        centre = block.grid.group.centre
+        if self.family.discrete and not isinstance(block.phi, np.ndarray) and (most := y.max()) < len(y) / 2:
+            return function(np.arange(most + 1), block.phi, centre)[y.astype(int)]
+        return function(y, block.phi, centre)
+
+    def _dispersion(self, y: np.ndarray, block: Block, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (_, t, variance, s, st, ss), centre = sums, block.grid.group.centre
+        slope, covariance = self.family.natural_slope(block.mean, block.phi, centre), st - s * t
+        residual = slope * (y - centre - t) + self._observed(self.family.carrier_slope, y, block) - s
+        return residual, slope * (slope * variance + 2 * covariance) + ss - s * s, slope * variance + covariance
 
     def tilt_derivatives(self, mean: np.ndarray, phi: Floats, with_dispersion: bool) -> np.ndarray:
         """Derivatives of E[y], and of E[u] if asked, by each row's tilt coefficients: (1 or 2, 1 + H, n)."""
         assert self.tilt is not None
         result = np.empty((1 + with_dispersion, *self.tilt.coefficients.shape))
-        for slab in self.slabs(mean, phi):
-            t, terms = slab.group.nodes - slab.group.centre, slab.terms.T
-            total, first = np.array([np.ones(len(t)), t]) @ slab.mass
-            sloped = self.tilt.log_slope(slab.terms, slab.rows)
-            sloped *= slab.mass
-            plain, crossed = np.split(np.vstack([terms, terms * t]) @ sloped, 2)
-            result[0][:, slab.rows] = of_y = (crossed - plain * (first / total)) / total
-            if with_dispersion:
-                s = self._second(slab, phi).reshape(len(t), -1)
-                of_s = (terms @ (sloped * s) - plain * ((slab.mass * s).sum(axis=0) / total)) / total
-                slope = self.family.natural_slope(mean[slab.rows], part(phi, slab.rows), slab.group.centre)
-                result[1][:, slab.rows] = slope * of_y + of_s
+        for block in self.masses(mean, phi):
+            grid, terms = block.grid, block.grid.terms.T
+            with_t = np.vstack([terms, terms * grid.t])
+            slope: Any = with_dispersion and self.family.natural_slope(block.mean, block.phi, grid.group.centre)
+            for slab in block.slabs:
+                total, first = grid.powers[:2] @ slab.mass
+                sloped = self.tilt.log_slope(grid.terms, slab.rows)
+                sloped *= slab.mass
+                plain, crossed = (with_t @ sloped).reshape(2, len(terms), -1)
+                result[0][:, slab.rows] = of_y = (crossed - plain * (first / total)) / total
+                if with_dispersion:
+                    s = self._second(block, slab.local)
+                    if s.shape[1] == 1:
+                        with_s, expected = (terms * s.T) @ sloped, s[:, 0] @ slab.mass
+                    else:
+                        with_s, expected = terms @ (sloped * s), (slab.mass * s).sum(axis=0)
+                    result[1][:, slab.rows] = slope[slab.local] * of_y + (with_s - plain * (expected / total)) / total
         return result
-
-
-def _common_shift(statistics: np.ndarray, natural: np.ndarray) -> float | None:
-    """One number that keeps every row's largest log mass well within range, if there is one. It saves two passes."""
-    ends = statistics @ np.array([[natural.min(), natural.max()], [1, 1]])
-    highest, lowest = ends.max(), ends.min(axis=1).max()
-    return float(highest) if highest - lowest < 300 else None
-
-
-def _by_row(function: Any, group: Group, phi: np.ndarray) -> np.ndarray:
-    """function(node, phi) as (K, rows), computed once for each distinct phi."""
-    distinct, where = np.unique(phi, return_inverse=True)
-    return function(group.nodes[:, None], distinct, group.centre)[:, where]
-
-
-def _dispersion(
-    family: DispersedFamily, y: np.ndarray, mean: np.ndarray, phi: Floats, centre: float, sums: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    _, t, variance, s, st, ss = sums
-    slope, covariance = family.natural_slope(mean, phi, centre), st - s * t
-    residual = slope * (y - centre - t) + family.carrier_slope(y, phi, centre) - s
-    return residual, slope * (slope * variance + 2 * covariance) + ss - s * s, slope * variance + covariance
