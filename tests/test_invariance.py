@@ -74,7 +74,8 @@ def test_the_size_of_the_blocks_of_rows(family, structure, monkeypatch):
         options["w2_formula"] = "~ x"
     with quietly():
         whole = fit(data, family, **options)
-        for name in ("problem._BLOCK", "correlation._RUN", "auxiliary._CHUNK", "masses._CELLS", "masses._KEPT_CELLS"):
-            monkeypatch.setattr(f"pysor.estimation.{name}", 2000 if "CELLS" in name else 97)
-        monkeypatch.setattr("pysor.estimation.masses._KEPT_PER_ROW", 1)
+        for name in ("problem._BLOCK", "correlation._RUN", "auxiliary._CHUNK", "basis._ROWS"):
+            monkeypatch.setattr(f"pysor.estimation.{name}", 97)
+        for name, value in {"_CELLS": 500, "_KEPT_CELLS": 2000, "_KEPT_PER_ROW": 1}.items():
+            monkeypatch.setattr(f"pysor.estimation.masses.{name}", value)
         assert_same(fit(data, family, **options), whole)

@@ -26,6 +26,7 @@ from pysor.formula.design import Design, build_design
 from pysor.formula.labels import deparse
 from pysor.formula.syntax import Source, names_in
 from pysor.formula.terms import Formula, read_formula
+from pysor.formula.values import Value
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     y_name, z_name = (deparse(formulas[name].response) for name in ("y_formula", "w1_formula"))  # type: ignore[arg-type]
     y = response(y_name, values[y_name], model.family, frame.index, rows)
     z = marker(z_name, values[z_name], frame.index, rows)
-    designs = {name: build_design(formula, values, count, drop_unused=True) for name, formula in formulas.items()}
+    designs = _designs(formulas, values, count)
     x, w1, w2, g = map(designs.get, ("y_formula", "w1_formula", "w2_formula", "dispersion_formula"))
     assert x and w1 and w2
     _check_counts(x, layout, model)
@@ -169,6 +170,19 @@ def _frame(
         good = ~((weights < 0) | np.isinf(weights))
         vectors.require(good, weights, frame.index, slice(None), "weights", "Weights must be finite and not negative.")
     return frame
+
+
+def _designs(formulas: dict[str, Formula], values: dict[str, Value], count: int) -> dict[str, Design]:
+    """Formulas with the same right-hand side, as w1 and w2 often are, share their columns."""
+    built: dict[Any, Design] = {}
+    designs = {}
+    for name, formula in formulas.items():
+        side = formula.terms, formula.intercept, tuple(map(deparse, formula.offsets))
+        if side in built:
+            designs[name] = replace(built[side], formula=formula)
+        else:
+            designs[name] = built[side] = build_design(formula, values, count, drop_unused=True)
+    return designs
 
 
 def _ratio(values: np.ndarray, index: pd.Index, rows: np.ndarray) -> np.ndarray | float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pysor.errors import SORError
 from pysor.estimation.basis import Basis, orthonormalise
-from pysor.estimation.problem import HFunction, Sample, part
+from pysor.estimation.problem import HFunction, Sample, blockwise, part
 
 # Mean information per row below which a direction counts as separated and is held where it is.
 _SEPARATED = 1e-11
@@ -69,7 +69,7 @@ def auxiliary_design(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarra
 def fit_auxiliary(sample: Sample, h: HFunction) -> Auxiliary:
     """Logistic regression with offset log r. Under separation it goes on until the fit is at its limit."""
     observed = h(sample.y)
-    basis = orthonormalise(auxiliary_design(sample.w1, sample.w2, observed))
+    basis = orthonormalise(auxiliary_design(sample.w1, sample.w2, observed), overwrite=True)
     if sum(j >= len(sample.w1) for j in basis.aliased) == len(observed) * len(sample.w2):
         raise SORError(
             "The auxiliary model does not depend on the response, so it could correct nothing: every column of "
@@ -81,10 +81,14 @@ def fit_auxiliary(sample: Sample, h: HFunction) -> Auxiliary:
     start = basis.project(4.86 * (sample.z - 0.5) - offset)
     coefficients, free = _logistic(basis.columns, sample.z, offset, sample.weights, start)
     gamma = basis.transform @ coefficients
-    first = gamma[: len(sample.w1)] @ sample.w1 + sample.w1_offset
-    second = gamma[len(sample.w1) :].reshape(len(observed), len(sample.w2)) @ sample.w2
-    fitted = 1 / (1 + np.exp(-(coefficients @ basis.columns + offset)))
-    return Auxiliary(gamma, basis, free, fitted, Tilt(np.vstack([first, second]), sample.ratio, h))
+    first, second = gamma[: len(sample.w1)], gamma[len(sample.w1) :].reshape(len(observed), len(sample.w2))
+    by_row = np.empty((1 + len(observed), len(sample.y)))
+    np.add(first @ sample.w1, sample.w1_offset, out=by_row[0])
+    np.matmul(second, sample.w2, out=by_row[1:])
+    (fitted,) = blockwise(
+        len(sample.y), lambda rows: (1 / (1 + np.exp(-(coefficients @ basis.columns[:, rows] + offset[rows]))),)
+    )
+    return Auxiliary(gamma, basis, free, fitted, Tilt(by_row, sample.ratio, h))
 
 
 def _logistic(

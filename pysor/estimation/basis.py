@@ -6,6 +6,7 @@ import numpy as np
 
 # Exact aliasing leaves about 1e-15 here, and a cubic in calendar years about 1e-10.
 _ALIASED = 1e-11
+_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,25 @@ class Basis:
         return Basis(inner.columns, self.transform @ inner.transform, inner.aliased)
 
 
-def orthonormalise(design: np.ndarray) -> Basis:
-    """A basis for the design (p, n). A column that depends on those before it is aliased and left out."""
+def orthonormalise(design: np.ndarray, *, overwrite: bool = False) -> Basis:
+    """A basis for the design (p, n). A column that depends on those before it is aliased and left out.
+
+    With `overwrite` the basis takes the design's memory.
+    """
+    transform, aliased = _transform(design)
+    rank, rows = transform.shape[1], design.shape[1]
+    if not overwrite or rows <= _ROWS:
+        return Basis(transform.T @ design, transform, aliased)
+    for start in range(0, rows, _ROWS):
+        block = design[:, start : start + _ROWS]
+        block[:rank] = transform.T @ block
+    return Basis(design[:rank], transform, aliased)
+
+
+def _transform(design: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     count, rows = design.shape
     if count == 0:
-        return Basis(design, np.empty((0, 0)), ())
+        return np.empty((0, 0)), ()
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         gram = design @ design.T / rows
     scale = np.sqrt(np.diag(gram))
@@ -50,21 +65,19 @@ def orthonormalise(design: np.ndarray) -> Basis:
         scaled = gram / np.outer(scale, scale)
         # Cholesky is many times quicker than QR, and as good while the design is well conditioned.
         if np.linalg.eigvalsh(scaled)[0] > 1e-6:
-            transform = np.linalg.inv(np.linalg.cholesky(scaled)).T / scale[:, None]
-            return Basis(transform.T @ design, transform, ())
+            return np.linalg.inv(np.linalg.cholesky(scaled)).T / scale[:, None], ()
     scale = np.maximum(design.max(axis=1), -design.min(axis=1))
     scale[scale == 0] = 1
     triangle = _triangle(design, scale)
     norms = np.linalg.norm(triangle, axis=0)
     norms[norms == 0] = 1
     transform, aliased = _gram_schmidt(triangle / norms)
-    transform *= np.sqrt(rows) / (scale * norms)[:, None]
-    return Basis(transform.T @ design, transform, aliased)
+    return transform * (np.sqrt(rows) / (scale * norms)[:, None]), aliased
 
 
 def _triangle(design: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """R of the QR decomposition, built a block of rows at a time so that the design is never copied whole."""
-    size = max(8192, 4 * len(design))
+    size = max(_ROWS, 4 * len(design))
     triangle = np.empty((0, len(design)))
     for start in range(0, design.shape[1], size):
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, design[:, start : start + size].T / scale]), mode="r"))

@@ -68,7 +68,7 @@ def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_typ
         sample if auxiliary is None else sample.reweighted(1 + sample.z * (np.clip(1 / sample.ratio, 0.02, 50) - 1))
     )
     try:
-        solution, notes = _solve(equations, starting_point(equations, weighted))
+        solution, notes = _solve(equations, weighted)
     except DispersionRunawayError:
         if (constant := _estimate(replace(sample, g=None), model, auxiliary, cov_type)).family is model.family:
             raise
@@ -129,11 +129,11 @@ def equations_for(sample: Sample, model: Model, tilt: Tilt | None) -> Equations:
     return Equations(sample, model, source)
 
 
-def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarning]]:
+def _solve(equations: Equations, weighted: Sample) -> tuple[Solution, list[SORWarning]]:
     sample, choice, tol = equations.sample, equations.model.correlation, equations.model.tol
     structure = STRUCTURES[choice.name](sample.clusters, choice)
     if isinstance(structure, Independence):
-        return solve(equations, Working(structure), start, tol), []
+        return solve(equations, Working(structure), starting_point(equations, weighted), tol), []
     notes: list[SORWarning] = []
     if (scarce := (structure.pairs <= len(sample.x)) & ((structure.pairs > 0) | (len(structure.pairs) == 1))).any():
         notes.append(
@@ -143,13 +143,16 @@ def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarnin
             )
         )
     # Independence has a likelihood to climb, which brings the fit safely near.
-    near = approach(equations, start)
+    near = approach(equations, starting_point(equations, weighted))
+    abandoned = 0
     scales = {None: [False, True], True: [False], False: [True]}[choice.scale_fix]
     for pearson in scales:
         solution = solve(equations, Working(structure, pearson), near.point, tol, patience=10)
         cut_short = solution.iterations == equations.model.maxit and equations.model.maxit < 20
         if (solution.converged or cut_short) and not solution.step.shrunk:
             break
+        abandoned += solution.iterations
+        del solution  # it holds several numbers a row
     else:
         solution = solve(equations, Working(structure, pearson, _SHRUNK_MARGIN, _SHRUNK_MARGIN), near.point, tol)
     if pearson and choice.scale_fix is None and solution.converged:
@@ -171,7 +174,7 @@ def _solve(equations: Equations, start: Point) -> tuple[Solution, list[SORWarnin
                 "their standard errors too small."
             )
         )
-    return replace(solution, iterations=near.iterations + solution.iterations), notes
+    return replace(solution, iterations=near.iterations + abandoned + solution.iterations), notes
 
 
 def conclude(

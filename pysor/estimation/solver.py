@@ -10,6 +10,7 @@ from pysor.estimation.equations import Equations, Point, Step
 from pysor.estimation.problem import Correlation, Sample
 
 _SETTLED = 0.02  # a change in a log or logit that is no sign of a coefficient running off
+_ALL_BUT = 0.01  # standard errors
 _LONGEST = 3.0
 _MEMORY = 5
 
@@ -58,7 +59,8 @@ def solve(
 ) -> Solution:
     """Score from `point` until the next step is under `tol` standard errors.
 
-    `patience` ends the search after that many iterates in a row whose correlation matrix had to be shrunk.
+    `patience` ends the search after that many iterates in a row whose correlation matrix had to be shrunk, or as
+    soon as one of them is all but a solution.
     """
     x, model = equations.sample.x, equations.model
     step = equations.step(point, working)
@@ -75,13 +77,13 @@ def solve(
         if drifting > 5:
             raise RunawayError(step.change[: len(x)])
         shrunk, previous = shrunk + 1 if step.shrunk else 0, drift
-        if iteration == model.maxit or shrunk == patience:
+        if iteration == model.maxit or shrunk == patience or (patience and shrunk and step.size < _ALL_BUT):
             break
         iteration += 1
         history = [*history[-_MEMORY:], (point.theta, step.change)] if drift < 0.3 and step.size < 3 else []
         moved = _try(equations, working, point, step, _extrapolate(history)) if len(history) > 1 else None
         if moved is None or moved[1].size > step.size:
-            history = history[-1:]
+            history, moved = history[-1:], None
             moved = _search(equations, working, point, step, step.change / max(1.0, drift / longest))
             # A far outlier in a covariate can need a long way, so the limit gives way each time that it binds.
             longest = 2 * longest if drift > longest else _LONGEST

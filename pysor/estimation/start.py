@@ -8,7 +8,7 @@ from pysor.errors import SORError
 from pysor.estimation.equations import Equations, Point
 from pysor.estimation.families import ContinuousFamily, DispersedFamily
 from pysor.estimation.moments import PopulationMoments
-from pysor.estimation.problem import Sample
+from pysor.estimation.problem import Sample, blocks, part
 from pysor.estimation.solver import approach
 
 
@@ -37,26 +37,8 @@ def starting_point(equations: Equations, weighted: Sample) -> Point:
 
 def _first_guess(glm: Equations) -> Point:
     """The better of the user's start and the first valid one of ours."""
-    sample, link = glm.sample, glm.model.link
-    y, x = sample.y / sample.trials, sample.x
-    weights = np.ones(len(y)) if sample.weights is None else sample.weights
-    average = y @ weights / len(y)
-    smoothed = (y + average) / 2 if glm.model.family.positive or link.name == "identity" else np.abs(y) + abs(average)
-    guesses = []
-    for mean in (smoothed, np.full(len(y), average)):
-        eta = link.forward(mean)
-        slope = link.inverse(eta)[1]
-        weight = (
-            weights
-            * (slope * sample.trials) ** 2
-            / glm.model.family.variance(mean * sample.trials, glm.dispersion(eta))
-        )
-        weighted = x.columns * weight
-        target = eta - sample.x_offset + ((y - mean) / slope if mean is smoothed else 0)
-        if np.isfinite(weighted @ target).all():
-            guesses = [glm.at(np.linalg.lstsq(weighted @ x.columns.T, weighted @ target, rcond=None)[0])]
-        if any(guesses):
-            break
+    x, link = glm.sample.x, glm.model.link
+    guesses = [_regress(glm, smoothed=True) or _regress(glm, smoothed=False)]
     if glm.model.init_beta is not None:
         guesses.append(glm.at(np.linalg.solve(x.transform, glm.model.init_beta)))
     if not any(guesses):
@@ -65,3 +47,24 @@ def _first_guess(glm: Equations) -> Point:
             "Give init_beta, or use another link."
         )
     return max(filter(None, guesses), key=lambda point: point.moments.log_likelihood)
+
+
+def _regress(glm: Equations, smoothed: bool) -> Point | None:
+    """One step of weighted least squares, from responses drawn toward their average or else from the average."""
+    sample, family, link = glm.sample, glm.model.family, glm.model.link
+    shares, p = sample.y / sample.trials, len(sample.x)
+    average = sample.weigh(shares).mean()
+    information, score = np.zeros((p, p)), np.zeros(p)
+    for rows in blocks(len(shares)):
+        y, x, trials = shares[rows], sample.x.columns[:, rows], part(sample.trials, rows)
+        if not smoothed:
+            mean = np.full(len(y), average)
+        else:
+            mean = (y + average) / 2 if family.positive or link.name == "identity" else np.abs(y) + abs(average)
+        eta = link.forward(mean)
+        slope = link.inverse(eta)[1]
+        weight = (slope * trials) ** 2 / family.variance(mean * trials, glm.model.known_dispersion or trials)
+        weighted = x * (weight if sample.weights is None else weight * sample.weights[rows])
+        information += weighted @ x.T
+        score += weighted @ (eta - part(sample.x_offset, rows) + ((y - mean) / slope if smoothed else 0))
+    return glm.at(np.linalg.lstsq(information, score, rcond=None)[0]) if np.isfinite(score).all() else None
