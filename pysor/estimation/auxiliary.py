@@ -114,8 +114,9 @@ def _logistic(
     for iteration in range(300):
         values, vectors = np.linalg.eigh(information)
         finite = values > _SEPARATED * len(z)
-        free, along = vectors[:, finite], score @ vectors[:, finite]
-        step, gain = free @ (along / values[finite]), np.sum(along**2 / values[finite])
+        free = vectors[:, finite]
+        step = free @ (score @ free / values[finite])
+        gain = score @ step
         if gain < 1e-9 and np.abs(step).max(initial=0) < 1e-5:
             # Newton's method squares the error, so this last step needs no check.
             return coefficients + step, free

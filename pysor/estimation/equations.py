@@ -71,7 +71,7 @@ class Equations:
 
         def population(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             mean, slope = self.model.link.inverse(beta @ sample.x.columns[:, rows] + part(sample.x_offset, rows))
-            if np.ndim(trials := part(sample.trials, rows)) or trials != 1:
+            if isinstance(trials := part(sample.trials, rows), np.ndarray) or trials != 1:
                 mean, slope = mean * trials, slope * trials
             return mean, slope / family.variance(mean, part(phi, rows))
 

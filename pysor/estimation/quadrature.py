@@ -104,7 +104,9 @@ class Planner:
             if span(phi)[1] > 30 * span(phi)[0]:
                 return phi <= np.sqrt(span(phi)[0]) * np.sqrt(span(phi)[1])
         overhead = 20_000 if self.support is not None or self.family.discrete else 100_000
-        if lower.all() or len(mean) < 100 or (whole := len(mean) * self._node_count(mean, phi)) < 4 * overhead:
+        if len(mean) < 100 or (self.support is not None and len(mean) * len(self.support) < 4 * overhead):
+            return None
+        if lower.all() or (whole := len(mean) * self._node_count(mean, phi)) < 4 * overhead:
             return None
         halves = sum(side.sum() * self._node_count(mean[side], part(phi, side)) for side in (lower, ~lower))
         return lower if halves + overhead + 6 * len(mean) < 0.85 * whole else None

@@ -28,11 +28,20 @@ class Influence:
 
 @dataclass(frozen=True)
 class _Block:
-    """One equation on some rows: its score is left @ residual, and minus its derivative is left @ right.T."""
+    """One equation on some rows: its score is left @ residual, and minus its derivative is left @ right.T.
+
+    `right` holds the last of the parameters only, where the equation does not depend on those before.
+    """
 
     left: np.ndarray
     residual: np.ndarray
     right: np.ndarray
+
+    def in_stack(self, derivative: np.ndarray, total: int) -> np.ndarray:
+        """The derivative with zeros for the parameters that `right` leaves out, along its second axis."""
+        whole = np.zeros((len(derivative), total, *derivative.shape[2:]))
+        whole[:, total - len(self.right) :] = derivative
+        return whole
 
 
 class Stack:
@@ -68,8 +77,8 @@ class Stack:
             blocks.append(_Block(g * weights, u.residual[rows], right))
         if self.auxiliary is not None:
             w, fitted = self.auxiliary.free.T @ self.auxiliary.basis.columns[:, rows], self.auxiliary.fitted[rows]
-            right = np.vstack([np.zeros((len(x) + len(g), len(fitted))), w * (fitted * (1 - fitted))])
-            blocks.append(_Block(w * weights, sample.z[rows] - fitted, right))
+            left = w if sample.weights is None else w * weights
+            blocks.append(_Block(left, sample.z[rows] - fitted, w * (fitted * (1 - fitted))))
         return blocks
 
     def chunks(self, size: int | None = None) -> Iterator[tuple[slice, np.ndarray, list[_Block]]]:
@@ -86,7 +95,7 @@ class Stack:
         total = sum(self.sizes)
         bread, scores = np.zeros((total, total)), np.empty((total, len(self.equations.sample.clusters)))
         for clusters, starts, blocks in self.chunks():
-            bread += np.vstack([block.left @ block.right.T for block in blocks])
+            bread += np.vstack([b.in_stack(b.left @ b.right.T, total) for b in blocks])
             scores[:, clusters] = np.vstack([np.add.reduceat(b.left * b.residual, starts, axis=1) for b in blocks])
         return bread, scores
 
@@ -113,7 +122,8 @@ def influence(
     effects = inverse @ scores
     if cov_type == "bias_reduced":
         _undo_leverage(stack, inverse, unit, effects)
-    beta, delta, gamma = np.split(effects * unit[:, None], np.cumsum(stack.sizes)[:-1])
+    effects *= unit[:, None]
+    beta, delta, gamma = effects[:p], effects[p : p + q], effects[p + q :]
     return Influence(
         beta.T @ equations.sample.x.transform.T,
         delta.T @ (equations.g.transform @ stack.free).T,
@@ -125,7 +135,7 @@ def _undo_leverage(stack: Stack, inverse: np.ndarray, unit: np.ndarray, effects:
     """Mancl and DeRouen's correction, which comes to leaving a cluster's own share out of the bread."""
     total, p = len(unit), stack.sizes[0]
     for clusters, starts, blocks in stack.chunks(max(1, 500_000 // total**2)):
-        shares = [np.add.reduceat(block.left[:, None, :] * block.right, starts, axis=2) for block in blocks]
+        shares = [b.in_stack(np.add.reduceat(b.left[:, None, :] * b.right, starts, axis=2), total) for b in blocks]
         leverage = inverse @ (np.moveaxis(np.concatenate(shares), 2, 0) * np.outer(unit, unit))
         if (np.abs(np.linalg.det(np.eye(p) - leverage[:, :p, :p])) < 1e-10).any():
             raise SORError(

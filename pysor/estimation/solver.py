@@ -100,12 +100,12 @@ def solve(
 
 def _extrapolate(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """Anderson's acceleration. Scoring alone converges only linearly, and slowly when the model fits badly."""
-    thetas, changes = (np.array(column) for column in zip(*history, strict=True))
+    pairs = np.array(history)
+    changes, (moves, differences) = pairs[:, 1], (pairs[1:] - pairs[:-1]).swapaxes(0, 1)
     # Blocks of theta can be in very different units.
     units = np.maximum(np.abs(changes).max(axis=0), 1e-300)
-    differences = np.diff(changes, axis=0)
     mix = np.linalg.lstsq((differences / units).T, changes[-1] / units, rcond=1e-10)[0]
-    return changes[-1] - mix @ (np.diff(thetas, axis=0) + differences)
+    return changes[-1] - mix @ (moves + differences)
 
 
 def _search(

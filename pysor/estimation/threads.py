@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -17,8 +17,8 @@ _users = 0
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -27,7 +27,11 @@ def one_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            # threadpoolctl's limit() first describes every library, which is 2% of a small fit.
+            for library in _libraries():
+                if (threads := library.num_threads) not in (None, 1):
+                    _limit.callback(library.set_num_threads, threads)
+                    library.set_num_threads(1)
         _users += 1
     try:
         yield
