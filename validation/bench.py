@@ -27,6 +27,7 @@ from validation.scenarios import COUNT_COEFS, COUNT_MARKER, COUNT_TERMS
 _FORMULAS = ("y ~ x1 * time + u", f"z ~ {COUNT_TERMS} + u", f"~ {COUNT_TERMS} + u")
 _SUPPORTS = {"poisson": "0:25", "normal": "seq(-8, 6, by = 0.2)", "binomial": "0:1"}
 _MILLION = 182_000  # subjects
+_LARGE = 50_000  # rows
 _SEEDS = count(1)
 Timer = Callable[[pd.DataFrame, bool], tuple[float, float]]  # seconds, and peak megabytes if asked
 
@@ -49,18 +50,37 @@ def fresh(family: str, subjects: int, draw: int) -> pd.DataFrame:
     generator = np.random.default_rng(next(_SEEDS))
     data = simulate.AVS(min(subjects, 5000)).draw(_population(family), np.random.default_rng([draw, 1]))
     if subjects > 5000:
-        # A large sample is a resample of subjects, jittered.
+        # Every size repeats one resample, as a near-singular correlation makes the work differ between resamples.
         starts = np.flatnonzero(data["time"] == 0)
-        chosen = generator.integers(len(starts), size=subjects)
+        chosen = np.resize(np.random.default_rng([draw, 2]).integers(len(starts), size=_MILLION // 10), subjects)
         sizes = np.diff(starts, append=len(data))[chosen]
         rows = np.arange(sizes.sum()) + np.repeat(starts[chosen] - np.cumsum(sizes) + sizes, sizes)
         data = data.take(rows).reset_index(drop=True).assign(id=np.repeat(np.arange(subjects), sizes))
     return data.assign(u=data["u"] + generator.normal(0, 0.01, len(data)))
 
 
+def _write_a_gigabyte() -> float:
+    """The seconds that it takes. A virtual machine can give idle memory up to its host, and is slow to get it back."""
+    start = time.perf_counter()
+    np.ones(125_000_000)
+    return time.perf_counter() - start
+
+
+def _idle_memory(rounds: int) -> tuple[float, float]:
+    """Median seconds to write a gigabyte after a pause, and again at once."""
+    idle, ready = [], []
+    for _ in range(rounds):
+        time.sleep(5)
+        idle.append(_write_a_gigabyte())
+        ready.append(_write_a_gigabyte())
+    return statistics.median(idle), statistics.median(ready)
+
+
 def _in_python(work: Callable[[pd.DataFrame], Any]) -> Timer:
     def timer(data: pd.DataFrame, traced: bool) -> tuple[float, float]:
         gc.collect()
+        if len(data) > _LARGE:
+            _write_a_gigabyte()
         if traced:
             tracemalloc.start()
         start = time.perf_counter()
@@ -139,7 +159,8 @@ def _beside_peers(page: Page, rounds: int) -> Iterator[dict[str, object]]:
             yield row | {"Its cost": "not installed"}
             continue
         own = [(_pysor(family, support), family, subjects) for support in (_SUPPORTS[family], None)]
-        theirs, *ours = _measure([(peer, family if name == "SOR" else "poisson", subjects), *own], rounds)
+        repeats = rounds if name == "SOR" or subjects == _MILLION else 10 * rounds
+        theirs, *ours = _measure([(peer, family if name == "SOR" else "poisson", subjects), *own], repeats)
         row["Its cost"] = _shown(*theirs)
         for label, cost, least in (("pysor", ours[0], target), ("support=None", ours[1], target / 2)):
             ratio = theirs[0] / cost[0]
@@ -186,9 +207,14 @@ def run(options: argparse.Namespace) -> Page:
         f"""The whole call, formulas included, on {hardware()}. The workload is the design of the paper's Section 4.1
         with a continuous covariate in all three formulas, exchangeable, with about 5.5 rows a subject; {_MILLION:,}
         subjects are a million rows. The support is 0:25 for counts and 71 points for the normal family. Times are
-        medians of {options.replicates}, each on fresh data, with the programs taking turns. Memory is the peak above
-        the data, from tracemalloc or R's `gc()`."""
+        medians of {options.replicates}, or of {10 * options.replicates} beside the two GEE programs, each on fresh
+        data, with the programs taking turns. Memory is the peak above the data, from tracemalloc or R's `gc()`."""
     )
+    idle, ready = _idle_memory(options.replicates)
+    page.say(f"""On this machine, writing to a gigabyte of new memory takes {ready:.2f} s if as much was just freed, and
+        {idle:.2f} s after five idle seconds. So that no timing depends on which it meets, a gigabyte is written and
+        freed before each fit of over {_LARGE:,} rows, the GLM's included. A large fit made from idle pays the
+        difference on the memory that it uses.""")
     page.say("""geepack and statsmodels make no correction for the sampling. The GLM is a Poisson fit to arrays, with no
         formula and no correlation, so its targets are to take at most 3 and 6 times as long.""")
     with warnings.catch_warnings():
@@ -197,7 +223,8 @@ def run(options: argparse.Namespace) -> Page:
         page.table(list(_beside_peers(page, options.replicates)))
         page.heading("Ten times the rows")
         page.say("""The time for a million rows over that for 100,000 (the target is at most 12), with the cost of the
-            million. In each round both are resampled from one draw of 5,000 subjects, so that only the size differs.
+            million. In each round the smaller is resampled from a draw of 5,000 subjects, and the larger is ten copies
+            of it, so that only the size differs. The covariate of every row is then jittered.
             The families that R lacks use `support=None` and the log link.""")
         page.table(list(_growth(page, options.replicates)))
         page.heading("A million rows on a long support")
