@@ -110,6 +110,7 @@ def fit_call(call: Call, scope: Mapping[str, Any]) -> SORResult:
 
 PARAMETERS = inspect.signature(sor).parameters
 R_ARGUMENTS = [name for name, parameter in PARAMETERS.items() if parameter.kind is not parameter.KEYWORD_ONLY]
+_DEFAULTS = {name: parameter.default for name, parameter in PARAMETERS.items()}
 _SPELLINGS = {spelling: name for name in PARAMETERS for spelling in (name, name.replace("_", "."))} | {
     "corstr": "CORSTR"
 }
@@ -135,11 +136,11 @@ def _bind(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
 def make_call(*args: Any, **kwargs: Any) -> Call:
     """The arguments of `sor`, under any of their spellings."""
     given = _bind(args, kwargs)
-    values = {name: given.get(name, parameter.default) for name, parameter in PARAMETERS.items()}
+    values = _DEFAULTS | given
     shown = [
         f"{name}={_brief(value)}"
         for name, value in values.items()
-        if not (isinstance(value, str | int | float | None) and value == PARAMETERS[name].default)
+        if not (value is _DEFAULTS[name] or (isinstance(value, str | int | float) and value == _DEFAULTS[name]))
     ]
     return Call(**values, text=f"sor({', '.join(shown)})")
 

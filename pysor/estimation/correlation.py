@@ -48,7 +48,7 @@ class Structure(ABC):
         return [(rows, self.on(clusters)) for rows, clusters in self.clusters.runs(_RUN)]
 
     def total_pair_sums(self, e: np.ndarray) -> np.ndarray:
-        return reduce(np.add, (run.pair_sums(e[rows]) for rows, run in self.runs))
+        return reduce(np.add, [run.pair_sums(e[rows]) for rows, run in self.runs])
 
     @cached_property
     def pairs(self) -> np.ndarray:
@@ -67,12 +67,16 @@ class Independence(Structure):
 
 
 class Exchangeable(Structure):
+    @cached_property
+    def _others(self) -> np.ndarray:
+        return self.clusters.sizes - 1.0
+
     def pair_sums(self, e: np.ndarray) -> np.ndarray:
         totals = self.clusters.totals(e)
         return np.array([(totals @ totals - e @ e) / 2])
 
     def _share(self, alpha: np.ndarray) -> np.ndarray:
-        return alpha[0] / (1 + (self.clusters.sizes - 1) * alpha[0])
+        return alpha[0] / (1 + self._others * alpha[0])
 
     def form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         totals = self.clusters.totals(values)
@@ -85,7 +89,7 @@ class Exchangeable(Structure):
         return result
 
     def margin(self, alpha: np.ndarray) -> float:
-        return float(min(1 - alpha[0], 1 + (self.clusters.sizes.max() - 1) * alpha[0]))
+        return float(1 + self._others.max() * alpha[0] if alpha[0] < 0 else 1 - alpha[0])
 
 
 class Autoregressive(Structure):

@@ -1,5 +1,6 @@
 """The sampled distribution, f(y) * rho(y), at the quadrature's nodes: unnormalised, and a few rows at a time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from pysor.estimation.families import Floats
 from pysor.estimation.problem import Model, blocks, part
 from pysor.estimation.quadrature import Group, Planner
 
-_CELLS = 40_000  # nodes times rows at a time, so that the work stays in the processor's cache
+_CELLS = 40_000  # about so many nodes times rows at a time, so that the work stays in the processor's cache
 # The tilt does not change between iterations. This much of it is kept: so many cells, or so many a row if that is more.
 _KEPT_CELLS = 2_000_000
 _KEPT_PER_ROW = 20
@@ -89,7 +90,7 @@ class Masses:
         factors[0], factors[1] = natural, 1
         shift = common = None if isinstance(phi, np.ndarray) else _common_shift(statistics, natural)
         statistics = statistics - (0, common or 0)
-        size = max(8, -(-count // -(-count * len(grid.t) // _CELLS)))
+        size = max(8, math.ceil(count / max(1, round(count * len(grid.t) / _CELLS))))
         for start in range(0, count, size):
             local = slice(start, stop := min(start + size, count))
             rows = slice(whole.start + start, whole.start + stop) if isinstance(whole, slice) else whole[local]
@@ -117,9 +118,8 @@ class Masses:
 
 def _common_shift(statistics: np.ndarray, natural: np.ndarray) -> float | None:
     """One number that keeps every row's largest log mass well within range, if there is one. It saves two passes."""
-    t, rest = statistics.T
-    first, last = t * natural.min() + rest, t * natural.max() + rest
-    highest, lowest = np.maximum(first, last).max(), np.minimum(first, last).max()
+    ends = np.array([[natural.min(), 1], [natural.max(), 1]]) @ statistics.T
+    highest, lowest = ends.max(), np.minimum(*ends).max()
     return float(highest) if highest - lowest < 300 else None
 
 

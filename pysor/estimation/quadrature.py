@@ -138,7 +138,9 @@ class Planner:
             return support, weights
         # A mean beyond the support piles its mass at the near end, so the window is slid back inside.
         low, high = min(low, support[-1] - (high - low)), max(high, support[0] + (high - low))
-        kept = slice(max(0, np.searchsorted(support, low) - 2), np.searchsorted(support, high) + 2)
+        # The window for counts already ends on a count that is past the tail.
+        spare = 1 if self.family.discrete and support[1] - support[0] == 1 else 2
+        kept = slice(max(0, support.searchsorted(low) - spare), support.searchsorted(high) + spare)
         return support[kept], weights[kept]
 
     def _counts(self, rows: Any, mean: np.ndarray, phi: Floats, low: float, high: float) -> rules.Rule:
