@@ -83,9 +83,21 @@ def test_overdispersion_switches_to_the_pearson_scale(counts):
     counts["y"] *= 6
     with pytest.warns(pysor.ModelWarning, match="Pearson scale"):
         automatic = fit(counts, CORSTR="exchangeable")
-    assert_same(automatic, fit(counts, CORSTR="exchangeable", scale_fix=False))
+    direct = fit(counts, CORSTR="exchangeable", scale_fix=False)
+    assert_same(automatic, direct)
+    assert automatic.n_iter > direct.n_iter  # the attempt at a scale of 1 counts
     with pytest.warns(pysor.ModelWarning, match="shrunk"):
         assert 0.9 < fit(counts, CORSTR="exchangeable", scale_fix=True).alpha < 1
+
+
+def test_giving_up_a_shrunk_correlation_early_saves_steps_and_changes_nothing(monkeypatch):
+    data = sample("normal").assign(y=lambda d: d.y + 3 * np.sin(d.id))  # far too correlated for one lag
+    with pytest.warns(pysor.ModelWarning):
+        early = fit(data, "normal", CORSTR="m-dependent")
+        monkeypatch.setattr("pysor.estimation.solver._ALL_BUT", 0)
+        late = fit(data, "normal", CORSTR="m-dependent")
+    assert_same(early, late)
+    assert early.n_iter < late.n_iter
 
 
 def test_clusters_of_one_row_fall_back_on_independence(counts):

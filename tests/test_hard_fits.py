@@ -120,7 +120,8 @@ def test_a_negative_normal_mean_under_the_log_link_is_never_reported(structure):
                 assert not fit(data, "normal", link="log", CORSTR=structure).converged, seed
         except pysor.SORError as error:
             causes.append(str(error))
-    assert any("mean heads for 0, which link='log' cannot reach" in cause for cause in causes)
+    assert causes
+    assert all("mean heads for 0, which link='log' cannot reach" in cause for cause in causes)
 
 
 def test_a_distribution_too_narrow_to_integrate_is_refused():

@@ -79,3 +79,14 @@ def test_the_size_of_the_blocks_of_rows(family, structure, monkeypatch):
         for name, value in {"_CELLS": 500, "_KEPT_CELLS": 2000, "_KEPT_PER_ROW": 1}.items():
             monkeypatch.setattr(f"pysor.estimation.masses.{name}", value)
         assert_same(fit(data, family, **options), whole)
+
+
+@pytest.mark.parametrize("offset", ["", " + offset(age / 50)"])
+def test_whether_formulas_share_their_columns(offset):
+    data = sample("normal").assign(t1=lambda d: d.time, t2=lambda d: d.time, t3=lambda d: d.time)
+
+    def fitted(w1, w2, dispersion):
+        formulas = {"w1_formula": f"z ~ x + {w1}{offset}", "w2_formula": f"~ x + {w2}"}
+        return fit(data, "normal", **formulas, dispersion_formula=f"~ x + {dispersion} - 1")
+
+    assert_same(fitted("time", "time", "time"), fitted("t1", "t2", "t3"))

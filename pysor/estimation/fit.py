@@ -55,10 +55,16 @@ def estimate(sample: Sample, model: Model, *, corrected: bool = True, cov_type: 
             auxiliary = fit_auxiliary(sample, model.h) if corrected else None
             return _estimate(sample, model, auxiliary, cov_type)
         except np.linalg.LinAlgError as error:
-            raise SORError(
-                "The estimating equations became singular. The data may hold too little information for this "
-                "model, or the support too few points where the responses lie."
-            ) from error
+            cause = (
+                "The data may hold too little information for this model, or the support too few points where the "
+                "responses lie."
+            )
+            if _can_vanish(model):
+                cause = (
+                    f"The usual cause is a group whose mean heads for 0, which link={model.link.name!r} cannot reach. "
+                    "Try 'identity'."
+                )
+            raise SORError(f"The estimating equations became singular. {cause}") from error
 
 
 def _estimate(sample: Sample, model: Model, auxiliary: Auxiliary | None, cov_type: str | None) -> Estimate:
@@ -105,12 +111,15 @@ def _refuse_boundary(equations: Equations, point: Point) -> None:
         )
 
 
+def _can_vanish(model: Model) -> bool:
+    return not model.family.positive and model.link.name != "identity"
+
+
 def _refuse_vanished(equations: Equations, point: Point) -> None:
     """A normal mean can overshoot so near to 0 that its rows round out of the equations, which then look solved."""
-    family, x = equations.model.family, equations.sample.x
-    if family.positive or equations.model.link.name == "identity":
+    if not _can_vanish(equations.model):
         return
-    counted = point.mean**2 > _EDGE**2 * point.phi
+    x, counted = equations.sample.x, point.mean**2 > _EDGE**2 * point.phi
     if not counted.all() and (not counted.any() or x.take(counted).aliased):
         columns = x.columns[:, counted]
         raise RunawayError(np.linalg.eigh(columns @ columns.T)[1][:, 0])
