@@ -74,7 +74,7 @@ def test_the_size_of_the_blocks_of_rows(family, structure, monkeypatch):
         options["w2_formula"] = "~ x"
     with quietly():
         whole = fit(data, family, **options)
-        for name in ("problem._BLOCK", "correlation._RUN", "auxiliary._CHUNK", "basis._ROWS"):
+        for name in ("rows._BLOCK", "correlation._RUN", "auxiliary._CHUNK"):
             monkeypatch.setattr(f"pysor.estimation.{name}", 97)
         for name, value in {"_CELLS": 500, "_KEPT_CELLS": 2000, "_KEPT_PER_ROW": 1}.items():
             monkeypatch.setattr(f"pysor.estimation.masses.{name}", value)

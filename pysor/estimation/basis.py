@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pysor.estimation.rows import blocks
+
 # Exact aliasing leaves about 1e-15 here, and a cubic in calendar years about 1e-10.
 _ALIASED = 1e-11
-_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,11 @@ def orthonormalise(design: np.ndarray, *, overwrite: bool = False) -> Basis:
     With `overwrite` the basis takes the design's memory.
     """
     transform, aliased = _transform(design)
-    rank, rows = transform.shape[1], design.shape[1]
-    if not overwrite or rows <= _ROWS:
+    rank, runs = transform.shape[1], blocks(design.shape[1])
+    if not overwrite or len(runs) <= 1:
         return Basis(transform.T @ design, transform, aliased)
-    for start in range(0, rows, _ROWS):
-        block = design[:, start : start + _ROWS]
-        block[:rank] = transform.T @ block
+    for rows in runs:
+        design[:rank, rows] = transform.T @ design[:, rows]
     return Basis(design[:rank], transform, aliased)
 
 
@@ -77,10 +77,9 @@ def _transform(design: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
 
 def _triangle(design: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """R of the QR decomposition, built a block of rows at a time so that the design is never copied whole."""
-    size = max(_ROWS, 4 * len(design))
     triangle = np.empty((0, len(design)))
-    for start in range(0, design.shape[1], size):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, design[:, start : start + size].T / scale]), mode="r"))
+    for rows in blocks(design.shape[1], least=4 * len(design)):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, design[:, rows].T / scale]), mode="r"))
     return triangle
 
 

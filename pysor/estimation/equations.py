@@ -9,7 +9,8 @@ from pysor.estimation.basis import Basis
 from pysor.estimation.correlation import Working
 from pysor.estimation.families import Floats
 from pysor.estimation.moments import Moments, MomentSource
-from pysor.estimation.problem import Model, Sample, blockwise, part, span
+from pysor.estimation.problem import Model, Sample
+from pysor.estimation.rows import blockwise, part, span
 
 # Information per row below which the negative binomial is Poisson along a direction, and stays there.
 _POISSON_LIMIT = 1e-9

@@ -12,7 +12,8 @@ import numpy as np
 from pysor.estimation.auxiliary import Tilt
 from pysor.estimation.families import ContinuousFamily, Family, Floats
 from pysor.estimation.masses import Block, Masses, by_row
-from pysor.estimation.problem import Model, blockwise, part
+from pysor.estimation.problem import Model
+from pysor.estimation.rows import blockwise, part
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What the estimator takes: a sample as arrays, and the choices of model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,41 +11,13 @@ import numpy as np
 from pysor.estimation.basis import Basis
 from pysor.estimation.families import Family
 from pysor.estimation.links import Link
+from pysor.estimation.rows import part
 
 HFunction = Callable[[np.ndarray], np.ndarray]  # (n,) -> (columns, n)
-_BLOCK = 8192
 
 
 def identity(y: np.ndarray) -> np.ndarray:
     return y[None, :]
-
-
-def part(values: Any, rows: Any) -> Any:
-    """The given rows of a per-row array. A number or None stands for every row."""
-    return values[..., rows] if isinstance(values, np.ndarray) and values.ndim else values
-
-
-def blocks(count: int) -> list[slice]:
-    """Runs of rows whose intermediate results stay in the processor's cache."""
-    return [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
-
-
-def blockwise(count: int, function: Callable[[slice], tuple[np.ndarray, ...]]) -> Sequence[np.ndarray]:
-    """The per-row arrays that function(rows) gives, computed a block at a time."""
-    if count <= _BLOCK:
-        return function(slice(None))
-    results: list[np.ndarray] = []
-    for rows in blocks(count):
-        pieces = function(rows)
-        results = results or [np.empty(count) for _ in pieces]
-        for result, piece in zip(results, pieces, strict=True):
-            result[rows] = piece
-    return results
-
-
-def span(values: Any) -> tuple[float, float]:
-    """The least and the greatest of an array, or of a number, for which numpy's own functions are slow."""
-    return (values.min(), values.max()) if isinstance(values, np.ndarray) else (values, values)
 
 
 @dataclass(frozen=True)

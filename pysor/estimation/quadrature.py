@@ -10,7 +10,8 @@ from pysor.errors import SORError
 from pysor.estimation import rules
 from pysor.estimation.auxiliary import Tilt
 from pysor.estimation.families import FAMILIES, Binomial, Family, Floats
-from pysor.estimation.problem import identity, part, span
+from pysor.estimation.problem import identity
+from pysor.estimation.rows import part, span
 
 _TAIL = 21.0  # minus the log of the largest mass that may be left out
 _LADDER = 2.0 ** (np.arange(-24, 200) / 8)

@@ -8,7 +8,8 @@ from pysor.errors import SORError
 from pysor.estimation.equations import Equations, Point
 from pysor.estimation.families import ContinuousFamily, DispersedFamily
 from pysor.estimation.moments import PopulationMoments
-from pysor.estimation.problem import Sample, blocks, part
+from pysor.estimation.problem import Sample
+from pysor.estimation.rows import blocks, part
 from pysor.estimation.solver import approach
 
 
@@ -53,7 +54,7 @@ def _regress(glm: Equations, smoothed: bool) -> Point | None:
     """One step of weighted least squares, from responses drawn toward their average or else from the average."""
     sample, family, link = glm.sample, glm.model.family, glm.model.link
     shares, p = sample.y / sample.trials, len(sample.x)
-    average = sample.weigh(shares).mean()
+    average, phi = sample.weigh(shares).mean(), glm.dispersion(np.empty(0))
     information, score = np.zeros((p, p)), np.zeros(p)
     for rows in blocks(len(shares)):
         y, x, trials = shares[rows], sample.x.columns[:, rows], part(sample.trials, rows)
@@ -63,7 +64,7 @@ def _regress(glm: Equations, smoothed: bool) -> Point | None:
             mean = (y + average) / 2 if family.positive or link.name == "identity" else np.abs(y) + abs(average)
         eta = link.forward(mean)
         slope = link.inverse(eta)[1]
-        weight = (slope * trials) ** 2 / family.variance(mean * trials, glm.model.known_dispersion or trials)
+        weight = (slope * trials) ** 2 / family.variance(mean * trials, part(phi, rows))
         weighted = x * (weight if sample.weights is None else weight * sample.weights[rows])
         information += weighted @ x.T
         score += weighted @ (eta - part(sample.x_offset, rows) + ((y - mean) / slope if smoothed else 0))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import require
-from pysor.estimation.problem import part
+from pysor.estimation.rows import part
 from pysor.estimation.support import extent
 from pysor.results.fitting import Fitted
 

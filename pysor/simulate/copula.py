@@ -8,8 +8,9 @@ from scipy import special
 
 from pysor.errors import SORError
 from pysor.estimation.families import Family, Normal
-from pysor.estimation.problem import Clusters, part
+from pysor.estimation.problem import Clusters
 from pysor.estimation.quadrature import reach
+from pysor.estimation.rows import part
 
 _TERMS = 150
 _PAIRS = 2000
