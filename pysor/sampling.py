@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import finite_numbers
+from pysor.data.arguments import finite_numbers
 from pysor.errors import SORError
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pysor.api import make_call
-from pysor.data.call import Call, number
+from pysor.data.arguments import number
+from pysor.data.call import Call
 from pysor.data.prepare import prepare
 from pysor.errors import listing
 from pysor.formula.context import caller_variables

@@ -10,8 +10,8 @@ from pysor.data.clusters import ranks
 from pysor.data.hfunc import Expression
 from pysor.data.prepare import Prepared
 from pysor.errors import SORWarning
-from pysor.estimation.correlation import STRUCTURES
 from pysor.formula.values import Factor, is_missing
+from pysor.method.correlation import STRUCTURES
 from pysor.results.fitting import Fitted
 
 R_FAMILIES = ("binomial", "poisson", "normal")

@@ -8,14 +8,15 @@ import numpy as np
 from pysor.data.clusters import ranks
 from pysor.data.prepare import Prepared
 from pysor.errors import SORError
-from pysor.estimation.auxiliary import Auxiliary, Tilt, fit_auxiliary
-from pysor.estimation.correlation import STRUCTURES, Working
-from pysor.estimation.equations import Equations
-from pysor.estimation.fit import Estimate, conclude, equations_for
-from pysor.estimation.masses import Masses
-from pysor.estimation.problem import Clusters, Model, Sample
-from pysor.estimation.solver import Solution, independence, solve
-from pysor.estimation.start import starting_point
+from pysor.method.clusters import Clusters
+from pysor.method.correlation import STRUCTURES, Working
+from pysor.numerics.auxiliary import Auxiliary, Tilt, fit_auxiliary
+from pysor.numerics.equations import Equations
+from pysor.numerics.fit import Estimate, conclude, equations_for
+from pysor.numerics.masses import Masses
+from pysor.numerics.problem import Model, Sample
+from pysor.numerics.solver import Solution, independence, solve
+from pysor.numerics.start import starting_point
 
 
 class _FlatTilt(Tilt):

@@ -6,9 +6,9 @@ import numpy as np
 
 from pysor.data.prepare import Prepared
 from pysor.errors import SORError, listing
-from pysor.estimation.support import extent
 from pysor.formula.labels import quote_name
 from pysor.formula.values import Factor
+from pysor.numerics.support import extent
 from pysor.results.fitting import Fitted, fit_sor
 from pysor.results.result import SORResult
 from r_compat import rcall, rsource

@@ -6,13 +6,13 @@ import numpy as np
 
 from pysor.data.clusters import ranks
 from pysor.data.hfunc import Expression
-from pysor.estimation.problem import identity
 from pysor.formula.context import Context
 from pysor.formula.design import Design
 from pysor.formula.evaluate import evaluate
 from pysor.formula.labels import quote_name
 from pysor.formula.syntax import Node
 from pysor.formula.values import Value, as_factor, numbers
+from pysor.numerics.problem import identity
 from pysor.results.fitting import Fitted, fit_naive
 from r_compat import rsource
 from r_compat.departures import Departure, beyond_r, needs_start, summarises

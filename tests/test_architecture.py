@@ -7,8 +7,9 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["pysor.errors", "pysor.limits", "pysor.formula", "pysor.estimation", "pysor.data", "pysor.results"]
+LAYERS = ["pysor.errors", "pysor.limits", "pysor.formula", "pysor.method", "pysor.numerics", "pysor.data"]
 LAYERS += [
+    "pysor.results",
     "pysor.sampling",
     "pysor.api",
     "pysor.simulate",
@@ -43,7 +44,9 @@ def test_imports_run_one_way():
 
 
 def test_the_estimator_knows_no_frames_or_formulas():
-    used = {name for module in FILES if module.startswith("pysor.estimation") for name in imports(module)}
+    used = {
+        name for module in FILES if module.startswith(("pysor.method", "pysor.numerics")) for name in imports(module)
+    }
     assert "numpy" in used and not [name for name in used if name.startswith(("pandas", "formulaic", "pysor.formula"))]
 
 

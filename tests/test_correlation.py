@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pysor
-from pysor.estimation.correlation import STRUCTURES
-from pysor.estimation.problem import Clusters, Correlation
+from pysor.method.clusters import Clusters
+from pysor.method.correlation import STRUCTURES, Correlation
 from tests.samples import assert_same, fit, quietly, sample
 
 LAG = np.abs(np.subtract.outer(range(4), range(4)))
@@ -94,7 +94,7 @@ def test_giving_up_a_shrunk_correlation_early_saves_steps_and_changes_nothing(mo
     data = sample("normal").assign(y=lambda d: d.y + 3 * np.sin(d.id))  # far too correlated for one lag
     with pytest.warns(pysor.ModelWarning):
         early = fit(data, "normal", CORSTR="m-dependent")
-        monkeypatch.setattr("pysor.estimation.solver._ALL_BUT", 0)
+        monkeypatch.setattr("pysor.numerics.solver._ALL_BUT", 0)
         late = fit(data, "normal", CORSTR="m-dependent")
     assert_same(early, late)
     assert early.n_iter < late.n_iter

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-from pysor.estimation.links import LINKS
+from pysor.method.links import LINKS
 from tests.samples import RATIO, fit, sample
 
 LAWS = {

@@ -7,8 +7,8 @@ from scipy import special
 
 import pysor
 from pysor import simulate
-from pysor.estimation.families import FAMILIES
-from pysor.estimation.quadrature import Planner
+from pysor.method.families import FAMILIES
+from pysor.numerics.quadrature import Planner
 from tests.samples import fit, quietly, sample
 
 

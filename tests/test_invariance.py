@@ -75,9 +75,9 @@ def test_the_size_of_the_blocks_of_rows(family, structure, monkeypatch):
     with quietly():
         whole = fit(data, family, **options)
         for name in ("rows._BLOCK", "correlation._RUN", "auxiliary._CHUNK"):
-            monkeypatch.setattr(f"pysor.estimation.{name}", 97)
+            monkeypatch.setattr(f"pysor.numerics.{name}", 97)
         for name, value in {"_CELLS": 500, "_KEPT_CELLS": 2000, "_KEPT_PER_ROW": 1}.items():
-            monkeypatch.setattr(f"pysor.estimation.masses.{name}", value)
+            monkeypatch.setattr(f"pysor.numerics.masses.{name}", value)
         assert_same(fit(data, family, **options), whole)
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 import pysor
 from pysor import simulate
-from pysor.data.call import finite_numbers
+from pysor.data.arguments import finite_numbers
 from pysor.formula.values import from_python
 from r_compat import RSetupError
 from r_compat.bridge import shared_session

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import whole_number
+from pysor.data.arguments import whole_number
 from pysor.data.frame import LINE
 from pysor.errors import DataWarning, SORError, suggest, warn
 

@@ -9,8 +9,8 @@ from pysor import limits
 from pysor.data.frame import row_name
 from pysor.data.vectors import require
 from pysor.errors import DataWarning, SORError, SORWarning, listing
-from pysor.estimation.correlation import STRUCTURES
-from pysor.estimation.problem import Clusters, Correlation
+from pysor.method.clusters import Clusters
+from pysor.method.correlation import STRUCTURES, Correlation
 
 
 @dataclass(frozen=True)

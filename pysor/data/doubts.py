@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pysor.errors import DataWarning, ModelWarning, SORWarning, listing
-from pysor.estimation.problem import Model, Sample
 from pysor.formula.design import Design
 from pysor.formula.syntax import names_in
 from pysor.formula.terms import Formula
+from pysor.numerics.problem import Model, Sample
 
 _FEW_CLUSTERS = 15
 _LEVERAGE = 0.45

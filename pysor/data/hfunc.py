@@ -7,12 +7,12 @@ import numpy as np
 
 from pysor.data.table import Table
 from pysor.errors import SORError
-from pysor.estimation.problem import HFunction, identity
 from pysor.formula.context import Context, Memory
 from pysor.formula.evaluate import evaluate
 from pysor.formula.labels import deparse
 from pysor.formula.syntax import Source, check_depth, parse
 from pysor.formula.values import Factor, numbers
+from pysor.numerics.problem import HFunction, identity
 
 
 def h_function(given: Any, y: np.ndarray, scope: Mapping[str, Any]) -> HFunction:

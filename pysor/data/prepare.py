@@ -17,16 +17,16 @@ from pysor.data.hfunc import h_function
 from pysor.data.response import Response, marker, response
 from pysor.data.table import Table
 from pysor.errors import SORError, SORWarning, listing
-from pysor.estimation.basis import Basis, orthonormalise
-from pysor.estimation.correlation import STRUCTURES
-from pysor.estimation.families import Binomial
-from pysor.estimation.problem import Model, Sample, identity
 from pysor.formula.context import Memory
 from pysor.formula.design import Design, build_design
 from pysor.formula.labels import deparse
 from pysor.formula.syntax import Source, names_in
 from pysor.formula.terms import Formula, read_formula
 from pysor.formula.values import Value
+from pysor.method.correlation import STRUCTURES
+from pysor.method.families import Binomial
+from pysor.numerics.basis import Basis, orthonormalise
+from pysor.numerics.problem import Model, Sample, identity
 
 
 @dataclass(frozen=True)

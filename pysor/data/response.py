@@ -8,8 +8,8 @@ import pandas as pd
 
 from pysor.data.vectors import require
 from pysor.errors import DataWarning, SORError, SORWarning, listing
-from pysor.estimation.families import Binomial, Family
 from pysor.formula.values import Factor, Matrix, Value, vector
+from pysor.method.families import Binomial, Family
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from scipy import special
 
 from pysor.data.hfunc import Expression
 from pysor.errors import SORError
-from pysor.estimation.auxiliary import Auxiliary, fit_auxiliary
-from pysor.estimation.basis import orthonormalise
-from pysor.estimation.problem import Sample
+from pysor.numerics.auxiliary import Auxiliary, fit_auxiliary
+from pysor.numerics.basis import orthonormalise
+from pysor.numerics.problem import Sample
 from pysor.results import plots
 from pysor.results.fitting import Fitted, fit_ipw, fit_sor, with_covariance
 from pysor.results.inference import wald_table

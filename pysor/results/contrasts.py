@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pysor.data.call import finite_numbers, number
+from pysor.data.arguments import finite_numbers, number
 from pysor.errors import SORError, listing, suggest
 from pysor.formula.syntax import Node, Source, check_depth, parse
 

@@ -11,14 +11,14 @@ from pysor.data import vectors
 from pysor.data.frame import row_name
 from pysor.data.prepare import Prepared
 from pysor.errors import ModelWarning, SORError, SORWarning, listing
-from pysor.estimation.bootstrap import bootstrap
-from pysor.estimation.fit import Estimate, estimate
-from pysor.estimation.problem import Sample
-from pysor.estimation.solver import RunawayError
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Source, check_depth, parse
 from pysor.formula.values import Logical
+from pysor.numerics.bootstrap import bootstrap
+from pysor.numerics.fit import Estimate, estimate
+from pysor.numerics.problem import Sample
+from pysor.numerics.solver import RunawayError
 
 
 @dataclass(frozen=True)

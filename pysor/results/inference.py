@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.data.call import flag, number
+from pysor.data.arguments import flag, number
 from pysor.errors import SORError
 from pysor.results.contrasts import read_contrast
 from pysor.results.fitting import Fitted, auxiliary_names

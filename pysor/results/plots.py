@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import require
-from pysor.estimation.rows import part
-from pysor.estimation.support import extent
+from pysor.numerics.rows import part
+from pysor.numerics.support import extent
 from pysor.results.fitting import Fitted
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import finite_numbers
+from pysor.data.arguments import finite_numbers
 from pysor.errors import ConvergenceWarning, SORError, warn
 from pysor.results import plots
 from pysor.results.fitting import Fitted, refit_with_ratio

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import special
 
 from pysor.errors import SORError
-from pysor.estimation.families import Family, Normal
-from pysor.estimation.problem import Clusters
-from pysor.estimation.quadrature import reach
-from pysor.estimation.rows import part
+from pysor.method.clusters import Clusters
+from pysor.method.families import Family, Normal
+from pysor.numerics.quadrature import reach
+from pysor.numerics.rows import part
 
 _TERMS = 150
 _PAIRS = 2000

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import number
+from pysor.data.arguments import number
 from pysor.errors import SORError
 from pysor.simulate.populations import Pool, generator_of
 

@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import vectors
-from pysor.data.call import family_of, finite_numbers, link_name, number, whole_number
+from pysor.data.arguments import finite_numbers, number, whole_number
+from pysor.data.call import family_of, link_name
 from pysor.data.clusters import Layout, lay_out
 from pysor.data.frame import model_frame
 from pysor.data.response import marker as marker_of
 from pysor.data.table import Table
 from pysor.errors import SORError, choose, listing, suggest
-from pysor.estimation.links import LINKS
-from pysor.estimation.problem import Correlation
 from pysor.formula.context import Context, Memory, caller_variables
 from pysor.formula.design import build_design
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Source, check_depth, names_in, parse
 from pysor.formula.terms import read_formula
 from pysor.formula.values import Factor
+from pysor.method.correlation import Correlation
+from pysor.method.links import LINKS
 from pysor.simulate.copula import Margins, latent_correlation, latent_normals
 
 Marker = str | Callable[[pd.DataFrame], Any]

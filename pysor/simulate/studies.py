@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pysor.api import make_call
-from pysor.data.call import flag, model_of, number, whole_number
+from pysor.data.arguments import flag, number, whole_number
+from pysor.data.call import model_of
 from pysor.data.prepare import Prepared, prepare
 from pysor.errors import ConvergenceWarning, SORError, choose, listing, warn
-from pysor.estimation.threads import one_thread
 from pysor.formula.context import Memory, caller_variables
 from pysor.formula.syntax import Source, parse
+from pysor.numerics.threads import one_thread
 from pysor.results import fitting
 from pysor.results.inference import critical_value
 from pysor.simulate.designs import Design

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pysor.errors import ModelWarning, SORError
-from pysor.estimation.fit import Estimate, estimate
-from pysor.estimation.problem import Model, Sample
-from pysor.estimation.sandwich import Influence
+from pysor.numerics.fit import Estimate, estimate
+from pysor.numerics.problem import Model, Sample
+from pysor.numerics.sandwich import Influence
 
 
 def bootstrap(

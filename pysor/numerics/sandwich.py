@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.estimation.auxiliary import Auxiliary
-from pysor.estimation.correlation import Structure
-from pysor.estimation.equations import Equations
-from pysor.estimation.families import Normal
-from pysor.estimation.moments import SampledMoments
-from pysor.estimation.solver import Solution
+from pysor.method.correlation import Structure
+from pysor.method.families import Normal
+from pysor.numerics.auxiliary import Auxiliary
+from pysor.numerics.equations import Equations
+from pysor.numerics.moments import SampledMoments
+from pysor.numerics.solver import Solution
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pysor.estimation.basis import Basis
-from pysor.estimation.correlation import Working
-from pysor.estimation.families import Floats
-from pysor.estimation.moments import Moments, MomentSource
-from pysor.estimation.problem import Model, Sample
-from pysor.estimation.rows import blockwise, part, span
+from pysor.method.correlation import Working
+from pysor.method.families import Floats
+from pysor.numerics.basis import Basis
+from pysor.numerics.moments import Moments, MomentSource
+from pysor.numerics.problem import Model, Sample
+from pysor.numerics.rows import blockwise, part, span
 
 # Information per row below which the negative binomial is Poisson along a direction, and stays there.
 _POISSON_LIMIT = 1e-9

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.estimation import rules
-from pysor.estimation.auxiliary import Tilt
-from pysor.estimation.families import FAMILIES, Binomial, Family, Floats
-from pysor.estimation.problem import identity
-from pysor.estimation.rows import part, span
+from pysor.method.families import FAMILIES, Binomial, Family, Floats
+from pysor.numerics import rules
+from pysor.numerics.auxiliary import Tilt
+from pysor.numerics.problem import identity
+from pysor.numerics.rows import part, span
 
 _TAIL = 21.0  # minus the log of the largest mass that may be left out
 _LADDER = 2.0 ** (np.arange(-24, 200) / 8)

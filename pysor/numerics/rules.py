@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pysor.estimation.problem import HFunction
+from pysor.numerics.problem import HFunction
 
 Rule = tuple[np.ndarray, np.ndarray]
 Integrand = Callable[[np.ndarray], np.ndarray]  # nodes (K,) -> values (K, functions)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning
-from pysor.estimation.auxiliary import Auxiliary, Tilt, fit_auxiliary
-from pysor.estimation.correlation import STRUCTURES, Independence, Working
-from pysor.estimation.equations import Equations, Point
-from pysor.estimation.families import FAMILIES, Binomial, Family, Floats, NegativeBinomial
-from pysor.estimation.moments import MomentSource, PopulationMoments, SampledMoments
-from pysor.estimation.problem import Model, Sample
-from pysor.estimation.sandwich import Influence, influence
-from pysor.estimation.solver import DispersionRunawayError, RunawayError, Solution, approach, solve
-from pysor.estimation.start import starting_point
-from pysor.estimation.support import judge_support
-from pysor.estimation.threads import one_thread
+from pysor.method.correlation import STRUCTURES, Independence, Working
+from pysor.method.families import FAMILIES, Binomial, Family, Floats, NegativeBinomial
+from pysor.numerics.auxiliary import Auxiliary, Tilt, fit_auxiliary
+from pysor.numerics.equations import Equations, Point
+from pysor.numerics.moments import MomentSource, PopulationMoments, SampledMoments
+from pysor.numerics.problem import Model, Sample
+from pysor.numerics.sandwich import Influence, influence
+from pysor.numerics.solver import DispersionRunawayError, RunawayError, Solution, approach, solve
+from pysor.numerics.start import starting_point
+from pysor.numerics.support import judge_support
+from pysor.numerics.threads import one_thread
 
 _SHRUNK_MARGIN = 0.05
 _EDGE = 1e-6

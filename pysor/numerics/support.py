@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pysor.errors import SORError, SupportWarning
-from pysor.estimation.equations import Equations
-from pysor.estimation.families import Binomial, Family, Floats, Normal
-from pysor.estimation.moments import SampledMoments
-from pysor.estimation.problem import identity
-from pysor.estimation.quadrature import reach
-from pysor.estimation.solver import Solution
+from pysor.method.families import Binomial, Family, Floats, Normal
+from pysor.numerics.equations import Equations
+from pysor.numerics.moments import SampledMoments
+from pysor.numerics.problem import identity
+from pysor.numerics.quadrature import reach
+from pysor.numerics.solver import Solution
 
 _MATTERS = 0.02  # standard errors
 _ADVICE = "Leave support=None and pysor chooses one that does not matter."

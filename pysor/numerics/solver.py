@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.estimation.correlation import Independence, Working
-from pysor.estimation.equations import Equations, Point, Step
-from pysor.estimation.problem import Correlation, Sample
+from pysor.method.correlation import Correlation, Independence, Working
+from pysor.numerics.equations import Equations, Point, Step
+from pysor.numerics.problem import Sample
 
 _SETTLED = 0.02  # a change in a log or logit that is no sign of a coefficient running off
 _ALL_BUT = 0.01  # standard errors

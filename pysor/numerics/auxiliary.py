@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.estimation.basis import Basis, orthonormalise
-from pysor.estimation.problem import HFunction, Sample
-from pysor.estimation.rows import blockwise, part
+from pysor.numerics.basis import Basis, orthonormalise
+from pysor.numerics.problem import HFunction, Sample
+from pysor.numerics.rows import blockwise, part
 
 # Mean information per row below which a direction counts as separated and is held where it is.
 _SEPARATED = 1e-11

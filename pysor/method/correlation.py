@@ -10,9 +10,19 @@ import numpy as np
 
 from pysor import limits
 from pysor.errors import SORError
-from pysor.estimation.problem import Clusters, Correlation
+from pysor.method.clusters import Clusters
 
 _RUN = 4096
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """The working correlation that was asked for. `order` is Mv and `matrix` is corr_mat."""
+
+    name: str = "independence"
+    order: int = 1
+    matrix: np.ndarray | None = None
+    scale_fix: bool | None = None
 
 
 class Structure(ABC):

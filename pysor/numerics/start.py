@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.estimation.equations import Equations, Point
-from pysor.estimation.families import ContinuousFamily, DispersedFamily
-from pysor.estimation.moments import PopulationMoments
-from pysor.estimation.problem import Sample
-from pysor.estimation.rows import blocks, part
-from pysor.estimation.solver import approach
+from pysor.method.families import ContinuousFamily, DispersedFamily
+from pysor.numerics.equations import Equations, Point
+from pysor.numerics.moments import PopulationMoments
+from pysor.numerics.problem import Sample
+from pysor.numerics.rows import blocks, part
+from pysor.numerics.solver import approach
 
 
 def starting_point(equations: Equations, weighted: Sample) -> Point:

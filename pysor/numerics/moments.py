@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pysor.estimation.auxiliary import Tilt
-from pysor.estimation.families import ContinuousFamily, Family, Floats
-from pysor.estimation.masses import Block, Masses, by_row
-from pysor.estimation.problem import Model
-from pysor.estimation.rows import blockwise, part
+from pysor.method.families import ContinuousFamily, Family, Floats
+from pysor.numerics.auxiliary import Tilt
+from pysor.numerics.masses import Block, Masses, by_row
+from pysor.numerics.problem import Model
+from pysor.numerics.rows import blockwise, part
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pysor.estimation.auxiliary import Tilt
-from pysor.estimation.families import Floats
-from pysor.estimation.problem import Model
-from pysor.estimation.quadrature import Group, Planner
-from pysor.estimation.rows import blocks, part
+from pysor.method.families import Floats
+from pysor.numerics.auxiliary import Tilt
+from pysor.numerics.problem import Model
+from pysor.numerics.quadrature import Group, Planner
+from pysor.numerics.rows import blocks, part
 
 _CELLS = 40_000  # about so many nodes times rows at a time, so that the work stays in the processor's cache
 # The tilt does not change between iterations. This much of it is kept: so many cells, or so many a row if that is more.

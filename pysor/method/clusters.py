@@ -1,0 +1,52 @@
+"""Which rows belong to which subject."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Cluster i holds rows edges[i]:edges[i + 1]. `positions` are as the correlation structure counts them."""
+
+    edges: np.ndarray
+    positions: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sums within clusters along the last axis."""
+        return np.add.reduceat(values, self.edges[:-1], axis=-1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each cluster's value, repeated for its rows."""
+        return np.repeat(values, self.sizes, axis=-1)
+
+    def runs(self, size: int) -> Iterator[tuple[slice, "Clusters"]]:
+        """Whole clusters, about `size` rows at a time: their rows, and the run on its own."""
+        edges = self.edges
+        if edges[-1] <= size:
+            yield slice(None), self
+            return
+        cuts = np.unique(np.append(np.searchsorted(edges, np.arange(0, edges[-1], size)), len(self))).tolist()
+        for first, last in pairwise(cuts):
+            rows = slice(edges[first], edges[last])
+            yield rows, Clusters(edges[first : last + 1] - edges[first], self._positions_of(rows))
+
+    def select(self, chosen: np.ndarray) -> tuple["Clusters", np.ndarray]:
+        """The chosen clusters, repeats being new ones, and their rows."""
+        sizes = self.sizes[chosen]
+        edges = np.append(0, np.cumsum(sizes))
+        rows = np.arange(edges[-1]) + np.repeat(self.edges[chosen] - edges[:-1], sizes)
+        return Clusters(edges, self._positions_of(rows)), rows
+
+    def _positions_of(self, rows: slice | np.ndarray) -> np.ndarray | None:
+        return None if self.positions is None else self.positions[rows]
