@@ -1,6 +1,5 @@
 import os
 
-import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -8,7 +7,6 @@ from r_compat import RSetupError
 from r_compat.bridge import shared_session
 from tests.samples import sample
 
-matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )

@@ -1,0 +1,34 @@
+"""The names that every `>>>` example in a docstring may use."""
+
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import pysor
+from pysor import simulate
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parent
+
+
+@pytest.fixture(autouse=True)
+def example_names(request):
+    if not isinstance(request.node, pytest.DoctestItem):
+        return
+    request.getfixturevalue("monkeypatch").chdir(ROOT)
+    data = pysor.read_table("examples/referrals.csv")
+    fit = pysor.sor(
+        "symptoms ~ girl * time",
+        "referred ~ girl * I(time > 0)",
+        "~ I(time > 0)",
+        id="id",
+        family="poisson",
+        pi1_pi0_ratio="ratio",
+        CORSTR="exchangeable",
+        data=data,
+    )
+    names = {"pysor": pysor, "simulate": simulate, "np": np, "pd": pd, "data": data, "fit": fit}
+    request.getfixturevalue("doctest_namespace").update(names)
