@@ -55,6 +55,15 @@ def test_random_formula_algebra_is_rs(r):
         assert_as_r(r, f"~ {terms(3)}" + rng.choice(["", "", " - 1", f" - {terms(0)}", " - a:f"]))
 
 
+@pytest.mark.parametrize(("name", "written"), [("a`b", r"`a\`b`"), ("c\\d", r"`c\\d`"), ("`e'", r"`\`e\'`")])
+def test_escapes_in_backticks_are_read_as_r_reads_them(r, name, written):
+    data, formula = pd.DataFrame({name: [1.0, 2.0, 4.0]}), f"~ {written} + log({written})"
+    names, cells = value(r, f"m <- model.matrix({formula}, d); list(colnames(m), c(m))", data)
+    ours = pysor.model_matrix(formula, data)
+    assert list(ours) == names
+    np.testing.assert_allclose(ours.to_numpy().ravel("F"), cells)
+
+
 AWKWARD = pd.DataFrame(
     {
         "whole": pd.array([1, None, 2**40], dtype="Int64"),

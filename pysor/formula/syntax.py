@@ -54,13 +54,13 @@ _TOKEN = re.compile(
     r"""(?P<space>\s+|\#[^\n]*)
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
       | (?P<name>(?:[^\W\d]|\.)[\w.]*)
-      | (?P<quoted>`[^`]+`)
+      | (?P<quoted>`(?:[^`\\]|\\.)+`)
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
       | (?P<symbol>%[^%\s]*%|\*\*|:::?|<-|<=|>=|==|!=|&&|\|\||[-+*/^:~<>&|!$=,(){}\[\]\\])""",
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)", re.DOTALL)
-_ESCAPED = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", '"': '"', "'": "'"}
+_ESCAPED = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", '"': '"', "'": "'", "`": "`"}
 _CONSTANTS = {"TRUE", "FALSE", "NA", "NULL", "Inf", "NaN", "NA_real_", "NA_integer_", "NA_character_"}
 
 COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
@@ -153,14 +153,14 @@ class _Parser:
             left = Node("operator", token.text, token.at, (left, right))
 
     def operand(self, depth: int) -> Node:
-        kind, text, at = self.next
+        kind, text, at = token = self.next
         if kind == "end" or (kind == "symbol" and text not in (*_UNARY, "(", "{", "\\")):
             raise self.unexpected("a name, a number or '('")
         self.tokens.pop()
         if kind == "number":
             return Node("number", float(text.rstrip("L")), at)
         if kind == "string":
-            return Node("string", _ESCAPE.sub(lambda match: self.unescape(match[1], at), text[1:-1]), at)
+            return Node("string", self.content(token), at)
         if text in ("function", "\\") and self.accept("("):
             formals, _ = self.arguments(")", depth)
             return Node("operator", "function", at, (*formals, self.expression(1, depth)))
@@ -172,23 +172,29 @@ class _Parser:
             return Node("operator", text, at, (inner,))
         if text in _CONSTANTS:
             return Node("constant", text, at)
-        name = text.strip("`")
+        name = self.content(token)
         if self.accept("::"):
             name += "::" + self.name().value
         return Node("call", name, at, *self.arguments(")", depth)) if self.accept("(") else Node("name", name, at)
+
+    def content(self, token: _Token) -> str:
+        """The text that a name or a string stands for. R reads the same escapes in backticks as in quotes."""
+        if token.kind not in ("quoted", "string"):
+            return token.text
+        return _ESCAPE.sub(lambda match: self.unescape(match[1], token.at), token.text[1:-1])
 
     def unescape(self, code: str, at: int) -> str:
         if len(code) == 5:
             return chr(int(code[1:], 16))
         if code not in _ESCAPED:
-            raise self.source.error(at, f"the escape \\{code} is not understood.")
+            raise self.source.error(at, f"the escape \\{code} is not understood. For a backslash, write \\\\.")
         return _ESCAPED[code]
 
     def name(self) -> Node:
         if self.next.kind not in ("name", "quoted"):
             raise self.unexpected("a name")
         token = self.tokens.pop()
-        return Node("name", token.text.strip("`"), token.at)
+        return Node("name", self.content(token), token.at)
 
     def postfix(self, node: Node, depth: int) -> Node:
         while True:
@@ -210,7 +216,7 @@ class _Parser:
             if values and not self.accept(","):
                 raise self.unexpected(f"',' or {closer!r}")
             named = self.next.kind in ("name", "quoted", "string") and self.tokens[-2].text == "="
-            keywords.append(self.tokens.pop().text.strip("`'\"") if named else None)
+            keywords.append(self.content(self.tokens.pop()) if named else None)
             if named:
                 self.tokens.pop()
             values.append(self.expression(0, depth))
