@@ -7,19 +7,26 @@ from pysor import simulate
 from pysor.api import model_matrix, sor
 from pysor.data.files import read_table
 from pysor.errors import ConvergenceWarning, DataWarning, ModelWarning, SORError, SORWarning, SupportWarning
-from pysor.results.comparison import compare_fits
+from pysor.results.checks import Check
+from pysor.results.comparison import Comparison, compare_fits
 from pysor.results.result import SORResult
+from pysor.results.sensitivity import Sensitivity
+from pysor.results.summary import Summary
 from pysor.sampling import sampling_ratio
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Check",
+    "Comparison",
     "ConvergenceWarning",
     "DataWarning",
     "ModelWarning",
     "SORError",
     "SORResult",
     "SORWarning",
+    "Sensitivity",
+    "Summary",
     "SupportWarning",
     "compare_fits",
     "model_matrix",

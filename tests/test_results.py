@@ -145,7 +145,7 @@ def test_sensitivity_refits_and_finds_where_a_conclusion_changes(counts, where):
     table = analysis.tidy().set_index(["multiple", "term"])
     np.testing.assert_allclose(table.loc[0.5], refit(0.5).tidy(), rtol=1e-6)
     points = analysis.tipping_points[["below", "above"]].stack().dropna()
-    assert len(points) and "changes at" in str(analysis)
+    assert len(points) and "significant" in str(analysis)
     for (term, _), multiple in points.items():
         assert refit(multiple).tidy().loc[term, "p_value"] == pytest.approx(0.05, abs=1e-3)
     assert len(analysis.plot().axes) == 3

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +15,16 @@ from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, vector
 
 _NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[%€]?\s*")
+_Name = tuple[tuple[str, str], ...]  # for each variable of a term: its label, and its level or column
 
 
 @dataclass(frozen=True)
 class Design:
-    """`columns` is the transposed model matrix, (columns, rows), so that each column is contiguous."""
+    """A model matrix with its names.
+
+    `columns` is the transposed matrix, (columns, rows), so that each column is contiguous.
+    `name_parts` holds each name as one part for each variable of its term, because a level may hold a colon too.
+    """
 
     formula: Formula
     columns: np.ndarray
@@ -26,6 +32,7 @@ class Design:
     terms: dict[str, range]
     offset: np.ndarray | None
     levels: dict[str, tuple[str, ...]]
+    name_parts: tuple[tuple[str, ...], ...]
 
 
 def build_design(
@@ -53,21 +60,45 @@ def build_design(
     ]
     _check_size(formula, widths, rows)
     columns = np.ones((formula.intercept + sum(widths), rows))
-    names = ["(Intercept)"] * formula.intercept
+    names: list[_Name] = [(("(Intercept)", ""),)] if formula.intercept else []
     terms = {}
     for coding, width in zip(codings, widths, strict=True):
-        block, labels = columns[len(names) : len(names) + width], [""]
+        block = columns[len(names) : len(names) + width]
+        labels: list[_Name] = [()]
         for label, contrasted in coding.items():
             part, suffixes = _coded(factors[label], contrasted) if label in factors else _numeric(variables[label])
             # The first variable of a term varies fastest.
             view = block.reshape(width // (len(suffixes) * len(labels)), len(suffixes), len(labels), rows)
             view *= part[:, None, :]
-            labels = [f"{left}{':' if left else ''}{label}{suffix}" for suffix in suffixes for left in labels]
+            labels = [(*left, (label, suffix)) for suffix in suffixes for left in labels]
         terms[":".join(coding)] = range(len(names), len(names) + width)
         names += labels
     offsets = [_offset(formula, node, values[deparse(node)]) for node in formula.offsets]
     offset = np.sum(offsets, axis=0) if offsets else None
-    return Design(formula, columns, tuple(names), terms, offset, {key: f.levels for key, f in factors.items()})
+    parts = _unique_names(names)
+    factor_levels = {label: factor.levels for label, factor in factors.items()}
+    return Design(formula, columns, tuple(map(":".join, parts)), terms, offset, factor_levels, parts)
+
+
+def _unique_names(names: list[_Name]) -> tuple[tuple[str, ...], ...]:
+    """The parts of R's names, but for names that R would give twice.
+
+    R calls both level 2 of `dose` and the column `dose2` "dose2". Here the level becomes "dose[2]".
+    Names that are still the same after that are numbered.
+    """
+    parts = [tuple(label + suffix for label, suffix in name) for name in names]
+    counts = Counter(map(":".join, parts))
+    for k, name in enumerate(names):
+        if counts[":".join(parts[k])] > 1:
+            parts[k] = tuple(f"{label}[{suffix}]" if suffix else label for label, suffix in name)
+    while max((counts := Counter(map(":".join, parts))).values(), default=1) > 1:
+        seen: Counter[str] = Counter()
+        for k, name_parts in enumerate(parts):
+            text = ":".join(name_parts)
+            if counts[text] > 1:
+                seen[text] += 1
+                parts[k] = (*name_parts[:-1], f"{name_parts[-1]}[{seen[text]}]")
+    return tuple(parts)
 
 
 def _offset(formula: Formula, node: Node, value: Value) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -118,7 +119,22 @@ class Check(Printable):
 
     def plot(self) -> "Figure":
         """The auxiliary fit against y, the three distributions of y, and the spread."""
-        return plots.check_figure(self._fitted, self._shares, self.spread)
+        if isinstance(self._curves, SORError):
+            raise self._curves
+        return plots.check_figure(self._curves, self.spread)
+
+    @cached_property
+    def _curves(self) -> plots.CheckCurves | SORError:
+        """An error is kept for `plot` to raise, so that a check whose figure cannot be drawn still pickles."""
+        try:
+            return plots.check_curves(self._fitted, self._shares)
+        except SORError as error:
+            return error
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds the curves of the figure in place of the fit and its rows."""
+        state = vars(self) | {"_curves": self._curves}
+        return {name: item for name, item in state.items() if name not in ("_fitted", "_shares")}
 
 
 def _equals(p: float) -> str:

@@ -16,7 +16,18 @@ if TYPE_CHECKING:
 
 
 class Comparison(Printable):
-    """Estimates and intervals of several fits."""
+    """The estimates and intervals of several fits, as `compare_fits` returns them.
+
+    It prints as a table with a column for each fit. It holds that table, and no rows of data.
+
+    Examples:
+        >>> print(pysor.compare_fits([fit.naive(), fit]))
+        Estimate (95% interval)
+        <BLANKLINE>
+                                    naive                      SOR
+        (Intercept)     0.549 (...)     0.315 (0.212, 0.419)
+        ...
+    """
 
     def __init__(self, fits: Mapping[str, SORResult], level: float, exponentiate: bool) -> None:
         tables = {name: fit.tidy(level=level, exponentiate=exponentiate) for name, fit in fits.items()}
@@ -26,11 +37,29 @@ class Comparison(Printable):
         self._failed = [name for name, fit in fits.items() if not fit.converged]
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each fit and coefficient."""
+        """Return the tables of all the fits as one.
+
+        Returns:
+            A row for each `fit` and `term`, with the columns of `SORResult.tidy`.
+
+        Examples:
+            >>> table = pysor.compare_fits([fit.naive(), fit]).tidy()
+            >>> table.query("term == 'girl'")["estimate"].round(3).tolist()
+            [-0.374, -0.419]
+        """
         return self._table.copy()
 
     def plot(self) -> "Figure":
-        """A forest plot. Fits that did not converge are not drawn."""
+        """Draw a forest plot. Fits that did not converge are not drawn.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> figure = pysor.compare_fits([fit.naive(), fit]).plot()
+            >>> [text.get_text() for text in figure.legends[0].get_texts()]
+            ['naive', 'SOR']
+        """
         return plots.forest_figure(self._table[~self._table["fit"].isin(self._failed)], self._label, self._exponentiate)
 
     def _blocks(self) -> Sequence[Block]:
@@ -45,7 +74,21 @@ class Comparison(Printable):
 def compare_fits(
     fits: Mapping[str, SORResult] | Sequence[SORResult], *, level: float = 0.95, exponentiate: bool = False
 ) -> Comparison:
-    """Set fits side by side, as a table and a forest plot. A mapping's keys name them; a list's are named by method."""
+    """Set fits side by side, as a table and a forest plot.
+
+    Args:
+        fits: A mapping from names to fits, or a list of fits, which are then named by their method.
+        level: The confidence level of the intervals.
+        exponentiate: Whether to show estimates and intervals as ratios, such as rate or odds ratios.
+
+    Returns:
+        A `Comparison`, which prints as a table and has `tidy()` and `plot()`.
+
+    Examples:
+        >>> comparison = pysor.compare_fits({"ignored": fit.naive(), "corrected": fit}, exponentiate=True)
+        >>> comparison.tidy().query("term == '(Intercept)'")["estimate"].round(2).tolist()
+        [1.73, 1.37]
+    """
     items = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Mapping | Sequence) else []
     if not items or not all(isinstance(fit, SORResult) for fit in items):
         raise SORError("compare_fits needs a list or a mapping of fits, as in compare_fits([fit.naive(), fit]).")

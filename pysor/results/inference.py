@@ -9,8 +9,10 @@ from scipy import special
 
 from pysor.data.arguments import flag, number
 from pysor.errors import SORError
-from pysor.results.contrasts import read_contrast
+from pysor.results.contrasts import read_contrast, separate_contrasts
 from pysor.results.fitting import Fitted, auxiliary_names
+
+_RANK_TOLERANCE = 1e-12  # a smaller singular value of the scaled hypotheses counts as 0
 
 
 def critical_value(level: float) -> float:
@@ -38,9 +40,9 @@ def ratio_name(fitted: Fitted) -> str:
     """What an exponentiated coefficient is."""
     model = fitted.prepared.model
     if model.link.name == "log":
-        return (
-            "Risk ratio" if model.family.name == "binomial" else "Rate ratio" if model.family.discrete else "Mean ratio"
-        )
+        if model.family.name == "binomial":
+            return "Risk ratio"
+        return "Rate ratio" if model.family.discrete else "Mean ratio"
     if model.link.name not in ("logit", "cloglog"):
         raise SORError(
             f"Under link={model.link.name!r} an exponentiated coefficient is no ratio. Use exponentiate=False."
@@ -79,14 +81,7 @@ def _errors(influence: Any, estimates: np.ndarray) -> np.ndarray:
 
 
 def contrast_table(fitted: Fitted, contrasts: Any, level: float, exponentiate: bool) -> pd.DataFrame:
-    single = (
-        not isinstance(contrasts, list | tuple | np.ndarray)
-        or not len(contrasts)
-        or (np.ndim(contrasts[0]) == 0 and not isinstance(contrasts[0], str | dict))
-    )
-    labels, rows = zip(
-        *(read_contrast(one, fitted.names) for one in ([contrasts] if single else contrasts)), strict=True
-    )
+    labels, rows = zip(*(read_contrast(one, fitted.names) for one in separate_contrasts(contrasts)), strict=True)
     weights, constants = np.array(rows)[:, :-1], np.array(rows)[:, -1]
     estimates, errors = weights @ fitted.estimate.beta + constants, np.linalg.norm(fitted.root @ weights.T, axis=0)
     return wald_table(labels, estimates, errors, level, _as_ratios(fitted, exponentiate))
@@ -95,19 +90,32 @@ def contrast_table(fitted: Fitted, contrasts: Any, level: float, exponentiate: b
 def joint_test(fitted: Fitted, terms: Any) -> pd.Series:
     """That all the given terms, coefficients or contrasts are zero."""
     fitted.require_convergence("a test")
-    spans = {frozenset(term.replace(" ", "").split(":")): span for term, span in fitted.prepared.x.terms.items()}
-    unit, rows = np.eye(len(fitted.names) + 1), []
-    for term in terms if isinstance(terms, list | tuple) else [terms]:
-        span = spans.get(frozenset(term.replace(" ", "").split(":"))) if isinstance(term, str) else None
-        rows += [read_contrast(term, fitted.names)[1]] if span is None else list(unit[span])
-    if not rows:
-        raise SORError("wald_test needs at least one term.")
+    unit = np.eye(len(fitted.names) + 1)
+    rows = []
+    for item in separate_contrasts(terms):
+        columns = _term_columns(fitted, item) if isinstance(item, str) else None
+        if columns is None:
+            rows.append(read_contrast(item, fitted.names)[1])
+        else:
+            rows.extend(unit[columns])
     weights = np.array(rows)
     values, effects = weights @ np.append(fitted.estimate.beta, 1), fitted.root @ weights[:, :-1].T
     statistic, df = _quadratic_form(values, effects)
     if df < np.linalg.matrix_rank(weights / np.linalg.norm(weights, axis=1, keepdims=True)):
         raise SORError("These hypotheses contradict each other, or rest on too few subjects to be tested together.")
     return pd.Series({"statistic": statistic, "df": df, "p_value": float(special.chdtrc(df, statistic))}, dtype=object)
+
+
+def _term_columns(fitted: Fitted, text: str) -> range | None:
+    """The coefficients of the term that `text` names, with any spacing and in any order of its variables."""
+
+    def variables(term: str) -> set[str]:
+        return set(term.replace(" ", "").split(":"))
+
+    terms = fitted.prepared.x.terms
+    if text in terms or text in fitted.names:
+        return terms.get(text)
+    return next((columns for term, columns in terms.items() if variables(term) == variables(text)), None)
 
 
 def term_tests(fitted: Fitted) -> pd.DataFrame:
@@ -120,7 +128,7 @@ def _quadratic_form(values: np.ndarray, effects: np.ndarray) -> tuple[float, int
     scale = np.linalg.norm(effects, axis=0)
     scale[scale == 0] = 1
     _, singular, directions = np.linalg.svd(effects / scale, full_matrices=False)
-    used = singular > 1e-12
+    used = singular > _RANK_TOLERANCE
     return float(np.sum((directions[used] @ (values / scale) / singular[used]) ** 2)), int(used.sum())
 
 

@@ -1,5 +1,6 @@
 """Figures. matplotlib is imported only when one is drawn."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MOST_BARS = 45  # in the histogram of a count
 
 
 def _figure(rows: int, columns: int, width: float, height: float) -> tuple["Figure", list[Any]]:
@@ -46,16 +48,42 @@ def binned(groups: np.ndarray, weights: np.ndarray | None, **columns: np.ndarray
     return pd.DataFrame({"rows": np.bincount(groups), **means})
 
 
-def check_figure(fitted: Fitted, shares: np.ndarray, spread: pd.DataFrame) -> "Figure":
+@dataclass(frozen=True)
+class CheckCurves:
+    """What the figure of a check draws: group means, a histogram and densities, and no rows of data."""
+
+    response: str
+    discrete: bool
+    shares: pd.DataFrame
+    edges: np.ndarray
+    heights: np.ndarray
+    grid: np.ndarray
+    population: np.ndarray
+    sampled: np.ndarray
+
+
+def check_curves(fitted: Fitted, shares: np.ndarray) -> CheckCurves:
+    sample, discrete = fitted.sample, fitted.estimate.family.discrete
+    table = binned(bins(sample.y, 20), sample.weights, y=sample.y, observed=sample.z, fitted=shares)
+    low, high = np.quantile(sample.y, [0.001, 0.99] if discrete else [0.002, 0.998], method="nearest")
+    if discrete:
+        high, step = max(high, low + 1), np.ceil((high - low + 1) / _MOST_BARS)
+        edges = np.arange(low - 0.5, high + step, step)
+    else:
+        edges = np.linspace(low, high, 41)
+    heights = np.histogram(sample.y, edges, weights=sample.weights)[0] / len(sample.y) / np.diff(edges)
+    return CheckCurves(fitted.prepared.y.name, discrete, table, edges, heights, *distributions(fitted))
+
+
+def check_figure(curves: CheckCurves, spread: pd.DataFrame) -> "Figure":
     panels = 2 + (not spread.empty)
     figure, axes = _figure(1, panels, 4.4 * panels, 3.8)
-    sample, name = fitted.sample, _plain(fitted.prepared.y.name)
-    table = binned(bins(sample.y, 20), sample.weights, y=sample.y, observed=sample.z, fitted=shares)
+    table, name = curves.shares, _plain(curves.response)
     axes[0].plot(table["y"], table["observed"], "o", color="0.3", label="observed")
     axes[0].plot(table["y"], table["fitted"], color=_COLOURS[1], label="fitted")
     axes[0].set(title="Auxiliary model", xlabel=name, ylabel="share of the sample with Z = 1", ylim=(-0.03, 1.03))
     axes[0].legend(frameon=False)
-    _distributions(axes[1], fitted)
+    _distributions(axes[1], curves)
     axes[1].set(title="Distribution of the response", xlabel=name)
     if not spread.empty:
         places, half = -np.arange(len(spread)), np.exp(1.96 * spread["std_error"] / spread["ratio"])
@@ -90,26 +118,19 @@ def distributions(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return grid, np.average(population, 1, weights), np.average(sampled, 1, weights)
 
 
-def _distributions(axis: Any, fitted: Fitted) -> None:
-    y, discrete = fitted.sample.y, fitted.estimate.family.discrete
-    grid, population, sampled = distributions(fitted)
-    low, high = np.quantile(y, [0.001, 0.99] if discrete else [0.002, 0.998], method="nearest")
-    if discrete:
-        high, step = max(high, low + 1), np.ceil((high - low + 1) / 45)
-        edges = np.arange(low - 0.5, high + step, step)
-    else:
-        edges = np.linspace(low, high, 41)
-    counts = np.histogram(y, edges, weights=fitted.sample.weights)[0]
+def _distributions(axis: Any, curves: CheckCurves) -> None:
+    edges, discrete = curves.edges, curves.discrete
+    grid, population, sampled = curves.grid, curves.population, curves.sampled
     axis.bar(
         edges[:-1],
-        counts / len(y) / np.diff(edges),
+        curves.heights,
         np.diff(edges),
         align="edge",
         color="0.82",
         edgecolor="white",
         label="observed sample",
     )
-    marker = "o" if discrete and high - low < 45 else ""
+    marker = "o" if discrete and edges[1] - edges[0] == 1 else ""
     axis.plot(grid, sampled, marker=marker, markersize=3.5, color=_COLOURS[1], label="fitted sample")
     axis.plot(
         grid, population, marker=marker, markersize=3.5, linestyle="--", color=_COLOURS[0], label="fitted population"
@@ -140,13 +161,16 @@ def forest_figure(table: pd.DataFrame, label: str, ratios: bool) -> "Figure":
         own, colour = table[table["fit"] == name], _COLOURS[k % len(_COLOURS)]
         places = -np.array([terms.index(term) for term in own["term"]]) - 0.7 * (k - (len(fits) - 1) / 2) / len(fits)
         axis.hlines(places, own["conf_low"], own["conf_high"], color=colour)
-        axis.plot(own["estimate"], places, "osD^v"[k % 5], color=colour, markersize=5, label=_plain(name))
+        axis.plot(own["estimate"], places, "osD^v"[k % 5], color=colour, markersize=5, label=f"fit {k}")
     axis.axvline(float(ratios), color="0.6", linewidth=1, zorder=0)
     axis.set_yticks(-np.arange(len(terms)), [*map(_plain, terms)])
     axis.set_xlabel(label)
     if ratios:
         _log_axis(axis, "x")
-    figure.legend(loc="outside upper center", ncols=min(len(fits), 4), frameon=False)
+    # The names are set afterwards, because matplotlib leaves out a label that starts with an underscore.
+    legend = figure.legend(loc="outside upper center", ncols=min(len(fits), 4), frameon=False)
+    for text, name in zip(legend.get_texts(), fits, strict=True):
+        text.set_text(_plain(name))
     return figure
 
 
@@ -166,7 +190,7 @@ def sensitivity_figure(table: pd.DataFrame, tipping: pd.DataFrame, label: str, r
         _log_axis(axis, "x")
     for axis in axes[len(terms) :]:
         axis.set_visible(False)
-    key = " (dashed: the conclusion changes)" if tipping.loc[terms, ["below", "above"]].notna().any(axis=None) else ""
+    key = " (dashed: significance is gained or lost)" if tipping[["below", "above"]].notna().any(axis=None) else ""
     figure.supxlabel(f"multiple of the sampling ratio{key}", fontsize="medium")
     figure.supylabel(label, fontsize="medium")
     return figure

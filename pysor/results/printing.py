@@ -10,21 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pysor.results.latex import latex
+
 Block: TypeAlias = str | pd.DataFrame  # a paragraph, or a table of strings
 _WIDTH = 100
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-    "\r": " ",
-}
 
 
 class Printable(ABC):
@@ -40,7 +29,15 @@ class Printable(ABC):
         return str(self)
 
     def to_html(self) -> str:
-        """The same as HTML."""
+        """Return what is printed, as HTML.
+
+        Returns:
+            A `<div>` of paragraphs and tables, in which all text from the data is escaped.
+
+        Examples:
+            >>> "<table" in fit.summary().to_html()
+            True
+        """
         parts = (
             "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
             if isinstance(block, str)
@@ -54,8 +51,17 @@ class Printable(ABC):
         return self.to_html()
 
     def to_latex(self) -> str:
-        """The same as LaTeX, needing no packages."""
-        return "\n\n".join(latex(block) if isinstance(block, str) else _latex_table(block) for block in self._blocks())
+        """Return what is printed, as LaTeX that needs no packages.
+
+        Returns:
+            Paragraphs and `tabular` environments, in which all text from the data is escaped.
+
+        Examples:
+            >>> "tabular" in fit.summary().to_latex()
+            True
+        """
+        parts = (_latex_paragraph(block) if isinstance(block, str) else _latex_table(block) for block in self._blocks())
+        return "\n\n".join(parts)
 
 
 def _text(block: Block) -> str:
@@ -71,8 +77,8 @@ def _text(block: Block) -> str:
     )
 
 
-def latex(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX))
+def _latex_paragraph(text: str) -> str:
+    return " \\\\\n".join(latex(line) for line in text.split("\n"))
 
 
 def _latex_table(table: pd.DataFrame) -> str:

@@ -7,16 +7,24 @@ import pandas as pd
 
 from pysor.errors import SORError, warn
 from pysor.formula.context import caller_variables
-from pysor.results import fitting, inference, prediction
+from pysor.results import fitting, inference, maketables_names, prediction
 from pysor.results.checks import Check
 from pysor.results.fitting import Fitted
-from pysor.results.printing import latex
+from pysor.results.latex import latex
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
 
 
 class SORResult:
-    """A fitted model, by SOR or by the naive or weighted GEE that `naive()` and `ipw()` give."""
+    """A fitted model, as `sor` returns it, or the naive or weighted GEE that `naive()` and `ipw()` give.
+
+    It prints as its summary. It keeps its own copy of the data and of your functions, so later changes to them do not
+    reach it. A pickled result holds that whole copy: to share a result without the data, send its `summary()`.
+
+    Examples:
+        >>> fit.coefs.round(3).to_dict()
+        {'(Intercept)': 0.315, 'girl': -0.419, 'time': -0.096, 'girl:time': 0.063}
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -28,11 +36,12 @@ class SORResult:
 
     @property
     def se_coefs(self) -> pd.Series:
-        """Their standard errors: NaN if the fit did not converge."""
+        """The standard errors of the estimates. They are NaN if the fit did not converge."""
         return pd.Series(self._fitted.errors, self.coefnames, name="se_coefs")
 
     @property
     def coefnames(self) -> list[str]:
+        """The names of the coefficients, as R gives them. No two are the same."""
         return self._fitted.names
 
     @property
@@ -42,10 +51,12 @@ class SORResult:
 
     @property
     def link(self) -> str:
+        """The name of the link function, such as "log"."""
         return self._fitted.prepared.model.link.name
 
     @property
     def call(self) -> str:
+        """The call that made the fit, as text."""
         return self._fitted.prepared.call.text
 
     @property
@@ -77,18 +88,22 @@ class SORResult:
 
     @property
     def nobs(self) -> int:
+        """The number of rows in the fit."""
         return len(self._fitted.sample.y)
 
     @property
     def n_clusters(self) -> int:
+        """The number of subjects in the fit."""
         return len(self._fitted.sample.clusters)
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged. If it did not, the estimates are not to be used."""
         return self._fitted.estimate.converged
 
     @property
     def n_iter(self) -> int:
+        """The number of iterations, with those spent on a correlation that was given up."""
         return self._fitted.estimate.iterations
 
     @property
@@ -97,47 +112,190 @@ class SORResult:
         return [str(note) for note in self._fitted.notes]
 
     def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> Summary:
-        """The table of coefficients, with all that a reader should know of the fit."""
+        """Return the table of coefficients, with all that a reader should know of the fit.
+
+        Args:
+            level: The confidence level of the intervals.
+            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+
+        Returns:
+            A `Summary`, which prints as text and has `to_html()` and `to_latex()`.
+
+        Examples:
+            >>> print(fit.summary(exponentiate=True))
+            Sequential offsetted regression
+            Model: symptoms ~ girl * time  (Poisson, log link)
+            ...
+        """
         return Summary(self._fitted, level, exponentiate)
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """Return the covariance matrix of the estimates, of the kind that `cov_type` chose.
+
+        Returns:
+            A square table with the coefficients' names on both sides. It is NaN if the fit did not converge.
+
+        Examples:
+            >>> print(f"{fit.vcov().loc['girl', 'girl'] ** 0.5:.4f}")
+            0.0723
+        """
         return pd.DataFrame(self._fitted.root.T @ self._fitted.root, self.coefnames, self.coefnames)
 
     def confint(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Wald intervals."""
+        """Return Wald intervals: each estimate, plus and minus a normal quantile times its standard error.
+
+        Args:
+            level: The confidence level of the intervals.
+            exponentiate: Whether to give the intervals of ratios, such as rate or odds ratios.
+
+        Returns:
+            A row for each coefficient, with the columns `conf_low` and `conf_high`.
+
+        Examples:
+            >>> fit.confint().loc["girl"].round(2).tolist()
+            [-0.56, -0.28]
+        """
         return self.tidy(level=level, exponentiate=exponentiate)[["conf_low", "conf_high"]]
 
     def tidy(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """One row per coefficient. `exponentiate` turns estimates and intervals into rate or odds ratios."""
+        """Return the table of coefficients, with a Wald test of each.
+
+        The statistic is z = estimate / std_error, and its two-sided p-value comes from the normal distribution.
+
+        Args:
+            level: The confidence level of the intervals.
+            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+                The standard error and the statistic stay on the log scale.
+
+        Returns:
+            A row for each coefficient, with the columns `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`
+            and `conf_high`.
+
+        Examples:
+            >>> fit.tidy().loc["girl:time", ["estimate", "p_value"]].round(4).tolist()
+            [0.0629, 0.0016]
+        """
         return inference.coefficient_table(self._fitted, level, exponentiate)
 
     def auxiliary_table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The same table for the auxiliary model."""
+        """Return the table of coefficients of the auxiliary model, which gives the population's odds of Z = 1.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            The columns of `tidy`. A coefficient that is aliased, or that stands for infinity, has no standard error.
+
+        Examples:
+            >>> print(f"{fit.auxiliary_table().loc['h(y)', 'estimate']:.3f}")
+            0.888
+        """
         return inference.auxiliary_table(self._fitted, level)
 
     def dispersion_table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The same table for the log of the dispersion."""
+        """Return the table of coefficients of the log dispersion. It is an error if none was estimated.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            The columns of `tidy`, with a row for each coefficient of `dispersion_formula`, or one for the intercept.
+
+        Examples:
+            >>> normal = pysor.sor("symptoms ~ time", "referred ~ 1", id="id", family="normal", data=data)
+            >>> list(normal.dispersion_table().index)
+            ['(Intercept)']
+        """
         return inference.dispersion_table(self._fitted, level)
 
     def contrast(self, contrasts: Any, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """Linear combinations: text such as "time + x1:time", weights by name or in order, or a list of these."""
+        """Estimate linear combinations of the coefficients, and test each against 0.
+
+        For weights c, estimates b and their covariance V, the statistic is z = c'b / sqrt(c'Vc). Its two-sided p-value
+        comes from the normal distribution.
+
+        Args:
+            contrasts: Text such as "time + girl:time" or "time = 0.1"; a mapping from names to weights; or one weight
+                for each coefficient. For several contrasts, give a list of these, or a matrix with one in each row.
+            level: The confidence level of the intervals.
+            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+
+        Returns:
+            A row for each contrast, with the columns of `tidy`.
+
+        Examples:
+            >>> fit.contrast(["time + girl:time", {"time": 2}])["estimate"].round(3).tolist()
+            [-0.033, -0.192]
+        """
         return inference.contrast_table(self._fitted, contrasts, level, exponentiate)
 
     def wald_test(self, terms: Any = None) -> pd.Series | pd.DataFrame:
-        """The joint test that the given terms, coefficients or contrasts are 0; or else a test of each term."""
+        """Test that several terms, coefficients or contrasts are all 0.
+
+        For the hypothesis Lb = 0, with estimates b and their covariance V, the statistic is (Lb)' (LVL')^-1 (Lb). It is
+        compared with the chi-squared distribution whose degrees of freedom are the rank of L.
+
+        Args:
+            terms: Anything that `contrast` takes. The name of a term stands for all of its coefficients.
+                By default, each term of the model is tested by itself.
+
+        Returns:
+            A Series with `statistic`, `df` and `p_value`. By default, a table of these with a row for each term.
+
+        Examples:
+            >>> test = fit.wald_test(["girl", "girl:time"])
+            >>> print(test["df"], test["p_value"] < 0.001)
+            2 True
+        """
         return inference.term_tests(self._fitted) if terms is None else inference.joint_test(self._fitted, terms)
 
     def predict(self, newdata: Any = None, *, level: float = 0.95, scale: str = "response") -> pd.DataFrame:
-        """Population means with intervals, for new rows or the fitted ones. `scale` may be "link"."""
+        """Predict the population's mean, with a confidence interval.
+
+        Knots, centres and levels are those of the fit. A function of yours whose value for a row depends on other rows,
+        such as a lag, cannot be applied to new data: make it a column first.
+
+        Args:
+            newdata: A frame, or a mapping of columns in which a single value holds for all rows. By default, the data
+                of the fit.
+            level: The confidence level of the intervals.
+            scale: "response" for the mean, or "link" for the linear predictor.
+
+        Returns:
+            The columns `estimate`, `std_error`, `conf_low` and `conf_high`, with the data's index. A row with a missing
+            value is NaN.
+
+        Examples:
+            >>> fit.predict({"girl": [0, 1], "time": 2})["estimate"].round(3).tolist()
+            [1.132, 0.844]
+        """
         return prediction.predict(self._fitted, newdata, level, scale)
 
     def fitted(self) -> pd.DataFrame:
-        """Each row's means in the population and the sample, and its residual. NaN for rows that were left out."""
+        """Return each row's fitted mean in the population and in the sample, and its residual.
+
+        Returns:
+            The columns `population_mean`, `sampled_mean`, `sampled_variance` and `pearson_residual`, with the data's
+            index. The residual is (y - sampled_mean) / sqrt(sampled_variance). A row that was left out is NaN.
+
+        Examples:
+            >>> fit.fitted().iloc[0].round(2).tolist()
+            [1.37, 1.82, 1.85, 0.87]
+        """
         return prediction.fitted_values(self._fitted)
 
     def influence(self) -> pd.DataFrame:
-        """For each subject, about how much it adds to each estimate, and Cook's distance."""
+        """Return about how much each subject adds to each estimate.
+
+        For a subject that adds d to the p estimates, whose covariance is V, Cook's distance is d' V^-1 d / p.
+
+        Returns:
+            A row for each subject, with a column for each coefficient and the column `cooks_distance`.
+
+        Examples:
+            >>> print(f"{fit.influence().loc[455, 'cooks_distance']:.4f}")
+            0.0020
+        """
         fitted = self._fitted
         fitted.require_convergence("each subject's influence")
         if fitted.prepared.covariance.kind == "bootstrap":
@@ -146,13 +304,30 @@ class SORResult:
         return inference.subject_influence(fitted, fitted.estimate.influence.beta)
 
     def naive(self) -> "SORResult":
-        """The same model by plain GEE, which ignores the sampling."""
+        """Fit the same model by plain GEE, which ignores the sampling.
+
+        Returns:
+            A `SORResult` whose `method` is "naive".
+
+        Examples:
+            >>> print(f"{fit.naive().coefs['(Intercept)']:.3f}")
+            0.549
+        """
         return self._related(fitting.fit_naive(self._fitted.prepared))
 
     def ipw(self, pi0: Any = None) -> "SORResult":
-        """The same model by GEE with weights 1 / (pi0 * ratio^Z).
+        """Fit the same model by GEE with the inverse probability weights 1 / (pi0 * ratio^Z).
 
-        `pi0` is the probability of being sampled at Z = 0: a number, a column's name or one value per row.
+        Args:
+            pi0: The probability of being sampled at Z = 0: a number, a column's name or one value per row.
+                It can be left out if it varies only with covariates in the model.
+
+        Returns:
+            A `SORResult` whose `method` is "IPW".
+
+        Examples:
+            >>> print(f"{fit.ipw().coefs['(Intercept)']:.3f}")
+            0.317
         """
         prepared = self._fitted.prepared
         return self._related(fitting.fit_ipw(prepared, fitting.sampling_probability(prepared, pi0)))
@@ -164,18 +339,61 @@ class SORResult:
     def sensitivity(
         self, multiples: Any = None, *, where: Any = None, level: float = 0.95, exponentiate: bool = False
     ) -> Sensitivity:
-        """Refit with the sampling ratio times each of `multiples`, everywhere or only `where`, as in "female == 1"."""
+        """Refit with other sampling ratios, and find where a coefficient gains or loses significance.
+
+        Args:
+            multiples: The numbers by which to multiply the ratio. By default they run from 1/4 to 4.
+            where: The stratum whose ratio is multiplied: an R condition such as "girl == 1", or true or false for each
+                row. By default, all rows.
+            level: The confidence level of the intervals. A coefficient is significant if its interval leaves out 0.
+            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+
+        Returns:
+            A `Sensitivity`, which prints as a table and has `tidy()`, `plot()` and `tipping_points`.
+
+        Examples:
+            >>> print(fit.sensitivity([0.5, 2]))
+            Estimate at multiples of the sampling ratio
+            <BLANKLINE>
+                           x0.5      x1      x2
+            (Intercept)   0.399   0.315   0.249
+            ...
+        """
         stratum = fitting.stratum_rows(self._fitted.prepared, where, caller_variables())
         return Sensitivity(self._fitted, multiples, stratum, level, exponentiate)
 
     def check(self, pi0: Any = None) -> Check:
-        """Test the model against IPW (with this `pi0`), and examine its spread, its h and its calibration."""
+        """Test a SOR fit against IPW, and examine its spread, its h and its calibration.
+
+        For the difference d between the SOR and IPW estimates, whose sandwich covariance is V, the statistic is
+        d' V^-1 d. It is compared with the chi-squared distribution whose degrees of freedom are the rank of V.
+
+        Args:
+            pi0: The probability of being sampled at Z = 0, as in `ipw`.
+
+        Returns:
+            A `Check`, which prints its findings and has `plot()`.
+
+        Examples:
+            >>> print(fit.check())
+            - SOR and IPW agree...
+        """
         return Check(self._fitted, fitting.sampling_probability(self._fitted.prepared, pi0))
 
     def latex_labels(self) -> dict[str, str]:
-        """The model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none."""
-        names = [self._fitted.prepared.y.name, *(part for name in self.coefnames for part in name.split(":"))]
-        return {name: latex(name) for name in names}
+        """Return the model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none.
+
+        Returns:
+            A mapping from the name of the response, and from each part of a coefficient's name, to its LaTeX.
+
+        Examples:
+            >>> later = pysor.sor("symptoms ~ I(time > 0)", "referred ~ 1", id="id", family="poisson", data=data)
+            >>> print(later.latex_labels()["I(time > 0)TRUE"])
+            I(time \\textgreater{} 0)TRUE
+        """
+        prepared = self._fitted.prepared
+        texts = {prepared.y.name: prepared.y.name} | maketables_names.true_text(prepared.x)
+        return {name: latex(text) for name, text in texts.items()}
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -196,7 +414,13 @@ class SORResult:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         if not self.converged:
             raise SORError("This fit did not converge, and has no place in a table.")
-        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).rename_axis("Coefficient")
+        rows = pd.Index(maketables_names.row_names(self._fitted.prepared.x), name="Coefficient")
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(rows)
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        texts = maketables_names.true_text(self._fitted.prepared.x)
+        return {name: text for name, text in texts.items() if name != text}
 
     @property
     def __maketables_depvar__(self) -> str:

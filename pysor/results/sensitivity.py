@@ -1,13 +1,15 @@
 """The fit under other sampling ratios (the paper's Tables 2 and 3), and where its conclusions change."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import finite_numbers
-from pysor.errors import ConvergenceWarning, SORError, warn
+from pysor.errors import ConvergenceWarning, SORError, SORWarning, warn
 from pysor.results import plots
 from pysor.results.fitting import Fitted, refit_with_ratio
 from pysor.results.inference import coefficient_table, critical_value, ratio_name
@@ -17,14 +19,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MULTIPLES = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 1.5, 2, 3, 4)
+_CONCLUSIONS = {1: "positive", -1: "negative", 0: "inconclusive"}
+_TIPPING_TOLERANCE = 1e-4  # on the log of the multiple
 
 
 class Sensitivity(Printable):
-    """Refits over multiples of the sampling ratio.
+    """Refits at multiples of the sampling ratio, as `SORResult.sensitivity` returns them.
+
+    It holds its tables and text, and no rows of data.
 
     Attributes:
-        tipping_points: For each coefficient, its conclusion ("positive", "negative" or "inconclusive") and the
-            nearest multiples `below` and `above` 1 at which that changes. NaN means not within the range tried.
+        tipping_points: A row for each coefficient. `conclusion` is "positive" or "negative" if the coefficient is
+            significant at the given ratio, and "inconclusive" if it is not. `below` and `above` are the multiples
+            nearest to 1 at which it stops being significant, or becomes so. NaN means not within the range tried.
+
+    Examples:
+        >>> fit.sensitivity([0.5, 2]).tipping_points.loc["girl", "conclusion"]
+        'negative'
     """
 
     def __init__(
@@ -33,83 +44,133 @@ class Sensitivity(Printable):
         if fitted.method == "naive":
             raise SORError("The naive fit does not use the sampling ratio. Call sensitivity() on the SOR or IPW fit.")
         fitted.require_convergence("a sensitivity analysis")
-        grid = np.union1d(finite_numbers("multiples", MULTIPLES if multiples is None else multiples), [1.0])
+        grid = np.union1d(finite_numbers("multiples", MULTIPLES if multiples is None else multiples), [1.0]).tolist()
         if grid[0] <= 0:
             raise SORError(f"multiples must be positive, but has {grid[0]:g}.")
-        self._fitted, self._stratum, self._critical = fitted, stratum, critical_value(level)
-        self._exponentiate, self._label = exponentiate, ratio_name(fitted) if exponentiate else "Estimate"
-        fits = {multiple: fitted if multiple == 1 else self._refit(multiple) for multiple in grid.tolist()}
-        empty = coefficient_table(fitted, level, exponentiate) * np.nan
-        tables = {m: empty if fit is None else coefficient_table(fit, level, exponentiate) for m, fit in fits.items()}
-        self._table = pd.concat(tables, names=["multiple"]).reset_index()
-        self._notes = [f"{m:.3g}" for m, fit in fits.items() if fit is None]
-        if self._notes:
-            self._notes = [f"The fit failed at the multiple(s) {', '.join(self._notes)}, which are NaN in the table."]
-            warn(ConvergenceWarning(self._notes[0]))
-        seen = {type(note) for note in fitted.notes}
-        for multiple, fit in fits.items():
-            for note in fit.notes if fit else ():
-                if type(note) not in seen:
-                    seen.add(type(note))
-                    self._notes.append(f"At the multiple {multiple:.3g}: {note}")
-                    warn(type(note)(self._notes[-1]))
-        self.tipping_points = self._tipping({m: _statistics(fit) for m, fit in fits.items() if fit})
+        critical = critical_value(level)
+        self._exponentiate = exponentiate
+        self._label = ratio_name(fitted) if exponentiate else "Estimate"
+        self._where = "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows"
 
-    def _refit(self, multiple: float) -> Fitted | None:
-        try:
-            refit = refit_with_ratio(self._fitted, multiple, self._stratum)
-        except SORError:
-            return None
-        return refit if refit.estimate.converged else None
+        refit = partial(_refit, fitted, stratum)
+        fits, failures = {}, {}
+        for multiple in grid:
+            try:
+                fits[multiple] = fitted if multiple == 1 else refit(multiple)
+            except SORError as error:
+                failures[multiple] = str(error)
+        tables = {multiple: coefficient_table(fit, level, exponentiate) for multiple, fit in fits.items()}
+        empty = tables[1] * np.nan
+        self._table = pd.concat({m: tables.get(m, empty) for m in grid}, names=["multiple"]).reset_index()
 
-    def _tipping(self, statistics: dict[float, np.ndarray]) -> pd.DataFrame:
-        signs = {m: np.sign(z) * (np.abs(z) > self._critical) for m, z in statistics.items()}
-        table = pd.DataFrame(
-            {"conclusion": np.array(["inconclusive", "positive", "negative"])[signs[1].astype(int)]},
-            pd.Index(self._fitted.names, name="term"),
-        )
-        for side, path in (("below", [m for m in reversed(signs) if m <= 1]), ("above", [m for m in signs if m >= 1])):
-            points = np.full(len(table), np.nan)
-            for j, sign in enumerate(signs[1]):
-                if (k := next((k for k, m in enumerate(path) if signs[m][j] != sign), None)) is not None:
-                    edge = self._critical * (sign or signs[path[k]][j])
-                    points[j] = self._crossing(j, edge, path[k - 1], path[k])
-            table[side] = points
-        return table
-
-    def _crossing(self, j: int, edge: float, start: float, stop: float) -> float:
-        from scipy.optimize import brentq
-
-        def excess(logarithm: float) -> float:
-            refit = self._refit(float(np.exp(logarithm)))
-            if refit is None:
-                raise SORError(f"The fit failed near the multiple {np.exp(logarithm):.3g}. Try a narrower range.")
-            return float(_statistics(refit)[j] - edge)
-
-        return float(np.exp(brentq(excess, np.log(start), np.log(stop), xtol=1e-4)))
+        notes = _notes(fits, failures)
+        warn(*notes)
+        self.tipping_points, changes = _tipping_points(fits, refit, critical)
+        if not changes:
+            changes = [f"In this range no coefficient gains or loses significance at the {100 * (1 - level):g}% level."]
+        self._remarks = [*changes, *map(str, notes)]
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each multiple and coefficient."""
+        """Return the table of coefficients at each multiple.
+
+        Returns:
+            A row for each `multiple` and `term`, with the columns of `SORResult.tidy`. They are NaN where a fit failed.
+
+        Examples:
+            >>> table = fit.sensitivity([0.5, 2]).tidy()
+            >>> table.query("term == 'girl'")["estimate"].round(3).tolist()
+            [-0.44, -0.419, -0.397]
+        """
         return self._table.copy()
 
     def plot(self) -> "Figure":
-        """Each coefficient and its interval against the multiple."""
+        """Draw each coefficient and its interval against the multiple, with dashed lines at the tipping points.
+
+        Returns:
+            A matplotlib figure with a panel for each coefficient.
+
+        Examples:
+            >>> len(fit.sensitivity([0.5, 2]).plot().axes)
+            4
+        """
         return plots.sensitivity_figure(self._table, self.tipping_points, self._label, self._exponentiate)
 
     def _blocks(self) -> Sequence[Block]:
         columns = {f"x{m:.3g}": figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
-        changes = [
-            f"{term} is {conclusion}; that changes at {' and '.join(f'x{m:.3g}' for m in points if m == m)}."
-            for term, conclusion, *points in self.tipping_points.itertuples()
-            if not np.isnan(points).all()
-        ]
-        where = "" if self._stratum is None else f" in {self._stratum.sum():,} of the {len(self._stratum):,} rows"
+        if len(columns) < self._table["multiple"].nunique():  # close multiples need more digits
+            columns = {f"x{m:.15g}": figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
         return [
-            f"{self._label} at multiples of the sampling ratio{where}",
-            pd.DataFrame(columns, self._fitted.names),
-            "\n".join([*(changes or ["No conclusion changes in this range."]), *self._notes]),
+            f"{self._label} at multiples of the sampling ratio{self._where}",
+            pd.DataFrame(columns, list(self._table["term"].unique())),
+            "\n".join(self._remarks),
         ]
+
+
+def _refit(fitted: Fitted, stratum: np.ndarray | None, multiple: float) -> Fitted:
+    refit = refit_with_ratio(fitted, multiple, stratum)
+    if not refit.estimate.converged:
+        raise SORError("It did not converge.")
+    return refit
+
+
+def _notes(fits: Mapping[float, Fitted], failures: Mapping[float, str]) -> list[SORWarning]:
+    """A warning of the failed refits, and the first of each kind that the fit itself did not give."""
+    notes: list[SORWarning] = []
+    if failures:
+        multiples = ", ".join(f"{multiple:.3g}" for multiple in failures)
+        cause = next(iter(failures.values()))
+        notes.append(
+            ConvergenceWarning(f"The fit failed at the multiple(s) {multiples}, which are NaN in the table. {cause}")
+        )
+    seen = {type(note) for note in fits[1].notes}
+    for multiple, fit in fits.items():
+        for note in fit.notes:
+            if type(note) not in seen:
+                seen.add(type(note))
+                notes.append(type(note)(f"At the multiple {multiple:.3g}: {note}"))
+    return notes
 
 
 def _statistics(fitted: Fitted) -> np.ndarray:
     return fitted.estimate.beta / fitted.errors
+
+
+def _tipping_points(
+    fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], critical: float
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of tipping points, and a sentence for each coefficient that has one."""
+    # The sign of each coefficient where it is significant, and 0 where it is not.
+    signs = {m: np.sign(fit.estimate.beta) * (np.abs(_statistics(fit)) > critical) for m, fit in fits.items()}
+    multiples = sorted(fits)
+    paths = {"below": [m for m in reversed(multiples) if m <= 1], "above": [m for m in multiples if m >= 1]}
+    rows, sentences = [], []
+    for j, term in enumerate(fits[1].names):
+        sign = int(signs[1][j])
+        points, changes = dict.fromkeys(paths, np.nan), []
+        for side, path in paths.items():
+            for start, stop in pairwise(path):
+                new_sign = int(signs[stop][j])
+                if new_sign != sign:
+                    points[side] = _crossing(refit, j, critical * (sign or new_sign), start, stop)
+                    change = "stops being significant" if sign else f"becomes significantly {_CONCLUSIONS[new_sign]}"
+                    changes.append(f"{change} {side} x{points[side]:.3g}")
+                    break
+        rows.append({"conclusion": _CONCLUSIONS[sign], **points})
+        if changes:
+            state = f"significantly {_CONCLUSIONS[sign]}" if sign else "not significant"
+            sentences.append(f"{term} is {state}. It {', and '.join(changes)}.")
+    return pd.DataFrame(rows, pd.Index(fits[1].names, name="term")), sentences
+
+
+def _crossing(refit: Callable[[float], Fitted], j: int, edge: float, start: float, stop: float) -> float:
+    """The multiple between `start` and `stop` at which the z statistic of coefficient j equals `edge`."""
+    from scipy.optimize import brentq
+
+    def excess(log_multiple: float) -> float:
+        multiple = float(np.exp(log_multiple))
+        try:
+            return float(_statistics(refit(multiple))[j] - edge)
+        except SORError as error:
+            raise SORError(f"The fit failed near the multiple {multiple:.3g}. {error} Try a narrower range.") from None
+
+    return float(np.exp(brentq(excess, np.log(start), np.log(stop), xtol=_TIPPING_TOLERANCE)))

@@ -19,11 +19,27 @@ _FEW_CLUSTERS = 50
 
 
 class Summary(Printable):
-    """A fit's table and remarks. It has the fields of R's summary; `wald_test` holds the z statistics."""
+    """A fit's table of coefficients with remarks, as `SORResult.summary` returns it.
+
+    It holds its table and text, and no rows of data. Its attributes are the fields of R's summary.
+
+    Attributes:
+        coefs: The estimates, never exponentiated.
+        se_coefs: Their standard errors.
+        wald_test: The Wald statistics, z = estimate / standard error.
+        p: Their two-sided p-values, from the normal distribution.
+        coefnames: The names of the coefficients.
+        family: The family, as R prints it.
+        call: The call that made the fit, as text.
+
+    Examples:
+        >>> summary = fit.summary()
+        >>> print(f"{summary.wald_test['girl:time']:.2f}")
+        3.15
+    """
 
     def __init__(self, fitted: Fitted, level: float, exponentiate: bool) -> None:
-        self._fitted, self._level, self._exponentiate = fitted, level, exponentiate
-        self._table = coefficient_table(fitted, level, exponentiate)
+        self._printed = _printed_blocks(fitted, level, exponentiate)
         plain = coefficient_table(fitted).rename_axis(None)
         self.coefs, self.se_coefs = plain["estimate"], plain["std_error"]
         self.wald_test, self.p = plain["statistic"], plain["p_value"]
@@ -32,18 +48,25 @@ class Summary(Printable):
         self.call = fitted.prepared.call.text
 
     def _blocks(self) -> Sequence[Block]:
-        fitted, table, share = self._fitted, self._table, f"{100 * self._level:g}%"
-        columns = {
-            ratio_name(fitted) if self._exponentiate else "Estimate": figures(table["estimate"]),
-            "SE of log" if self._exponentiate else "Std. err.": figures(table["std_error"]),
-            "z": [f"{value:.2f}" for value in table["statistic"]],
-            "p": [p_text(value) for value in table["p_value"]],
-            f"{share} low": figures(table["conf_low"]),
-            f"{share} high": figures(table["conf_high"]),
-        }
-        banner = [] if fitted.estimate.converged else ["NOT CONVERGED: these estimates are not to be used."]
-        notes = "\n".join(f"Note: {remark}" for remark in remarks(fitted))
-        return [*banner, _heading(fitted), pd.DataFrame(columns, fitted.names), *filter(None, [notes])]
+        return self._printed
+
+
+def _printed_blocks(fitted: Fitted, level: float, exponentiate: bool) -> list[Block]:
+    table = coefficient_table(fitted, level, exponentiate)
+    columns = {
+        ratio_name(fitted) if exponentiate else "Estimate": figures(table["estimate"]),
+        "SE of log" if exponentiate else "Std. err.": figures(table["std_error"]),
+        "z": [f"{value:.2f}" for value in table["statistic"]],
+        "p": [p_text(value) for value in table["p_value"]],
+        f"{100 * level:g}% low": figures(table["conf_low"]),
+        f"{100 * level:g}% high": figures(table["conf_high"]),
+    }
+    blocks: list[Block] = [_heading(fitted), pd.DataFrame(columns, fitted.names)]
+    if not fitted.estimate.converged:
+        blocks.insert(0, "NOT CONVERGED: these estimates are not to be used.")
+    if notes := remarks(fitted):
+        blocks.append("\n".join(f"Note: {note}" for note in notes))
+    return blocks
 
 
 def _span(values: np.ndarray | float) -> str:
