@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from pysor import SORError
 from pysor.cli import Parser, run
 from validation import manual
 from validation.pages import EVIDENCE
@@ -17,7 +18,7 @@ _COMMANDS = {
     "small": ("each cov_type with 30 and 60 subjects", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
     "checks": ("how often check() rejects right and wrong models", 200),
-    "bench": ("speed and memory beside other programs", 5),
+    "bench": ("speed and memory beside other programs, in about five minutes", 6),
 }
 
 
@@ -29,6 +30,14 @@ def _command(options: argparse.Namespace) -> int:
         sep="\n",
     )
     return int(bool(page.misses))
+
+
+def _bench(options: argparse.Namespace) -> int:
+    if options.replicates < 1:
+        raise SORError("--replicates must be at least 1.")
+    if options.against is not None:
+        options.name = "earlier"
+    return _command(options)
 
 
 def _manual(options: argparse.Namespace) -> int:
@@ -50,6 +59,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.choices["agreement"].add_argument("--record", action="store_true", help="run R, and rewrite its records")
     commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
     commands.choices["paper"].add_argument("--adhd", type=Path, help="the ADHD study's file, for Table 5")
+    bench = commands.choices["bench"]
+    bench.set_defaults(command=_bench)
+    bench.add_argument("--only", default="", metavar="TEXT", help="run just the rows with this text in their title")
+    kind = bench.add_mutually_exclusive_group()
+    kind.add_argument("--long", action="store_true", help="add every family and correlation at a million rows")
+    kind.add_argument("--against", type=Path, metavar="PATH", help="compare with an earlier checkout instead")
     commands.add_parser("manual", help="run the examples in the docs, and rewrite their output").set_defaults(
         command=_manual
     )

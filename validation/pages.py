@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -28,21 +29,40 @@ class Page:
         self.parts.append(textwrap.fill(" ".join(text.split()), 120, break_on_hyphens=False, break_long_words=False))
 
     def table(self, rows: pd.DataFrame | list[dict[str, object]]) -> None:
-        frame = pd.DataFrame(rows).fillna("")
-        lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.itertuples(index=False)]
-        self.parts.append(
-            "\n".join("| " + " | ".join(str(c).replace("|", "\\|") for c in line) + " |" for line in lines)
-        )
+        self.parts.append(_markdown_table(rows))
+
+    def growing_table(self, rows: Iterable[dict[str, object]], path: Path) -> None:
+        """Add a table of rows that are slow to come. Each is printed and saved at once, so a stopped run loses none."""
+        finished = []
+        for row in rows:
+            finished.append(row)
+            print(" | ".join(str(cell) for cell in row.values()), flush=True)
+            _save([*self.parts, _markdown_table(finished), "**This run has not finished.**"], path)
+        self.table(finished)
 
     def target(self, met: object, what: str) -> str:
         if not met:
             self.misses.append(what)
         return "yes" if met else "**no**"
 
+    def noisy_target(self, met: bool | None, what: str) -> str:
+        """Like `target`, but None means that the noise hides the answer. That is neither a pass nor a miss."""
+        return "within the noise" if met is None else self.target(met, what)
+
     def write(self, path: Path) -> Path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text("\n\n".join(self.parts) + "\n", encoding="utf-8")
+        _save(self.parts, path)
         return path
+
+
+def _markdown_table(rows: pd.DataFrame | list[dict[str, object]]) -> str:
+    frame = pd.DataFrame(rows).fillna("")
+    lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.itertuples(index=False)]
+    return "\n".join("| " + " | ".join(str(cell).replace("|", "\\|") for cell in line) + " |" for line in lines)
+
+
+def _save(parts: list[str], path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
 
 
 def hardware() -> str:

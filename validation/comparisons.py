@@ -1,0 +1,126 @@
+"""What the benchmark compares. To add a row to its page, add a `Comparison` to one of the lists at the end."""
+
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pysor
+from validation.timing import NotInstalledError, Program, in_python, in_r
+from validation.workloads import FAMILIES, FORMULAS, MILLION_ROWS, MOST_VISITS, fresh_sample, model
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two programs, for the ratio of the first's time to the second's.
+
+    Attributes:
+        title: The work that they do.
+        first, second: The programs. Put the slower first, so that the ratio is above 1.
+        at_most, at_least: A stated target for the ratio of times.
+        memory_at_most: A stated target for the ratio of peak memory.
+        quick: Whether a round takes so little time that five times as many are run.
+    """
+
+    title: str
+    first: Program
+    second: Program
+    at_most: float | None = None
+    at_least: float | None = None
+    memory_at_most: float | None = None
+    quick: bool = False
+
+
+# R's SOR needs a support, and pysor is given the same points.
+_R_SUPPORTS = {"binomial": (0, 1, 2), "poisson": (0, 25, 26), "normal": (-8, 6, 71)}  # from, to, points
+
+
+def _sor(family: str, subjects: int, name: str = "pysor", **changes: Any) -> Program:
+    arguments = model(family, **changes)
+    return in_python(name, lambda data: pysor.sor(**arguments, data=data), partial(fresh_sample, family, subjects))
+
+
+def _beside_r_sor(family: str, subjects: int) -> Comparison:
+    low, high, points = _R_SUPPORTS[family]
+    code = f"""SOR::sor({", ".join(FORMULAS.values())}, id = id, family = "{family}", pi1.pi0.ratio = d$ratio,
+        support = seq({low}, {high}, length.out = {points}), data = d, CORSTR = "exchangeable")"""
+    return Comparison(
+        f"{family}, {subjects:,} subjects, {points} support points",
+        in_r("SOR", code, partial(fresh_sample, family, subjects)),
+        _sor(family, subjects, support=np.linspace(low, high, points)),
+    )
+
+
+def _geepack(subjects: int) -> Program:
+    code = f'geepack::geeglm({FORMULAS["y_formula"]}, poisson, d, id = id, corstr = "exchangeable")'
+    return in_r("geepack", code, partial(fresh_sample, "poisson", subjects))
+
+
+def _statsmodels() -> Any:
+    if not find_spec("statsmodels"):
+        raise NotInstalledError("statsmodels is not installed")
+    import statsmodels.api as sm
+
+    return sm
+
+
+def _statsmodels_gee(subjects: int) -> Program:
+    def fit(data: pd.DataFrame) -> Any:
+        sm = _statsmodels()
+        options = {"family": sm.families.Poisson(), "cov_struct": sm.cov_struct.Exchangeable()}
+        return sm.GEE.from_formula(FORMULAS["y_formula"], "id", data, **options).fit()
+
+    return in_python("statsmodels' GEE", fit, partial(fresh_sample, "poisson", subjects))
+
+
+def _plain_glm(subjects: int) -> Program:
+    def fit(data: pd.DataFrame) -> Any:
+        sm = _statsmodels()
+        design = np.column_stack([np.ones(len(data)), data.x1, data.time, data.u, data.x1 * data.time])
+        return sm.GLM(data.y.to_numpy(), design, sm.families.Poisson()).fit()
+
+    return in_python("statsmodels' Poisson GLM", fit, partial(fresh_sample, "poisson", subjects))
+
+
+def _ten_times_the_rows(family: str, structure: str) -> Comparison:
+    lags = np.abs(np.subtract.outer(np.arange(MOST_VISITS), np.arange(MOST_VISITS)))
+    matrix = {"fixed": np.where(lags == 0, 1, 0.5), "userdefined": lags}.get(structure)
+    return Comparison(
+        f"{family}, {structure}, ten times the rows",
+        _sor(family, MILLION_ROWS, "a million rows", CORSTR=structure, corr_mat=matrix),
+        _sor(family, MILLION_ROWS // 10, "100,000 rows", CORSTR=structure, corr_mat=matrix),
+    )
+
+
+def _long_support(family: str, subjects: int, support: np.ndarray) -> Comparison:
+    return Comparison(
+        f"{family}, {subjects:,} subjects, a long support",
+        _sor(family, subjects, f"{len(support):,} points", support=support),
+        _sor(family, subjects, "automatic"),
+    )
+
+
+STANDARD = [
+    _beside_r_sor("binomial", 500),
+    _beside_r_sor("poisson", 500),
+    _beside_r_sor("normal", 100),
+    Comparison("poisson, 500 subjects", _geepack(500), _sor("poisson", 500), quick=True),
+    Comparison("poisson, 500 subjects", _statsmodels_gee(500), _sor("poisson", 500), quick=True),
+    Comparison("poisson, 5,000 subjects", _geepack(5000), _sor("poisson", 5000)),
+    Comparison("poisson, 5,000 subjects", _statsmodels_gee(5000), _sor("poisson", 5000)),
+    Comparison("poisson, a million rows", _sor("poisson", MILLION_ROWS), _plain_glm(MILLION_ROWS)),
+    _ten_times_the_rows("poisson", "exchangeable"),
+]
+
+_STRUCTURES = ("independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed", "userdefined")
+LONG = [
+    _beside_r_sor("normal", 500),
+    Comparison("normal, a million rows", _sor("normal", MILLION_ROWS), _plain_glm(MILLION_ROWS)),
+    _long_support("poisson", MILLION_ROWS, np.arange(10_000)),
+    _long_support("normal", MILLION_ROWS // 10, np.linspace(-8, 6, 2001)),
+    *(_ten_times_the_rows(*case) for case in product(FAMILIES, _STRUCTURES) if case != ("poisson", "exchangeable")),
+]

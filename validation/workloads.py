@@ -1,0 +1,69 @@
+"""The samples and the model that the benchmarks fit: the paper's Section 4.1, with a continuous covariate added."""
+
+from functools import cache
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor import simulate
+from validation.scenarios import COUNT_COEFS, COUNT_MARKER, COUNT_TERMS
+
+FAMILIES = ("binomial", "poisson", "negative_binomial", "normal", "gamma", "inverse_gaussian")
+FORMULAS = {
+    "y_formula": "y ~ x1 * time + u",
+    "w1_formula": f"z ~ {COUNT_TERMS} + u",
+    "w2_formula": f"~ {COUNT_TERMS} + u",
+}
+MILLION_ROWS = 182_000  # subjects
+MOST_VISITS = 8
+DESCRIPTION = f"""The data follow the design of the paper's Section 4.1, with a continuous covariate in each formula
+    and about 5.5 rows a subject, so {MILLION_ROWS:,} subjects are a million rows. Unless a row says otherwise, the
+    correlation is exchangeable and the support is automatic. Every fit has data that it has not seen."""
+
+_LARGEST_DRAW = 5000  # subjects; a larger sample is resampled from this many
+_NOT_IN_R = ("negative_binomial", "gamma", "inverse_gaussian")
+_MARKER_THRESHOLDS = {"normal": "> -0.6", "gamma": "> 0.35", "inverse_gaussian": "> 0.35"}
+_jitter_seeds = count(1)
+
+
+def model(family: str, **changes: Any) -> dict[str, Any]:
+    """Return the arguments of `sor` for a family's samples, all but `data`."""
+    link = "log" if family in _NOT_IN_R else None
+    common = {"id": "id", "pi1_pi0_ratio": "ratio", "CORSTR": "exchangeable"}
+    return FORMULAS | common | {"family": family, "link": link} | changes
+
+
+@cache
+def _population(family: str) -> simulate.Population:
+    people = simulate.panel(20_000, range(3, MOST_VISITS + 1), x1=0.15)
+    people["u"] = np.random.default_rng(0).normal(size=len(people))
+    marker = COUNT_MARKER.replace(">= 1", _MARKER_THRESHOLDS.get(family, ">= 1"))
+    options: dict[str, Any] = {"link": "log", "dispersion": 0.5} if family in _NOT_IN_R else {}
+    return simulate.Population(
+        people, FORMULAS["y_formula"], [*COUNT_COEFS, 0.1], family=family, correlation=0.5, marker=marker, **options
+    )
+
+
+def fresh_sample(family: str, subjects: int, draw: int) -> pd.DataFrame:
+    """Return a sample that nothing has seen, in which no two rows are alike.
+
+    Samples with the same `draw` differ only by a jitter of the covariate, so they are equally hard to fit.
+    """
+    design = simulate.AVS(min(subjects, _LARGEST_DRAW))
+    data = design.draw(_population(family), np.random.default_rng([draw, 1]))
+    if subjects > _LARGEST_DRAW:
+        data = _resampled(data, subjects, np.random.default_rng([draw, 2]))
+    jitter = np.random.default_rng(next(_jitter_seeds)).normal(0, 0.01, len(data))
+    return data.assign(u=data["u"] + jitter)
+
+
+def _resampled(data: pd.DataFrame, subjects: int, generator: np.random.Generator) -> pd.DataFrame:
+    starts = np.flatnonzero(data["time"] == 0)
+    # Every size repeats one resample, as a near-singular correlation makes the work differ between resamples.
+    chosen = np.resize(generator.integers(len(starts), size=MILLION_ROWS // 10), subjects)
+    sizes = np.diff(starts, append=len(data))[chosen]
+    new_starts = np.cumsum(sizes) - sizes
+    rows = np.arange(sizes.sum()) + np.repeat(starts[chosen] - new_starts, sizes)
+    return data.take(rows).reset_index(drop=True).assign(id=np.repeat(np.arange(subjects), sizes))
