@@ -100,8 +100,9 @@ def run(options: argparse.Namespace) -> Page:
         f"""The earlier version is {_commit(checkout)}. Measured on {hardware()}. Each version runs in its own process,
         and they take turns on the same data. A time is the processor time of the whole call, and the median of the
         rounds. The ratio is this version's time over the earlier one's, with a 95% interval. Where that
-        interval holds {_MOST_SLOWDOWN:g}, the fit is measured once more, with {_SECOND_TRY} times the rounds. The last column is the
-        largest change in an estimate or a standard error in the last round, in standard errors."""
+        interval holds {_MOST_SLOWDOWN:g}, the fit is measured once more, with {_SECOND_TRY} times the rounds.
+        The last column is the largest change in an estimate or a standard error in the last round, in standard
+        errors."""
     )
     page.say(workloads.DESCRIPTION)
     with _worker(_THIS_CHECKOUT) as now, _worker(checkout) as earlier:
