@@ -13,8 +13,8 @@ from pysor.data.frame import model_frame
 from pysor.data.prepare import prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, suggest, warn
-from pysor.formula.context import caller_variables
 from pysor.formula.design import build_design
+from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source
 from pysor.formula.terms import read_formula
 from pysor.numerics.threads import one_thread
@@ -159,5 +159,5 @@ def model_matrix(formula: str, data: Any = None) -> pd.DataFrame:
     parsed = read_formula(Source("formula", formula), table.columns)
     frame = model_frame([parsed], table, caller_variables())
     design = build_design(parsed, frame.select(frame.kept), int(frame.kept.sum()))
-    warn(*frame.notes)
+    warn(*frame.notes, *frame.memory.notes.values())
     return pd.DataFrame(design.columns.T, index=frame.index[frame.kept], columns=list(design.names))

@@ -10,7 +10,7 @@ from pysor.api import make_call
 from pysor.data.call import Call, family_of
 from pysor.data.prepare import prepare
 from pysor.errors import SORWarning, SupportWarning, listing, warn
-from pysor.formula.context import caller_variables
+from pysor.formula.scope import caller_variables
 from pysor.results.fitting import Fitted, fit_sor
 from r_compat.departures import R_FAMILIES, Departure, DepartureWarning, beyond_r, departures
 from r_compat.emulation import emulate

@@ -11,9 +11,10 @@ import numpy as np
 from pysor.api import R_ARGUMENTS, fit_call, make_call
 from pysor.data.table import Table
 from pysor.errors import SORError, suggest, warn
-from pysor.formula.context import Context, caller_variables
+from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.functions import match_arguments
+from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Node, Source, check_depth, parse
 from pysor.formula.values import Factor, Logical, numbers
 from pysor.results.result import SORResult

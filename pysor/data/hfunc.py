@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from pysor.data.table import Table
-from pysor.errors import SORError
+from pysor.errors import SORError, warn
 from pysor.formula.context import Context, Memory
 from pysor.formula.evaluate import evaluate
 from pysor.formula.labels import deparse
+from pysor.formula.snapshot import snapshot
 from pysor.formula.syntax import Source, check_depth, parse
 from pysor.formula.values import Factor, numbers
 from pysor.numerics.problem import HFunction, identity
+
+_PROBES = 64  # the most responses at which a function is checked, before each use, for being the one that was fitted
+_SAME_VALUE = 1e-9  # the difference that rounding may make between two calls, relative to the largest value of h
 
 
 def h_function(given: Any, y: np.ndarray, scope: Mapping[str, Any]) -> HFunction:
@@ -43,6 +47,8 @@ def _checked(values: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 class Expression:
+    """h from R text. Calling it on n responses gives (columns, n)."""
+
     def __init__(self, text: str, y: np.ndarray, scope: Mapping[str, Any]) -> None:
         self.source, self.name, self.memory = Source("hfunc", text), "y", Memory()
         check_depth(tree := parse(self.source), self.source)
@@ -55,6 +61,7 @@ class Expression:
             tree = parse(self.source)
         self.tree, self.text = tree, deparse(tree)
         value = evaluate(tree, self.source, Context(Table({self.name: y}), scope, self.memory))
+        warn(*self.memory.notes.values())
         if self.name not in self.memory.columns:
             raise self.source.error(0, f"this does not use {self.name}, which stands for the response.")
         self.levels = value.used_levels() if isinstance(value, Factor) else ()
@@ -67,18 +74,23 @@ class Expression:
         return _checked(numbers(value), y)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
-        context = Context(Table({self.name: y}), {}, self.memory, replay=True)
+        context = Context(Table({self.name: y}), {}, self.memory, replay=True, replayed_on="support")
         return self._columns(evaluate(self.tree, self.source, context), y)
 
 
 class _Function:
+    """h from a Python function of an array or of one number. Calling it on n responses gives (columns, n)."""
+
     def __init__(self, function: Callable[..., Any], y: np.ndarray) -> None:
-        self.function, self.text = function, f"{getattr(function, '__name__', 'function')}(y)"
+        self.function, self.text = snapshot(function), f"{getattr(function, '__name__', 'function')}(y)"
         try:
             self.takes_arrays = self._apply(y.copy()).ndim > 0
         except SORError:
             self.takes_arrays = False
-        _check_pointwise(self, y, self(y))
+        _check_pointwise(self._values, y, self._values(y))
+        distinct = np.unique(y)
+        self.probes = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _PROBES)).astype(int)]
+        self.probed = self._values(self.probes).copy()
 
     def _apply(self, y: Any) -> np.ndarray:
         try:
@@ -89,6 +101,11 @@ class _Function:
             raise SORError(f"hfunc raised {type(error).__name__}{where}: {error}") from error
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
+        if not _same(self._values(self.probes), self.probed, np.abs(self.probed).max()):
+            raise SORError("hfunc no longer gives the values that it gave in the fit. Fit the model again.")
+        return self._values(y)
+
+    def _values(self, y: np.ndarray) -> np.ndarray:
         if self.takes_arrays:
             return _checked(self._apply(y.copy()), y)
         distinct, where = np.unique(y, return_inverse=True)
@@ -96,6 +113,10 @@ class _Function:
         if len({value.shape for value in values}) > 1:
             raise SORError("hfunc returned different shapes for different responses.")
         return _checked(np.array(values)[where], y)
+
+
+def _same(values: np.ndarray, expected: np.ndarray, size: float) -> bool:
+    return values.shape == expected.shape and bool((np.abs(values - expected) <= _SAME_VALUE * size).all())
 
 
 def _check_pointwise(h: HFunction, y: np.ndarray, observed: np.ndarray) -> None:
@@ -106,8 +127,7 @@ def _check_pointwise(h: HFunction, y: np.ndarray, observed: np.ndarray) -> None:
             again = h(y[rows])
         except SORError:
             again = np.empty(0)
-        expected = observed[:, rows]
-        if again.shape != expected.shape or (np.abs(again - expected) > 1e-9 * np.abs(observed).max()).any():
+        if not _same(again, observed[:, rows], np.abs(observed).max()):
             raise SORError(
                 "hfunc must give each response a value that does not depend on the others. Write any mean, scale or "
                 'knots as numbers, or give an expression such as "abs(y - mean(y))", which fixes them from the data.'

@@ -92,6 +92,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     _check_auxiliary_size(sample, model)
     notes = (
         *frame.notes,
+        *frame.memory.notes.values(),
         *layout.notes,
         *y.notes,
         *z.notes,

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from pysor import limits
-from pysor.errors import SORError
+from pysor.errors import ModelWarning, SORError, warn
 from pysor.formula.context import Learner
 from pysor.formula.values import Logical, Matrix, Value, scalar, vector
+
+_HIGHEST_SPLINE_DEGREE = 20
 
 
 def _sample(learner: Learner, x: np.ndarray) -> np.ndarray:
@@ -33,33 +35,55 @@ def scale(learner: Learner, x: Value, center: Any = True, scale: Any = True) -> 
 
     def constants() -> tuple[float, float]:
         sample = _sample(learner, values)
-        middle = scalar(center, "center") * (sample.mean() if isinstance(center, bool | Logical) else 1)
+        middle = scalar(center, "center")
+        if isinstance(center, bool | Logical):
+            middle = sample.mean() if middle else 0.0
         if not isinstance(scale, bool | Logical):
             return middle, scalar(scale, "scale")
-        return middle, np.sqrt(np.sum((sample - middle) ** 2) / (len(sample) - 1)) if scalar(scale, "scale") else 1.0
+        if not scalar(scale, "scale"):
+            return middle, 1.0
+        return middle, np.sqrt(np.sum((sample - middle) ** 2) / (len(sample) - 1))
 
     middle, spread = learner.learn(constants)
     return (values - middle) / spread
 
 
 def poly(learner: Learner, x: Value, degree: Any = 1, *, raw: Any = False) -> Value:
-    from formulaic.transforms import poly as polynomials
-
     values = vector(x)
     order = _count(degree, "degree", 1, len(values))
     if scalar(raw, "raw"):
         return Matrix.numbered(values[:, None] ** np.arange(1, order + 1))
+    polynomials = learner.learn(lambda: _OrthogonalPolynomials(_sample(learner, values), order))
+    return Matrix.numbered(polynomials(values))
 
-    def recurrence() -> tuple[float, float, dict[str, Any]]:
-        sample = _sample(learner, values)
-        if order >= len(np.unique(sample)):
-            raise SORError(f"degree must be less than the number of distinct values, {len(np.unique(sample))}.")
-        state: dict[str, Any] = {}
-        polynomials((sample - sample.mean()) / sample.std(), order, _state=state)
-        return sample.mean(), sample.std(), state
 
-    middle, spread, state = learner.learn(recurrence)
-    return Matrix.numbered(np.array(polynomials((values - middle) / spread, order, _state=state)))
+class _OrthogonalPolynomials:
+    """The polynomials of degree 1 to `order` that are orthonormal over a sample.
+
+    They follow the recurrence b[k+1] p[k+1](x) = (x - a[k]) p[k](x) - b[k] p[k-1](x), from p[0] = 1 / sqrt(n).
+    """
+
+    def __init__(self, sample: np.ndarray, order: int) -> None:
+        distinct = len(np.unique(sample))
+        if order >= distinct:
+            raise SORError(f"degree must be less than the number of distinct values, {distinct}.")
+        self.centre, self.constant = sample.mean(), 1 / np.sqrt(len(sample))
+        self.a, self.b = np.zeros(order), np.zeros(order + 1)
+        x = sample - self.centre
+        previous, current = np.zeros(len(x)), np.full(len(x), self.constant)
+        for k in range(order):
+            self.a[k] = x @ current**2
+            following = (x - self.a[k]) * current - self.b[k] * previous
+            self.b[k + 1] = np.linalg.norm(following)
+            previous, current = current, following / self.b[k + 1]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The polynomials at `values`, (rows, order)."""
+        x = values - self.centre
+        columns = [np.zeros(len(x)), np.full(len(x), self.constant)]
+        for k in range(len(self.a)):
+            columns.append(((x - self.a[k]) * columns[-1] - self.b[k] * columns[-2]) / self.b[k + 1])
+        return np.column_stack(columns[2:])
 
 
 def _knots(
@@ -103,9 +127,17 @@ def bs(
 ) -> Value:
     values, whole = vector(x), int(bool(scalar(intercept, "intercept")))
     power = _count(degree, "degree", 1, len(values))
-    if power > 20:
-        raise SORError("the degree of a spline must be at most 20.")
+    if power > _HIGHEST_SPLINE_DEGREE:
+        raise SORError(f"the degree of a spline must be at most {_HIGHEST_SPLINE_DEGREE}.")
     full = learner.learn(lambda: _knots(learner, values, df, knots, Boundary_knots, power + whole, power + 1))
+    beyond = (values < full[0]) | (values > full[-1])
+    if learner.context.replay and learner.context.replayed_on == "new data" and beyond.any():
+        warn(
+            ModelWarning(
+                f"{beyond.sum():,} new value(s) lie beyond the boundary knots of {learner.key}, {full[0]:g} and "
+                f"{full[-1]:g}. There the spline is a polynomial that no data holds down. ns() goes on as a line."
+            )
+        )
     return Matrix.numbered(_splines(full, power)(values)[:, 1 - whole :])
 
 

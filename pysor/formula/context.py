@@ -1,13 +1,12 @@
 """What an expression may see, and what it learns from the data for use on new data."""
 
-from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from pysor.errors import user_frame
+from pysor.errors import SORWarning
 from pysor.formula.values import Value, take
 
 T = TypeVar("T")
@@ -24,21 +23,19 @@ class Columns(Protocol):
     def outside_value(self, item: Any, name: str) -> Value: ...
 
 
-def caller_variables() -> Mapping[str, Any]:
-    """The variables of whoever called into this project."""
-    frame = user_frame()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
 @dataclass
 class Memory:
-    """Means, knots and levels, by the expression that found them; and the caller's variables that were used."""
+    """Means, knots and levels, by the expression that found them; and the caller's variables that were used.
+
+    `notes` holds a warning for each function whose name could have meant another.
+    """
 
     learned: dict[str, Any] = field(default_factory=dict)
     columns: dict[str, Value] = field(default_factory=dict)  # each with no rows: only its type matters
     variables: dict[str, Value] = field(default_factory=dict)
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
     fixed: dict[str, Any] = field(default_factory=dict)  # taken over from other data, and not learned again
+    notes: dict[str, SORWarning] = field(default_factory=dict)
 
     def handed_on(self) -> "Memory":
         """A new memory with these means and knots. What the caller's own functions returned belongs to these rows."""
@@ -49,13 +46,18 @@ class Memory:
 
 @dataclass
 class Context:
-    """`kept` marks the rows to learn from. With `replay`, all comes from `memory` and nothing is learned."""
+    """`kept` marks the rows to learn from. With `replay`, all comes from `memory` and nothing is learned.
+
+    `replayed_on` says what the rows of a replay are: the user's new data, the responses at which h is needed, or a
+    new draw of a whole population.
+    """
 
     columns: Columns
     scope: Mapping[str, Any]
     memory: Memory = field(default_factory=Memory)
     kept: np.ndarray | None = None
     replay: bool = False
+    replayed_on: Literal["new data", "support", "population"] = "new data"
 
 
 @dataclass(frozen=True)

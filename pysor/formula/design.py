@@ -15,6 +15,9 @@ from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, vector
 
 _NUMBER_LIKE = re.compile(r"\s*[$€£]?[-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[%€]?\s*")
+_MOST_NUMBERED_LEVELS = 10  # text with more levels than this, mostly numbers, is taken for a misread column
+_MOST_WORDS = 0.2  # the share of those levels that may be words
+_MOST_ORDERED_LEVELS = 95  # as in R: beyond it, polynomial contrasts are not accurate
 _Name = tuple[tuple[str, str], ...]  # for each variable of a term: its label, and its level or column
 
 
@@ -44,6 +47,38 @@ def build_design(
     levels: dict[str, tuple[str, ...]] | None = None,
 ) -> Design:
     """The design for complete `values`, keyed by label. `levels` are those of an earlier fit."""
+    factors, codings, widths = _plan(formula, values, rows, drop_unused, levels)
+    columns = np.ones((formula.intercept + sum(widths), rows))
+    names: list[_Name] = [(("(Intercept)", ""),)] if formula.intercept else []
+    terms = {}
+    for coding, width in zip(codings, widths, strict=True):
+        block = columns[len(names) : len(names) + width]
+        labels: list[_Name] = [()]
+        for label, contrasted in coding.items():
+            part, suffixes = _coded(factors[label], contrasted) if label in factors else _numeric(values[label])
+            # The first variable of a term varies fastest.
+            view = block.reshape(width // (len(suffixes) * len(labels)), len(suffixes), len(labels), rows)
+            view *= part[:, None, :]
+            labels = [(*left, (label, suffix)) for suffix in suffixes for left in labels]
+        terms[":".join(coding)] = range(len(names), len(names) + width)
+        names += labels
+    offsets = [_offset(formula, node, values[deparse(node)]) for node in formula.offsets]
+    offset = np.sum(offsets, axis=0) if offsets else None
+    parts = _unique_names(names)
+    factor_levels = {label: factor.levels for label, factor in factors.items()}
+    return Design(formula, columns, tuple(map(":".join, parts)), terms, offset, factor_levels, parts)
+
+
+def design_width(formula: Formula, values: dict[str, Value], rows: int, *, drop_unused: bool = False) -> int:
+    """The number of columns of the design. It checks the levels and the limits, and builds nothing."""
+    widths = _plan(formula, values, rows, drop_unused, None)[2]
+    return formula.intercept + sum(widths)
+
+
+def _plan(
+    formula: Formula, values: dict[str, Value], rows: int, drop_unused: bool, levels: dict[str, tuple[str, ...]] | None
+) -> tuple[dict[str, Factor], list[dict[str, bool]], list[int]]:
+    """The factors with their levels settled, and each term's coding and number of columns."""
     variables = {label: values[label] for label in formula.variables}
     factors = {
         label: _settle_levels(formula, label, value, drop_unused, levels)
@@ -59,25 +94,7 @@ def build_design(
         for coding in codings
     ]
     _check_size(formula, widths, rows)
-    columns = np.ones((formula.intercept + sum(widths), rows))
-    names: list[_Name] = [(("(Intercept)", ""),)] if formula.intercept else []
-    terms = {}
-    for coding, width in zip(codings, widths, strict=True):
-        block = columns[len(names) : len(names) + width]
-        labels: list[_Name] = [()]
-        for label, contrasted in coding.items():
-            part, suffixes = _coded(factors[label], contrasted) if label in factors else _numeric(variables[label])
-            # The first variable of a term varies fastest.
-            view = block.reshape(width // (len(suffixes) * len(labels)), len(suffixes), len(labels), rows)
-            view *= part[:, None, :]
-            labels = [(*left, (label, suffix)) for suffix in suffixes for left in labels]
-        terms[":".join(coding)] = range(len(names), len(names) + width)
-        names += labels
-    offsets = [_offset(formula, node, values[deparse(node)]) for node in formula.offsets]
-    offset = np.sum(offsets, axis=0) if offsets else None
-    parts = _unique_names(names)
-    factor_levels = {label: factor.levels for label, factor in factors.items()}
-    return Design(formula, columns, tuple(map(":".join, parts)), terms, offset, factor_levels, parts)
+    return factors, codings, widths
 
 
 def _unique_names(names: list[_Name]) -> tuple[tuple[str, ...], ...]:
@@ -134,7 +151,7 @@ def _settle_levels(
 def _numbers_as_text(levels: tuple[str, ...]) -> str | None:
     """Why text looks like numbers that were read wrongly: there are many, or one is spelt in two ways."""
     words = [level for level in levels if not _NUMBER_LIKE.fullmatch(level)]
-    if len(levels) > 10 and len(words) <= len(levels) / 5:
+    if len(levels) > _MOST_NUMBERED_LEVELS and len(words) <= _MOST_WORDS * len(levels):
         return f"apart from {listing(map(repr, words), 3)}" if words else f"stored as text such as {levels[0]!r}"
     if not words and len({level.strip().lstrip("0") for level in levels}) < len(levels):
         return f"stored as text and spelt in several ways ({listing(map(repr, levels))})"
@@ -195,7 +212,7 @@ def _coded(factor: Factor, contrasted: bool) -> tuple[np.ndarray, list[str]]:
     names = [str(k) for k in numbers[:-1]]
     coder: contrasts.Contrasts
     if kind == "poly":
-        if count > 95:
+        if count > _MOST_ORDERED_LEVELS:
             raise SORError(f"An ordered factor of {count} levels has no accurate polynomial contrasts.")
         coder, names = contrasts.PolyContrasts(), [".L", ".Q", ".C", *(f"^{k}" for k in numbers[3:])][: count - 1]
     elif kind in ("treatment", "SAS"):

@@ -15,7 +15,9 @@ from pysor.formula.context import Context, Learner
 from pysor.formula.factors import CONTRASTS
 from pysor.formula.functions import FUNCTIONS, match_arguments, numpy_function
 from pysor.formula.labels import deparse
-from pysor.formula.own_functions import call_own
+from pysor.formula.own_functions import call_own, own_function
+from pysor.formula.scope import Unreachable
+from pysor.formula.snapshot import snapshot
 from pysor.formula.syntax import Node, Source
 from pysor.formula.values import Factor, Logical, Value, as_factor, from_python, from_text, take
 
@@ -99,9 +101,14 @@ def _look_up(name: str, context: Context) -> Value:
         value = context.columns.value(name)
         memory.columns[name] = take(value, np.empty(0, dtype=int))
         return value
-    elif name in context.scope and not callable(item := context.scope[name]) and not isinstance(item, ModuleType):
-        memory.variables[name] = context.columns.outside_value(item, name)
-        return memory.variables[name]
+    elif name in context.scope:
+        item = context.scope[name]
+        if isinstance(item, Unreachable):
+            if not (item.unassigned and name in _NAMED):
+                raise SORError(f"there is no column {name!r}. {item.explain(name)}")
+        elif not callable(item) and not isinstance(item, ModuleType):
+            memory.variables[name] = context.columns.outside_value(item, name)
+            return memory.variables[name]
     if name in _NAMED:
         return from_python(np.array([_NAMED[name]]), name)
     hint = suggest(name, context.columns.names)
@@ -131,12 +138,12 @@ def _find_function(name: str, context: Context) -> tuple[Callable[..., Any], boo
     package, _, bare = name.rpartition("::")
     if name.startswith(("np.", "numpy.")):
         return numpy_function(name.partition(".")[2]), False
-    own: Any = context.scope.get(name)
-    # The caller's own definition hides R's, as in R. An import such as math.log does not.
-    defined_there = inspect.isfunction(own) and own.__module__ == context.scope.get("__name__")
-    if callable(own) and (defined_there or name not in FUNCTIONS):
-        context.memory.functions[name] = own
-        return own, True
+    own, note = own_function(name, context.scope)
+    if own is not None:
+        context.memory.functions[name] = snapshot(own)
+        return context.memory.functions[name], True
+    if note is not None:
+        context.memory.notes[name] = note
     if bare in FUNCTIONS and (not package or package in _PACKAGES):
         return FUNCTIONS[bare], False
     raise SORError(f"this function is not known.{suggest(bare, FUNCTIONS)}")

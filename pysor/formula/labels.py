@@ -9,6 +9,7 @@ from pysor.formula.syntax import Node
 _RESERVED = {"if", "else", "repeat", "while", "function", "for", "next", "break", "in"}
 _RESERVED |= {"TRUE", "FALSE", "NULL", "Inf", "NaN", "NA"}
 _PLAIN_NAME = re.compile(r"(?:[^\W\d_]|\.(?!\d))[\w.]*")
+_LARGEST_EXACT_INTEGER = 2**53  # that a float can hold
 _UNSPACED = {"/", "^", ":", "%%", "%/%", "$"}
 # The order of the Unicode collation algorithm, which R follows in an ordinary locale.
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
@@ -26,6 +27,11 @@ def format_number(value: float) -> str:
     decimals = max(0, len(mantissa.partition(".")[2]) - int(exponent))
     fixed, scientific = f"{value + 0.0:.{decimals}f}", f"{mantissa}e{exponent}"
     return fixed if len(fixed) <= len(scientific) else scientific
+
+
+def format_level(value: float) -> str:
+    """A number as a level. A whole number is written as an integer, so that 100000 and 100000.0 are one level."""
+    return str(int(value)) if value.is_integer() and abs(value) <= _LARGEST_EXACT_INTEGER else format_number(value)
 
 
 def quote_string(text: str) -> str:

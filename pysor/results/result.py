@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import SORError, warn
-from pysor.formula.context import caller_variables
+from pysor.formula.scope import caller_variables
 from pysor.results import fitting, inference, maketables_names, prediction
 from pysor.results.checks import Check
 from pysor.results.fitting import Fitted

@@ -16,9 +16,10 @@ from pysor.data.frame import model_frame
 from pysor.data.response import marker as marker_of
 from pysor.data.table import Table
 from pysor.errors import SORError, choose, listing, suggest
-from pysor.formula.context import Context, Memory, caller_variables
+from pysor.formula.context import Context, Memory
 from pysor.formula.design import build_design
 from pysor.formula.evaluate import evaluate
+from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source, check_depth, names_in, parse
 from pysor.formula.terms import read_formula
 from pysor.formula.values import Factor

@@ -12,7 +12,8 @@ from pysor.data.arguments import flag, number, whole_number
 from pysor.data.call import model_of
 from pysor.data.prepare import Prepared, prepare
 from pysor.errors import ConvergenceWarning, SORError, choose, listing, warn
-from pysor.formula.context import Memory, caller_variables
+from pysor.formula.context import Memory
+from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source, parse
 from pysor.numerics.threads import one_thread
 from pysor.results import fitting
