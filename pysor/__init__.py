@@ -5,8 +5,8 @@ The names below, and those in `pysor.simulate`, are public. Every other module i
 
 from pysor import simulate
 from pysor.api import model_matrix, sor
-from pysor.data.files import read_table
 from pysor.errors import ConvergenceWarning, DataWarning, ModelWarning, SORError, SORWarning, SupportWarning
+from pysor.files.read import read_table
 from pysor.results.checks import Check
 from pysor.results.comparison import Comparison, compare_fits
 from pysor.results.result import SORResult

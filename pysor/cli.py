@@ -1,111 +1,55 @@
 """The `pysor` command, and the flags that `python -m r_compat` shares with it."""
 
 import argparse
+import io
 import json
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from pysor import __version__
-from pysor.api import PARAMETERS, fit_call, make_call, sor
+from pysor.api import fit_call, make_call
 from pysor.data.call import Call
-from pysor.data.cells import Options
-from pysor.data.files import read, read_table
 from pysor.errors import SORError, SORWarning, suggest
+from pysor.files.options import Options
+from pysor.files.read import read
+from pysor.flags import FILE_FLAGS, MODEL_FLAGS, add_flags, flag_name
 from pysor.formula.syntax import Source, names_in, parse
 from pysor.results.printing import to_csv
 from pysor.results.result import SORResult
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser whose errors are reported as any other bad input is."""
+
     def error(self, message: str) -> NoReturn:
         raise SORError(f"{message}. See {self.prog} --help.")
 
 
-def _boolean(text: str) -> bool:
-    if text.lower() not in ("true", "t", "yes", "1", "false", "f", "no", "0"):
-        raise argparse.ArgumentTypeError(f"{text!r} is not true or false")
-    return text.lower() in ("true", "t", "yes", "1")
-
-
-def _number_or_column(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _numbers(text: str) -> str:
-    return f"c({text})"
-
-
-def _matrix(text: str) -> list[list[float]]:
-    try:
-        return [[float(cell) for cell in row.replace(",", " ").split()] for row in text.split(";")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"write the rows as '1, 0.5; 0.5, 1', not {text!r}") from None
-
-
-_TYPES: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(("y0", "init_sig_2", "tol"), float),
-    **dict.fromkeys(("Mv", "n_boot", "seed", "maxit", "skip"), int),
-    **dict.fromkeys(("est_var", "scale_fix", "progress"), _boolean),
-    **dict.fromkeys(("support", "init_beta"), _numbers),
-    "pi1_pi0_ratio": _number_or_column,
-    "corr_mat": _matrix,
-}
-_FILE_OPTIONS = ("sep", "decimal", "encoding", "skip", "na", "text", "sheet")
-_HELP = {
-    "id": "The column of subjects. Without it, each row is a subject.",
-    "pi1_pi0_ratio": "P(sampled | Z = 1) / P(sampled | Z = 0): a number or a column.",
-    "hfunc": "h, as an R expression such as 'abs(y)' or 'ns(y, 4)'.",
-    "support": "The responses to sum or integrate over, as 0:25 or 'seq(-4, 4, by = 0.1)'. Best left out.",
-    "corr_mat": "The matrix for fixed or userdefined, as '1, 0.5; 0.5, 1'.",
-}
-
-
-def _flag(name: str) -> str:
-    return "--" + name.lower().replace("_", "-")
-
-
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    """The file, a flag for each argument of `sor`, and one for each of `read_table`."""
-    helps = dict(re.findall(r"^ +(\w+): (.*)$", f"{sor.__doc__}\n{read_table.__doc__}", re.MULTILINE)) | _HELP
+    """Add the file, a flag for each argument of `sor`, and one for each keyword of `read_table`."""
     parser.add_argument("file", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, .rds or .RData")
-    for title, names in (("the model", [name for name in PARAMETERS if name != "data"]), ("the file", _FILE_OPTIONS)):
-        group = parser.add_argument_group(title)
-        for name in names:
-            group.add_argument(
-                _flag(name),
-                dest=name,
-                type=_TYPES.get(name, str),
-                action="append" if name in ("na", "text") else "store",
-                help=helps.get(name),
-                **({"nargs": "?", "const": True} if _TYPES.get(name) is _boolean else {}),  # type: ignore[arg-type]
-            )
-    parser.add_argument("--format", choices=("text", "csv", "json"), default="text")
+    add_flags(parser, "the model", MODEL_FLAGS)
+    add_flags(parser, "the file", FILE_FLAGS)
+    parser.add_argument("--format", choices=("text", "csv", "json"), default="text", help="csv and json are in UTF-8")
 
 
 def read_call(options: argparse.Namespace) -> Call:
-    given = {name: value for name, value in vars(options).items() if name in PARAMETERS and value is not None}
-    if missing := [_flag(name) for name in ("y_formula", "w1_formula") if name not in given]:
+    """The call that the flags describe, with the file as its data."""
+    given = {name: value for name, value in vars(options).items() if name in MODEL_FLAGS and value is not None}
+    if missing := [flag_name(name) for name in ("y_formula", "w1_formula") if name not in given]:
         raise SORError(f"{' and '.join(missing)} must be given, as in --y-formula 'y ~ x' --w1-formula 'z ~ x'.")
     trees = [parse(Source(name, text)) for name, text in given.items() if name.endswith("_formula")]
-    used = names_in(*trees)
-    used |= {str(given.get(name)) for name in ("waves", "weights", "pi1_pi0_ratio")}
-    reading = replace(
-        Options.checked(*(getattr(options, name) for name in _FILE_OPTIONS)),
-        used=None if "." in used else frozenset(used),
-        label=None if given.get("id") in used else given.get("id"),
-        by_line=True,
-    )
-    return make_call(**given, data=read(options.file, reading))
+    used = names_in(*trees) | {str(given.get(name)) for name in ("waves", "weights", "pi1_pi0_ratio")}
+    # An id is a label, so it is read as text, unless the model also needs it as a number.
+    id_as_text = None if given.get("id") in used else given.get("id")
+    keywords = {name: getattr(options, name) for name in FILE_FLAGS}
+    return make_call(**given, data=read(options.file, Options.checked(**keywords, id=id_as_text, by_line=True)))
 
 
 def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
@@ -115,15 +59,14 @@ def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
         # argparse would take the value in "--support -3:3" for a flag.
         if re.match(r"-[\d.]", words[k]) and re.fullmatch(r"--[\w-]+", words[k - 1]):
             words[k - 1 : k + 1] = [f"{words[k - 1]}={words[k]}"]
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SORWarning)
             options, unknown = parser.parse_known_args(words)
             if unknown:
-                flags = [*map(_flag, [*vars(options)])]
+                flags = [flag_name(name) for name in vars(options)]
                 raise SORError(f"{unknown[0]!r} is not understood.{suggest(unknown[0].partition('=')[0], flags)}")
+            _set_up_output(getattr(options, "format", "text"))
             status = options.command(options)
         for warning in caught:
             print(f"warning: {warning.message}", file=sys.stderr)
@@ -139,6 +82,12 @@ def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
     return int(status)
 
 
+def _set_up_output(output_format: str) -> None:
+    """CSV and JSON are for programs, which expect UTF-8. Text is for the console, and keeps its encoding."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if output_format == "text" else "utf-8", errors="backslashreplace")
+
+
 def to_json(record: dict[str, Any]) -> str:
     """Strict JSON, in which a number that is not finite is null."""
 
@@ -150,6 +99,12 @@ def to_json(record: dict[str, Any]) -> str:
         return None if isinstance(item, float) and not np.isfinite(item) else item
 
     return json.dumps(plain(record), indent=2, allow_nan=False)
+
+
+def _coding(fit: SORResult) -> list[str]:
+    """A sentence for the response and for Z, where labels decided which level is 1."""
+    prepared = fit._fitted.prepared
+    return [coding for coding in (prepared.y.coding, prepared.z.coding) if coding]
 
 
 def _record(fit: SORResult) -> dict[str, Any]:
@@ -167,7 +122,8 @@ def _record(fit: SORResult) -> dict[str, Any]:
         "notes",
     )
     dispersion = fit.dispersion if isinstance(fit.dispersion, float) else None
-    return {name: getattr(fit, name) for name in names} | {"dispersion": dispersion, "vcov": fit.vcov()}
+    record = {name: getattr(fit, name) for name in names}
+    return record | {"dispersion": dispersion, "vcov": fit.vcov(), "coding": _coding(fit)}
 
 
 def _fit(options: argparse.Namespace) -> int:
@@ -181,13 +137,18 @@ def _fit(options: argparse.Namespace) -> int:
     if options.format == "json":
         print(to_json(_record(fit)))
     elif options.format == "csv":
-        print(to_csv(fit.tidy(exponentiate=options.exponentiate)), end="")
+        table = fit.tidy(exponentiate=options.exponentiate)
+        if coding := _coding(fit):
+            # The opening word keeps a spreadsheet from running a name as a formula.
+            table["coding"] = "Coding: " + " ".join(coding)
+        print(to_csv(table), end="")
     else:
         print(fit.summary(exponentiate=options.exponentiate))
     return 0 if fit.converged else 1
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run `pysor fit`. The status is 1 if the fit did not converge, and 2 for bad input."""
     parser = Parser(prog="pysor", description="Sequential offsetted regression.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"pysor {__version__}")
     fit = parser.add_subparsers(required=True, metavar="fit").add_parser(

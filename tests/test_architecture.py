@@ -9,11 +9,13 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 LAYERS = ["pysor.errors", "pysor.limits", "pysor.formula", "pysor.method", "pysor.numerics", "pysor.data"]
 LAYERS += [
+    "pysor.files",
     "pysor.results",
     "pysor.sampling",
     "pysor.api",
     "pysor.simulate",
     "pysor",
+    "pysor.flags",
     "pysor.cli",
     "pysor.__main__",
     "r_compat",

@@ -27,6 +27,10 @@ def read(tmp_path):
     return read
 
 
+def use(frame, formula="~ a"):
+    return pysor.model_matrix(formula, frame)
+
+
 def assert_clean(frame):
     pd.testing.assert_frame_equal(frame, pd.DataFrame(EXPECTED), check_column_type=False)
 
@@ -91,20 +95,20 @@ def test_a_short_header_in_a_comma_file_is_warned_of(read):
     [
         (
             "a;b\n1.234;x\n2.500;y\n",
-            "'1.234' in column 'a', line 2, is ambiguous.*--decimal",
+            "'1.234' in column 'a', row 0, is ambiguous.*--decimal",
             {"decimal": ","},
             [1234, 2500],
         ),
         ("a;b\n1,234;x\n2,500;y\n", "ambiguous.*--decimal", {"decimal": ","}, [1.234, 2.5]),
         ('a,b\n"1,234",x\n12,y\n', "ambiguous.*--decimal", {"decimal": "."}, [1234, 12]),
-        ("a,b\n1,x\n\n2,y\nrefused,z\n", "'refused' in column 'a', line 5.*--na", {"na": "refused"}, [1, 2, np.nan]),
-        ("a,b\n1,x\n2,y\n3+,z\n", "line 4.*--text", {"text": "a"}, ["1", "2", "3+"]),
+        ("a,b\n1,x\n\n2,y\nrefused,z\n", "'refused' in column 'a', row 2.*--na", {"na": "refused"}, [1, 2, np.nan]),
+        ("a,b\n1,x\n2,y\n3+,z\n", "row 2.*--text", {"text": "a"}, ["1", "2", "3+"]),
         ("2019,2020\n1,2\n", "no header.*--skip", {"skip": 0}, [1]),
     ],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, message, options, expected):
     with pytest.raises(pysor.SORError, match=message):
-        read(content)
+        use(read(content))
     np.testing.assert_equal(read(content, **options).iloc[:, 0].tolist(), expected)
 
 
@@ -121,7 +125,11 @@ def test_thousands_are_read_where_both_marks_show(read):
         (CLEAN + "4,2,5,Bern,1\n", "line 5 has 5 cell"),
         (CLEAN + '4,2,"Bern,1\n5,2,Bern,1\n', "line 5 has a quote"),
         (CLEAN.encode() + "4,2,Zürich,1\n".encode("cp1252"), "stray byte on line 5"),
-        (b"PK\x03\x04\x00\x00\xff" + bytes(range(256)), "not text"),
+        (b"PK\x03\x04\x00\x00\xff" + bytes(range(256)), "not a zip file"),
+        (b"ARROW1\x00\x00\xff" + bytes(range(256)), "not text"),
+        (gzip.compress(CLEAN.encode())[:-9], "Compressed file ended"),
+        ("<html><table><tr><td>a,b</td></tr>\n<tr><td>1,2</td></tr>", "HTML, XML or JSON"),
+        ('[{"a": 1, "b": 2},\n{"a": 3, "b": 4}]', "HTML, XML or JSON"),
     ],
 )
 def test_damage_is_refused(read, content, message):
@@ -159,23 +167,24 @@ def test_sas_transport_and_partial_labels(tmp_path):
     pyreadstat.write_xport(frame, str(tmp_path / "d.xpt"))
     assert pysor.read_table(tmp_path / "d.xpt").site.isna().tolist() == [False, True]
     pyreadstat.write_sav(frame, str(tmp_path / "d.sav"), variable_value_labels={"age": {99: "unknown"}})
-    with pytest.warns(pysor.DataWarning, match="99.0 = unknown"):
-        assert pysor.read_table(tmp_path / "d.sav").age.tolist() == [30, 99]
+    with pytest.warns(pysor.DataWarning, match="99 = unknown.*--na.*--codes"):
+        assert use(pysor.read_table(tmp_path / "d.sav"), "~ age").age.tolist() == [30, 99]
+    assert use(pysor.read_table(tmp_path / "d.sav", codes="age"), "~ age").age.tolist() == [30, 99]
+    assert pysor.read_table(tmp_path / "d.sav", na=99).age.isna().tolist() == [False, True]
 
 
-@pytest.mark.filterwarnings("ignore:(Unknown file type|Wrong extension)")
 @pytest.mark.parametrize(
-    ("suffix", "module", "extra"),
+    ("start", "module", "extra"),
     [
-        ("xlsx", "python_calamine", "excel"),
-        ("parquet", "pyarrow", "parquet"),
-        ("dta", "pyreadstat", "stats-files"),
-        ("rds", "rdata", "rdata"),
+        (b"\xd0\xcf\x11\xe0", "python_calamine", "excel"),
+        (b"PAR1\x15", "pyarrow", "parquet"),
+        (b"<stata_dta>", "pyreadstat", "stats-files"),
+        (b"RDX3\n", "rdata", "rdata"),
     ],
 )
-def test_a_missing_library_or_a_damaged_file_is_named(tmp_path, monkeypatch, suffix, module, extra):
-    (path := tmp_path / f"study.{suffix}").write_text(CLEAN, encoding="utf-8")
-    with pytest.raises(pysor.SORError, match=f"study.{suffix}.* could not be read"):
+def test_a_missing_library_or_a_damaged_file_is_named(tmp_path, monkeypatch, start, module, extra):
+    (path := tmp_path / "study").write_bytes(start + CLEAN.encode())
+    with pytest.raises(pysor.SORError, match="study could not be read"):
         pysor.read_table(path)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(pysor.SORError, match=rf'pip install ".\[{extra}\]"'):
@@ -193,7 +202,7 @@ def test_any_bytes_give_a_frame_or_a_cause(tmp_path_factory, content):
         with quietly():
             assert len(pysor.read_table(path)) > 0
     except pysor.SORError as error:
-        assert "could not be read" not in str(error)
+        assert "could not be read" not in str(error) or content.startswith((b"PK", b"\x1f\x8b"))
 
 
 @settings(max_examples=150)
@@ -218,6 +227,6 @@ def test_a_numeric_code_for_missing_is_matched_by_value(read):
 
 
 def test_two_spellings_of_a_fraction_are_warned_of(read):
-    with pytest.warns(pysor.DataWarning, match=r"'1.10' in column 'id', line 3, and '1.1'"):
-        read("id,y\n1.1,1\n1.10,2\n")
-    assert read("id,y\n19,1\n19.0,2\n").id.tolist() == [19, 19]
+    with pytest.warns(pysor.DataWarning, match=r"'1.10' and '1.1' in column 'id'"):
+        use(read("id,y\n1.1,1\n1.10,2\n"), "~ id")
+    assert use(read("id,y\n19,1\n19.0,2\n"), "~ id").id.tolist() == [19, 19]

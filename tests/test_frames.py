@@ -41,7 +41,7 @@ FORMS = {
     "decimals": lambda d: d.assign(x=[Decimal(int(v)) for v in d.x]),
     "logical Z": lambda d: d.assign(z=d.z == 1),
     "text Z": lambda d: d.assign(z=d.z.map({0: "no", 1: "Yes"})),
-    "factor Z": lambda d: d.assign(z=pd.Categorical.from_codes(d.z, ["well", "ill"])),
+    "factor Z": lambda d: d.assign(z=pd.Categorical.from_codes(d.z, ["not referred", "Referred"])),
     "logical covariate": lambda d: d.assign(x=d.x == 1),
     "nullable text covariate": lambda d: d.assign(x=d.x.map({0: "a", 1: "B"}).astype("string")),
     "polars enum": lambda d: pl.from_pandas(d).with_columns(
@@ -70,7 +70,7 @@ def test_awkward_column_names(counts, name):
 
 def test_the_second_level_is_one_and_the_summary_says_so():
     data = sample("binomial")
-    result = fit(data.assign(y=pd.Categorical.from_codes(data.y, ["well", "ill"])), "binomial")
+    result = fit(data.assign(y=pd.Categorical.from_codes(data.y, ["not ill", "ill"])), "binomial")
     assert_same(result, fit(data, "binomial"))
     assert "y is 1 for 'ill'" in str(result.summary())
 

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor.data import column_doubts
+from pysor.data.rows import row_name
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.formula.context import Context, Memory
 from pysor.formula.evaluate import evaluate
 from pysor.formula.labels import deparse
-from pysor.formula.syntax import Node, Source
+from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Matrix, Value, is_missing, take
 
-LINE = "line of the file"  # the name of an index that holds line numbers
 _MAKES_NA = {"NA", "NA_real_", "NA_integer_", "NA_character_", "cut", "factor", "ordered"}
 
 
@@ -32,11 +33,6 @@ class Frame:
 
     def select(self, rows: Any) -> dict[str, Value]:
         return {label: take(value, rows) for label, value in self.values.items()}
-
-
-def row_name(index: pd.Index, row: Any) -> str:
-    """A row as the user would find it."""
-    return f"{'line' if index.name == LINE else 'row'} {index[[int(row)]].tolist()[0]!r}"
 
 
 def _variables(formulas: Sequence[Formula]) -> Iterator[tuple[str, Node, Source]]:
@@ -62,7 +58,7 @@ def model_frame(
     for label, node, source in _variables(formulas):
         variables.setdefault(label, (node, source))
     context = Context(table, scope, memory or (basis or Memory()).handed_on(), replay=memory is not None)
-    values = {label: evaluate(node, source, context) for label, (node, source) in variables.items()}
+    values = {label: _checked_value(node, source, context, table) for label, (node, source) in variables.items()}
     index = _index(table, values, variables, absent or {})
     wanted = np.ones(len(index), dtype=bool) if unwanted is None else ~unwanted
     causes = {name: mask for name, mask in (absent or {}).items() if mask.any()}
@@ -85,8 +81,34 @@ def model_frame(
         raise SORError(
             "No rows are left: " + (f"each has a missing value ({counts})." if counts else "all weights are 0.")
         )
-    note = f"{(wanted & ~kept).sum():,} of {len(kept):,} rows were left out for missing values ({counts})."
-    return Frame(values, kept, index, context.memory, (DataWarning(note),) if counts else ())
+    notes = list(table.doubts)
+    if counts:
+        notes.append(f"{(wanted & ~kept).sum():,} of {len(kept):,} rows were left out for missing values ({counts}).")
+    return Frame(values, kept, index, context.memory, tuple(map(DataWarning, notes)))
+
+
+def _checked_value(node: Node, source: Source, context: Context, table: Table) -> Value:
+    """A variable's value. The doubts about its columns go to the table, and into any error that they may explain."""
+    try:
+        value = evaluate(node, source, context)
+    except SORError as error:
+        if doubts := _column_doubts(node, context, table):
+            raise SORError("\n".join([str(error), *doubts])) from error.__cause__
+        raise
+    table.add_doubts(_column_doubts(node, context, table))
+    return value
+
+
+def _column_doubts(node: Node, context: Context, table: Table) -> list[str]:
+    doubts: list[str] = []
+    for name in sorted(names_in(node)):
+        value = table.converted(name)
+        if value is None and not context.replay:
+            value = context.memory.variables.get(name)
+        # How a factor is meant was settled in the fit, so of new data only the numbers are in doubt.
+        if value is not None and not (context.replay and isinstance(value, Factor)):
+            doubts += column_doubts.in_formula(table.used(name, value), node)
+    return doubts
 
 
 def _index(

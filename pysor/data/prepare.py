@@ -143,7 +143,10 @@ def _vectors(call: Call, model: Model, table: Table, scope: Mapping[str, Any]) -
         if name == "id":
             given[name], subjects = vectors.subject_codes(item)
         elif name == "waves":
-            given[name] = vectors.wave_numbers(item, STRUCTURES[model.correlation.name].positions is not None)
+            ordered = STRUCTURES[model.correlation.name].positions is not None
+            if ordered:
+                table.check_waves(call.waves, item)
+            given[name] = vectors.wave_numbers(item, ordered)
         else:
             given[name] = vectors.numeric(item, name)
     return given, subjects

@@ -1,5 +1,6 @@
 """The response and the marker Z as numbers that suit the family."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,21 @@ from pysor.data.vectors import require
 from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.formula.values import Factor, Matrix, Value, vector
 from pysor.method.families import Binomial, Family
+
+_NO_AND_YES = {
+    ("0", "1"),
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("f", "t"),
+    ("negative", "positive"),
+    ("neg", "pos"),
+    ("absent", "present"),
+    ("control", "case"),
+    ("unchecked", "checked"),
+}
+_NEGATIONS = ("no ", "not ", "not_", "non ", "non-", "non", "un")
+_LEADING_CODE = re.compile(r"^\d+[ .:=)-]+(?=[a-z])")  # as in "1. Yes"
 
 
 @dataclass(frozen=True)
@@ -24,6 +40,7 @@ class Response:
 
 
 def marker(name: str, value: Value, index: pd.Index, rows: Any) -> Response:
+    """Z as 0 and 1. `value` holds the data's `rows`, which `index` names."""
     what = f"Z ({name}, on the left of w1_formula)"
     z = _two_levels(name, value, what) if isinstance(value, Factor) else Response(name, _one_column(value, what))
     require((z.values == 0) | (z.values == 1), z.values, index, rows, what, "Z must be binary: code it as 0 and 1.")
@@ -33,6 +50,7 @@ def marker(name: str, value: Value, index: pd.Index, rows: Any) -> Response:
 
 
 def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any) -> Response:
+    """The response, checked against the family. `value` holds the data's `rows`, which `index` names."""
     what, binomial = f"The response {name}", isinstance(family, Binomial)
     if binomial and isinstance(value, Matrix) and len(value.names) == 2:
         rule = "cbind(successes, failures) needs whole numbers from 0 up."
@@ -45,7 +63,8 @@ def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any
         if not binomial:
             raise SORError(
                 f"{what} is text or a factor ({listing(value.used_levels(), 5)}), but family={family.name!r} needs "
-                "numbers. Convert it, or use family='binomial' for two levels."
+                "numbers. Convert it, keep a file's codes with codes= (--codes), or use family='binomial' for two "
+                "levels."
             )
         result = _two_levels(name, value, what)
     else:
@@ -84,8 +103,14 @@ def _two_levels(name: str, value: Factor, what: str) -> Response:
             f"{what} must have two levels, but has {len(levels):,}: {listing(map(repr, levels))}. Recode it."
         )
     coding = f"{name} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
-    backwards = levels[0].casefold() in ("1", "true", "yes", "case")
-    notes = (
-        DataWarning(f"The second level counts as 1, so {coding} Reorder the levels if you meant the reverse."),
-    ) * backwards
+    notes: tuple[SORWarning, ...] = ()
+    if not _mean_no_and_yes(*levels):
+        advice = f"If you meant the reverse, write I({name} == {levels[0]!r}); if not, I({name} == {levels[1]!r})."
+        notes = (DataWarning(f"The second level counts as 1, so {coding} {advice}"),)
     return Response(name, value.with_levels(levels).codes.astype(float), coding=coding, notes=notes)
+
+
+def _mean_no_and_yes(first: str, second: str) -> bool:
+    """Whether two labels plainly mean no and yes, in that order."""
+    no, yes = (_LEADING_CODE.sub("", label.strip().casefold()) for label in (first, second))
+    return (no, yes) in _NO_AND_YES or no in [negation + yes for negation in _NEGATIONS]

@@ -1,14 +1,16 @@
 """One view of the user's data, whatever kind of frame holds it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pysor.data import column_doubts
+from pysor.data.columns import Facts, facts_of
 from pysor.errors import SORError, listing, suggest
-from pysor.formula.values import Value, from_python
+from pysor.formula.values import Factor, Value, from_python
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -17,10 +19,13 @@ class Table:
     """A snapshot of the data, so that a result is not changed by later edits to the user's frame.
 
     `index` is None until some column or variable has shown how many rows there are.
+    `doubts` gathers what is doubtful about the columns, as they are used.
     """
 
     def __init__(self, data: Any, argument: str = "data") -> None:
         self.index: pd.Index | None = None
+        self.doubts: list[str] = []
+        self._facts: dict[str, Facts] = facts_of(data) if isinstance(data, pd.DataFrame) else {}
         self._values: dict[str, Value] = {}
         self._source: Any = {}
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -49,24 +54,72 @@ class Table:
         return column if isinstance(self._source, pd.DataFrame) else self.aligned(column, f"the column {name!r}")
 
     def value(self, name: str) -> Value:
+        """A column as a formula sees it."""
         if name not in self._values:
             self._values[name] = from_python(self.raw(name), f"the column {name!r}")
         return self._values[name]
 
+    def converted(self, name: str) -> Value | None:
+        """A column's value, if it has been asked for."""
+        return self._values.get(name)
+
     def outside_value(self, item: Any, name: str) -> Value:
+        """A variable of the caller's as a formula sees it."""
         item = self.aligned(item, f"the variable {name!r}")
+        if isinstance(item, float) and self._holds_as_float32(item):
+            item = np.float32(item)
         return from_python(item.copy() if hasattr(item, "copy") else item, f"the variable {name!r}")
+
+    def _holds_as_float32(self, number: float) -> bool:
+        """Whether a number is a value of a float32 column, as its median may be. It must then be widened alike."""
+        if not isinstance(self._source, pd.DataFrame):
+            return False
+        return bool((self._source.select_dtypes("float32").to_numpy(float, na_value=np.nan) == number).any())
 
     def vector(self, item: Any, argument: str, scope: Mapping[str, Any]) -> Any:
         """An argument that is a column's name or one value per row."""
+        name = item if isinstance(item, str) else argument
         if not isinstance(item, str):
-            item = self.aligned(item, argument)
-            return item.copy() if hasattr(item, "copy") else item
-        if item in self.names:
-            return self.raw(item)
-        if not self.names and item in scope and not isinstance(scope[item], str):
+            values = self.aligned(item, argument)
+            values = values.copy() if hasattr(values, "copy") else values
+        elif item in self.names:
+            values = self.raw(item)
+        elif not self.names and item in scope and not isinstance(scope[item], str):
             return self.vector(scope[item], argument, {})
-        raise SORError(f"{argument}={item!r} is not a column of data.{suggest(item, self.names)}")
+        else:
+            raise SORError(f"{argument}={item!r} is not a column of data.{suggest(item, self.names)}")
+        if argument == "id":
+            self._check_id(name, values)
+        elif argument != "waves":  # most correlation structures ignore them; see check_waves
+            self.add_doubts(column_doubts.as_numbers(self.used(name, from_python(values, argument))))
+        return values
+
+    def check_waves(self, given: Any, values: Any) -> None:
+        """Gather the doubts about waves whose order matters. `values` is what `vector` made of the `given` argument."""
+        name = given if isinstance(given, str) else "waves"
+        self.add_doubts(column_doubts.as_waves(self.used(name, from_python(values, "waves"))))
+
+    def _check_id(self, name: str, values: Any) -> None:
+        if np.ndim(values) != 1:
+            return
+        ids = pd.Series(values, copy=False)
+        if ids.dtype.kind in "iuf":
+            self.add_doubts(column_doubts.as_numbers(self.used(name, from_python(ids, "id"))))
+        elif pd.api.types.infer_dtype(ids) in ("string", "categorical", "mixed-integer"):
+            self.add_doubts(column_doubts.as_subjects(name, ids.dropna().unique().tolist()))
+
+    def used(self, name: str, value: Value) -> column_doubts.Used:
+        """A column with what its file said of it. Value labels are found even if the column was renamed."""
+        facts = self._facts.get(name, {})
+        if not facts and isinstance(value, Factor) and not value.text:
+            for known in self._facts.values():
+                if tuple(label for _, label in known.get("labels", ())) == value.levels:
+                    facts = known
+        return column_doubts.Used(name, value, facts, self.index)
+
+    def add_doubts(self, doubts: Iterable[str]) -> None:
+        """Keep each doubt once."""
+        self.doubts = list(dict.fromkeys([*self.doubts, *doubts]))
 
     def aligned(self, item: Any, name: str) -> Any:
         """A Series in the order of the data's rows. Where labels and order could disagree, it is refused."""

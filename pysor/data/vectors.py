@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.frame import row_name
+from pysor.data.rows import row_name
 from pysor.errors import SORError, listing
 from pysor.formula.values import Factor, from_python, vector
 

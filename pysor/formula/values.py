@@ -71,6 +71,7 @@ class Matrix:
 
 Value: TypeAlias = np.ndarray | Logical | Factor | Matrix
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_FLOAT32_DIGITS = (7, 6)  # a float32 keeps 6 significant digits, and most often 7. The shorter form is tried last
 
 
 def from_python(item: Any, name: str) -> Value:
@@ -92,8 +93,27 @@ def from_python(item: Any, name: str) -> Value:
         array = item.to_numpy() if isinstance(item, pd.Series) else np.atleast_1d(np.asarray(item))
         if array.dtype.kind == "b":
             return Logical(array.astype(float))
-        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+        return _widened(array) if array.dtype.kind == "f" else array
     return _from_series(item if isinstance(item, pd.Series) else pd.Series(np.atleast_1d(item)), name)
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    """Floats as doubles. A float32 becomes the decimal that it prints as: 5.7, and not 5.699999809.
+
+    Otherwise a value that was entered as 5.7 would fail `x >= 5.7`.
+    """
+    wide = array.astype(float, copy=False)
+    if array.dtype != np.float32:
+        return wide
+    fractions = np.flatnonzero(wide != np.rint(wide))
+    with np.errstate(invalid="ignore"):
+        leading_digits = np.floor(np.log10(np.abs(wide[fractions]))) + 1
+        for digits in _FLOAT32_DIGITS:
+            scale = 10.0 ** (digits - leading_digits)
+            decimals = np.rint(array[fractions] * scale) / scale
+            same = decimals.astype(np.float32) == array[fractions]
+            wide[fractions[same]] = decimals[same]
+    return wide
 
 
 def _to_floats(item: Any, name: str) -> np.ndarray:
@@ -111,6 +131,8 @@ def _from_series(series: pd.Series, name: str) -> Value:
         if len(set(levels)) < len(levels):
             raise SORError(f"{name} has categories that print alike: {listing(levels)}. Rename them.")
         return Factor(series.cat.codes.to_numpy(dtype=np.intp), levels, bool(series.cat.ordered))
+    if getattr(series.dtype, "numpy_dtype", None) == np.float32:
+        return _widened(series.to_numpy(np.float32, na_value=np.nan))
     present = series.notna().to_numpy()
     kind = pd.api.types.infer_dtype(series[present])
     if kind == "unknown-array":

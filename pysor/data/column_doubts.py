@@ -1,0 +1,236 @@
+"""Doubts about a column. They are raised when a model uses it, and are the same for files and frames."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pysor.data import words
+from pysor.data.columns import Facts
+from pysor.data.rows import row_name
+from pysor.errors import SORError, listing
+from pysor.formula.labels import collation_key
+from pysor.formula.syntax import Node
+from pysor.formula.values import Factor, Value, level_label
+
+_INTEGER_NAS = (-(2**31), -(2**63))  # how R stores NA in an integer and in an integer64
+_MAKES_FACTOR = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "droplevels", "interaction")
+_MANY_NUMBERS = 10  # more numeric levels than this make a measurement, not a factor
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAYS = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?",  # 2024-01-31
+    r"\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}",  # 31.1.24
+    rf"\d\d?[- ]?{_MONTH}[- ]?(?:\d\d){{1,2}}",  # 31JAN2024
+    rf"{_MONTH} \d\d?, \d{{4}}",  # January 31, 2024
+)
+_DATE = re.compile(rf"(?:{'|'.join(_DAYS)})(?:[T :]\d\d?:\d\d.*)?", re.IGNORECASE)
+_AS_FACTOR = "If it is meant as a factor, write factor({})."
+_KEEP_CODES = "To use the codes, read the file with codes={!r} (--codes)."
+
+
+@dataclass(frozen=True)
+class Used:
+    """A column that a model uses. `index` names its rows in messages."""
+
+    name: str
+    value: Value
+    facts: Facts
+    index: pd.Index | None
+
+    def place(self, rows: np.ndarray) -> str:
+        """The column, and the first of the marked rows."""
+        index = self.index if self.index is not None and len(self.index) == len(rows) else pd.RangeIndex(len(rows))
+        return f"in column {self.name!r}, {row_name(index, rows.argmax())}"
+
+    def word(self, level: str) -> str:
+        """A level, and where it first occurs."""
+        assert isinstance(self.value, Factor)
+        return f"{level!r:.60} {self.place(self.value.codes == self.value.levels.index(level))}"
+
+
+def in_formula(column: Used, variable: Node) -> Iterator[str]:
+    """The doubts about a column in one variable of a formula. Raises where the column cannot be what was meant."""
+    if isinstance(column.value, np.ndarray):
+        yield from as_numbers(column)
+        yield from _on_a_cutoff(column.name, column.value, variable)
+    if not isinstance(column.value, Factor):
+        return
+    levels = column.value.used_levels()
+    yield from _lookalikes(column.name, levels)
+    if absent := [level for level in levels if level.strip() and level.strip() in words.MISSING]:
+        yield f"{column.word(absent[0])}, was taken as a level. If it means missing, make it None, or use na= (--na)."
+    uses = [part for part in variable.walk() if any(_is_name(arg, column.name) for arg in part.args)]
+    for use in uses:
+        yield from _never_equal(column.name, column.value, use)
+    if not uses or not all(map(_treats_as_factor, uses)):
+        yield from _numbers_among_words(column, column.value)
+        yield from _lost_codes(column, column.value, computed=bool(uses))
+        if column.value.text and not column.facts.get("text") and any(map(_DATE.fullmatch, levels)):
+            yield (
+                f"{column.word(next(filter(_DATE.fullmatch, levels)))}, looks like a date, but was taken as text. "
+                f"Turn dates into a number of days or years. {_AS_FACTOR.format(column.name)}"
+            )
+
+
+def as_numbers(column: Used) -> Iterator[str]:
+    """The doubts about a column that is used for its numbers."""
+    value = column.value
+    if isinstance(value, Factor) and column.facts.get("untyped"):
+        _refuse_stray_words(column, value)
+    if not isinstance(value, np.ndarray):
+        return
+    for code in _INTEGER_NAS:
+        if (rows := value == code).any():
+            raise SORError(
+                f"{code} {column.place(rows)}, is how R stores a missing integer. Set such values to missing, or name "
+                "them as missing with na= (--na)."
+            )
+    if spellings := column.facts.get("spellings"):
+        yield (
+            f"{spellings[1]!r} and {spellings[0]!r} in column {column.name!r} were read as one number. If they are "
+            "different labels, keep the column as text with text= (--text)."
+        )
+    labels = [f"{level_label(code)} = {label}" for code, label in column.facts.get("labels", ()) if code in value]
+    if labels and not np.isin(value[~np.isnan(value)], [code for code, _ in column.facts["labels"]]).all():
+        yield (
+            f"Only some values of {column.name!r} have labels ({listing(labels)}), so its codes were used. Name any "
+            f"that mean missing with na= (--na). If all are quantities, say so with codes={column.name!r} (--codes)."
+        )
+
+
+def as_subjects(name: str, labels: Sequence[object]) -> Iterator[str]:
+    """The doubts about the distinct ids in a column that is not numeric."""
+    texts = [label if isinstance(label, str) else str(label) for label in labels]
+    if ".0\n" in "\n".join([*texts, ""]) or len(set(texts)) < len(texts):
+        numbers = pd.Series([words.without_zero_fraction(text) for text in texts])
+        if (twins := numbers.duplicated()).any():
+            yield f"{name!r} has the id {numbers[twins].iloc[0]} in two forms, which were taken as two subjects."
+    yield from _lookalikes(name, [text for text in texts if text.strip()])
+
+
+def as_waves(column: Used) -> Iterator[str]:
+    """The doubts about named visits, whose order and spacing in time are those of their categories."""
+    yield from as_numbers(column)
+    value = column.value
+    if not isinstance(value, Factor) or len(value.levels) < 3 or all(map(words.is_number, value.levels)):
+        return
+    levels, codes = list(value.levels), _codes(column, value)
+    if len(set(np.diff(codes))) > 1:
+        shown = listing(map(level_label, codes))
+        yield f"The waves were taken as evenly spaced, but their codes are {shown}. {_KEEP_CODES.format(column.name)}"
+    if codes or levels not in (sorted(levels), sorted(levels, key=collation_key)):
+        return
+    stems = [re.sub(r"\d+", "#", level) for level in levels]
+    numbered = [[int(digits) for digits in re.findall(r"\d+", level)] for level in levels]
+    backwards = any(stems[k] == stems[k + 1] and numbered[k] > numbered[k + 1] for k in range(len(levels) - 1))
+    if backwards or (len(set(stems)) > 1 and not value.ordered):
+        yield (
+            f"The categories of waves are in alphabetical order ({listing(levels)}), which was taken as their order "
+            "in time. Give numbers, or an ordered categorical with its categories in the order of time."
+        )
+
+
+def _is_name(node: Node, name: str) -> bool:
+    return node.kind == "name" and node.value == name
+
+
+def _treats_as_factor(use: Node) -> bool:
+    """Whether the call or operator shows that the user knows the column as levels: factor(x), or x == "a"."""
+    if use.kind == "call":
+        return use.value in _MAKES_FACTOR or use.value == "is.na"
+    return any(part.kind == "string" for part in use.walk())
+
+
+def _lookalikes(name: str, levels: Sequence[str]) -> Iterator[str]:
+    joined = "".join(levels)
+    if joined.isascii() and joined.isprintable() and " " not in joined:
+        return
+    seen: dict[str, str] = {}
+    for level in levels:
+        letters = unicodedata.normalize("NFKC", level)
+        visible = "".join(letter for letter in letters if unicodedata.category(letter)[0] not in "ZC")
+        if seen.setdefault(visible, level) != level:
+            yield (
+                f"{name!r} has both {seen[visible]!a} and {level!a}, which differ only in spaces, invisible characters "
+                "or Unicode form. They were taken as different. If they are the same, spell them alike."
+            )
+            return
+
+
+def _refuse_stray_words(column: Used, value: Factor) -> None:
+    """Raise if a file's column is text only because of a few words, or of marks that can be read in two ways."""
+    levels, counts = value.used_levels(), np.bincount(value.codes[value.codes >= 0])
+    counts, keep = counts[counts > 0], "keep the column as text with text= (--text)"
+    for kind, fits in (("numbers", words.is_number), ("logicals", lambda word: word.lower() in words.LOGICALS)):
+        good = np.array([fits(level) for level in levels], dtype=bool)
+        if not good.all() and counts[good].sum() >= counts.sum() / 2:
+            raise SORError(
+                f"{column.word(levels[good.argmin()])}, is out of place among {kind}. Mend it; or name it as missing "
+                f"with na= (--na); or {keep}."
+            )
+    marked = [level for level in levels if not words.is_integer(level)]
+    if marked and all(map(words.is_number, marked)):
+        raise SORError(
+            f"{column.word(min(marked, key=lambda level: ',' not in level))}, is ambiguous: its mark may be a decimal "
+            f"point or may group thousands. Say which is the decimal mark with decimal= (--decimal), or {keep}."
+        )
+
+
+def _numbers_among_words(column: Used, value: Factor) -> Iterator[str]:
+    if column.facts.get("text"):
+        return
+    if value.text and column.facts.get("untyped"):
+        _refuse_stray_words(column, value)
+    levels = value.used_levels()
+    others = [level for level in levels if not words.is_number(level.strip())]
+    numbers = len(levels) - len(others)
+    if others and numbers > (0 if value.text else _MANY_NUMBERS):
+        yield (
+            f"{column.word(others[0])}, stands among numbers, so the column was taken as a factor of {len(levels):,} "
+            f"levels. If the word means missing, make it None, or use na= (--na). {_AS_FACTOR.format(column.name)}"
+        )
+    elif numbers and not others and column.facts.get("untyped"):
+        yield f"{column.name!r} holds numbers as text. Convert it to numbers. {_AS_FACTOR.format(column.name)}"
+
+
+def _codes(column: Used, value: Factor) -> list[float]:
+    """The number behind each level, if the levels are a file's value labels."""
+    codes = {label: code for code, label in column.facts.get("labels", ()) if not isinstance(code, str)}
+    return [codes[level] for level in value.levels] if codes.keys() >= set(value.levels) else []
+
+
+def _lost_codes(column: Used, value: Factor, computed: bool) -> Iterator[str]:
+    """Codes may be quantities if they skip, if their labels repeat them, or if the formula computes with them."""
+    codes = _codes(column, value)
+    if not codes:
+        return
+    pairs = list(zip(map(level_label, codes), value.levels, strict=True))
+    repeated = sum(code in re.findall(r"\d+(?:\.\d+)?", label) for code, label in pairs) > max(2, len(pairs) / 2)
+    if computed or repeated or (np.diff(codes) != 1).any():
+        yield (
+            f"{column.name!r} was taken as a factor of its labels ({listing(map(' = '.join, pairs))}), not as its "
+            f"codes. {_KEEP_CODES.format(column.name)} {_AS_FACTOR.format(column.name)}"
+        )
+
+
+def _never_equal(name: str, value: Factor, use: Node) -> Iterator[str]:
+    if use.is_operator("==", "!=", "%in%") and not any(map(words.is_number, value.levels)):
+        other = use.args[1] if _is_name(use.args[0], name) else use.args[0]
+        kinds = {part.kind for part in other.walk()}
+        if "number" in kinds and not kinds & {"name", "string"}:
+            yield f"{name!r} is compared with a number, but none of its levels is one ({listing(value.levels)})."
+
+
+def _on_a_cutoff(name: str, values: np.ndarray, variable: Node) -> Iterator[str]:
+    """A column that was once float32 holds 5.699999809 for 5.7, which falls on the wrong side of that cutoff."""
+    cutoffs = {part.value for part in variable.walk() if part.kind == "number" and part.value % 1}
+    for cutoff in sorted(cutoffs):
+        rounded = float(np.float32(cutoff))
+        if rounded != cutoff and (np.abs(values) == rounded).any():
+            yield (
+                f"{name!r} holds {rounded:.10g}, which is {cutoff:g} in single precision, and so does not equal the "
+                f"{cutoff:g} in the formula. Round the column, or convert it back with .astype('float32')."
+            )

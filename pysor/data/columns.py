@@ -1,0 +1,171 @@
+"""The columns that any file format gives, and the one set of rules that makes a frame of them."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray
+
+from pysor.data import words
+from pysor.data.rows import LINE
+from pysor.data.words import Words
+from pysor.errors import SORError, suggest
+from pysor.formula.values import level_label
+
+_FACTS = "pysor"  # the key in DataFrame.attrs
+
+
+class Facts(TypedDict, total=False):
+    """What a file said of a column that its values do not show. The doubts use these."""
+
+    labels: list[tuple[float | str, str]]  # each code with its label
+    spellings: list[str]  # two words that were read as one number
+    untyped: bool  # the file has no types, and the column is text because not all of it reads as numbers
+    text: bool  # the user asked for text
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as a file holds it. `Words` have no type yet. `missing` has the ranges that are declared missing."""
+
+    name: str
+    values: pd.Series | Words
+    labels: dict[Any, str] = field(default_factory=dict)
+    missing: Sequence[tuple[Any, Any]] = ()
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a file holds. `decimal` is the mark in its `Words`, if that is known, and `sep` lies between its cells."""
+
+    columns: list[Column]
+    index: pd.Index
+    decimal: str | None = None
+    sep: str | None = None
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has settled about the columns.
+
+    The commands set the last two. `id` names a column whose words stay as written. With `by_line`, the index of a text
+    file or a sheet is each row's line.
+    """
+
+    decimal: str | None = None
+    na: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    codes: tuple[str, ...] = ()
+    id: str | None = None
+    by_line: bool = False
+
+
+def make_frame(contents: Contents, choices: Choices) -> pd.DataFrame:
+    """The frame of a file's contents. No column is refused here, since the model may not use it."""
+    if contents.index.name == LINE:
+        contents = _without_margins(contents, choices.by_line)
+    names = [column.name for column in contents.columns]
+    for option, wanted in (("text", choices.text), ("codes", choices.codes)):
+        for name in set(wanted) - set(names):
+            raise SORError(f"{option} names the column {name!r}, which is not there.{suggest(name, names)}")
+    decimal = contents.decimal or _decimal_mark(contents, choices)
+    arrays, facts = {}, {}
+    for k, column in enumerate(contents.columns):
+        if isinstance(column.values, Words):
+            arrays[k], facts[column.name] = _from_words(column.name, column.values, decimal, choices)
+        else:
+            arrays[k], facts[column.name] = _from_stored(column, column.values, choices)
+    frame = pd.DataFrame(arrays, contents.index, copy=False)
+    frame.columns = pd.Index(names)
+    if any(facts.values()):
+        # pandas copies attrs at every step, which for a string costs nothing.
+        frame.attrs[_FACTS] = json.dumps({name: known for name, known in facts.items() if known})
+    return frame
+
+
+def facts_of(frame: pd.DataFrame) -> dict[str, Facts]:
+    """The facts that `make_frame` left with a frame, by column."""
+    return json.loads(frame.attrs.get(_FACTS, "{}"))
+
+
+def _without_margins(contents: Contents, by_line: bool) -> Contents:
+    """A grid less its columns with no name that are empty, or that come first and hold row names."""
+    index = contents.index if by_line else pd.RangeIndex(len(contents.index))
+    columns = [column for column in contents.columns if column.name or _distinct_count(column)]
+    if columns and not columns[0].name and _distinct_count(columns[0]) == len(index):
+        first = columns.pop(0).values
+        if isinstance(first, Words) and not by_line and not all(map(words.is_integer, first.words)):
+            index = pd.Index(first.words)
+    named = [replace(column, name=column.name or f"V{k}") for k, column in enumerate(columns, 1)]
+    return replace(contents, columns=named, index=index)
+
+
+def _distinct_count(column: Column) -> int:
+    return len(column.values.words) if isinstance(column.values, Words) else column.values.nunique()
+
+
+def _decimal_mark(contents: Contents, choices: Choices) -> str | None:
+    """The mark that the columns show. If none does, it is a point, unless semicolons hint at a comma."""
+    unsettled = [column.values for column in contents.columns if column.name not in (*choices.text, choices.id)]
+    shown = words.decimal_mark((values.words for values in unsettled if isinstance(values, Words)), contents.sep)
+    return shown or (None if contents.sep == ";" else ".")
+
+
+def _from_words(name: str, column: Words, decimal: str | None, choices: Choices) -> tuple[ExtensionArray, Facts]:
+    if name == choices.id:
+        column = column.respelt(map(words.without_zero_fraction, column.words))
+    if name == choices.id or name in choices.text:
+        return column.filled(pd.Series(column.words)), {"text": True}
+    if (logicals := words.as_logicals(column)) is not None:
+        return column.filled(logicals), {}
+    if (numbers := words.as_numbers(column, decimal, choices.decimal is not None)) is None:
+        return column.filled(pd.Series(column.words)), {"untyped": True}
+    spellings = words.two_spellings(column.words, numbers) if numbers.dtype.kind == "f" else []
+    return column.filled(numbers), {"spellings": spellings} if spellings else {}
+
+
+def _from_stored(column: Column, values: pd.Series, choices: Choices) -> tuple[ExtensionArray, Facts]:
+    kind = pd.api.types.infer_dtype(values)
+    missing = list(column.missing)
+    if kind == "string":
+        # Padding is not part of a value, and most formats write a missing string as an empty one.
+        text = Words.of(values, ("", *choices.na))
+        values = pd.Series(text.filled(pd.Series(text.words, dtype=values.dtype)))
+    elif kind == "categorical":
+        values = values.cat.remove_categories([c for c in values.cat.categories if level_label(c) in choices.na])
+    elif kind in ("integer", "floating"):
+        missing += [(code, code) for code in words.plain_numbers(choices.na)]
+    elif kind in ("date", "datetime"):
+        values = _as_dates(values)
+    for low, high in missing:
+        values = values.mask(values.between(low, high).fillna(False))
+    if column.name in choices.text:
+        return values.astype(object).map(level_label, na_action="ignore").array, {"text": True}
+    if column.name in choices.codes or kind not in ("string", "integer", "floating"):
+        return values.array, {}
+    # Stata and SAS also label their missing values .a to .z, which are not codes of a numeric column.
+    codes = [code for code in column.labels if isinstance(code, str) == (kind == "string") and pd.notna(code)]
+    labels = {code: column.labels[code] for code in sorted(codes) if not any(a <= code <= b for a, b in missing)}
+    return _labelled(values, labels) if labels else (values.array, {})
+
+
+def _as_dates(values: pd.Series) -> pd.Series:
+    try:
+        return pd.to_datetime(values)
+    except ValueError:  # a year such as 9999 is out of range for pandas 2
+        return values
+
+
+def _labelled(values: pd.Series, labels: dict[Any, str]) -> tuple[ExtensionArray, Facts]:
+    """A factor with its levels in the order of their codes, if every value has a label. Otherwise the codes stay."""
+    counts = Counter(labels.values())
+    levels = [label if counts[label] == 1 else f"{label} ({level_label(code)})" for code, label in labels.items()]
+    facts: Facts = {"labels": list(zip(labels, levels, strict=True))}
+    places = pd.Index(list(labels)).get_indexer(values)
+    if np.any((places < 0) & values.notna()):
+        return values.array, facts
+    return pd.Categorical.from_codes(places, levels), facts

@@ -1,0 +1,72 @@
+"""Long text in which every line is one whole row. pandas parses it, to the result that `grid.from_rows` would give."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from pysor.data.columns import Column, Contents
+from pysor.data.rows import LINE
+from pysor.data.words import MISSING, Words, decimal_mark, is_number, lose_no_spelling
+from pysor.files.grid import Rows, header_line
+from pysor.files.options import Options
+
+_BLOCK = 2**18  # the bytes measured at once
+# Before 3.1, pandas' default may round the last digit of a float wrongly.
+_EXACT = {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".")[:2])] < [3, 1] else {}
+
+
+def read_regular(raw: bytes, sample: Rows, sep: str, options: Options) -> Contents | None:
+    """The columns, or None if the text is not regular. `sample` holds its first rows."""
+    if sep == " " or not sep.isascii() or len(sample) < 2 or 0 in sample:
+        return None
+    header = header_line(sample, options)
+    names, stream = [cell.strip() for cell in sample[header]], io.BytesIO(raw)
+    start = sum(len(stream.readline()) for _ in range(header))
+    if len(raw[:start].splitlines()) != header or (widths := _cell_widths(stream, sep, len(names))) is None:
+        return None
+    missing, body = MISSING + options.na, np.array([row for line, row in sample.items() if line > header], dtype=object)
+    if body.shape[1:] != (len(names),):
+        return None
+    unsettled = [k for k, name in enumerate(names) if name not in (*options.text, options.id)]
+    heads = {k: Words.of(body[:, k], missing).words for k in unsettled}
+    mark = options.decimal or decimal_mark(heads.values(), sep)
+    numeric = [k for k, words in heads.items() if all(map(is_number, words))]
+    settings = {"sep": sep, "names": range(len(names)), "nrows": len(widths), "skip_blank_lines": False, **_EXACT}
+    # Until the decimal mark is known, pandas gets one that no number has, and leaves the fractions as text.
+    settings |= {"skipinitialspace": True, "na_values": missing, "keep_default_na": False, "decimal": mark or "\1"}
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        stream.seek(start)
+        frame = pd.read_csv(stream, dtype={k: str for k in range(len(names)) if k not in numeric}, **settings)
+    if len(frame) != len(widths) or frame.isna().all(axis=1).any():
+        return None
+    values = {k: frame.pop(k) for k in range(len(names))}
+    if again := [k for k in numeric if not lose_no_spelling(values[k], widths[:, k])]:
+        stream.seek(start)
+        values |= pd.read_csv(stream, dtype=str, usecols=again, **settings).items()
+    for k in set(values) - set(numeric) | set(again):
+        values[k] = Words.of(values[k], missing)
+    columns = [Column(name, values[k]) for k, name in enumerate(names)]
+    return Contents(columns, pd.RangeIndex(len(widths), name=LINE) + header + 1, mark, sep)
+
+
+def _cell_widths(stream: io.BytesIO, sep: str, count: int) -> np.ndarray | None:
+    """The length of each cell (rows, count), modulo 256. None unless each line has `count` cells and paired quotes."""
+    blocks = []
+    while block := (stream.read(_BLOCK) + stream.readline()).rstrip(b"\r\n"):
+        text = np.frombuffer(block + b"\n", np.uint8)
+        line_ends, separators = text == ord("\n"), text == ord(sep)
+        if b'"' in block:
+            quoted = np.logical_xor.accumulate(text == ord('"'))
+            # A quote must open at the start of a cell, and close on the same line.
+            may_open = (separators | line_ends | (text == ord('"')))[:-1]
+            if (quoted & line_ends).any() or (quoted[1:] & ~quoted[:-1] & ~may_open).any():
+                return None
+            separators &= ~quoted
+        ends = np.flatnonzero(separators | line_ends)
+        if len(ends) != count * np.count_nonzero(line_ends) or not line_ends[ends[count - 1 :: count]].all():
+            return None
+        lengths = np.diff(ends, prepend=-1) - (text[ends - 1] == ord("\r"))
+        blocks.append(lengths.astype(np.uint8).reshape(-1, count))
+    return np.concatenate(blocks) if blocks and not stream.read(1) else None

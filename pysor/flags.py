@@ -1,0 +1,101 @@
+"""The flags of the commands: how each is parsed, and its help."""
+
+import argparse
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Flag(NamedTuple):
+    """A flag that `repeats` may be given several times."""
+
+    help: str
+    parse: Callable[[str], object] = str
+    repeats: bool = False
+
+
+def _boolean(text: str) -> bool:
+    if text.lower() in ("true", "t", "yes", "1"):
+        return True
+    if text.lower() in ("false", "f", "no", "0"):
+        return False
+    raise argparse.ArgumentTypeError(f"{text!r} is not true or false")
+
+
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _r_vector(text: str) -> str:
+    return f"c({text})"
+
+
+def _matrix(text: str) -> list[list[float]]:
+    try:
+        return [[float(cell) for cell in row.replace(",", " ").split()] for row in text.split(";")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write the rows as '1, 0.5; 0.5, 1', not {text!r}") from None
+
+
+# One for each argument of `sor` but `data`.
+MODEL_FLAGS = {
+    "y_formula": Flag("The model of interest, such as 'y ~ x * time'."),
+    "w1_formula": Flag("Z on the left, and the covariates of the auxiliary model on the right."),
+    "w2_formula": Flag("The covariates that multiply h(y) in the auxiliary model. The default is '~ 1'."),
+    "id": Flag("The column of subjects. Without it, each row is a subject."),
+    "waves": Flag("The column with each row's place in time, for the ordered correlation structures."),
+    "family": Flag("binomial (the default), poisson, negative_binomial, normal, gamma or inverse_gaussian."),
+    "y0": Flag("Accepted because R's function has it. It cancels from every estimate.", float),
+    "hfunc": Flag("h, as an R expression such as 'abs(y)' or 'ns(y, 4)'. The default is y itself."),
+    "support": Flag(
+        "The responses to sum or integrate over, as 0:25 or 'seq(-4, 4, by = 0.1)'. It is best left out.", _r_vector
+    ),
+    "pi1_pi0_ratio": Flag("P(sampled | Z = 1) / P(sampled | Z = 0), as a number or a column.", _number_or_column),
+    "init_beta": Flag("Starting values, as '-1, 0, 0'. They are never needed.", _r_vector),
+    "init_sig_2": Flag("The known variance or dispersion, under --est-var false.", float),
+    "weights": Flag("The column that multiplies each row's part in the equations. These are not sampling weights."),
+    "est_var": Flag("Whether to estimate the dispersion: true (the default) or false.", _boolean),
+    "CORSTR": Flag("independence (the default), exchangeable, ar1, m-dependent, unstructured, fixed or userdefined."),
+    "Mv": Flag("The order of m-dependent.", int),
+    "corr_mat": Flag("The matrix for fixed or userdefined, as '1, 0.5; 0.5, 1'.", _matrix),
+    "scale_fix": Flag("true takes the scale as 1 in the correlation, and false estimates it.", _boolean),
+    "link": Flag("A link other than the family's canonical one."),
+    "dispersion_formula": Flag("Covariates of the log dispersion, such as '~ time'."),
+    "cov_type": Flag("The standard errors: robust (the default), bias_reduced or bootstrap."),
+    "n_boot": Flag("The number of bootstrap samples.", int),
+    "seed": Flag("The seed of the bootstrap.", int),
+    "progress": Flag("Whether the bootstrap shows a progress bar.", _boolean),
+    "maxit": Flag("The most iterations of each stage.", int),
+    "tol": Flag("The fit has converged when its next step is shorter than this many standard errors.", float),
+}
+
+# One for each keyword of `read_table`.
+FILE_FLAGS = {
+    "sep": Flag("The character between cells. 'tab' is a tab, and ' ' is any run of spaces."),
+    "decimal": Flag("The decimal mark, '.' or ','. Once it is given, the other one may group thousands."),
+    "encoding": Flag("The encoding of the text, such as cp1250."),
+    "skip": Flag("The number of lines above the header.", int),
+    "na": Flag("A further spelling of a missing value, such as -99. Repeat the flag for more.", repeats=True),
+    "text": Flag("A column to keep as text. Repeat the flag for more.", repeats=True),
+    "sheet": Flag("The Excel sheet, the data frame in an .RData file, or the file in a zip archive."),
+    "codes": Flag("A column with value labels to keep as its codes. Repeat the flag for more.", repeats=True),
+}
+
+
+def flag_name(argument: str) -> str:
+    """The flag for an argument, such as --y-formula for y_formula."""
+    return "--" + argument.lower().replace("_", "-")
+
+
+def add_flags(parser: argparse.ArgumentParser, title: str, flags: dict[str, Flag]) -> None:
+    """Add the flags as one group of the help."""
+    group = parser.add_argument_group(title)
+    for argument, flag in flags.items():
+        name = flag_name(argument)
+        if flag.parse is _boolean:
+            group.add_argument(name, dest=argument, type=flag.parse, help=flag.help, nargs="?", const=True)
+        else:
+            action = "append" if flag.repeats else "store"
+            group.add_argument(name, dest=argument, type=flag.parse, help=flag.help, action=action)
