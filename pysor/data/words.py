@@ -22,6 +22,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other} '\u2019\u00a0\u202f][0-9]{{3}})+(?:[{mark}][0-9]*)?")
     for mark, other in (".,", ",.")
 }
+_LONGEST_LABEL = 14  # a fraction of more characters is a measurement, and not a label such as 1.10
 _WORDS_SEARCHED = 2000  # of each column, for its decimal mark
 
 
@@ -143,14 +144,17 @@ def lose_no_spelling(values: pd.Series, widths: np.ndarray) -> bool:
     numbers = values.to_numpy()
     if numbers.dtype.kind == "f" and (np.abs(numbers) >= LARGEST_EXACT).any():
         return False
-    by_width = [_distinct(numbers[widths == width]) for width in pd.unique(widths)]
-    return len(_distinct(np.concatenate(by_width))) == sum(map(len, by_width))
-
-
-def _distinct(numbers: np.ndarray) -> np.ndarray:
-    """The distinct numbers in an array, which is sorted in place to save memory. Each NaN is distinct."""
-    numbers.sort()
-    return numbers[np.append(True, numbers[1:] != numbers[:-1])]
+    if numbers.dtype.kind == "f":
+        checked = (widths <= _LONGEST_LABEL) | (numbers == np.rint(numbers))
+        numbers, widths = numbers[checked], widths[checked]
+    # Small whole numbers can serve as their own codes, which saves hashing them.
+    if numbers.dtype.kind == "i" and len(numbers) and 0 <= numbers.min() <= numbers.max() <= len(numbers):
+        codes = numbers
+    else:
+        codes = pd.factorize(numbers)[0]
+    width_of = np.zeros(len(numbers) + 2, widths.dtype)
+    width_of[codes] = widths
+    return bool(((width_of[codes] == widths) | (codes < 0)).all())
 
 
 def without_zero_fraction(word: str) -> str:

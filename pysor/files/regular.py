@@ -38,13 +38,13 @@ def read_regular(raw: bytes, sample: Rows, sep: str, options: Options) -> Conten
     settings |= {"skipinitialspace": True, "na_values": missing, "keep_default_na": False, "decimal": mark or "\1"}
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         stream.seek(start)
-        frame = pd.read_csv(stream, dtype={k: str for k in range(len(names)) if k not in numeric}, **settings)
+        frame = pd.read_csv(stream, dtype={k: object for k in range(len(names)) if k not in numeric}, **settings)
     if len(frame) != len(widths) or frame.isna().all(axis=1).any():
         return None
     values = {k: frame.pop(k) for k in range(len(names))}
     if again := [k for k in numeric if not lose_no_spelling(values[k], widths[:, k])]:
         stream.seek(start)
-        values |= pd.read_csv(stream, dtype=str, usecols=again, **settings).items()
+        values |= pd.read_csv(stream, dtype=object, usecols=again, **settings).items()
     for k in set(values) - set(numeric) | set(again):
         values[k] = Words.of(values[k], missing)
     columns = [Column(name, values[k]) for k, name in enumerate(names)]

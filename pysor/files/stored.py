@@ -18,7 +18,7 @@ from pysor.files.options import Options
 STATISTICAL = {
     "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "sav": rb"\$FL[23]",
-    "por": rb".{0,600}SPSSPORT",
+    "por": rb".{456,480}SPSSPORT|.{40,44}ASCII SPSS PORT FILE",
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
