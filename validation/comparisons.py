@@ -1,15 +1,21 @@
 """What the benchmark compares. To add a row to its page, add a `Comparison` to one of the lists at the end."""
 
+import atexit
+import shutil
+import sys
+import tempfile
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pysor
+from validation.reading import reading_cost, write_plain_file
 from validation.timing import NotInstalledError, Program, in_python, in_r
 from validation.workloads import FAMILIES, FORMULAS, MILLION_ROWS, MOST_VISITS, fresh_sample, model
 
@@ -104,6 +110,23 @@ def _long_support(family: str, subjects: int, support: np.ndarray) -> Comparison
     )
 
 
+@cache
+def _plain_file() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="pysor-bench-"))
+    atexit.register(shutil.rmtree, folder)
+    write_plain_file(folder / "plain.csv")
+    return folder / "plain.csv"
+
+
+def _reader(name: str) -> Program:
+    def cost() -> tuple[float, float]:
+        if sys.platform != "linux":
+            raise NotInstalledError("this is measured on Linux only")
+        return reading_cost(name, _plain_file())
+
+    return Program(name, seconds=lambda _: cost()[0], megabytes=lambda: cost()[1])
+
+
 STANDARD = [
     _beside_r_sor("binomial", 500),
     _beside_r_sor("poisson", 500),
@@ -114,6 +137,9 @@ STANDARD = [
     Comparison("poisson, 5,000 subjects", _statsmodels_gee(5000), _sor("poisson", 5000)),
     Comparison("poisson, a million rows", _sor("poisson", MILLION_ROWS), _plain_glm(MILLION_ROWS)),
     _ten_times_the_rows("poisson", "exchangeable"),
+    Comparison(
+        "a plain file of a million rows", _reader("read_table"), _reader("read_csv"), at_most=3, memory_at_most=2
+    ),
 ]
 
 _STRUCTURES = ("independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed", "userdefined")
