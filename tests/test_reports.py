@@ -92,7 +92,8 @@ def test_coefficient_names_are_unique(counts):
 
 
 def test_names_that_differ_in_a_space_are_different_coefficients(counts):
-    result = fit(counts.assign(site=np.array(["A", "de la", "dela"])[counts.id % 3]), y_formula="y ~ site")
+    with pytest.warns(pysor.DataWarning, match="differ only in spaces"):
+        result = fit(counts.assign(site=np.array(["A", "de la", "dela"])[counts.id % 3]), y_formula="y ~ site")
     np.testing.assert_allclose(result.contrast(result.coefnames)["estimate"], result.coefs)
 
 

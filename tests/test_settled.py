@@ -164,6 +164,18 @@ def test_later_changes_to_variables_and_data_do_not_reach_predictions(counts):
     pd.testing.assert_frame_equal(result.predict(), fitted)
 
 
+def test_a_function_that_sets_itself_up_on_its_first_call_keeps_that_setting(counts):
+    learned = {}
+
+    def centred(x):
+        return x - learned.setdefault(x.name if hasattr(x, "name") else "y", x.mean())
+
+    result = pysor.sor("y ~ centred(age)", "z ~ 1", id="id", family="poisson", hfunc=centred, data=counts)
+    assert sorted(learned.values()) == pytest.approx([counts.y.mean(), counts.age.mean()])
+    learned.clear()
+    assert result.predict({"age": [counts.age.mean()]}, scale="link").iloc[0, 0] == pytest.approx(result.coefs.iloc[0])
+
+
 def test_a_change_that_cannot_be_kept_out_is_refused(counts):
     settings, lock = types.ModuleType("settings"), threading.Lock()
     settings.cap = 2

@@ -82,7 +82,7 @@ class _Function:
     """h from a Python function of an array or of one number. Calling it on n responses gives (columns, n)."""
 
     def __init__(self, function: Callable[..., Any], y: np.ndarray) -> None:
-        self.function, self.text = snapshot(function), f"{getattr(function, '__name__', 'function')}(y)"
+        self.function, self.text = function, f"{getattr(function, '__name__', 'function')}(y)"
         try:
             self.takes_arrays = self._apply(y.copy()).ndim > 0
         except SORError:
@@ -91,6 +91,7 @@ class _Function:
         distinct = np.unique(y)
         self.probes = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _PROBES)).astype(int)]
         self.probed = self._values(self.probes).copy()
+        self.function = snapshot(function)  # after its first calls, in which it may have set itself up
 
     def _apply(self, y: Any) -> np.ndarray:
         try:

@@ -17,7 +17,6 @@ from pysor.formula.functions import FUNCTIONS, match_arguments, numpy_function
 from pysor.formula.labels import deparse
 from pysor.formula.own_functions import call_own, own_function
 from pysor.formula.scope import Unreachable
-from pysor.formula.snapshot import snapshot
 from pysor.formula.syntax import Node, Source
 from pysor.formula.values import Factor, Logical, Value, as_factor, from_python, from_text, take
 
@@ -133,15 +132,14 @@ def _as_fitted(name: str, context: Context) -> Value:
 
 def _find_function(name: str, context: Context) -> tuple[Callable[..., Any], bool]:
     """The function, and whether it is the caller's own."""
-    if name in context.memory.functions:
+    if context.replay and name in context.memory.functions:
         return context.memory.functions[name], True
     package, _, bare = name.rpartition("::")
     if name.startswith(("np.", "numpy.")):
         return numpy_function(name.partition(".")[2]), False
     own, note = own_function(name, context.scope)
     if own is not None:
-        context.memory.functions[name] = snapshot(own)
-        return context.memory.functions[name], True
+        return own, True
     if note is not None:
         context.memory.notes[name] = note
     if bare in FUNCTIONS and (not package or package in _PACKAGES):

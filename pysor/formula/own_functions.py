@@ -14,7 +14,7 @@ from pysor.formula.context import Context, Learner
 from pysor.formula.functions import FUNCTIONS
 from pysor.formula.labels import deparse
 from pysor.formula.scope import Unreachable
-from pysor.formula.snapshot import is_installed
+from pysor.formula.snapshot import is_installed, snapshot
 from pysor.formula.syntax import Node
 from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, from_python, take
 
@@ -65,10 +65,13 @@ def call_own(function: Callable[..., Any], node: Node, args: list[Value | None],
 
     given = [_to_python(arg) for arg in args]
     fitted, fitted_result = Learner(context, deparse(node)).learn(lambda: (given, call(list(map(_unwrap, given)))))
+    if not context.replay:
+        context.memory.functions[node.value] = snapshot(function)  # after a call, in which it may have set itself up
+        return fitted_result
     count = len(fitted_result)
     is_column = [item is not None and len(item) == count for item in fitted]
     # A summary of the fitted rows, such as a mean or a set of knots, stays as it was.
-    if not context.replay or count == 1 or not any(is_column):
+    if count == 1 or not any(is_column):
         return fitted_result
 
     def call_on(*row_sets: list[_Argument]) -> Value:

@@ -88,15 +88,16 @@ def _enclosing_functions(frame: FrameType) -> list[CodeType]:
     if not separator:
         return []
     for candidate in _candidates(frame, outermost):
-        if candidate.co_qualname == outermost and (nesting := _nesting(candidate, frame.f_code)):
+        if candidate.co_qualname in (outermost, "<module>") and (nesting := _nesting(candidate, frame.f_code)):
             return [code for code in nesting[1:] if _is_function(code)]
     return []
 
 
 def _candidates(frame: FrameType, qualified_name: str) -> Iterator[CodeType]:
-    """Code that may be that of the named function, from the quickest place to look to the slowest."""
+    """Code that may be that of the named function or of its module, from the quickest place to look to the slowest."""
     for outer in _stack(frame):
-        yield outer.f_code
+        if outer.f_globals is frame.f_globals:
+            yield outer.f_code
     first, *attributes = qualified_name.split(".")
     named: Any = frame.f_globals.get(first)
     for attribute in attributes:

@@ -2,8 +2,9 @@
 
 from pysor.simulate.designs import AVS, EAVS, ES, SRS, Design, Visits
 from pysor.simulate.performance import Study
+from pysor.simulate.plans import Analysis
 from pysor.simulate.populations import Cohort, Population, panel
-from pysor.simulate.studies import Analysis, study
+from pysor.simulate.studies import study
 
 __all__ = [
     "AVS",

@@ -11,13 +11,17 @@ from pysor.method.clusters import Clusters
 from pysor.method.families import Family, Normal
 from pysor.numerics.quadrature import reach
 from pysor.numerics.rows import part
+from pysor.simulate.streams import Streams
 
-_TERMS = 150
-_PAIRS = 2000
+_TERMS = 150  # of the Hermite series
+_PAIRS = 2000  # of rows, over which the correlation is averaged
+_MOST_DISTINCT_MEANS = 200
+_HIGHEST_LATENT = 0.985  # above this correlation the series needs more terms
 _GRID = np.linspace(-7.5, 7.5, 1501)
 
 
 def latent_normals(clusters: Clusters, structure: str, rho: float, generator: np.random.Generator) -> np.ndarray:
+    """A standard normal for each row, with the correlation `rho` within subjects."""
     values = generator.standard_normal(clusters.edges[-1])
     if structure == "exchangeable":
         values *= np.sqrt(1 - rho)
@@ -38,7 +42,7 @@ class Margins:
         if family.discrete:
             codes, distinct = pd.factorize(mean + 1j * phi)
             # With few distinct means, looking up thresholds is far quicker than a quantile function.
-            if len(distinct) <= 200:
+            if len(distinct) <= _MOST_DISTINCT_MEANS:
                 self.steps = [
                     (np.flatnonzero(codes == k), self._thresholds(v.real, v.imag)) for k, v in enumerate(distinct)
                 ]
@@ -85,7 +89,8 @@ def _inverse_gaussian(phi: np.ndarray, latent: np.ndarray) -> np.ndarray:
     side = np.where(latent < 0, 1, -1)
     tail = special.ndtr(side * latent)
     for _ in range(40):
-        y = np.exp(middle := (low + high) / 2)
+        middle = (low + high) / 2
+        y = np.exp(middle)
         root = np.sqrt(phi * y)
         beyond = special.ndtr(side * (y - 1) / root) + side * np.exp(2 / phi + special.log_ndtr(-(y + 1) / root))
         below = side * (beyond - tail) < 0
@@ -99,22 +104,22 @@ def latent_correlation(margins: Margins, clusters: Clusters, structure: str, tar
         return target
     from scipy.optimize import brentq
 
-    generator, sizes = np.random.default_rng(0), clusters.sizes
+    generator, sizes = Streams(0).generator("pairs"), clusters.sizes
     pairs = (sizes - 1.0) * (sizes if structure == "exchangeable" else 1)
     chosen = generator.choice(len(sizes), _PAIRS, p=pairs / pairs.sum())
     if structure == "exchangeable":
         first = generator.integers(sizes[chosen])
         second = (first + generator.integers(1, sizes[chosen])) % sizes[chosen]
     else:
-        second = (first := generator.integers(sizes[chosen] - 1)) + 1
+        first = generator.integers(sizes[chosen] - 1)
+        second = first + 1
     rows = (clusters.edges[chosen] + np.array([first, second])).ravel()
     # Means within a percent share their coefficients, which barely change over that range.
     keys = np.log(margins.mean[rows]).round(2) + 1j * np.log(part(margins.phi, rows)).round(2)
     _, examples, which = np.unique(keys, return_index=True, return_inverse=True)
     coefficients = np.array([margins.hermite(row) for row in rows[examples]])[which].reshape(2, _PAIRS, -1)
     series = np.polynomial.Polynomial(np.append(0, (coefficients[0] * coefficients[1]).mean(axis=0)))
-    if series(0.985) < target:
-        raise SORError(
-            f"correlation={target:g} is out of reach: responses with these means allow about {series(0.985):.2f}."
-        )
-    return float(brentq(series - target, 0, 0.985))
+    highest = series(_HIGHEST_LATENT)
+    if highest < target:
+        raise SORError(f"correlation={target:g} is out of reach: responses with these means allow about {highest:.2f}.")
+    return float(brentq(series - target, 0, _HIGHEST_LATENT))

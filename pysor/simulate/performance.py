@@ -1,7 +1,7 @@
 """How the estimators of a study did, with Monte Carlo errors."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,34 +11,71 @@ from pysor.results.printing import Block, Printable, figures
 _KEYS = ["design", "analysis", "term"]
 
 
+class Outcome(NamedTuple):
+    """One fit of a study. `cause` says why it failed; then it has no estimates."""
+
+    design: str
+    analysis: str
+    replicate: int
+    cause: str | None = None
+    terms: Sequence[str] = ()
+    estimates: Sequence[float] = ()
+    errors: Sequence[float] = ()
+
+
 class Study(Printable):
-    """The result of `study`.
+    """How the estimators did in a replicated study, as `study` returns it. It prints as a table.
 
     Attributes:
-        estimates: Each replicate's estimates and standard errors.
-        failures: Each fit that failed, with its cause.
-        truth: What bias and coverage are measured against.
+        estimates: A row for each design, analysis, replicate and term, with its `estimate` and `std_error`.
+        failures: A row for each fit that failed, with its `cause`. These fits are left out of the figures.
+        truth: The coefficients that bias and coverage are measured against.
+
+    Examples:
+        >>> people = simulate.panel(2000, visits=3, x=0.3)
+        >>> population = simulate.Population(people, "y ~ x", [-1, 0.5], marker="plogis(-3 + 3 * y)")
+        >>> model = {"y_formula": "y ~ x", "w1_formula": "z ~ x + I(time > 0)", "w2_formula": "~ I(time > 0)"}
+        >>> result = simulate.study(population, [simulate.AVS(300)], model, replicates=4, progress=False)
+        >>> len(result.estimates), len(result.failures)
+        (24, 0)
     """
 
     def __init__(
         self,
-        records: list[tuple[Any, ...]],
+        outcomes: Sequence[Outcome],
         pairs: list[tuple[str, str]],
         truth: pd.Series,
         reference: tuple[str, str],
         critical: float,
     ) -> None:
         self.truth, self._pairs, self._reference, self._critical = truth, pairs, reference, critical
-        self.failures = pd.DataFrame(
-            [r[:4] for r in records if r[3]], columns=["design", "analysis", "replicate", "cause"]
-        )
-        self.estimates = pd.DataFrame(
-            [(*r[:3], *row) for r in records if not r[3] for row in zip(*r[4:], strict=True)],
-            columns=["design", "analysis", "replicate", "term", "estimate", "std_error"],
-        )
+        keys = ["design", "analysis", "replicate"]
+        failures = [(fit.design, fit.analysis, fit.replicate, fit.cause) for fit in outcomes if fit.cause]
+        self.failures = pd.DataFrame(failures, columns=[*keys, "cause"])
+        estimates = [
+            (fit.design, fit.analysis, fit.replicate, *coefficient)
+            for fit in outcomes
+            for coefficient in zip(fit.terms, fit.estimates, fit.errors, strict=True)
+        ]
+        self.estimates = pd.DataFrame(estimates, columns=[*keys, "term", "estimate", "std_error"])
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each design, analysis and coefficient. Each `*_mcse` is a Monte Carlo standard error."""
+        """Return the figures of the study, with a row for each design, analysis and coefficient.
+
+        Returns:
+            `truth`, and the numbers of `fits` and of `failed` fits. `bias` is the mean estimate minus the truth, `sd`
+            the standard deviation of the estimates, and `mean_se` their mean standard error. `coverage` is the share of
+            intervals that hold the truth, and `power` the share that leave out 0. `efficiency` is the reference's
+            variance over this one's. Each `*_mcse` is a Monte Carlo standard error.
+
+        Examples:
+            >>> people = simulate.panel(2000, visits=3, x=0.3)
+            >>> population = simulate.Population(people, "y ~ x", [-1, 0.5], marker="plogis(-3 + 3 * y)")
+            >>> model = {"y_formula": "y ~ x", "w1_formula": "z ~ x + I(time > 0)", "w2_formula": "~ I(time > 0)"}
+            >>> result = simulate.study(population, [simulate.AVS(300)], model, replicates=4, progress=False)
+            >>> result.tidy().query("term == 'x'")["analysis"].tolist()
+            ['naive', 'IPW', 'SOR']
+        """
         groups = dict(iter(self.estimates.groupby(_KEYS, sort=False)))
         rows = []
         for pair in self._pairs:
@@ -57,16 +94,19 @@ class Study(Printable):
     def _blocks(self) -> Sequence[Block]:
         table = self.tidy()
         columns = {"truth": figures(table["truth"], 3)}
-        for name, scale, digits in (("bias", 1, None), ("coverage", 100, 1), ("power", 100, 1), ("efficiency", 1, 2)):
-            parts = [table[name], table[f"{name}_mcse"]]
-            shown = [
-                [f"{scale * value:.{digits}f}" for value in part] if digits else figures(part, 4) for part in parts
-            ]
-            columns[name + " %" * (scale == 100)] = [f"{value} ({error})" for value, error in zip(*shown, strict=True)]
+        biases = zip(figures(table["bias"]), figures(table["bias_mcse"]), strict=True)
+        columns["bias"] = [f"{bias} ({error})" for bias, error in biases]
+        columns["coverage %"] = _with_errors(100 * table["coverage"], 100 * table["coverage_mcse"], 1)
+        columns["power %"] = _with_errors(100 * table["power"], 100 * table["power_mcse"], 1)
+        columns["efficiency"] = _with_errors(table["efficiency"], table["efficiency_mcse"], 2)
         columns["failed"] = [*map(str, table["failed"])]
         labels = table["design"] + ", " + table["analysis"] + ": " + table["term"]
         heading = f"Monte Carlo errors are in brackets. Efficiency is relative to {', '.join(self._reference)}."
         return [heading, pd.DataFrame(columns, list(labels))]
+
+
+def _with_errors(values: pd.Series, errors: pd.Series, digits: int) -> list[str]:
+    return [f"{value:.{digits}f} ({error:.{digits}f})" for value, error in zip(values, errors, strict=True)]
 
 
 def _accuracy(own: pd.DataFrame, truth: float, critical: float) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """What a study samples from: a simulated population, or a cohort that the user has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,46 +11,56 @@ import pandas as pd
 from pysor.data import vectors
 from pysor.data.arguments import finite_numbers, number, whole_number
 from pysor.data.call import family_of, link_name
-from pysor.data.clusters import Layout, lay_out
+from pysor.data.clusters import lay_out
 from pysor.data.frame import model_frame
-from pysor.data.response import marker as marker_of
 from pysor.data.table import Table
-from pysor.errors import SORError, choose, listing, suggest
-from pysor.formula.context import Context, Memory
+from pysor.errors import SORError, choose, listing, suggest, warn
 from pysor.formula.design import build_design
-from pysor.formula.evaluate import evaluate
 from pysor.formula.scope import caller_variables
-from pysor.formula.syntax import Source, check_depth, names_in, parse
+from pysor.formula.syntax import Source
 from pysor.formula.terms import read_formula
-from pysor.formula.values import Factor
 from pysor.method.correlation import Correlation
+from pysor.method.families import Family
 from pysor.method.links import LINKS
 from pysor.simulate.copula import Margins, latent_correlation, latent_normals
+from pysor.simulate.markers import Marker, MarkerRule
+from pysor.simulate.rows import RowOrder
+from pysor.simulate.streams import Streams
 
-Marker = str | Callable[[pd.DataFrame], Any]
-
-
-def generator_of(seed: Any, purpose: str = "") -> np.random.Generator:
-    """Each purpose has its own stream, or one seed used twice would make the responses copy the covariates."""
-    if isinstance(seed, np.random.Generator):
-        return seed
-    return np.random.default_rng([whole_number("seed", seed, 0), *purpose.encode()])
+_MOST_SUBJECTS = 10**8
 
 
 def panel(subjects: int, visits: Any, *, seed: Any = 0, **covariates: Any) -> pd.DataFrame:
-    """Covariates for a population: `id`, `time` from 0, and any that stay fixed within a subject.
+    """Make the covariates of a population, with a row for each visit.
 
-    `visits` is a number, or several that are equally likely. A covariate is the probability of a 0/1 variable, or a
-    function of a random generator and the number of subjects.
+    Args:
+        subjects: The number of subjects.
+        visits: The number of visits of each, or several numbers that are equally likely.
+        seed: A whole number, or a numpy generator.
+        **covariates: Columns that stay fixed within a subject. Each is the probability of a 0/1 variable, or a
+            function that takes a random generator and the number of subjects, and returns a value for each.
+
+    Returns:
+        A frame with `id` from 1, `time` from 0, and the covariates.
+
+    Examples:
+        >>> people = simulate.panel(100, visits=3, girl=0.5, age=lambda rng, n: rng.normal(10, 2, n))
+        >>> len(people), list(people)
+        (300, ['id', 'time', 'girl', 'age'])
     """
-    generator, count = generator_of(seed, "panel"), whole_number("subjects", subjects, 1, 10**8)
-    sizes = generator.choice([whole_number("visits", size, 1) for size in finite_numbers("visits", visits)], count)
+    streams = Streams.from_seed(seed, "panel")
+    count = whole_number("subjects", subjects, 1, _MOST_SUBJECTS)
+    choices = [whole_number("visits", size, 1) for size in finite_numbers("visits", visits)]
+    sizes = streams.generator("visits").choice(choices, count)
     ids = np.repeat(np.arange(count), sizes)
-    columns = {"id": ids + 1, "time": np.arange(len(ids)) - (np.cumsum(sizes) - sizes)[ids]}
+    first_rows = np.cumsum(sizes) - sizes
+    columns = {"id": ids + 1, "time": np.arange(len(ids)) - first_rows[ids]}
     for name, given in covariates.items():
-        values = np.asarray(
-            given(generator, count) if callable(given) else 1 * (generator.random(count) < number(name, given, 0, 1))
-        )
+        generator = streams.generator("covariate", name)
+        if callable(given):
+            values = np.asarray(given(generator, count))
+        else:
+            values = (generator.random(count) < number(name, given, 0, 1)).astype(int)
         if values.shape != (count,) or name in columns:
             raise SORError(
                 f"The covariate {name!r} must have a new name, and one value for each of the {count:,} subjects."
@@ -60,10 +70,9 @@ def panel(subjects: int, visits: Any, *, seed: Any = 0, **covariates: Any) -> pd
 
 
 class Pool(ABC):
-    """Rows sorted by subject, and the rule that gives Z."""
+    """What a design draws from: rows sorted by subject, and the rule that gives Z."""
 
-    def __init__(self, data: Any, id: str, marker: Marker, level: str, z: str) -> None:
-        table = Table(data)
+    def __init__(self, table: Table, id: str, marker: Marker, level: str, z: str) -> None:
         if not table.columns:
             raise SORError("data must be a frame with a row for each visit.")
         if not isinstance(id, str):
@@ -73,97 +82,98 @@ class Pool(ABC):
             raise SORError(
                 f"The data must have rows, each with its id, but {id!r} is missing in {(codes < 0).sum():,}."
             )
-        layout: Layout = lay_out(codes, None, codes >= 0, Correlation(), pd.RangeIndex(len(codes)))
+        layout = lay_out(codes, None, codes >= 0, Correlation(), pd.RangeIndex(len(codes)))
         frame = pd.DataFrame({name: table.raw(name) for name in dict.fromkeys([*table.columns, id])})
-        self._data, self._clusters = frame.take(layout.rows).reset_index(drop=True), layout.clusters
-        self._id, self._z, self._marker = id, z, marker
+        if z in frame and not (isinstance(marker, str) and marker == z):
+            raise SORError(f"The data already has a column {z!r}. Name the marker's column with z=.")
+        self._data = frame.take(layout.rows).reset_index(drop=True)
+        self._order = RowOrder(frame.index, layout.rows)
+        self._clusters, self._id, self._z = layout.clusters, id, z
         self._by_subject = choose("level", level, ("subject", "observation")) == "subject"
-        self._memory: Memory | None = None
-        self._strata: dict[Any, np.ndarray] = {}
-        if not (isinstance(marker, str) or callable(marker)):
-            raise SORError(
-                'marker must give P(Z = 1), as an expression such as "plogis(-3 + y)" or a function of the frame.'
-            )
+        deciding_rows = self._clusters.edges[:-1] if self._by_subject else np.arange(len(frame))
+        self._marker = MarkerRule(marker, self._order, deciding_rows)
+        self._strata: dict[tuple[tuple[str, ...], bool], np.ndarray] = {}
 
     @abstractmethod
-    def _responses(self, generator: np.random.Generator) -> dict[str, np.ndarray]: ...
+    def _responses(self, streams: Streams) -> dict[str, np.ndarray]: ...
 
-    def _draw(self, generator: np.random.Generator, scope: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
-        """The columns that are new in each replicate."""
-        drawn = self._responses(generator)
-        rows: Any = self._clusters.edges[:-1] if self._by_subject else slice(None)
-        if isinstance(self._marker, str):
-            source = Source("marker", self._marker)
-            check_depth(tree := parse(source), source)
-            names = names_in(tree)
-            wanted = [name for name in [*self._data, *drawn] if name in names or self._memory is None]
-            table = Table(
-                {name: drawn[name][rows] if name in drawn else self._data[name].array[rows] for name in wanted}
-            )
-            context = Context(table, scope or {}, self._memory or Memory(), replay=self._memory is not None)
-            chance, self._memory = evaluate(tree, source, context), context.memory
-            if isinstance(chance, Factor):
-                chance = marker_of(self._marker, chance, self._data.index, rows).values
-            chance = getattr(chance, "values", chance)
-        else:
-            chance = self._marker(self._data.assign(**drawn).iloc[rows])
-        count = len(self._clusters) if self._by_subject else len(self._data)
-        chance = vectors.numeric(chance, "marker")
-        if len(chance) not in (1, count):
-            raise SORError(f"marker gave {len(chance):,} values for {count:,} rows.")
-        rule = "It must be a probability, or 0 and 1, with none missing."
-        vectors.require((chance >= 0) & (chance <= 1), chance, self._data.index, rows, "marker", rule)
-        z = (generator.random(count) < chance).astype(np.int8)
+    def _draw(self, streams: Streams, scope: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+        """The columns that are new in each replicate.
+
+        Each has a stream under its own name, so that one draw can be the data of another with the same seed.
+        """
+        drawn = self._responses(streams)
+        chance = self._marker.probabilities(self._data, drawn, scope or {})
+        z = (streams.generator("marker", self._z).random(len(chance)) < chance).astype(np.int8)
         return drawn | {self._z: self._clusters.spread(z) if self._by_subject else z}
 
-    def _check_marker(self) -> None:
-        """Try the marker once, which also fixes any of the caller's variables and any means in it."""
-        if self._z in self._data and not (isinstance(self._marker, str) and self._marker == self._z):
-            raise SORError(f"The data already has a column {self._z!r}. Name the marker's column with z=.")
-        self._draw(np.random.default_rng(0), caller_variables())
+    def _try_marker(self) -> None:
+        """Draw once, which finds mistakes early, and fixes the marker's variables and any means in it."""
+        self._draw(Streams(0, ("trial",)), caller_variables())
 
     def _stratum_codes(self, by: tuple[str, ...], by_subject: bool) -> np.ndarray:
         """0, 1, ... for each subject's stratum, or each row's."""
-        if (by, by_subject) not in self._strata:
-            for name in by:
-                if name not in self._data:
-                    raise SORError(
-                        f"The design is stratified by {name!r}, which is not a covariate.{suggest(name, self._data)}"
-                    )
-                if self._data[name].isna().any():
-                    raise SORError(f"The design is stratified by {name!r}, which has missing values.")
-            codes = (
-                self._data.groupby(list(by), observed=True).ngroup().to_numpy()
-                if by
-                else np.zeros(len(self._data), int)
-            )
-            if by_subject and (codes != self._clusters.spread(codes[self._clusters.edges[:-1]])).any():
+        if (by, by_subject) in self._strata:
+            return self._strata[by, by_subject]
+        for name in by:
+            if name not in self._data:
+                raise SORError(
+                    f"The design is stratified by {name!r}, which is not a covariate.{suggest(name, self._data)}"
+                )
+            if self._data[name].isna().any():
+                raise SORError(f"The design is stratified by {name!r}, which has missing values.")
+        codes = np.zeros(len(self._data), dtype=int)
+        if by:
+            codes = self._data.groupby(list(by), observed=True).ngroup().to_numpy()
+        if by_subject:
+            first = codes[self._clusters.edges[:-1]]
+            if (codes != self._clusters.spread(first)).any():
                 raise SORError(f"Subjects cannot be stratified by {listing(by)}, which changes within a subject.")
-            self._strata[by, by_subject] = codes[self._clusters.edges[:-1]] if by_subject else codes
-        return self._strata[by, by_subject]
+            codes = first
+        self._strata[by, by_subject] = codes
+        return codes
 
     def draw(self, seed: Any = 0) -> pd.DataFrame:
-        """The whole of it, with Z."""
-        return self._data.assign(**self._draw(generator_of(seed, "everyone")))
+        """Draw everyone, with no sampling.
+
+        Args:
+            seed: A whole number, or a numpy generator.
+
+        Returns:
+            The data in its own order and with its own index, with Z and, for a population, the response.
+
+        Examples:
+            >>> people = simulate.panel(1000, visits=3, x=0.3)
+            >>> population = simulate.Population(people, "y ~ x", [-1, 0.5], marker="plogis(-2 + 3 * y)")
+            >>> list(population.draw(seed=1))
+            ['id', 'time', 'x', 'y', 'z']
+        """
+        everyone = self._data.assign(**self._draw(Streams.from_seed(seed, "everyone")))
+        return self._order.as_given(everyone, np.argsort(self._order.places))
 
 
 class Cohort(Pool):
-    """A complete cohort of the user's, to draw designs from.
+    """A complete cohort of your own, to draw designs from.
 
     Args:
-        data: The cohort, with its responses.
-        marker: The column that holds Z; or P(Z = 1), as an R expression or a function of the frame, drawn afresh
-            for each sample.
-        id: The column of subjects.
+        data: The cohort, with its responses. Within a subject, the rows must be in order of time.
+        marker: The column that holds Z. Or P(Z = 1), as an R expression or a function of the frame, from which Z is
+            drawn afresh for each sample.
+        id: The name of the column of subjects.
         level: "subject" takes Z from each subject's first row, and "observation" gives each row its own.
         z: The name of Z's column in the samples.
+
+    Examples:
+        >>> cohort = simulate.Cohort(data[["id", "time", "symptoms"]], marker="plogis(-2 + symptoms)")
+        >>> list(simulate.AVS(100).draw(cohort))
+        ['id', 'time', 'symptoms', 'z', 'ratio', 'pi0']
     """
 
     def __init__(self, data: Any, *, marker: Marker, id: str = "id", level: str = "subject", z: str = "z") -> None:
-        super().__init__(data, id, marker, level, z)
-        self._check_marker()
+        super().__init__(Table(data), id, marker, level, z)
+        self._try_marker()
 
-    def _responses(self, generator: np.random.Generator) -> dict[str, np.ndarray]:
+    def _responses(self, streams: Streams) -> dict[str, np.ndarray]:
         return {}
 
 
@@ -171,15 +181,29 @@ class Population(Pool):
     """Fixed covariates, on which correlated responses and Z are drawn afresh for each sample.
 
     Args:
-        data: The covariates, such as `panel` makes.
+        data: The covariates, such as `panel` makes. Within a subject, the rows must be in order of time.
         formula: The true model, such as "y ~ x * time".
         coefs: Its coefficients, in R's order or by name.
-        family, link: As in `sor`.
+        marker: P(Z = 1), as an R expression or a function of the frame. It may use the response.
+        family: The distribution of the response, as in `sor`.
+        link: A link other than the family's canonical one.
         dispersion: The variance for the normal family, or the dispersion of another: a number or a column's name.
         trials: For the binomial family, the number of trials: a number or a column's name.
-        correlation: That of the responses themselves, averaged over pairs (adjacent pairs, for "ar1").
+        correlation: The correlation of the responses themselves, averaged over pairs (adjacent pairs, for "ar1").
         structure: "exchangeable" or "ar1".
-        marker, id, level, z: As in `Cohort`.
+        id: The name of the column of subjects.
+        level: "subject" takes Z from each subject's first row, and "observation" gives each row its own.
+        z: The name of Z's column in the samples.
+
+    Attributes:
+        coefs: The true coefficients, by name.
+        latent_correlation: The parameter of the Gaussian copula that gives the responses their correlation.
+
+    Examples:
+        >>> people = simulate.panel(1000, visits=3, x=0.3)
+        >>> population = simulate.Population(people, "y ~ x", [-1, 0.5], correlation=0.3, marker="plogis(-2 + 3 * y)")
+        >>> population.coefs.to_dict()
+        {'(Intercept)': -1.0, 'x': 0.5}
     """
 
     def __init__(
@@ -199,29 +223,25 @@ class Population(Pool):
         level: str = "subject",
         z: str = "z",
     ) -> None:
-        super().__init__(data, id, marker, level, z)
-        kind, table = family_of(family), Table(self._data)
-        parsed = read_formula(Source("formula", formula), table.columns)
+        table = Table(data)
+        super().__init__(table, id, marker, level, z)
+        kind = family_of(family)
+        parsed = read_formula(Source("formula", formula), list(self._data))
         if parsed.response is None or parsed.response.kind != "name":
             raise parsed.source.error(0, 'this needs a name for the response on its left, as in "y ~ x".')
         self._y, parsed = parsed.response.value, replace(parsed, response=None)
+        # The formula sees the rows in the caller's order, which is that of the caller's vectors.
         frame = model_frame([parsed], table, caller_variables())
         if not frame.kept.all():
-            raise SORError(f"A population's covariates must be complete. {frame.notes[0]}")
-        design = build_design(parsed, frame.values, len(self._data), drop_unused=True)
+            raise SORError(f"A population's covariates must be complete. {' '.join(map(str, frame.notes))}")
+        warn(*frame.notes, *frame.memory.notes.values())
+        design = build_design(parsed, frame.select(self._order.places), len(self._data), drop_unused=True)
         self._basis, self._family, self._link = frame.memory, kind.name, link_name(kind, link)
         self.coefs = named_coefficients(coefs, design.names)
-        if (dispersion != 1 and not kind.has_dispersion) or (trials != 1 and kind.name != "binomial"):
-            raise SORError(f"family={kind.name!r} has no {'trials' if trials != 1 else 'dispersion'} to set.")
-        name, given = ("trials", trials) if kind.name == "binomial" else ("dispersion", dispersion)
-        phi: Any = (
-            vectors.numeric(table.vector(given, name, {}), name) if isinstance(given, str) else number(name, given, 0)
-        )
-        if not np.all((phi > 0) & ((phi % 1 == 0) | (name != "trials"))):
-            raise SORError(f"{name} must be positive{' and whole' * (name == 'trials')} in every row.")
+        phi = _dispersion_or_trials(kind, dispersion, trials, Table(self._data))
         with np.errstate(all="ignore"):
             eta = self.coefs.to_numpy() @ design.columns + (0 if design.offset is None else design.offset)
-            mean = LINKS[self._link].inverse(eta)[0] * (phi if name == "trials" else 1)
+            mean = LINKS[self._link].inverse(eta)[0] * (phi if kind.name == "binomial" else 1)
         if not kind.admits(mean, phi):
             raise SORError(
                 f"These coefs give means from {mean.min():.3g} to {mean.max():.3g}, which family={kind.name!r} cannot "
@@ -229,21 +249,44 @@ class Population(Pool):
             )
         if number("correlation", correlation, below=1) < 0:
             raise SORError(f"correlation must be from 0 to below 1, not {correlation:g}.")
-        self._margins, self._structure = (
-            Margins(kind, mean, phi),
-            choose("structure", structure, ("exchangeable", "ar1")),
-        )
+        self._margins = Margins(kind, mean, phi)
+        self._structure = choose("structure", structure, ("exchangeable", "ar1"))
         self.latent_correlation = latent_correlation(self._margins, self._clusters, self._structure, correlation)
-        self._check_marker()
+        self._try_marker()
 
-    def _responses(self, generator: np.random.Generator) -> dict[str, np.ndarray]:
+    def _responses(self, streams: Streams) -> dict[str, np.ndarray]:
+        generator = streams.generator("response", self._y)
         values = self._margins(latent_normals(self._clusters, self._structure, self.latent_correlation, generator))
         return {self._y: values.astype(int) if self._margins.family.discrete else values}
 
 
+def _dispersion_or_trials(family: Family, dispersion: Any, trials: Any, table: Table) -> np.ndarray | float:
+    """The family's parameter besides its mean: one number, or one for each row."""
+    binomial = family.name == "binomial"
+    name, given = ("trials", trials) if binomial else ("dispersion", dispersion)
+    for argument, value in (("trials", trials), ("dispersion", dispersion)):
+        if np.ndim(value):
+            raise SORError(f"{argument} must be a number or a column's name. Make the vector a column of the data.")
+    if trials != 1 and not binomial:
+        raise SORError(f"family={family.name!r} has no trials to set.")
+    if dispersion != 1 and not family.has_dispersion:
+        raise SORError(f"family={family.name!r} has no dispersion to set.")
+    values = vectors.numeric(table.vector(given, name, {}), name) if isinstance(given, str) else number(name, given, 0)
+    if not np.all(values > 0):
+        raise SORError(f"{name} must be positive in every row.")
+    if binomial and np.any(values % 1 != 0):
+        raise SORError("trials must be a whole number in every row.")
+    return values
+
+
 def named_coefficients(coefs: Any, names: tuple[str, ...]) -> pd.Series:
-    by_name = hasattr(coefs, "items")
-    values = finite_numbers("coefs", [dict(coefs).get(name, 0) for name in names] if by_name else coefs)
-    if len(values) != len(names) or (by_name and set(dict(coefs)) != set(names)):
-        raise SORError(f"coefs must have one value for each of: {listing(names, 30)}.")
+    """Coefficients that were given in order or by name, as a Series in the order of `names`."""
+    mismatch = SORError(f"coefs must have one value for each of: {listing(names, 30)}.")
+    if hasattr(coefs, "items"):
+        if set(dict(coefs)) != set(names):
+            raise mismatch
+        coefs = [coefs[name] for name in names]
+    values = finite_numbers("coefs", coefs)
+    if len(values) != len(names):
+        raise mismatch
     return pd.Series(values, list(names), name="coefs")
