@@ -4,12 +4,15 @@ import io
 import json
 import subprocess
 import sys
+from inspect import signature
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import pysor
 from pysor.cli import main
+from pysor.flags import FILE_FLAGS, MODEL_FLAGS
 from pysor.results.printing import to_csv
 from tests.samples import fit
 
@@ -112,3 +115,31 @@ def test_an_id_written_as_a_float_is_the_same_id(command, counts, capsys):
     mixed = counts.assign(id=counts.id.astype(str) + np.where(counts.time > 1, ".0", ""))
     assert main(command("--format", "json", data=mixed)) == 0
     assert json.loads(capsys.readouterr().out)["n_clusters"] == counts.id.nunique()
+
+
+def test_the_flags_are_the_arguments():
+    assert set(MODEL_FLAGS) == set(signature(pysor.sor).parameters) - {"data"}
+    assert set(FILE_FLAGS) == set(signature(pysor.read_table).parameters) - {"path"}
+
+
+def test_every_format_says_which_level_is_one(command, counts, capsys):
+    data = counts.assign(z=counts.z.map({0: "no", 1: "yes"}))
+    coding = "z is 1 for 'yes' and 0 for 'no'."
+    for output_format in ("text", "csv", "json"):
+        assert main(command("--format", output_format, data=data)) == 0
+        out, err = capsys.readouterr()
+        assert coding in out and not err
+    assert json.loads(out)["coding"] == [coding]
+
+
+def test_csv_is_utf8_on_any_console(command, counts, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    data = counts.assign(x=counts.x.map({0: "Aarhus", 1: "Łódź"}))
+    assert main(command("--format", "csv", data=data)) == 0
+    assert pd.read_csv(io.BytesIO(console.buffer.getvalue()))["term"][1] == "xŁódź"
+
+
+def test_codes_are_kept_by_a_flag(tmp_path, counts, capsys):
+    counts.to_stata(path := tmp_path / "study.dta", value_labels={"time": {k: f"Year {k}" for k in range(4)}})
+    assert main(["fit", str(path), *FLAGS, "--codes", "time", "--format", "json"]) == 0
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["coefs"], fit(counts).coefs)

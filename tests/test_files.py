@@ -142,9 +142,12 @@ def test_excel(tmp_path):
         pd.DataFrame(EXPECTED).to_excel(book, sheet_name="visits", index=False, startrow=2, startcol=1, na_rep="NA")
         book.sheets["visits"]["A1"] = "The study"
         pd.DataFrame({"id": ["007", "7"]}).to_excel(book, sheet_name="ids", index=False)
+        pd.DataFrame([[2019, 2020], [1, 2]]).to_excel(book, sheet_name="late", index=False, startrow=3, startcol=2)
     with pytest.raises(pysor.SORError, match=r"several sheets: visits, ids.*--sheet"):
         pysor.read_table(path)
     assert_clean(pysor.read_table(path, sheet="visits"))
+    assert_clean(pysor.read_table(path, sheet="visits", skip=2))
+    assert pysor.read_table(path, sheet="late", skip=4).columns.tolist() == ["2019", "2020"]
     assert pysor.read_table(path, sheet="ids").id.tolist() == ["007", "7"]
 
 
@@ -230,3 +233,17 @@ def test_two_spellings_of_a_fraction_are_warned_of(read):
     with pytest.warns(pysor.DataWarning, match=r"'1.10' and '1.1' in column 'id'"):
         use(read("id,y\n1.1,1\n1.10,2\n"), "~ id")
     assert use(read("id,y\n19,1\n19.0,2\n"), "~ id").id.tolist() == [19, 19]
+
+
+@pytest.mark.parametrize("sep", [",", "\t", ";"])
+@pytest.mark.parametrize("last", [3, 9])
+def test_stray_quotes_never_swallow_rows_in_silence(read, sep, last):
+    notes = {2: '"feels better', last: 'height 52"'}
+    rows = [f"{k}{sep}{notes.get(k, 'ok')}{sep}0\n" for k in range(12)]
+    with pytest.warns(pysor.DataWarning, match=f"one row of lines 4 to {last + 2}"):
+        read(f"id{sep}note{sep}y\n" + "".join(rows))
+
+
+def test_a_cell_may_be_long_or_have_several_lines(read):
+    notes = ["word " * 30_000 + "end", "tired, pale, thin\nseen again, well, happy"]
+    assert read(pd.DataFrame({"id": [1, 2], "note": notes}).to_csv(index=False)).note.tolist() == notes

@@ -23,6 +23,7 @@ FORMS = {
     "nullable ids past 2^53": lambda d: d.assign(id=(d.id + 2**60).astype("Int64")),
     "ids past 2^64": lambda d: d.assign(id=[2**70 + k for k in d.id]),
     "mixed ids": lambda d: d.assign(id=[k if k % 2 else f"s{k}" for k in d.id]),
+    "extension arrays": lambda d: {name: d[name].array for name in d},
     "duplicated index": lambda d: d.set_axis(d.id // 9),
     "multi-level index": lambda d: d.set_index(["id", "time"], drop=False),
     "id only in the index": lambda d: d.set_index(["id", "time"]),

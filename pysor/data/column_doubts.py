@@ -67,6 +67,7 @@ def in_formula(column: Used, variable: Node) -> Iterator[str]:
         yield from _never_equal(column.name, column.value, use)
     if not uses or not all(map(_treats_as_factor, uses)):
         yield from _numbers_among_words(column, column.value)
+        yield from _retyped(column.name, levels)
         yield from _lost_codes(column, column.value, computed=bool(uses))
         if column.value.text and not column.facts.get("text") and any(map(_DATE.fullmatch, levels)):
             yield (
@@ -157,6 +158,17 @@ def _lookalikes(name: str, levels: Sequence[str]) -> Iterator[str]:
                 f"{name!r} has both {seen[visible]!a} and {level!a}, which differ only in spaces, invisible characters "
                 "or Unicode form. They were taken as different. If they are the same, spell them alike."
             )
+            return
+
+
+def _retyped(name: str, levels: Sequence[str]) -> Iterator[str]:
+    """Levels that differ only in letter case or a full stop. Unlike ids, they are seldom meant to differ so."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        first = seen.setdefault(level.casefold().rstrip("."), level)
+        if first != level and not words.is_number(level):
+            advice = f"If they are the same, spell them alike. If not, write factor({name})."
+            yield f"{name!r} has both {first!r} and {level!r}, which were taken as two levels. {advice}"
             return
 
 

@@ -40,12 +40,16 @@ class Column:
 
 @dataclass(frozen=True)
 class Contents:
-    """What a file holds. `decimal` is the mark in its `Words`, if that is known, and `sep` lies between its cells."""
+    """What a file holds. `decimal` is the mark in its `Words`, if that is known, and `sep` lies between its cells.
+
+    `dates` are the words that a spreadsheet stored as dates.
+    """
 
     columns: list[Column]
     index: pd.Index
     decimal: str | None = None
     sep: str | None = None
+    dates: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -72,11 +76,11 @@ def make_frame(contents: Contents, choices: Choices) -> pd.DataFrame:
     for option, wanted in (("text", choices.text), ("codes", choices.codes)):
         for name in set(wanted) - set(names):
             raise SORError(f"{option} names the column {name!r}, which is not there.{suggest(name, names)}")
-    decimal = contents.decimal or _decimal_mark(contents, choices)
+    contents = replace(contents, decimal=contents.decimal or _decimal_mark(contents, choices))
     arrays, facts = {}, {}
     for k, column in enumerate(contents.columns):
         if isinstance(column.values, Words):
-            arrays[k], facts[column.name] = _from_words(column.name, column.values, decimal, choices)
+            arrays[k], facts[column.name] = _from_words(column.name, column.values, contents, choices)
         else:
             arrays[k], facts[column.name] = _from_stored(column, column.values, choices)
     frame = pd.DataFrame(arrays, contents.index, copy=False)
@@ -115,14 +119,16 @@ def _decimal_mark(contents: Contents, choices: Choices) -> str | None:
     return shown or (None if contents.sep == ";" else ".")
 
 
-def _from_words(name: str, column: Words, decimal: str | None, choices: Choices) -> tuple[ExtensionArray, Facts]:
+def _from_words(name: str, column: Words, contents: Contents, choices: Choices) -> tuple[ExtensionArray, Facts]:
     if name == choices.id:
         column = column.respelt(map(words.without_zero_fraction, column.words))
     if name == choices.id or name in choices.text:
         return column.filled(pd.Series(column.words)), {"text": True}
+    if column.words and contents.dates.issuperset(column.words):
+        return column.filled(_as_dates(pd.Series([pd.Timestamp(word) for word in column.words]))), {}
     if (logicals := words.as_logicals(column)) is not None:
         return column.filled(logicals), {}
-    if (numbers := words.as_numbers(column, decimal, choices.decimal is not None)) is None:
+    if (numbers := words.as_numbers(column, contents.decimal, choices.decimal is not None)) is None:
         return column.filled(pd.Series(column.words)), {"untyped": True}
     spellings = words.two_spellings(column.words, numbers) if numbers.dtype.kind == "f" else []
     return column.filled(numbers), {"spellings": spellings} if spellings else {}

@@ -49,6 +49,8 @@ def subject_codes(item: Any) -> tuple[np.ndarray, Any]:
     """0, 1, ... for each row's subject, with -1 for missing, and the subjects' labels."""
     if np.ndim(item) != 1:
         raise SORError(f"id must be a column's name or one value per row, not {item!r:.60}.")
+    if isinstance(item, pd.arrays.NumpyExtensionArray):
+        item = pd.Series(item)
     if isinstance(item, pd.Series) and isinstance(item.dtype, np.dtype):
         item = item.to_numpy()
     elif isinstance(item, np.ma.MaskedArray | list | tuple | range):

@@ -23,6 +23,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _LONGEST_LABEL = 14  # a fraction of more characters is a measurement, and not a label such as 1.10
+_FEW_WORDS = 20
 _WORDS_SEARCHED = 2000  # of each column, for its decimal mark
 
 
@@ -72,6 +73,12 @@ def is_number(word: str) -> bool:
 def is_integer(word: str) -> bool:
     """Whether a word is digits alone, with or without a sign."""
     return bool(_INTEGER.fullmatch(word))
+
+
+def are_few_names(words: list[str]) -> bool:
+    """Whether the words are few, and one of them cannot be taken for a number or a logical."""
+    names = [word for word in words if word[0].isalpha() and word.lower() not in (*LOGICALS, "inf", "infinity", "nan")]
+    return bool(names) and len(words) <= _FEW_WORDS
 
 
 def _spelt_with(mark: str, word: str) -> bool:
@@ -144,17 +151,23 @@ def lose_no_spelling(values: pd.Series, widths: np.ndarray) -> bool:
     numbers = values.to_numpy()
     if numbers.dtype.kind == "f" and (np.abs(numbers) >= LARGEST_EXACT).any():
         return False
-    if numbers.dtype.kind == "f":
-        checked = (widths <= _LONGEST_LABEL) | (numbers == np.rint(numbers))
-        numbers, widths = numbers[checked], widths[checked]
-    # Small whole numbers can serve as their own codes, which saves hashing them.
-    if numbers.dtype.kind == "i" and len(numbers) and 0 <= numbers.min() <= numbers.max() <= len(numbers):
-        codes = numbers
-    else:
-        codes = pd.factorize(numbers)[0]
-    width_of = np.zeros(len(numbers) + 2, widths.dtype)
-    width_of[codes] = widths
-    return bool(((width_of[codes] == widths) | (codes < 0)).all())
+    if numbers.dtype.kind == "i" and widths.sum() == _shortest_length(numbers):
+        return True
+    checked = (numbers == np.rint(numbers)) | ((widths <= _LONGEST_LABEL) & ~np.isnan(numbers))
+    # The last byte of each number gives way to its length, so that one sort brings the spellings of a number together.
+    keys = numbers[checked].astype(float, copy=False).view(np.uint64)
+    keys &= ~np.uint64(0xFF)
+    keys |= widths[checked]
+    keys.sort()
+    changes = keys[1:] ^ keys[:-1]
+    return not ((changes > 0) & (changes <= 0xFF)).any()
+
+
+def _shortest_length(integers: np.ndarray) -> int:
+    """The characters that the integers take in all, when none is padded."""
+    sizes = np.abs(integers)
+    further_digits = sum(np.count_nonzero(sizes >= 10**power) for power in range(1, len(str(sizes.max()))))
+    return int(len(integers) + further_digits + np.count_nonzero(integers < 0))
 
 
 def without_zero_fraction(word: str) -> str:

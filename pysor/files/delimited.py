@@ -4,7 +4,8 @@ import csv
 import io
 import re
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -55,24 +56,21 @@ def _are_rows(first: str, last: str, sep: str, width: int) -> bool:
     return min(map(len, ends)) >= width and bool(above & below or not above)
 
 
-def _reader(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
-    return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True)
-
-
 def _rows(lines: list[str], sep: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not blank, with the line on which it starts."""
+    reader = partial(csv.reader, delimiter=sep, skipinitialspace=True, strict=True)
     if sep == " ":
         lines = [line.strip(" \n") + "\n" for line in lines]
     elif any('" ' in line for line in lines):
         try:
-            deque(_reader(lines, sep), maxlen=0)
+            deque(reader(lines), maxlen=0)
         except csv.Error:
             # Padding after a closing quote fails the strict reading that finds unclosed quotes.
             padding = re.compile(rf'(?<=") +(?={re.escape(sep)}|$)')
             lines = [padding.sub("", line) for line in lines]
     line = skipped + 1
     try:
-        for row in _reader(lines, sep):
+        for row in reader(lines):
             if (text := "".join(row)).strip():
                 yield line, row
             line += 1 + text.count("\n")

@@ -21,11 +21,10 @@ _MARKED_LATIN1, _MARKED_UTF8 = 4, 8
 def read_rdata(raw: bytes, file: Path, options: Options) -> Contents:
     """The columns of a data frame, tibble or data.table."""
     library = require("rdata", "rdata", "Reading R's data files")
-    workspace = raw.startswith(b"RD")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of extensions, and of functions' tags
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about the extension, and about functions
         parsed = library.parser.parse_data(raw)
     encoding = options.encoding or parsed.extra.encoding or "utf-8"
-    found = _pairs(parsed.object, encoding) if workspace else {file.stem: parsed.object}
+    found = _pairs(parsed.object, encoding) if raw.startswith(b"RD") else {file.stem: parsed.object}
     frames = {name: item for name, item in found.items() if "data.frame" in _attribute(item, "class", encoding)}
     frame = options.pick(frames, "data frame")
     names, rows = (_attribute(frame, name, encoding) for name in ("names", "row.names"))

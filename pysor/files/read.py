@@ -63,8 +63,7 @@ def read_table(
         >>> pysor.read_table("examples/referrals.csv").shape
         (2023, 7)
     """
-    options = Options.checked(sep, decimal, skip, na, text, codes, encoding=encoding, sheet=sheet)
-    return read(path, options)
+    return read(path, Options.checked(sep, decimal, skip, na, text, codes, encoding=encoding, sheet=sheet))
 
 
 def read(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:

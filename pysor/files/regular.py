@@ -8,8 +8,8 @@ import pandas as pd
 
 from pysor.data.columns import Column, Contents
 from pysor.data.rows import LINE
-from pysor.data.words import MISSING, Words, decimal_mark, is_number, lose_no_spelling
-from pysor.files.grid import Rows, header_line
+from pysor.data.words import MISSING, Words, are_few_names, decimal_mark, is_number, lose_no_spelling
+from pysor.files.grid import SAMPLE, Rows, header_line
 from pysor.files.options import Options
 
 _BLOCK = 2**18  # the bytes measured at once
@@ -19,7 +19,7 @@ _EXACT = {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".
 
 def read_regular(raw: bytes, sample: Rows, sep: str, options: Options) -> Contents | None:
     """The columns, or None if the text is not regular. `sample` holds its first rows."""
-    if sep == " " or not sep.isascii() or len(sample) < 2 or 0 in sample:
+    if sep == " " or not sep.isascii() or 0 in sample or len(sample) < SAMPLE:
         return None
     header = header_line(sample, options)
     names, stream = [cell.strip() for cell in sample[header]], io.BytesIO(raw)
@@ -27,26 +27,27 @@ def read_regular(raw: bytes, sample: Rows, sep: str, options: Options) -> Conten
     if len(raw[:start].splitlines()) != header or (widths := _cell_widths(stream, sep, len(names))) is None:
         return None
     missing, body = MISSING + options.na, np.array([row for line, row in sample.items() if line > header], dtype=object)
-    if body.shape[1:] != (len(names),):
-        return None
+    heads = {k: Words.of(cells, missing).words for k, cells in enumerate(body.T)}
     unsettled = [k for k, name in enumerate(names) if name not in (*options.text, options.id)]
-    heads = {k: Words.of(body[:, k], missing).words for k in unsettled}
-    mark = options.decimal or decimal_mark(heads.values(), sep)
-    numeric = [k for k, words in heads.items() if all(map(is_number, words))]
-    settings = {"sep": sep, "names": range(len(names)), "nrows": len(widths), "skip_blank_lines": False, **_EXACT}
+    mark = options.decimal or decimal_mark((heads[k] for k in unsettled), sep)
+    numeric = [k for k in unsettled if all(map(is_number, heads[k]))]
+    # pandas reads a category fastest, but would make numbers or logicals of its words if it could.
+    texts = {k: "category" if are_few_names(heads[k]) else object for k in heads if k not in numeric}
+    settings = {"sep": sep, "names": list(heads), "nrows": len(widths), "skip_blank_lines": False, **_EXACT}
     # Until the decimal mark is known, pandas gets one that no number has, and leaves the fractions as text.
     settings |= {"skipinitialspace": True, "na_values": missing, "keep_default_na": False, "decimal": mark or "\1"}
+    stream.seek(start)
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-        stream.seek(start)
-        frame = pd.read_csv(stream, dtype={k: object for k in range(len(names)) if k not in numeric}, **settings)
-    if len(frame) != len(widths) or frame.isna().all(axis=1).any():
+        values = dict(pd.read_csv(stream, dtype=texts, **settings).items())
+    if len(values[0]) != len(widths) or np.all([column.isna() for column in values.values()], axis=0).any():
         return None
-    values = {k: frame.pop(k) for k in range(len(names))}
     if again := [k for k in numeric if not lose_no_spelling(values[k], widths[:, k])]:
         stream.seek(start)
         values |= pd.read_csv(stream, dtype=object, usecols=again, **settings).items()
-    for k in set(values) - set(numeric) | set(again):
-        values[k] = Words.of(values[k], missing)
+    values |= {k: Words.of(values[k], missing) for k in (*texts, *again)}
+    later = [values[k].words for k in unsettled if isinstance(values[k], Words)]
+    if mark and mark != (options.decimal or decimal_mark([*later, *(heads[k] for k in unsettled)], sep)):
+        return None
     columns = [Column(name, values[k]) for k, name in enumerate(names)]
     return Contents(columns, pd.RangeIndex(len(widths), name=LINE) + header + 1, mark, sep)
 
@@ -67,6 +68,6 @@ def _cell_widths(stream: io.BytesIO, sep: str, count: int) -> np.ndarray | None:
         ends = np.flatnonzero(separators | line_ends)
         if len(ends) != count * np.count_nonzero(line_ends) or not line_ends[ends[count - 1 :: count]].all():
             return None
-        lengths = np.diff(ends, prepend=-1) - (text[ends - 1] == ord("\r"))
+        lengths = np.diff(ends, prepend=-1) - 1 - (text[ends - 1] == ord("\r"))
         blocks.append(lengths.astype(np.uint8).reshape(-1, count))
     return np.concatenate(blocks) if blocks and not stream.read(1) else None

@@ -2,14 +2,13 @@
 
 import io
 import re
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import pandas as pd
 
 from pysor.data.columns import Column, Contents
-from pysor.data.words import Words
 from pysor.errors import require
 from pysor.files.grid import from_rows
 from pysor.files.options import Options
@@ -30,18 +29,13 @@ def read_spreadsheet(raw: bytes, file: Path, options: Options) -> Contents:
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     sheet = options.pick({name: sheet for name, sheet in sheets.items() if sheet.height}, "sheet")
-    rows, dates = {}, {}
+    rows, dates = {}, set[str]()
     for line, cells in enumerate(sheet.iter_rows(), 1):
+        # Counting the empty cells first is quick, where one far cell has stretched the sheet to a million rows.
         if line > (options.skip or 0) and cells.count("") < len(cells) and "".join(map(str, cells)).strip():
             rows[line] = [_spelt(cell, options.decimal or ".") for cell in cells]
-            dates.update({str(cell): cell for cell in cells if isinstance(cell, date)})
-    contents = from_rows(rows, None, options)
-    for k, column in enumerate(contents.columns):
-        cells = column.values
-        if isinstance(cells, Words) and cells.words and dates.keys() >= set(cells.words):
-            days = pd.Series([pd.Timestamp(dates[word]) for word in cells.words])
-            contents.columns[k] = Column(column.name, pd.Series(cells.filled(days)))
-    return contents
+            dates.update(str(cell) for cell in cells if isinstance(cell, date))
+    return replace(from_rows(rows, None, options), dates=frozenset(dates))
 
 
 def _spelt(cell: object, decimal: str) -> str:
@@ -62,12 +56,7 @@ def read_statistical(raw: bytes, file: Path, options: Options) -> Contents:
     settings: dict[str, object] = {"encoding": options.encoding} if options.encoding else {}
     if kind == "sav":
         settings["user_missing"] = True
-    with TemporaryDirectory() as folder:
-        # pyreadstat needs a path, and the content may have been compressed.
-        path = file if file.stat().st_size == len(raw) else Path(folder, "unpacked")
-        if path != file:
-            path.write_bytes(raw)
-        frame, meta = getattr(library, f"read_{kind}")(str(path), **settings)
+    frame, meta = getattr(library, f"read_{kind}")(io.BytesIO(raw), **settings)
     labels = meta.variable_value_labels
     catalogs = [path for path in (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat")) if path.exists()]
     if kind == "sas7bdat" and catalogs:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import SORError, listing
-from pysor.formula.labels import collation_key, format_number
+from pysor.formula.labels import collation_key, format_level
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def from_text(strings: Any) -> Factor:
 def level_label(level: object) -> str:
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
-    return format_number(float(level)) if isinstance(level, float | np.floating) else str(level)
+    return format_level(float(level)) if isinstance(level, float | np.floating) else str(level)
 
 
 def as_factor(value: Value) -> Factor:
