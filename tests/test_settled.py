@@ -17,7 +17,7 @@ from pysor.formula.design import design_width
 from pysor.formula.syntax import Source
 from pysor.formula.terms import read_formula
 from pysor.formula.values import Matrix, as_factor
-from tests.samples import fit
+from tests.samples import assert_same, fit
 
 D = pd.DataFrame({"x": [1.0, 2.0, 4.0]})
 k = 1000  # a global that the local variables below must hide
@@ -252,3 +252,17 @@ def test_the_width_of_a_design_is_known_before_it_is_built(counts):
     assert design_width(formula, values, len(counts)) == 4 * 2 + 3
     with pytest.raises(pysor.SORError, match="11 columns on 1,000,000,000 rows"):
         design_width(formula, values, 10**9)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["factor(dose)", "group", "factor(dose, levels = c(2e5, 1e5))", "I(group == 100000)", "I(group %in% c(1e5, 5))"],
+)
+def test_a_level_is_the_same_as_an_integer_and_as_a_float(counts, term):
+    doses = 100_000 * (1 + counts.x)
+    frames = [counts.assign(dose=dose, group=dose.astype("category")) for dose in (doses, doses.astype(float))]
+    fits = [fit(frame, y_formula=f"y ~ {term}") for frame in frames]
+    assert fits[0].coefnames == fits[1].coefnames
+    assert_same(*fits)
+    for result, other in zip(fits, reversed(frames), strict=True):
+        np.testing.assert_allclose(result.predict(other), fit(counts, y_formula="y ~ x").predict(), rtol=1e-6)
