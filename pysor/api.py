@@ -13,12 +13,12 @@ from pysor.data.frame import model_frame
 from pysor.data.prepare import prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, suggest, warn
+from pysor.fitting.fitted import fit_sor
 from pysor.formula.design import build_design
 from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source
 from pysor.formula.terms import read_formula
 from pysor.numerics.threads import one_thread
-from pysor.results.fitting import fit_sor
 from pysor.results.result import SORResult
 
 P = ParamSpec("P")

@@ -5,7 +5,8 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import FrameType, ModuleType
 
 
@@ -50,6 +51,18 @@ def warn(*notes: SORWarning) -> None:
     """Give warnings that point at the user's line, however deep the call."""
     for note in notes:
         warnings.warn(note, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def memory_guard() -> Iterator[None]:
+    """Turn running out of memory into a `SORError`. It also works as a decorator."""
+    try:
+        yield
+    except MemoryError as error:
+        raise SORError(
+            f"There is not enough memory ({str(error) or 'none was left'}). Use fewer rows or a smaller model, leave "
+            "support=None, or choose a simpler CORSTR."
+        ) from None
 
 
 def suggest(word: object, options: Iterable[object]) -> str:

@@ -11,8 +11,8 @@ from pysor.data.arguments import number
 from pysor.data.call import Call
 from pysor.data.prepare import prepare
 from pysor.errors import listing
+from pysor.fitting.fitted import Fitted, fit_sor
 from pysor.formula.scope import caller_variables
-from pysor.results.fitting import Fitted, fit_sor
 from r_compat import rcall
 from r_compat.bridge import shared_session
 from r_compat.departures import Departure, beyond_r, departures

@@ -10,9 +10,9 @@ from pysor.data.clusters import ranks
 from pysor.data.hfunc import Expression
 from pysor.data.prepare import Prepared
 from pysor.errors import SORWarning
+from pysor.fitting.fitted import Fitted
 from pysor.formula.values import Factor, is_missing
 from pysor.method.correlation import STRUCTURES
-from pysor.results.fitting import Fitted
 
 R_FAMILIES = ("binomial", "poisson", "normal")
 
@@ -95,7 +95,7 @@ def _other_weights(fitted: Fitted) -> bool:
 
 
 def _far_from_unit(fitted: Fitted) -> bool:
-    variances = np.append(fitted.estimate.phi, fitted.prepared.call.init_sig_2)
+    variances = np.append(fitted.estimate.nuisance, fitted.prepared.call.init_sig_2)
     return _normal(fitted) and not 0.5 < variances.min() <= variances.max() < 14
 
 
@@ -159,7 +159,7 @@ DEPARTURES = (
         "correlation depends on units",
         "R divides the correlation by sigma squared once too often.",
         "R",
-        lambda f: _normal(f) and _correlated(f) and np.any(f.estimate.phi != 1),
+        lambda f: _normal(f) and _correlated(f) and np.any(f.estimate.nuisance != 1),
         _always,
     ),
     Departure(

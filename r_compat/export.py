@@ -6,10 +6,10 @@ import numpy as np
 
 from pysor.data.prepare import Prepared
 from pysor.errors import SORError, listing
+from pysor.fitting.fitted import Fitted, fit_sor
 from pysor.formula.labels import quote_name
 from pysor.formula.values import Factor
 from pysor.numerics.support import extent
-from pysor.results.fitting import Fitted, fit_sor
 from pysor.results.result import SORResult
 from r_compat import rcall, rsource
 from r_compat.departures import beyond_r, departures
@@ -25,11 +25,11 @@ def on_a_support(fitted: Fitted) -> Fitted:
     family, y = prepared.model.family, prepared.sample.y
     if prepared.model.support is not None or family.name == "binomial":
         return fitted
-    low, high = extent(family, estimate.mean, estimate.phi, 18 + np.abs(np.log(prepared.sample.ratio)).max())
+    low, high = extent(family, estimate.mean, estimate.nuisance, 18 + np.abs(np.log(prepared.sample.ratio)).max())
     low, high = min(low, y.min()), max(high, y.max())
     if family.discrete:
         return _refit(prepared, np.arange(low, high + 1))
-    sigma = np.sqrt(estimate.phi)
+    sigma = np.sqrt(estimate.nuisance)
     step = 2.0 ** np.floor(np.log2(sigma / 1.5))
     while True:
         refit = _refit(prepared, step * np.arange(np.floor(low / step), np.ceil(high / step) + 1))

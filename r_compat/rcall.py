@@ -6,14 +6,14 @@ import numpy as np
 
 from pysor.data.clusters import ranks
 from pysor.data.hfunc import Expression
+from pysor.fitting.fitted import Fitted, fit_naive
 from pysor.formula.context import Context
 from pysor.formula.design import Design
 from pysor.formula.evaluate import evaluate
 from pysor.formula.labels import quote_name
 from pysor.formula.syntax import Node
 from pysor.formula.values import Value, as_factor, numbers
-from pysor.numerics.problem import identity
-from pysor.results.fitting import Fitted, fit_naive
+from pysor.method.tilt import identity
 from r_compat import rsource
 from r_compat.departures import Departure, beyond_r, needs_start, summarises
 
@@ -60,7 +60,7 @@ class _Writer:
         for name, value in prepared.memory.variables.items():
             (call.made if len(value) == len(prepared.index) else call.variables)[name] = value
         family = model.family.name
-        self.sigma = float(np.sqrt(fitted.estimate.phi)) if mend and family == "normal" else 1.0
+        self.sigma = float(np.sqrt(fitted.estimate.nuisance)) if mend and family == "normal" else 1.0
         support = np.array([0.0, 1.0]) if model.support is None or family == "binomial" else model.support
         self.per = "" if self.sigma == 1 else " / sor_sigma"
         arguments = call.arguments

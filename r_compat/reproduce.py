@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pysor.api import make_call
-from pysor.data.call import Call, family_of
+from pysor.data.call import Call
+from pysor.data.choices import family_of
 from pysor.data.prepare import prepare
 from pysor.errors import SORWarning, SupportWarning, listing, warn
+from pysor.fitting.fitted import Fitted, fit_sor
 from pysor.formula.scope import caller_variables
-from pysor.results.fitting import Fitted, fit_sor
 from r_compat.departures import R_FAMILIES, Departure, DepartureWarning, beyond_r, departures
 from r_compat.emulation import emulate
 from r_compat.result import RResult

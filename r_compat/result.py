@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.results.fitting import Fitted
+from pysor.fitting.fitted import Fitted
 from pysor.results.result import SORResult
 from r_compat.departures import Departure
 

@@ -39,7 +39,7 @@ def test_solves_equal_dense_ones(name):
     dense = np.vstack([np.linalg.solve(matrix(name, alpha)[np.ix_(own, own)], block) for own, block in blocks]).T
     np.testing.assert_allclose(structure.solve(alpha, values), dense, atol=1e-12)
     assert len(structure.runs) > 1
-    form = sum(run.form(alpha, values[:, rows], 2) for rows, run in structure.runs)
+    form = sum(run.quadratic_form(alpha, values[:, rows], 2) for rows, run in structure.runs)
     np.testing.assert_allclose(form, dense[:2] @ values.T)
 
 
@@ -94,7 +94,7 @@ def test_giving_up_a_shrunk_correlation_early_saves_steps_and_changes_nothing(mo
     data = sample("normal").assign(y=lambda d: d.y + 3 * np.sin(d.id))  # far too correlated for one lag
     with pytest.warns(pysor.ModelWarning):
         early = fit(data, "normal", CORSTR="m-dependent")
-        monkeypatch.setattr("pysor.numerics.solver._ALL_BUT", 0)
+        monkeypatch.setattr("pysor.numerics.solver._NEARLY_SOLVED", 0)
         late = fit(data, "normal", CORSTR="m-dependent")
     assert_same(early, late)
     assert early.n_iter < late.n_iter

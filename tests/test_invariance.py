@@ -74,9 +74,10 @@ def test_the_size_of_the_blocks_of_rows(family, structure, monkeypatch):
         options["w2_formula"] = "~ x"
     with quietly():
         whole = fit(data, family, **options)
-        for name in ("rows._BLOCK", "correlation._RUN", "auxiliary._CHUNK"):
-            monkeypatch.setattr(f"pysor.numerics.{name}", 97)
-        for name, value in {"_CELLS": 500, "_KEPT_CELLS": 2000, "_KEPT_PER_ROW": 1}.items():
+        for name in ("numerics.rows._BLOCK_ROWS", "method.correlation._RUN_ROWS", "numerics.logistic._BLOCK_ROWS"):
+            monkeypatch.setattr(f"pysor.{name}", 97)
+        monkeypatch.setattr("pysor.method.correlation._RUN_ROWS_PER_ENTRY", 1)
+        for name, value in {"_CHUNK_ENTRIES": 500, "_CACHE_BUDGET": 2000, "_CACHE_BUDGET_PER_ROW": 1}.items():
             monkeypatch.setattr(f"pysor.numerics.masses.{name}", value)
         assert_same(fit(data, family, **options), whole)
 

@@ -13,7 +13,7 @@ from pysor.formula.labels import deparse
 from pysor.formula.snapshot import snapshot
 from pysor.formula.syntax import Source, check_depth, parse
 from pysor.formula.values import Factor, numbers
-from pysor.numerics.problem import HFunction, identity
+from pysor.method.tilt import HFunction, identity
 
 _PROBES = 64  # the most responses at which a function is checked, before each use, for being the one that was fitted
 _SAME_VALUE = 1e-9  # the difference that rounding may make between two calls, relative to the largest value of h

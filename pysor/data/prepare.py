@@ -7,26 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor import limits
 from pysor.data import vectors
-from pysor.data.call import Call, Covariance, covariance_of, model_of
-from pysor.data.clusters import Layout, lay_out
-from pysor.data.doubts import doubts
+from pysor.data.call import Call
+from pysor.data.choices import Covariance, covariance_of, model_of
+from pysor.data.clusters import lay_out
+from pysor.data.data_warnings import data_warnings
+from pysor.data.designs import basis_of, build_designs, check_sizes, offset_of
+from pysor.data.formulas import left_label, read_formulas
 from pysor.data.frame import Frame, model_frame
 from pysor.data.hfunc import h_function
 from pysor.data.response import Response, marker, response
 from pysor.data.table import Table
-from pysor.errors import SORError, SORWarning, listing
+from pysor.errors import SORError, SORWarning, listing, memory_guard
 from pysor.formula.context import Memory
-from pysor.formula.design import Design, build_design
-from pysor.formula.labels import deparse
-from pysor.formula.syntax import Source, names_in
-from pysor.formula.terms import Formula, read_formula
-from pysor.formula.values import Value
+from pysor.formula.design import Design
+from pysor.formula.terms import Formula
 from pysor.method.correlation import STRUCTURES
-from pysor.method.families import Binomial
-from pysor.numerics.basis import Basis, orthonormalise
-from pysor.numerics.problem import Model, Sample, identity
+from pysor.method.sampling import Sampling
+from pysor.numerics.problem import Model, Sample
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,11 @@ class Prepared:
         return self.designs["y_formula"]
 
 
+@memory_guard()
 def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -> Prepared:
     """`basis` is another data set's memory, whose knots and centres are to be used in place of this one's."""
     model, covariance, table = model_of(call), covariance_of(call), Table(call.data)
-    formulas = _formulas(call, table)
+    formulas = read_formulas(call, table)
     given, subjects = _vectors(call, model, table, scope)
     frame = _frame(call, formulas, given, table, scope, basis)
     codes = given["id"] if "id" in given else np.arange(len(frame.index))
@@ -64,72 +63,44 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     rows, count = layout.rows, len(layout.rows)
     # Rows that are all there and in order need no copying.
     values = frame.values if count == len(codes) and (rows[1:] > rows[:-1]).all() else frame.select(rows)
-    y_name, z_name = (deparse(formulas[name].response) for name in ("y_formula", "w1_formula"))  # type: ignore[arg-type]
+    y_name, z_name = left_label(formulas["y_formula"]), left_label(formulas["w1_formula"])
     y = response(y_name, values[y_name], model.family, frame.index, rows)
     z = marker(z_name, values[z_name], frame.index, rows)
-    designs = _designs(formulas, values, count)
-    x, w1, w2, g = map(designs.get, ("y_formula", "w1_formula", "w2_formula", "dispersion_formula"))
-    assert x and w1 and w2
-    _check_counts(x, layout, model)
-    weights = given["weights"][rows] if "weights" in given else None
+    binary = model.family.has_trials and np.max(y.trials) == 1
+    model = replace(model, h=h_function(None if binary else call.hfunc, y.values, scope))
+    check_sizes(formulas, values, layout.clusters, len(model.h(y.values[:3])), 1)
+    STRUCTURES[model.correlation.name](layout.clusters, model.correlation).check_size()
+    designs = build_designs(formulas, values, count)
+    x, w1, g = designs["y_formula"], designs["w1_formula"], designs.get("dispersion_formula")
+    _check_start(model, x)
     sample = Sample(
         y=y.values,
-        z=z.values,
-        x=_basis(x),
+        z=z.values.astype(np.intp),
+        x=basis_of(x),
         w1=w1.columns,
-        w2=w2.columns,
-        g=None if g is None else _basis(g),
-        ratio=_ratio(given["pi1_pi0_ratio"], frame.index, rows),
+        w2=designs["w2_formula"].columns,
+        g=None if g is None else basis_of(g),
+        sampling=_sampling_by_ratio(given["pi1_pi0_ratio"], frame.index, rows),
         clusters=layout.clusters,
-        weights=None if weights is None or np.ptp(weights) == 0 else (w := weights / weights.max()) / w.mean(),
+        weights=_relative_weights(given.get("weights"), rows),
         trials=y.trials,
-        x_offset=_offset(x),
-        w1_offset=_offset(w1),
-        g_offset=_offset(g),
+        x_offset=offset_of(x),
+        w1_offset=offset_of(w1),
+        g_offset=offset_of(g),
     )
-    binary = isinstance(model.family, Binomial) and np.max(y.trials) == 1
-    model = replace(model, h=h_function(None if binary else call.hfunc, y.values, scope))
-    _check_auxiliary_size(sample, model)
     notes = (
         *frame.notes,
         *frame.memory.notes.values(),
         *layout.notes,
         *y.notes,
         *z.notes,
-        *doubts(sample, model, x, formulas["w1_formula"], subjects),
+        *data_warnings(sample, model, x, formulas["w1_formula"], subjects),
     )
     subjects = frame.index[layout.subjects] if subjects is None else subjects[layout.subjects]
     call = replace(call, data=None)
     return Prepared(
         call, sample, model, covariance, table, frame.index, rows, given, subjects, designs, frame.memory, y, z, notes
     )
-
-
-def _formulas(call: Call, table: Table) -> dict[str, Formula]:
-    names = ["y_formula", "w1_formula", "w2_formula"] + ["dispersion_formula"] * (call.dispersion_formula is not None)
-    formulas = {name: read_formula(Source(name, getattr(call, name)), table.columns) for name in names}
-    for name, example in (
-        ("y_formula", 'the response on its left, as in "y ~ x"'),
-        ("w1_formula", 'Z on its left, as in "z ~ x"'),
-    ):
-        if formulas[name].response is None:
-            raise formulas[name].source.error(0, f"this needs {example}.")
-    outcome, z = formulas["y_formula"].response, formulas["w1_formula"].response
-    assert outcome and z
-    for name in names[2:]:
-        left = formulas[name].response
-        if left is not None and deparse(left) != deparse(z if name == "w2_formula" else outcome):
-            raise formulas[name].source.error(left.at, 'this takes nothing on its left. Write it as "~ x".')
-        formulas[name] = replace(formulas[name], response=None)
-    if offsets := formulas["w2_formula"].offsets:
-        raise formulas["w2_formula"].source.error(offsets[0].at, "an offset has no meaning here. Put it in w1_formula.")
-    own = names_in(outcome.args[0] if outcome.kind == "call" and outcome.value == "cbind" and outcome.args else outcome)
-    for name in names[1:]:
-        used = names_in(*formulas[name].variables.values(), *formulas[name].offsets)
-        if own and (own & set(table.names) or own) <= used:
-            advice = " It enters the auxiliary model by itself, as hfunc times w2_formula." * (name in names[1:3])
-            raise SORError(f"{name} uses the response ({listing(sorted(own))}) as a covariate. Take it out.{advice}")
-    return formulas
 
 
 def _vectors(call: Call, model: Model, table: Table, scope: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -160,13 +131,11 @@ def _frame(
     scope: Mapping[str, Any],
     basis: Memory | None,
 ) -> Frame:
-    absent = {
-        label if isinstance(label := getattr(call, name), str) else name: values < 0
-        if name == "id"
-        else np.isnan(values)
-        for name, values in given.items()
-        if name != "pi1_pi0_ratio" or len(values) != 1
-    }
+    absent = {}
+    for name, values in given.items():
+        if name != "pi1_pi0_ratio" or len(values) != 1:
+            argument = getattr(call, name)
+            absent[argument if isinstance(argument, str) else name] = values < 0 if name == "id" else np.isnan(values)
     weights = given.get("weights")
     unwanted = None if weights is None else weights == 0
     frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=unwanted, basis=basis)
@@ -176,67 +145,24 @@ def _frame(
     return frame
 
 
-def _designs(formulas: dict[str, Formula], values: dict[str, Value], count: int) -> dict[str, Design]:
-    """Formulas with the same right-hand side, as w1 and w2 often are, share their columns."""
-    built: dict[Any, Design] = {}
-    designs = {}
-    for name, formula in formulas.items():
-        side = formula.terms, formula.intercept, tuple(map(deparse, formula.offsets))
-        if side in built:
-            designs[name] = replace(built[side], formula=formula)
-        else:
-            designs[name] = built[side] = build_design(formula, values, count, drop_unused=True)
-    return designs
-
-
-def _ratio(values: np.ndarray, index: pd.Index, rows: np.ndarray) -> np.ndarray | float:
+def _sampling_by_ratio(values: np.ndarray, index: pd.Index, rows: np.ndarray) -> Sampling:
     values = values if len(values) == 1 else values[rows]
     rule = "It must be positive and finite: the chance of being sampled with Z = 1, over that with Z = 0."
     vectors.require((values > 0) & (values < np.inf), values, index, rows, "pi1_pi0_ratio", rule)
-    return float(values[0]) if np.ptp(values) == 0 else values
+    return Sampling(np.broadcast_to([np.ones(len(values)), values], (2, len(rows))))
 
 
-def _offset(design: Design | None) -> np.ndarray | float:
-    return 0.0 if design is None or design.offset is None else design.offset
+def _relative_weights(weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    """The weights of the fit's rows with mean 1, or None if they are all the same."""
+    if weights is None or np.ptp(weights[rows]) == 0:
+        return None
+    scaled = weights[rows] / weights[rows].max()  # so that their sum cannot overflow
+    return scaled / scaled.mean()
 
 
-def _basis(design: Design) -> Basis:
-    source = design.formula.source
-    if not design.names:
-        raise source.error(0, "this has no terms and no intercept, so there is nothing to estimate.")
-    basis = orthonormalise(design.columns)
-    if basis.aliased:
-        first = design.columns[basis.aliased[0]]
-        shares = np.abs(basis.transform @ basis.project(first)) * np.abs(design.columns).max(axis=1)
-        partners = [
-            name for name, share in zip(design.names, shares, strict=True) if share > 1e-6 * np.abs(first).max()
-        ]
-        cause = f"is a combination of {listing(partners)}" if partners else "is 0 in every row"
-        raise SORError(
-            f"{source.label} has aliased columns, which cannot be estimated: "
-            f"{listing(design.names[j] for j in basis.aliased)}. {design.names[basis.aliased[0]]} {cause}. "
-            "Take out or merge the redundant terms."
-        )
-    return basis
-
-
-def _check_counts(x: Design, layout: Layout, model: Model) -> None:
-    if len(layout.clusters) <= len(x.names):
-        raise SORError(
-            f"There are too few clusters: {len(layout.clusters):,}, for {len(x.names):,} coefficients. The sandwich "
-            "needs more subjects than coefficients, and many more to be trusted. Check id, or use a smaller model."
-        )
+def _check_start(model: Model, x: Design) -> None:
     if model.init_beta is not None and len(model.init_beta) != len(x.names):
         raise SORError(
             f"init_beta has {len(model.init_beta)} values for {len(x.names)} coefficients ({listing(x.names)}). "
             "It can be left out."
-        )
-
-
-def _check_auxiliary_size(sample: Sample, model: Model) -> None:
-    width = len(sample.w1) + len(sample.w2) * (1 if model.h is identity else len(model.h(sample.y[:3])))
-    if width > limits.DESIGN_COLUMNS or width * len(sample.y) > limits.DESIGN_CELLS:
-        raise SORError(
-            f"w1_formula and hfunc times w2_formula make {width:,} columns on {len(sample.y):,} rows. "
-            f"The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells."
         )

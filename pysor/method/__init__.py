@@ -1,1 +1,18 @@
-"""The method of the paper, one equation to a function. docs/architecture.md maps each to its place."""
+"""The method of the paper, one equation to a function.
+
+Sections and equation numbers are those of McDaniel, Schildcrout, Schisterman and Rathouz. Read in this order:
+
+    families, links   the population model (Section 2.1)
+    sampling          the probabilities pi of being sampled (Section 2.3)
+    auxiliary         the first regression, of Z on the response (Sections 2.3 and 3.1)
+    tilt              rho(y), the chance of being sampled with response y (Section 2.3)
+    moments           the sampled density, with its mean and variance (Sections 2.2 and 3.1)
+    scores            the second regression: the scores of the mean and the dispersion (Sections 3.1 to 3.3)
+    correlation       the working correlation (Section 3.2)
+    sandwich          the standard errors (Section 3.4)
+    weights           inverse probability weights (Section 3.5), and smoothed and calibrated ones
+    estimators        each estimator, as a list of these equations
+
+Arrays have the rows of the data along their last axis. So a design with p columns on n rows has the shape (p, n).
+Z has the levels 0 to J. In the paper J is 1.
+"""

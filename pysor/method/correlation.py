@@ -1,6 +1,10 @@
-"""Working correlation structures. Each gives sums over its pairs, and solves with its matrix."""
+"""The working correlation C of equation (19), Section 3.2.
+
+Each structure sums products of residuals over its pairs of rows, and multiplies by the inverse of its matrix.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -12,7 +16,10 @@ from pysor import limits
 from pysor.errors import SORError
 from pysor.method.clusters import Clusters
 
-_RUN = 4096
+_RUN_ROWS = 4096  # about how many rows are worked on at a time, so that they stay in the processor's cache
+_RUN_ROWS_PER_ENTRY = 64  # each run holds its own dense matrices, so large matrices need longer runs
+_BLOCK_ENTRIES = 200_000  # how many entries of subjects' matrices are held at a time
+_TABLED_GAPS = 1000  # gaps below this are looked up in a table, which is quicker than finding the distinct ones
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,8 @@ class Correlation:
 
 
 class Structure(ABC):
+    """A structure on given clusters. alpha holds its parameters."""
+
     # What a row's position means: nothing, a count of steps, or a row of a matrix.
     positions: ClassVar[str | None] = None
 
@@ -38,14 +47,14 @@ class Structure(ABC):
 
     @abstractmethod
     def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """R^-1 applied along the last axis of `values` (columns, n)."""
+        """C^-1 applied along the last axis of `values` (columns, n)."""
 
     @abstractmethod
     def margin(self, alpha: np.ndarray) -> float:
-        """Positive just when R is positive definite. 1 - margin is proportional to alpha."""
+        """Positive just when C is positive definite. 1 - margin is proportional to alpha."""
 
-    def form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-        """The first `count` rows of values R^-1 values'."""
+    def quadratic_form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+        """The first `count` rows of values C^-1 values'."""
         return self.solve(alpha, values[:count]) @ values.T
 
     def on(self, clusters: Clusters) -> "Structure":
@@ -55,7 +64,14 @@ class Structure(ABC):
     @cached_property
     def runs(self) -> list[tuple[slice, "Structure"]]:
         """Pieces small enough for the processor's cache, with their rows."""
-        return [(rows, self.on(clusters)) for rows, clusters in self.clusters.runs(_RUN)]
+        return [(rows, self.on(clusters)) for rows, clusters in self.clusters.runs(self.run_rows)]
+
+    @property
+    def run_rows(self) -> int:
+        return _RUN_ROWS
+
+    def check_size(self) -> None:  # noqa: B027
+        """Refuse clusters whose matrices would be too large to hold."""
 
     def total_pair_sums(self, e: np.ndarray) -> np.ndarray:
         return reduce(np.add, [run.pair_sums(e[rows]) for rows, run in self.runs])
@@ -88,7 +104,7 @@ class Exchangeable(Structure):
     def _share(self, alpha: np.ndarray) -> np.ndarray:
         return alpha[0] / (1 + self._others * alpha[0])
 
-    def form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    def quadratic_form(self, alpha: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         totals = self.clusters.totals(values)
         return (values[:count] @ values.T - (totals[:count] * self._share(alpha)) @ totals.T) / (1 - alpha[0])
 
@@ -113,11 +129,9 @@ class Autoregressive(Structure):
         assert self.clusters.positions is not None
         gaps = np.diff(self.clusters.positions)
         gaps[self.clusters.edges[1:-1] - 1] = 0
-        return (
-            (np.arange(gaps.max() + 1), gaps)
-            if 0 <= gaps.max(initial=-1) < 1000
-            else np.unique(gaps, return_inverse=True)
-        )
+        if 0 <= gaps.max(initial=-1) < _TABLED_GAPS:
+            return np.arange(gaps.max() + 1), gaps
+        return np.unique(gaps, return_inverse=True)
 
     def pair_sums(self, e: np.ndarray) -> np.ndarray:
         distinct, which = self.gaps
@@ -125,11 +139,11 @@ class Autoregressive(Structure):
 
     def solve(self, alpha: np.ndarray, values: np.ndarray) -> np.ndarray:
         distinct, which = self.gaps
-        link = np.where(distinct > 0, alpha[0] ** distinct, 0)[which]
+        neighbours = np.where(distinct > 0, alpha[0] ** distinct, 0)[which]
         result = values.copy()
-        result[:, 1:] -= link * values[:, :-1]
-        result[:, 1:] *= 1 / (1 - link**2)
-        result[:, :-1] -= link * result[:, 1:]
+        result[:, 1:] -= neighbours * values[:, :-1]
+        result[:, 1:] *= 1 / (1 - neighbours**2)
+        result[:, :-1] -= neighbours * result[:, 1:]
         return result
 
     def margin(self, alpha: np.ndarray) -> float:
@@ -154,31 +168,48 @@ class DenseStructure(Structure):
     def parameters(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The number of the parameter that joins two different positions, or 0."""
 
-    @cached_property
-    def batches(self) -> list[_Batch]:
-        clusters, batches, cells = self.clusters, [], 0
+    @property
+    def run_rows(self) -> int:
+        return max(_RUN_ROWS, _RUN_ROWS_PER_ENTRY * int(self.clusters.sizes.max()) ** 2)
+
+    def _patterns(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each size of cluster: the clusters' rows, which pattern each has, and the patterns' positions."""
+        clusters = self.clusters
         assert clusters.positions is not None
         for size in np.unique(clusters.sizes[clusters.sizes > 1]):
             rows = clusters.edges[:-1][clusters.sizes == size][:, None] + np.arange(size)
             positions = np.ascontiguousarray(clusters.positions[rows])
             keys = positions.view(f"V{positions.itemsize * size}").ravel()
             _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-            cells += len(first) * size**2
-            if size > limits.DENSE_POSITIONS or cells > 30 * limits.DENSE_POSITIONS**2:
-                raise SORError(
-                    f"CORSTR={self.choice.name!r} needs a full matrix for each pattern of waves, and clusters of "
-                    f"{size:,} rows are past its limit ({limits.DENSE_POSITIONS:,} positions, 30 million entries). "
-                    "'exchangeable' and 'ar1' have no limit."
-                )
-            parameters = self.parameters(positions[first][:, :, None], positions[first][:, None, :])
-            batches.append(_Batch(rows, pattern, parameters * ~np.eye(size, dtype=bool)))
+            yield rows, pattern, positions[first]
+
+    def check_size(self) -> None:
+        largest = int(self.clusters.sizes.max())
+        # No pattern is needed to see that small clusters are within the limit.
+        entries = int((self.clusters.sizes**2).sum())
+        if entries > limits.DENSE_ENTRIES:
+            entries = sum(patterns.size * patterns.shape[1] for _, _, patterns in self._patterns())
+        if largest > limits.DENSE_POSITIONS or entries > limits.DENSE_ENTRIES:
+            raise SORError(
+                f"CORSTR={self.choice.name!r} needs a full matrix for each pattern of waves. Here the clusters have up "
+                f"to {largest:,} rows, and their matrices {entries:,} entries. The limit is "
+                f"{limits.DENSE_POSITIONS:,} positions and {limits.DENSE_ENTRIES:,} entries. "
+                "'exchangeable' and 'ar1' have no limit."
+            )
+
+    @cached_property
+    def batches(self) -> list[_Batch]:
+        batches = []
+        for rows, pattern, positions in self._patterns():
+            parameters = self.parameters(positions[:, :, None], positions[:, None, :])
+            batches.append(_Batch(rows, pattern, parameters * ~np.eye(rows.shape[1], dtype=bool)))
         return batches
 
     def matrices(self, alpha: np.ndarray, batch: _Batch) -> np.ndarray:
         return np.append(0, alpha)[batch.parameters] + np.eye(batch.rows.shape[1])
 
     def _pieces(self, batch: _Batch) -> list[slice]:
-        size = max(1, 200_000 // batch.rows.shape[1] ** 2)
+        size = max(1, _BLOCK_ENTRIES // batch.rows.shape[1] ** 2)
         return [slice(start, start + size) for start in range(0, len(batch.rows), size)]
 
     def pair_sums(self, e: np.ndarray) -> np.ndarray:
@@ -287,20 +318,26 @@ STRUCTURES: dict[str, type[Structure]] = {
 
 
 @dataclass(frozen=True)
-class Working:
-    """How a structure's parameters come from the residuals.
+class WorkingCorrelation:
+    """A structure, and how its parameters alpha are estimated from the Pearson residuals e.
 
-    With `pearson`, they are divided by the Pearson scale. A matrix whose margin is below `least` is shrunk toward
-    independence until its margin is `floor`.
+    Attributes:
+        structure: The structure.
+        pearson: Whether to divide alpha by the Pearson scale. Otherwise the scale is taken as 1.
+        least_margin: A matrix whose margin is below this is shrunk toward independence.
+        shrunk_margin: The margin to which it is then shrunk.
     """
 
     structure: Structure
     pearson: bool = False
-    least: float = 1e-8
-    floor: float = 1e-3
+    least_margin: float = 1e-8
+    shrunk_margin: float = 1e-3
 
     def moment_estimate(self, e: np.ndarray, root_weights: np.ndarray | None, p: int) -> np.ndarray:
-        """From weighted residuals. A parameter with no more pairs than coefficients is 0."""
+        """alpha = (the sum of e_j e_k over its pairs) / (the number of pairs - p), for p coefficients.
+
+        With weights, e holds the weighted residuals. A parameter with no more pairs than coefficients is 0.
+        """
         pairs = self.structure.pairs
         mass = pairs if root_weights is None else self.structure.total_pair_sums(root_weights)
         alpha = np.where(pairs > p, self.structure.total_pair_sums(e) / mass * pairs / (pairs - p), 0)
@@ -312,4 +349,6 @@ class Working:
             return np.empty(0), False
         alpha = self.moment_estimate(e, root_weights, p)
         margin = self.structure.margin(alpha) if len(alpha) else 1.0
-        return (alpha, False) if margin >= self.least else (alpha * (1 - self.floor) / (1 - margin), True)
+        if margin >= self.least_margin:
+            return alpha, False
+        return alpha * (1 - self.shrunk_margin) / (1 - margin), True

@@ -1,4 +1,4 @@
-"""Link functions."""
+"""The link function g of the population model, mu_P = g^-1(X' beta): equation (1)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +7,19 @@ import numpy as np
 from scipy import special
 
 _EDGE = 1e-13  # keeps a probability off 0 and 1, where its variance vanishes
+_LEAST_LOG = -200  # keeps a mean off 0 under the log link
 
 
 @dataclass(frozen=True)
 class Link:
-    """`inverse` gives the mean and its slope in eta. With `saturates`, the mean meets a bound as eta runs off."""
+    """A link function.
+
+    Attributes:
+        name: The name that `link=` takes.
+        forward: g, from the mean to the linear predictor eta.
+        inverse: From eta to the mean and d mean / d eta.
+        saturates: Whether the mean nears a bound as eta runs off to infinity.
+    """
 
     name: str
     forward: Callable[[np.ndarray], np.ndarray]
@@ -20,7 +28,7 @@ class Link:
 
 
 def _exponential(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = np.exp(np.maximum(eta, -200))
+    mean = np.exp(np.maximum(eta, _LEAST_LOG))
     return mean, mean
 
 

@@ -1,75 +1,61 @@
-"""The first regression, of Z on the response and covariates, and the tilt that follows from it (Section 2.3)."""
+"""Fitting the auxiliary model of `method/auxiliary.py`, on an orthonormal basis for its design."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.numerics.basis import Basis, orthonormalise
-from pysor.numerics.problem import HFunction, Sample
-from pysor.numerics.rows import blockwise, part
+from pysor.method.auxiliary import auxiliary_design, level_probabilities, sampling_offsets
+from pysor.method.tilt import HFunction, Tilt
+from pysor.numerics.basis import Basis, orthonormalise, unbounded_coefficients
+from pysor.numerics.logistic import fit_logistic
+from pysor.numerics.problem import Sample
+from pysor.numerics.rows import blockwise
 
-# Mean information per row below which a direction counts as separated and is held where it is.
-_SEPARATED = 1e-11
-_CHUNK = 4096
-
-
-@dataclass(frozen=True)
-class Tilt:
-    """rho(y) = 1 + (r - 1) * expit(coefficients . [1, h(y)]), each row with its own coefficients (1 + H, n)."""
-
-    coefficients: np.ndarray
-    ratio: np.ndarray | float
-    h: HFunction
-
-    def terms(self, nodes: np.ndarray) -> np.ndarray:
-        """[1, h] at the nodes, (K, 1 + H)."""
-        return np.vstack([np.ones(len(nodes)), self.h(nodes)]).T
-
-    def odds_against(self, terms: np.ndarray, rows: Any) -> np.ndarray:
-        """The population odds of Z = 0, (K, rows)."""
-        odds = -terms @ self.coefficients[:, rows]
-        return np.exp(odds, out=odds)
-
-    def rho(self, terms: np.ndarray, rows: Any) -> np.ndarray:
-        values = self.odds_against(terms, rows)
-        values += 1
-        np.divide(part(self.ratio, rows) - 1, values, out=values)
-        values += 1
-        return values
-
-    def log_slope(self, terms: np.ndarray, rows: Any) -> np.ndarray:
-        """d log rho / d logit, which is P(Z = 1) in the sample less P(Z = 1) in the population."""
-        odds, ratio = self.odds_against(terms, rows), part(self.ratio, rows)
-        slope = ratio / (odds + ratio)
-        odds += 1
-        slope -= np.reciprocal(odds, out=odds)
-        return slope
+_IMPOSSIBLE = -60.0  # the logit that stands for a level which a stratum does not have
 
 
 @dataclass(frozen=True)
-class Auxiliary:
-    """`free` (k, j) spans the directions of the basis in which the fit is finite."""
+class AuxiliaryFit:
+    """The fitted auxiliary model.
+
+    Attributes:
+        gamma: The coefficients of [W1, h(Y) W2] for each level's logit, (J, columns). They are 0 where aliased.
+        basis: An orthonormal basis for that design.
+        finite_directions: The directions in which the fit is finite, (J, columns of the basis, parameters).
+            The sandwich's parameters for gamma lie along them.
+        fitted: lambda_S, the chance in the sample of each level from 1 up, (J, n).
+        tilt: The tilt that follows.
+    """
 
     gamma: np.ndarray
     basis: Basis
-    free: np.ndarray
-    fitted: np.ndarray  # P(Z = 1) in the sample
+    finite_directions: np.ndarray
+    fitted: np.ndarray
     tilt: Tilt
 
+    @cached_property
+    def to_gamma(self) -> np.ndarray:
+        """d gamma / d parameters, (J, columns, parameters)."""
+        return self.basis.transform @ self.finite_directions
 
-def auxiliary_design(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """[W1, h_1 W2, h_2 W2, ...] from h (H, n)."""
-    design = np.empty((len(w1) + len(h) * len(w2), w1.shape[1]))
-    design[: len(w1)] = w1
-    np.multiply(h[:, None, :], w2, out=design[len(w1) :].reshape(len(h), len(w2), w1.shape[1]))
-    return design
+    def logit_slopes(self, rows: slice) -> np.ndarray:
+        """d logit / d parameters at the rows' own responses, (J, parameters, rows)."""
+        return self.finite_directions.swapaxes(1, 2) @ self.basis.columns[:, rows]
+
+    def unbounded(self) -> np.ndarray:
+        """Which of gamma stand for infinity, (J * columns,)."""
+        levels, columns, parameters = self.finite_directions.shape
+        if parameters == levels * columns:
+            return np.zeros(self.gamma.size, dtype=bool)
+        transform = np.kron(np.eye(levels), self.basis.transform)
+        return unbounded_coefficients(transform, self.finite_directions.reshape(levels * columns, parameters))
 
 
-def fit_auxiliary(sample: Sample, h: HFunction) -> Auxiliary:
-    """Logistic regression with offset log r. Under separation it goes on until the fit is at its limit."""
-    observed = h(sample.y)
+def fit_auxiliary(sample: Sample, h: HFunction) -> AuxiliaryFit:
+    """Solve equation (14)."""
+    observed, sampling = h(sample.y), sample.sampling
     basis = orthonormalise(auxiliary_design(sample.w1, sample.w2, observed), overwrite=True)
     if sum(j >= len(sample.w1) for j in basis.aliased) == len(observed) * len(sample.w2):
         raise SORError(
@@ -77,56 +63,23 @@ def fit_auxiliary(sample: Sample, h: HFunction) -> Auxiliary:
             "h(y) * w2_formula is zero or repeats w1_formula. Check that hfunc varies over the responses, that "
             "w2_formula has a term, and that the response is not in w1_formula."
         )
-    offset = np.broadcast_to(np.log(sample.ratio) + sample.w1_offset, sample.z.shape)
-    # One scoring step from fitted values of 1/4 and 3/4.
-    start = basis.project(4.86 * (sample.z - 0.5) - offset)
-    coefficients, free = _logistic(basis.columns, sample.z, offset, sample.weights, start)
-    gamma = basis.transform @ coefficients
-    first, second = gamma[: len(sample.w1)], gamma[len(sample.w1) :].reshape(len(observed), len(sample.w2))
-    by_row = np.empty((1 + len(observed), len(sample.y)))
-    np.add(first @ sample.w1, sample.w1_offset, out=by_row[0])
-    np.matmul(second, sample.w2, out=by_row[1:])
-    (fitted,) = blockwise(
-        len(sample.y), lambda rows: (1 / (1 + np.exp(-(coefficients @ basis.columns[:, rows] + offset[rows]))),)
-    )
-    return Auxiliary(gamma, basis, free, fitted, Tilt(by_row, sample.ratio, h))
+    ordinary = offsets = sampling_offsets(sampling.probabilities) + sample.w1_offset
+    in_population = sample.w1_offset
+    if sampling.possible is not None:
+        penalties = np.where(sampling.possible, 0, _IMPOSSIBLE)
+        ruled_out = penalties[1:] - penalties[0]
+        offsets, in_population = ordinary + ruled_out, in_population + ruled_out
+    fit = fit_logistic(basis, sample.z, offsets, sample.weights, ordinary)
 
+    levels, gamma = len(offsets), fit.coefficients @ basis.transform.T
+    first, second = gamma[:, : len(sample.w1)], gamma[:, len(sample.w1) :].reshape(levels, len(observed), -1)
+    by_row = np.empty((levels, 1 + len(observed), len(sample.y)))
+    np.add(first @ sample.w1, in_population, out=by_row[:, 0])
+    np.matmul(second, sample.w2, out=by_row[:, 1:])
 
-def _logistic(
-    columns: np.ndarray, z: np.ndarray, offset: np.ndarray, weights: np.ndarray | None, start: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    signs = 1 - 2 * z
+    def in_sample(rows: slice) -> tuple[np.ndarray]:
+        return (level_probabilities(fit.coefficients @ basis.columns[:, rows] + offsets[:, rows]),)
 
-    def derivatives(coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        loss, score, information = 0.0, np.zeros(len(columns)), np.zeros((len(columns), len(columns)))
-        for first in range(0, len(z), _CHUNK):
-            rows = slice(first, first + _CHUNK)
-            design, sign = columns[:, rows], signs[rows]
-            # In terms of the chance of the other outcome, which stays accurate as it nears 0.
-            against = np.exp(np.minimum(sign * (coefficients @ design + offset[rows]), 700))
-            hit, losses = 1 / (1 + against), np.log1p(against)
-            miss = against * hit if weights is None else against * hit * weights[rows]
-            loss += losses.sum() if weights is None else losses @ weights[rows]
-            score -= design @ (sign * miss)
-            information += (design * (miss * hit)) @ design.T
-        return loss, score, information
-
-    coefficients, (loss, score, information) = start, derivatives(start)
-    for iteration in range(300):
-        values, vectors = np.linalg.eigh(information)
-        finite = values > _SEPARATED * len(z)
-        free = vectors[:, finite]
-        step = free @ (score @ free / values[finite])
-        gain = score @ step
-        if gain < 1e-9 and np.abs(step).max(initial=0) < 1e-5:
-            # Newton's method squares the error, so this last step needs no check.
-            return coefficients + step, free
-        if gain < 1e-9 and iteration > 60:  # separated, and creeping along a direction that changes nothing
-            return coefficients, free
-        for _ in range(40):
-            trial = derivatives(coefficients + step)
-            if trial[0] <= loss * (1 + 1e-12):
-                break
-            step /= 2
-        coefficients, (loss, score, information) = coefficients + step, trial
-    raise SORError("The auxiliary model did not converge. Simplify w1_formula, w2_formula or hfunc.")
+    directions = fit.finite_directions.reshape(levels, len(basis), fit.finite_directions.shape[1])
+    (fitted,) = blockwise(len(sample.y), in_sample)
+    return AuxiliaryFit(gamma, basis, directions, fitted, Tilt(by_row, sampling.ratios, h))

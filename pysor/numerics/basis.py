@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysor.numerics.rows import blocks
+from pysor.numerics.rows import row_blocks
 
 # Exact aliasing leaves about 1e-15 here, and a cubic in calendar years about 1e-10.
 _ALIASED = 1e-11
+_WELL_CONDITIONED = 1e-6  # the least eigenvalue of the columns' correlation at which Cholesky is as good as QR
+_SAFE_SCALE = 1e100  # columns within this factor of 1 can be squared without overflow or underflow
+_UNBOUNDED_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,15 @@ class Basis:
         values = coefficients @ self.columns
         return float(max(values.max(), -values.min()))
 
-    def beyond(self, free: np.ndarray) -> np.ndarray:
-        """Which of the design's coefficients move in directions that the orthonormal `free` (k, j) does not span."""
-        outside = self.transform - self.transform @ free @ free.T
-        return np.linalg.norm(outside, axis=1) > 1e-4 * np.linalg.norm(self.transform, axis=1)
-
     def take(self, rows: np.ndarray) -> "Basis":
         inner = orthonormalise(self.columns[:, rows])
         return Basis(inner.columns, self.transform @ inner.transform, inner.aliased)
+
+
+def unbounded_coefficients(transform: np.ndarray, finite_directions: np.ndarray) -> np.ndarray:
+    """Which coefficients move in directions of the basis that are not finite, and so stand for infinity."""
+    outside = transform - transform @ finite_directions @ finite_directions.T
+    return np.linalg.norm(outside, axis=1) > _UNBOUNDED_SHARE * np.linalg.norm(transform, axis=1)
 
 
 def orthonormalise(design: np.ndarray, *, overwrite: bool = False) -> Basis:
@@ -46,7 +50,7 @@ def orthonormalise(design: np.ndarray, *, overwrite: bool = False) -> Basis:
     With `overwrite` the basis takes the design's memory.
     """
     transform, aliased = _transform(design)
-    rank, runs = transform.shape[1], blocks(design.shape[1])
+    rank, runs = transform.shape[1], row_blocks(design.shape[1])
     if not overwrite or len(runs) <= 1:
         return Basis(transform.T @ design, transform, aliased)
     for rows in runs:
@@ -61,10 +65,10 @@ def _transform(design: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         gram = design @ design.T / rows
     scale = np.sqrt(np.diag(gram))
-    if ((scale > 1e-100) & (scale < 1e100)).all():
+    if ((scale > 1 / _SAFE_SCALE) & (scale < _SAFE_SCALE)).all():
         scaled = gram / np.outer(scale, scale)
-        # Cholesky is many times quicker than QR, and as good while the design is well conditioned.
-        if np.linalg.eigvalsh(scaled)[0] > 1e-6:
+        # Cholesky is many times quicker than QR.
+        if np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED:
             return np.linalg.inv(np.linalg.cholesky(scaled)).T / scale[:, None], ()
     scale = np.maximum(design.max(axis=1), -design.min(axis=1))
     scale[scale == 0] = 1
@@ -78,12 +82,13 @@ def _transform(design: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
 def _triangle(design: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """R of the QR decomposition, built a block of rows at a time so that the design is never copied whole."""
     triangle = np.empty((0, len(design)))
-    for rows in blocks(design.shape[1], least=4 * len(design)):
+    for rows in row_blocks(design.shape[1], least=4 * len(design)):
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, design[:, rows].T / scale]), mode="r"))
     return triangle
 
 
 def _gram_schmidt(vectors: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    """scipy's pivoted QR would reorder the columns, but as in R it is the later of two that must be called aliased."""
     count = vectors.shape[1]
     found, transform = np.zeros((count, len(vectors))), np.zeros((count, count))
     rank, aliased = 0, []

@@ -1,119 +1,138 @@
-"""The sampled distribution, f(y) * rho(y), at the quadrature's nodes: unnormalised, and a few rows at a time."""
+"""f(y) * rho(y) at the quadrature's nodes: the sampled density before it is normalised, a few rows at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pysor.method.families import Floats
-from pysor.numerics.auxiliary import Tilt
+from pysor.method.tilt import Rows, Tilt
 from pysor.numerics.problem import Model
 from pysor.numerics.quadrature import Group, Planner
-from pysor.numerics.rows import blocks, part
+from pysor.numerics.rows import part, row_blocks
 
-_CELLS = 40_000  # about so many nodes times rows at a time, so that the work stays in the processor's cache
-# The tilt does not change between iterations. This much of it is kept: so many cells, or so many a row if that is more.
-_KEPT_CELLS = 2_000_000
-_KEPT_PER_ROW = 20
+_CHUNK_ENTRIES = 40_000  # about so many nodes times rows at a time, so that the work stays in the processor's cache
+_LEAST_CHUNK_ROWS = 8
+# The tilt does not change between iterations, so it is cached: so many entries, or so many a row if that is more.
+_CACHE_BUDGET = 2_000_000
+_CACHE_BUDGET_PER_ROW = 20
+_SAFE_LOG_RANGE = 300  # log masses that differ by less than this can share one shift without underflow
 
 
-class Grid:
-    """A group, with what depends on its nodes alone. `powers` are 1, t and t^2, for t = y - centre."""
+class Nodes:
+    """A group of rows, with what depends on its nodes alone.
+
+    Attributes:
+        t: The nodes, less the group's centre.
+        powers: 1, t and t^2, (3, nodes).
+        tilt_terms: [1, h] at the nodes, (nodes, 1 + H).
+        row_blocks: The group's rows, a block at a time.
+    """
 
     def __init__(self, group: Group, tilt: Tilt | None) -> None:
         self.group, self.t = group, group.nodes - group.centre
         self.powers = np.array([np.ones(len(self.t)), self.t, self.t * self.t])
-        self.terms: Any = tilt and tilt.terms(group.nodes)
+        self.tilt_terms = np.empty(0) if tilt is None else tilt.terms(group.nodes)
         rows = group.rows
-        self.blocks: list[Any] = blocks(rows.stop) if isinstance(rows, slice) else [rows[b] for b in blocks(len(rows))]
-        self.cells = len(self.t) * (rows.stop if isinstance(rows, slice) else len(rows))
+        row_count = rows.stop if isinstance(rows, slice) else len(rows)
+        self.row_blocks: list[Rows] = [b if isinstance(rows, slice) else rows[b] for b in row_blocks(row_count)]
+        self.entries = len(self.t) * row_count
 
 
 @dataclass(frozen=True)
-class Slab:
-    """`mass` (K, rows) is exp(log f - shift) * weight * rho. `local` is where its rows lie in their block."""
+class MassChunk:
+    """`mass` (nodes, rows) is exp(log f - shift) * width * rho. `in_block` is where these rows lie in their block."""
 
-    rows: Any
-    local: slice
+    rows: Rows
+    in_block: slice
     mass: np.ndarray
     shift: Floats
 
 
 @dataclass(frozen=True)
-class Block:
-    """Some rows of one group, with their parameters."""
+class RowBlock:
+    """Some rows that share their nodes, with their parameters, and their masses a chunk at a time."""
 
-    rows: Any
-    grid: Grid
+    rows: Rows
+    nodes: Nodes
     mean: np.ndarray
-    phi: Floats
+    nuisance: Floats
     natural: np.ndarray
-    slabs: Iterator[Slab]
+    chunks: Iterator[MassChunk]
 
 
 class Masses:
-    """The nodes are laid again whenever the parameters leave their reach."""
+    """The masses at given parameters. The nodes are chosen again whenever they no longer cover those parameters."""
 
     def __init__(self, model: Model, tilt: Tilt | None) -> None:
         self.family, self.tilt = model.family, tilt
         self._planner = Planner(model.family, tilt, model.support)
-        self._grids: list[Grid] = []
-        self._rho: dict[tuple[int, int, int], np.ndarray] = {}
-        self._room = np.empty(0)
+        self._all_nodes: list[Nodes] = []
+        self._cached_rho: dict[tuple[int, int, int], np.ndarray] = {}
+        self._unused_cache = np.empty(0)
 
-    def __call__(self, mean: np.ndarray, phi: Floats) -> Iterator[Block]:
-        if not self._grids or not all(grid.group.serves(mean, phi) for grid in self._grids):
-            self._lay(mean, phi)
-        for number, grid in enumerate(self._grids):
-            group = grid.group
-            shared = 0 if isinstance(phi, np.ndarray) else self.family.carrier(group.nodes, phi, group.centre)
-            statistics = np.array([grid.t, group.log_weights + shared]).T
-            for place, rows in enumerate(grid.blocks):
-                own_mean, own_phi = mean[rows], part(phi, rows)
-                natural = self.family.natural(own_mean, own_phi, group.centre)
-                slabs = self._slabs((number, place), statistics, natural, own_phi)
-                yield Block(rows, grid, own_mean, own_phi, natural, slabs)
+    def __call__(self, mean: np.ndarray, nuisance: Floats) -> Iterator[RowBlock]:
+        if not self._all_nodes or not all(nodes.group.covers(mean, nuisance) for nodes in self._all_nodes):
+            self._choose_nodes(mean, nuisance)
+        for group_number, nodes in enumerate(self._all_nodes):
+            group = nodes.group
+            log_widths = group.log_widths
+            if not isinstance(nuisance, np.ndarray):
+                log_widths = log_widths + self.family.carrier(group.nodes, nuisance, group.centre)
+            # A row's log mass at the nodes is this matrix times (its natural parameter, 1).
+            statistics = np.array([nodes.t, log_widths]).T
+            for block_number, rows in enumerate(nodes.row_blocks):
+                own_mean, own_nuisance = mean[rows], part(nuisance, rows)
+                natural = self.family.natural(own_mean, own_nuisance, group.centre)
+                chunks = self._chunks(group_number, block_number, statistics, natural, own_nuisance)
+                yield RowBlock(rows, nodes, own_mean, own_nuisance, natural, chunks)
 
-    def _lay(self, mean: np.ndarray, phi: Floats) -> None:
-        self._grids = [Grid(group, self.tilt) for group in self._planner.plan(mean, phi)]
-        self._rho, self._room = {}, np.empty(0)  # freed before the next is made
+    def _choose_nodes(self, mean: np.ndarray, nuisance: Floats) -> None:
+        self._all_nodes = [Nodes(group, self.tilt) for group in self._planner.plan(mean, nuisance)]
+        self._cached_rho, self._unused_cache = {}, np.empty(0)  # freed before the next is made
         if self.tilt is not None:
             # One large array costs far fewer page faults than many small ones.
-            most = max(_KEPT_CELLS, _KEPT_PER_ROW * len(mean))
-            self._room = np.empty(min(most, sum(grid.cells for grid in self._grids)))
+            budget = max(_CACHE_BUDGET, _CACHE_BUDGET_PER_ROW * len(mean))
+            self._unused_cache = np.empty(min(budget, sum(nodes.entries for nodes in self._all_nodes)))
 
-    def _slabs(self, key: tuple[int, int], statistics: np.ndarray, natural: np.ndarray, phi: Floats) -> Iterator[Slab]:
-        grid, count = self._grids[key[0]], len(natural)
-        whole = grid.blocks[key[1]]
+    def _chunks(
+        self, group_number: int, block_number: int, statistics: np.ndarray, natural: np.ndarray, nuisance: Floats
+    ) -> Iterator[MassChunk]:
+        nodes, count = self._all_nodes[group_number], len(natural)
+        block = nodes.row_blocks[block_number]
         factors = np.empty((2, count))
         factors[0], factors[1] = natural, 1
-        shift = common = None if isinstance(phi, np.ndarray) else _common_shift(statistics, natural)
-        statistics = statistics - (0, common or 0)
-        size = max(8, math.ceil(count / max(1, round(count * len(grid.t) / _CELLS))))
+        common_shift = None if isinstance(nuisance, np.ndarray) else _common_shift(statistics, natural)
+        if common_shift is not None:
+            statistics = statistics - (0, common_shift)
+        chunk_count = max(1, round(count * len(nodes.t) / _CHUNK_ENTRIES))
+        size = max(_LEAST_CHUNK_ROWS, math.ceil(count / chunk_count))
         for start in range(0, count, size):
-            local = slice(start, stop := min(start + size, count))
-            rows = slice(whole.start + start, whole.start + stop) if isinstance(whole, slice) else whole[local]
-            mass = statistics @ factors[:, local]
-            if isinstance(phi, np.ndarray):
-                mass += by_row(self.family.carrier, grid.group, phi[local])
-            if common is None:
+            stop = min(start + size, count)
+            rows = slice(block.start + start, block.start + stop) if isinstance(block, slice) else block[start:stop]
+            mass = statistics @ factors[:, start:stop]
+            if isinstance(nuisance, np.ndarray):
+                mass += at_nodes(self.family.carrier, nodes.group, nuisance[start:stop])
+            shift: Floats
+            if common_shift is None:
                 shift = mass.max(axis=0)
                 mass -= shift
+            else:
+                shift = common_shift
             np.exp(mass, out=mass)
             if self.tilt is not None:
-                mass *= self._tilt(self.tilt, (*key, start), grid.terms, rows)
-            yield Slab(rows, local, mass, shift)
+                mass *= self._rho(self.tilt, (group_number, block_number, start), nodes.tilt_terms, rows)
+            yield MassChunk(rows, slice(start, stop), mass, shift)
 
-    def _tilt(self, tilt: Tilt, key: tuple[int, int, int], terms: np.ndarray, rows: Any) -> np.ndarray:
-        rho = self._rho.get(key)
+    def _rho(self, tilt: Tilt, key: tuple[int, int, int], terms: np.ndarray, rows: Rows) -> np.ndarray:
+        rho = self._cached_rho.get(key)
         if rho is None:
             rho = tilt.rho(terms, rows)
-            if rho.size <= len(self._room):
-                kept, self._room = self._room[: rho.size].reshape(rho.shape), self._room[rho.size :]
-                kept[:] = rho
-                self._rho[key] = kept
+            if rho.size <= len(self._unused_cache):
+                self._cached_rho[key] = self._unused_cache[: rho.size].reshape(rho.shape)
+                self._cached_rho[key][:] = rho
+                self._unused_cache = self._unused_cache[rho.size :]
         return rho
 
 
@@ -121,10 +140,12 @@ def _common_shift(statistics: np.ndarray, natural: np.ndarray) -> float | None:
     """One number that keeps every row's largest log mass well within range, if there is one. It saves two passes."""
     ends = np.array([[natural.min(), 1], [natural.max(), 1]]) @ statistics.T
     highest, lowest = ends.max(), np.minimum(*ends).max()
-    return float(highest) if highest - lowest < 300 else None
+    return float(highest) if highest - lowest < _SAFE_LOG_RANGE else None
 
 
-def by_row(function: Any, group: Group, phi: np.ndarray) -> np.ndarray:
-    """function(node, phi) as (K, rows), computed once for each distinct phi."""
-    distinct, where = np.unique(phi, return_inverse=True)
+def at_nodes(
+    function: Callable[[np.ndarray, Floats, float], np.ndarray], group: Group, nuisance: np.ndarray
+) -> np.ndarray:
+    """function(node, nuisance, centre) as (nodes, rows), computed once for each distinct value of the nuisance."""
+    distinct, where = np.unique(nuisance, return_inverse=True)
     return function(group.nodes[:, None], distinct, group.centre)[:, where]

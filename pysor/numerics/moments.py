@@ -1,38 +1,32 @@
-"""Moments of the response under the sampled distribution, f(y) * rho(y), normalised.
+"""The moments of `method/moments.py`, computed quickly: in closed form with no tilt, and otherwise by quadrature.
 
-For any parameter t, d E[v] / d t = Cov(v, d log(f rho) / d t). Every derivative here is that identity.
-u is the score for log dispersion.
+At the nodes, t is y less the group's centre, and s is the carrier's part of the dispersion's score u.
+So u = natural_by_dispersion * t + s, and the moments of u follow from those of t and s.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from pysor.method.families import ContinuousFamily, Family, Floats
-from pysor.numerics.auxiliary import Tilt
-from pysor.numerics.masses import Block, Masses, by_row
+from pysor.method.families import ContinuousFamily, DispersedFamily, Family, Floats
+from pysor.method.moments import DispersionMoments, Moments
+from pysor.method.tilt import Tilt, sample_probabilities
+from pysor.numerics.masses import MassChunk, Masses, RowBlock, at_nodes
 from pysor.numerics.problem import Model
 from pysor.numerics.rows import blockwise, part
 
-
-@dataclass(frozen=True)
-class DispersionMoments:
-    residual: np.ndarray  # u(Y) - E[u]
-    variance: np.ndarray  # Var(u)
-    covariance: np.ndarray  # Cov(u, y)
-
-
-@dataclass(frozen=True)
-class Moments:
-    mean: np.ndarray
-    variance: np.ndarray
-    log_likelihood: float  # under independence, up to a constant
-    dispersion: DispersionMoments | None
+_LEAST_VARIANCE = 1e-10  # as a share of the population's. Rounding can take that of a nearly certain outcome to 0
+_DIFFERENCE_STEP = 1e-4
 
 
 class MomentSource(Protocol):
-    def __call__(self, mean: np.ndarray, phi: Floats) -> Moments: ...
+    def __call__(self, mean: np.ndarray, nuisance: Floats) -> Moments: ...
+
+
+def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
+    return float(values.sum() if weights is None else values @ weights)
 
 
 @dataclass(frozen=True)
@@ -44,104 +38,161 @@ class PopulationMoments:
     weights: np.ndarray | None
     with_dispersion: bool
 
-    def __call__(self, mean: np.ndarray, phi: Floats) -> Moments:
+    def __call__(self, mean: np.ndarray, nuisance: Floats) -> Moments:
         def by_row(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            own = mean[rows], part(phi, rows)
+            own = mean[rows], part(nuisance, rows)
             return self.family.divergence(self.y[rows], *own), self.family.variance(*own)
 
-        divergence, response_variance = blockwise(len(mean), by_row)
+        divergence, variance = blockwise(len(mean), by_row)
         log_density, dispersion = -divergence, None
         if self.with_dispersion and isinstance(self.family, ContinuousFamily):
-            normaliser, expected, variance = self.family.normaliser(phi)
+            normaliser, expected, score_variance = self.family.normaliser(nuisance)
             log_density += normaliser
-            dispersion = DispersionMoments(divergence - expected, np.broadcast_to(variance, mean.shape), mean * 0)
-        return Moments(mean, response_variance, _total(log_density, self.weights), dispersion)
+            zeros = np.broadcast_to(0.0, mean.shape)
+            dispersion = DispersionMoments(divergence - expected, score_variance + zeros, zeros, zeros)
+        return Moments(mean, variance, _total(log_density, self.weights), dispersion)
 
 
-def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
-    return float(values.sum() if weights is None else values @ weights)
+@dataclass(frozen=True)
+class WorkingMoments:
+    """For responses that the family cannot give, its likelihood cannot estimate the dispersion.
+
+    The squared Pearson residuals do instead: u = k ((y - mu)^2 / V - 1) / 2, where k = d log V / d log phi.
+    """
+
+    family: Family
+    y: np.ndarray
+
+    def __call__(self, mean: np.ndarray, phi: Floats) -> Moments:
+        variance, step = self.family.variance(mean, phi), _DIFFERENCE_STEP * mean
+        k = 1 - self.family.variance(mean, 0.0) / variance
+        variance_slope = (self.family.variance(mean + step, phi) - self.family.variance(mean - step, phi)) / (2 * step)
+        residual = k * ((self.y - mean) ** 2 / variance - 1) / 2
+        dispersion = DispersionMoments(residual, k**2 / 2, np.zeros(len(mean)), k * variance_slope / 2)
+        return Moments(mean, variance, None, dispersion)
+
+
+@dataclass(frozen=True)
+class TiltSlopes:
+    """The derivatives of one moment for each row.
+
+    Attributes:
+        by_coefficients: By the row's own coefficients of the tilt, (J, 1 + H, n).
+        by_log_ratios: By log(pi_k / pi_0), (J, n). It is empty unless it was asked for.
+    """
+
+    by_coefficients: np.ndarray
+    by_log_ratios: np.ndarray
 
 
 class SampledMoments:
     """Moments by quadrature."""
 
     def __init__(self, model: Model, tilt: Tilt | None, y: np.ndarray, weights: np.ndarray | None) -> None:
-        self.family: Any = model.family
-        self.tilt, self.y, self.weights = tilt, y, weights
+        self.family, self.tilt, self.y, self.weights = model.family, tilt, y, weights
         self.with_dispersion = model.estimates_dispersion
         self.masses = Masses(model, tilt)
 
-    def __call__(self, mean: np.ndarray, phi: Floats) -> Moments:
-        results, log_likelihood = np.empty((5 if self.with_dispersion else 2, len(mean))), 0.0
-        for block in self.masses(mean, phi):
-            rows, centre, y = block.rows, block.grid.group.centre, self.y[block.rows]
-            sums, shift = self._sums(block)
-            log_density = block.natural * (y - centre) - shift - np.log(sums[0])
-            sums[1:] /= sums[0]
-            # Rounding can take the variance of a nearly certain outcome to zero.
-            sums[2] = np.maximum(sums[2] - sums[1] ** 2, 1e-10 * self.family.variance(block.mean, block.phi))
+    @property
+    def _dispersed(self) -> DispersedFamily:
+        assert isinstance(self.family, DispersedFamily)
+        return self.family
+
+    def __call__(self, mean: np.ndarray, nuisance: Floats) -> Moments:
+        sampled_mean, sampled_variance = np.empty((2, len(mean)))
+        u_residual, u_variance, u_covariance = np.empty((3, len(mean) if self.with_dispersion else 0))
+        log_likelihood = 0.0
+        for block in self.masses(mean, nuisance):
+            rows, centre, y = block.rows, block.nodes.group.centre, self.y[block.rows]
+            log_normaliser, (mean_t, mean_t_squared, *with_s) = self._expectations(block)
+            least = _LEAST_VARIANCE * self.family.variance(block.mean, block.nuisance)
+            variance = np.maximum(mean_t_squared - mean_t**2, least)
+            sampled_mean[rows], sampled_variance[rows] = mean_t + centre, variance
+            log_density = block.natural * (y - centre) - log_normaliser
             if self.with_dispersion:
-                log_density += self._observed(self.family.carrier, y, block)
-                results[2:, rows] = self._dispersion(y, block, sums)
-            sums[1] += centre
-            results[:2, rows] = sums[1:3]
+                mean_s, mean_s_t, mean_s_squared = with_s
+                slope = self._dispersed.natural_by_dispersion(block.mean, block.nuisance, centre)
+                covariance = mean_s_t - mean_s * mean_t
+                s = self._at_responses(self._dispersed.carrier_by_dispersion, y, block)
+                u_residual[rows] = slope * (y - centre - mean_t) + s - mean_s
+                u_variance[rows] = slope * (slope * variance + 2 * covariance) + mean_s_squared - mean_s**2
+                u_covariance[rows] = slope * variance + covariance
+                log_density += self._at_responses(self.family.carrier, y, block)
             log_likelihood += _total(log_density, part(self.weights, rows))
-        dispersion = DispersionMoments(*results[2:]) if self.with_dispersion else None
-        return Moments(results[0], results[1], log_likelihood, dispersion)
+        dispersion = DispersionMoments(u_residual, u_variance, u_covariance, u_covariance)
+        return Moments(sampled_mean, sampled_variance, log_likelihood, dispersion if self.with_dispersion else None)
 
-    def _sums(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's sums of 1, t and t^2, then of s, s t and s^2 for the second statistic s; and its shift."""
-        powers, varies = block.grid.powers, isinstance(block.phi, np.ndarray)
+    def _expectations(self, block: RowBlock) -> tuple[np.ndarray, np.ndarray]:
+        """The log of each row's total mass; and its E[t] and E[t^2], followed if needed by E[s], E[s t] and E[s^2]."""
+        powers, s_varies = block.nodes.powers, self.with_dispersion and isinstance(block.nuisance, np.ndarray)
         sums, shift = np.empty((6 if self.with_dispersion else 3, len(block.mean))), np.empty(len(block.mean))
-        if self.with_dispersion and not varies:
-            s = self._second(block, slice(None))[:, 0]
+        if self.with_dispersion and not s_varies:
+            s = self._s_at_nodes(block, slice(None))[:, 0]
             powers = np.vstack([powers, powers[:2] * s, s * s])
-        for slab in block.slabs:
-            sums[: len(powers), slab.local], shift[slab.local] = powers @ slab.mass, slab.shift
-            if self.with_dispersion and varies:
-                weighted = slab.mass * (s := self._second(block, slab.local))
-                sums[3:5, slab.local], sums[5, slab.local] = powers[:2] @ weighted, (weighted * s).sum(axis=0)
-        return sums, shift
+        for chunk in block.chunks:
+            sums[: len(powers), chunk.in_block], shift[chunk.in_block] = powers @ chunk.mass, chunk.shift
+            if s_varies:
+                s = self._s_at_nodes(block, chunk.in_block)
+                weighted = chunk.mass * s
+                sums[3:5, chunk.in_block], sums[5, chunk.in_block] = powers[:2] @ weighted, (weighted * s).sum(axis=0)
+        total, others = sums[0], sums[1:]
+        others /= total
+        return shift + np.log(total), others
 
-    def _second(self, block: Block, local: slice) -> np.ndarray:
-        """The carrier's part of u at the nodes: (K, 1), or (K, rows) when the dispersion varies."""
-        group = block.grid.group
-        if isinstance(block.phi, np.ndarray):
-            return by_row(self.family.carrier_slope, group, block.phi[local])
-        return self.family.carrier_slope(group.nodes[:, None], block.phi, group.centre)
+    def _s_at_nodes(self, block: RowBlock, in_block: slice) -> np.ndarray:
+        """(nodes, 1), or (nodes, rows) where the dispersion varies."""
+        group, function = block.nodes.group, self._dispersed.carrier_by_dispersion
+        if isinstance(block.nuisance, np.ndarray):
+            return at_nodes(function, group, block.nuisance[in_block])
+        return function(group.nodes[:, None], block.nuisance, group.centre)
 
-    def _observed(self, function: Any, y: np.ndarray, block: Block) -> np.ndarray:
-        """The function at the responses. Gamma functions are slow, so small counts are looked up."""
-        centre = block.grid.group.centre
-        if self.family.discrete and not isinstance(block.phi, np.ndarray) and (most := y.max()) < len(y) / 2:
-            return function(np.arange(most + 1), block.phi, centre)[y.astype(int)]
-        return function(y, block.phi, centre)
+    def _at_responses(
+        self, function: Callable[[np.ndarray, Floats, float], np.ndarray], y: np.ndarray, block: RowBlock
+    ) -> np.ndarray:
+        """Gamma functions are slow, so small counts are looked up in a table."""
+        centre = block.nodes.group.centre
+        if self.family.discrete and not isinstance(block.nuisance, np.ndarray) and y.max() < len(y) / 2:
+            return function(np.arange(y.max() + 1), block.nuisance, centre)[y.astype(int)]
+        return function(y, block.nuisance, centre)
 
-    def _dispersion(self, y: np.ndarray, block: Block, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        (_, t, variance, s, st, ss), centre = sums, block.grid.group.centre
-        slope, covariance = self.family.natural_slope(block.mean, block.phi, centre), st - s * t
-        residual = slope * (y - centre - t) + self._observed(self.family.carrier_slope, y, block) - s
-        return residual, slope * (slope * variance + 2 * covariance) + ss - s * s, slope * variance + covariance
+    def tilt_slopes(
+        self, mean: np.ndarray, nuisance: Floats, *, of_dispersion: bool, by_ratios: bool
+    ) -> list[TiltSlopes]:
+        """The derivatives of E[y], and of E[u] if asked for. Each is Cov(y or u, d log rho), as in Appendix B."""
+        tilt = self.tilt
+        assert tilt is not None
+        by_coefficients = np.empty((1 + of_dispersion, *tilt.coefficients.shape))
+        by_log_ratios = np.empty((1 + of_dispersion, len(tilt.ratios), 1, len(mean) if by_ratios else 0))
+        for block in self.masses(mean, nuisance):
+            terms = block.nodes.tilt_terms
+            for chunk in block.chunks:
+                population = tilt.population(terms, chunk.rows)
+                sampled = sample_probabilities(population, tilt.ratios[:, None, chunk.rows])
+                if by_ratios:
+                    constant = terms.T[:1]
+                    by_log_ratios[..., chunk.rows] = self._covariances(block, chunk, sampled, constant, of_dispersion)
+                sampled -= population
+                by_coefficients[..., chunk.rows] = self._covariances(block, chunk, sampled, terms.T, of_dispersion)
+        return [TiltSlopes(*pair) for pair in zip(by_coefficients, by_log_ratios[:, :, 0], strict=True)]
 
-    def tilt_derivatives(self, mean: np.ndarray, phi: Floats, with_dispersion: bool) -> np.ndarray:
-        """Derivatives of E[y], and of E[u] if asked, by each row's tilt coefficients: (1 or 2, 1 + H, n)."""
-        assert self.tilt is not None
-        result = np.empty((1 + with_dispersion, *self.tilt.coefficients.shape))
-        for block in self.masses(mean, phi):
-            grid, terms = block.grid, block.grid.terms.T
-            with_t = np.vstack([terms, terms * grid.t])
-            slope: Any = with_dispersion and self.family.natural_slope(block.mean, block.phi, grid.group.centre)
-            for slab in block.slabs:
-                total, first = grid.powers[:2] @ slab.mass
-                sloped = self.tilt.log_slope(grid.terms, slab.rows)
-                sloped *= slab.mass
-                plain, crossed = (with_t @ sloped).reshape(2, len(terms), -1)
-                result[0][:, slab.rows] = of_y = (crossed - plain * (first / total)) / total
-                if with_dispersion:
-                    s = self._second(block, slab.local)
-                    if s.shape[1] == 1:
-                        with_s, expected = (terms * s.T) @ sloped, s[:, 0] @ slab.mass
-                    else:
-                        with_s, expected = terms @ (sloped * s), (slab.mass * s).sum(axis=0)
-                    result[1][:, slab.rows] = slope[slab.local] * of_y + (with_s - plain * (expected / total)) / total
-        return result
+    def _covariances(
+        self, block: RowBlock, chunk: MassChunk, values: np.ndarray, factors: np.ndarray, of_dispersion: bool
+    ) -> list[np.ndarray]:
+        """Cov(y, factor * value), and Cov(u, factor * value) if asked for, each as (J, factors, rows).
+
+        `values` are (J, nodes, rows), and `factors` are (factors, nodes).
+        """
+        total, sum_t = block.nodes.powers[:2] @ chunk.mass
+        weighted = values * chunk.mass
+        sums = np.concatenate([factors, factors * block.nodes.t]) @ weighted
+        plain, with_t = sums[:, : len(factors)], sums[:, len(factors) :]
+        of_y = (with_t - plain * (sum_t / total)) / total
+        if not of_dispersion:
+            return [of_y]
+        s = self._s_at_nodes(block, chunk.in_block)
+        if s.shape[1] == 1:
+            with_s, sum_s = (factors * s.T) @ weighted, s[:, 0] @ chunk.mass
+        else:
+            with_s, sum_s = factors @ (weighted * s), (chunk.mass * s).sum(axis=0)
+        own = block.mean[chunk.in_block], part(block.nuisance, chunk.in_block), block.nodes.group.centre
+        return [of_y, self._dispersed.natural_by_dispersion(*own) * of_y + (with_s - plain * (sum_s / total)) / total]

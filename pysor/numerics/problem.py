@@ -1,42 +1,50 @@
-"""What the estimator takes: a sample as arrays, and the choices of model."""
+"""What an estimator takes: a sample as arrays, and the choices of model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from pysor.method.clusters import Clusters
 from pysor.method.correlation import Correlation
-from pysor.method.families import Family
+from pysor.method.families import Family, Floats
 from pysor.method.links import Link
+from pysor.method.sampling import Sampling
+from pysor.method.tilt import HFunction, identity
+from pysor.method.weights import CalibrationVariables
 from pysor.numerics.basis import Basis
 from pysor.numerics.rows import part
-
-HFunction = Callable[[np.ndarray], np.ndarray]  # (n,) -> (columns, n)
-
-
-def identity(y: np.ndarray) -> np.ndarray:
-    return y[None, :]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """n rows. A float in place of an array holds for all rows. Weights, if any, have mean 1."""
+    """n rows. A float in place of an array holds for all rows.
+
+    Attributes:
+        y: The responses.
+        z: The level of Z, from 0.
+        x: The design of the mean.
+        w1, w2: The designs of the auxiliary model.
+        g: The design of the log dispersion, or None for one dispersion.
+        sampling: The probabilities of being sampled.
+        clusters: The subjects.
+        weights: Multipliers of each row's part in the equations, with mean 1.
+        calibration: What the weights are raked to, once it has been worked out from a cohort.
+    """
 
     y: np.ndarray
     z: np.ndarray
     x: Basis
     w1: np.ndarray
     w2: np.ndarray
-    g: Basis | None  # the design of log dispersion; None for one dispersion
-    ratio: np.ndarray | float
+    g: Basis | None
+    sampling: Sampling
     clusters: Clusters
     weights: np.ndarray | None = None
-    trials: np.ndarray | float = 1.0
-    x_offset: np.ndarray | float = 0.0
-    w1_offset: np.ndarray | float = 0.0
-    g_offset: np.ndarray | float = 0.0
+    trials: Floats = 1.0
+    x_offset: Floats = 0.0
+    w1_offset: Floats = 0.0
+    g_offset: Floats = 0.0
+    calibration: CalibrationVariables | None = None
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         return values if self.weights is None else values * self.weights
@@ -45,14 +53,27 @@ class Sample:
         weights = self.weigh(factor)
         return replace(self, weights=weights / weights.mean())
 
-    def select(self, chosen: np.ndarray) -> "Sample":
-        """The sample made of the chosen clusters."""
-        clusters, rows = self.clusters.select(chosen)
-        taken: dict[str, Any] = {
-            name: value.take(rows) if isinstance(value, Basis) else part(value, rows)
-            for name, value in vars(self).items()
-        }
-        return replace(Sample(**taken), clusters=clusters)
+    def resampled(self, generator: np.random.Generator) -> "Sample":
+        """A bootstrap sample of subjects, with whatever was estimated of the sampling estimated afresh."""
+        count = len(self.clusters)
+        draws = self.sampling.draw_subjects(count, generator)
+        clusters, rows = self.clusters.select(np.repeat(np.arange(count), draws[:count]))
+        return Sample(
+            y=self.y[rows],
+            z=self.z[rows],
+            x=self.x.take(rows),
+            w1=self.w1[:, rows],
+            w2=self.w2[:, rows],
+            g=None if self.g is None else self.g.take(rows),
+            sampling=self.sampling.redrawn(draws, rows, generator),
+            clusters=clusters,
+            weights=part(self.weights, rows),
+            trials=part(self.trials, rows),
+            x_offset=part(self.x_offset, rows),
+            w1_offset=part(self.w1_offset, rows),
+            g_offset=part(self.g_offset, rows),
+            calibration=None if self.calibration is None else self.calibration.redrawn(draws, rows),
+        )
 
 
 @dataclass(frozen=True)

@@ -5,21 +5,47 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.method.correlation import Correlation, Independence, Working
-from pysor.numerics.equations import Equations, Point, Step
+from pysor.method.correlation import Correlation, Independence, WorkingCorrelation
 from pysor.numerics.problem import Sample
+from pysor.numerics.scoring import Point, Scoring, Step
 
-_SETTLED = 0.02  # a change in a log or logit that is no sign of a coefficient running off
-_ALL_BUT = 0.01  # standard errors
-_LONGEST = 3.0
-_MEMORY = 5
+# A step's size is in standard errors. Its drift is the most that it changes any row's linear predictor.
+_SETTLED_DRIFT = 0.02  # a drift that is no sign of a coefficient running off
+_LONGEST_DRIFT = 3.0  # a step is cut to this at first
+_ROUNDING_OF_MEANS = 1e-15
+_MOST_HALVINGS = 30
+_NEARLY_SOLVED = 0.01  # the size at which a correlation that needs shrinking will go on needing it
+
+# `approach` stops at this size, or at this many standard deviations in each row, whichever comes first.
+_NEAR_SIZE = 3.0
+_NEAR_PER_ROW = 0.06
+# Under the log and logit links a coefficient that runs off does so by about 1 a step. Under others it slows as it goes.
+_NEAR_DRIFT = {"log": 0.3, "logit": 0.3}
+
+# A coefficient is running off to infinity if so many steps in a row are this small and yet do not drift less.
+_RUNAWAY_STEPS = 6
+_RUNAWAY_SIZE = 1e-3
+# The negative binomial's dispersion is running off if it is this large in some rows, and this many times the least.
+_RUNAWAY_DISPERSION = 200
+_RUNAWAY_DISPERSION_RATIO = 1e6
+
+# Acceleration uses so many past steps, once they are this small and drift this little.
+_ACCELERATION_MEMORY = 5
+_ACCELERATION_SIZE = 3.0
+_ACCELERATION_DRIFT = 0.3
+_ACCELERATION_RANK = 1e-10
+
+# A trial point is no worse if its log likelihood falls by less than the error of the quadrature, whose nodes may just
+# have moved. With no likelihood, it is no worse if the step that follows is at most so many times as long.
+_LIKELIHOOD_ERROR_PER_ROW = 1e-7
+_LONGEST_NEXT_STEP = 1.5
 
 
 @dataclass(frozen=True)
 class Solution:
     point: Point
-    step: Step
-    working: Working
+    step: Step  # the next one, which was not taken
+    working: WorkingCorrelation
     converged: bool
     iterations: int
 
@@ -36,104 +62,124 @@ class DispersionRunawayError(SORError):
     """The negative binomial's dispersion is heading for 0 in some rows and infinity in others."""
 
 
-def independence(sample: Sample) -> Working:
-    return Working(Independence(sample.clusters, Correlation()))
+def independence(sample: Sample) -> WorkingCorrelation:
+    return WorkingCorrelation(Independence(sample.clusters, Correlation()))
 
 
-def approach(equations: Equations, point: Point) -> Solution:
-    """Come near the independence fit: within 3 standard errors, or 6% of a standard deviation in each row."""
-    # Under these links a coefficient that runs off does so by about 1 a step. Under others it slows as it goes.
-    settled = 0.3 if equations.model.link.name in ("log", "logit") else _SETTLED
-    tol = max(3.0, 0.06 * np.sqrt(len(point.e)))
-    return solve(equations, independence(equations.sample), point, tol, settled=settled)
+def approach(scoring: Scoring, point: Point) -> Solution:
+    """Come near the independence fit."""
+    settled = _NEAR_DRIFT.get(scoring.model.link.name, _SETTLED_DRIFT)
+    tol = max(_NEAR_SIZE, _NEAR_PER_ROW * np.sqrt(len(point.residuals)))
+    return solve(scoring, independence(scoring.sample), point, tol, settled=settled)
 
 
 def solve(
-    equations: Equations,
-    working: Working,
+    scoring: Scoring,
+    working: WorkingCorrelation,
     point: Point,
     tol: float,
     *,
     patience: int | None = None,
-    settled: float = _SETTLED,
+    settled: float = _SETTLED_DRIFT,
 ) -> Solution:
-    """Score from `point` until the next step is under `tol` standard errors.
+    """Score from `point` until the next step is under `tol` standard errors, and its drift is under `settled`.
 
     `patience` ends the search after that many iterates in a row whose correlation matrix had to be shrunk, or as
-    soon as one of them is all but a solution.
+    soon as one of them is nearly a solution.
     """
-    x, model = equations.sample.x, equations.model
-    step = equations.step(point, working)
-    # Steps cannot be resolved below the rounding error of the means.
-    tol = max(tol, 1e-15 * float(np.linalg.norm(point.moments.mean * point.scale)))
+    x, model = scoring.sample.x, scoring.model
+    step = scoring.step(point, working)
+    tol = max(tol, _ROUNDING_OF_MEANS * float(np.linalg.norm(point.moments.mean * point.scale)))
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    drifting = shrunk = iteration = 0
-    previous, longest = np.inf, _LONGEST
+    iteration = drifting_steps = shrunk_steps = 0
+    previous_drift, longest_drift = np.inf, _LONGEST_DRIFT
     while np.isfinite(step.size):
+        # 1. Stop at a solution.
         drift = x.largest(step.change[: len(x)]) if model.link.saturates else 0.0
         if step.size < tol and drift < settled:
             return Solution(point, step, working, True, iteration)
-        drifting = drifting + 1 if step.size < 1e-3 and drift > max(_SETTLED, previous / 2) else 0
-        if drifting > 5:
+
+        # 2. Stop if a coefficient is running off to infinity.
+        is_drifting = step.size < _RUNAWAY_SIZE and drift > max(_SETTLED_DRIFT, previous_drift / 2)
+        drifting_steps, previous_drift = drifting_steps + 1 if is_drifting else 0, drift
+        if drifting_steps == _RUNAWAY_STEPS:
             raise RunawayError(step.change[: len(x)])
-        shrunk, previous = shrunk + 1 if step.shrunk else 0, drift
-        if iteration == model.maxit or shrunk == patience or (patience and shrunk and step.size < _ALL_BUT):
+
+        # 3. Give up when the iterations or the patience are spent.
+        shrunk_steps = shrunk_steps + 1 if step.shrunk else 0
+        out_of_patience = patience is not None and (shrunk_steps == patience or step.size < _NEARLY_SOLVED)
+        if iteration == model.maxit or (step.shrunk and out_of_patience):
             break
         iteration += 1
-        history = [*history[-_MEMORY:], (point.theta, step.change)] if drift < 0.3 and step.size < 3 else []
-        moved = _try(equations, working, point, step, _extrapolate(history)) if len(history) > 1 else None
+
+        # 4. Near the solution, try an accelerated step.
+        is_near = drift < _ACCELERATION_DRIFT and step.size < _ACCELERATION_SIZE
+        history = [*history[-_ACCELERATION_MEMORY:], (point.theta, step.change)] if is_near else []
+        moved = _try(scoring, working, point, step, _accelerated(history)) if len(history) > 1 else None
+
+        # 5. Otherwise take the scoring step, halved until it does no harm.
         if moved is None or moved[1].size > step.size:
-            history, moved = history[-1:], None
-            moved = _search(equations, working, point, step, step.change / max(1.0, drift / longest))
-            # A far outlier in a covariate can need a long way, so the limit gives way each time that it binds.
-            longest = 2 * longest if drift > longest else _LONGEST
+            history, moved = history[-1:], None  # the rejected point is freed before the next is made
+            moved = _halve(scoring, working, point, step, step.change / max(1.0, drift / longest_drift))
+            # A far outlier in a covariate can need a long way, so the limit doubles each time that it binds.
+            longest_drift = 2 * longest_drift if drift > longest_drift else _LONGEST_DRIFT
         if moved is None:
             break
         point, step = moved
-        if model.family.discrete and len(equations.g) > 1 and np.max(point.phi) > max(200, 1e6 * np.min(point.phi)):
-            raise DispersionRunawayError(
-                "dispersion_formula has no finite estimate: the counts are overdispersed in too few rows. "
-                "Simplify it, or leave it out."
-            )
+        _refuse_runaway_dispersion(scoring, point)
     return Solution(point, step, working, False, iteration)
 
 
-def _extrapolate(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Anderson's acceleration. Scoring alone converges only linearly, and slowly when the model fits badly."""
+def _refuse_runaway_dispersion(scoring: Scoring, point: Point) -> None:
+    if scoring.model.family.without_dispersion is None or len(scoring.g) <= 1:
+        return
+    if np.max(point.nuisance) > max(_RUNAWAY_DISPERSION, _RUNAWAY_DISPERSION_RATIO * np.min(point.nuisance)):
+        raise DispersionRunawayError(
+            "dispersion_formula has no finite estimate: the counts are overdispersed in too few rows. "
+            "Simplify it, or leave it out."
+        )
+
+
+def _accelerated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Anderson's acceleration. Scoring alone converges only linearly, and slowly when the model fits badly.
+
+    scipy's `anderson` owns its loop, and so could not fall back on the safeguards above.
+    """
     pairs = np.array(history)
-    changes, (moves, differences) = pairs[:, 1], (pairs[1:] - pairs[:-1]).swapaxes(0, 1)
-    # Blocks of theta can be in very different units.
+    changes = pairs[:, 1]
+    moves, differences = (pairs[1:] - pairs[:-1]).swapaxes(0, 1)
+    # The parts of theta can be in very different units.
     units = np.maximum(np.abs(changes).max(axis=0), 1e-300)
-    mix = np.linalg.lstsq((differences / units).T, changes[-1] / units, rcond=1e-10)[0]
+    mix = np.linalg.lstsq((differences / units).T, changes[-1] / units, rcond=_ACCELERATION_RANK)[0]
     return changes[-1] - mix @ (moves + differences)
 
 
-def _search(
-    equations: Equations, working: Working, point: Point, step: Step, change: np.ndarray
+def _halve(
+    scoring: Scoring, working: WorkingCorrelation, point: Point, step: Step, change: np.ndarray
 ) -> tuple[Point, Step] | None:
-    for halvings in range(30):
-        if moved := _try(equations, working, point, step, change / 2**halvings):
+    for halvings in range(_MOST_HALVINGS):
+        if moved := _try(scoring, working, point, step, change / 2**halvings):
             return moved
     return None
 
 
 def _try(
-    equations: Equations, working: Working, point: Point, step: Step, change: np.ndarray
+    scoring: Scoring, working: WorkingCorrelation, point: Point, step: Step, change: np.ndarray
 ) -> tuple[Point, Step] | None:
     """The new point and its step, if it is no worse.
 
-    Under independence the equations are a likelihood's. Otherwise the only guide is the length of the next step.
+    Under independence the equations are usually a likelihood's. Otherwise the only guide is the next step's length.
     """
     try:
-        trial = equations.at(point.theta + change)
+        trial = scoring.at(point.theta + change)
         if trial is None:
             return None
-        following = equations.step(trial, working)
+        following = scoring.step(trial, working)
     except (np.linalg.LinAlgError, SORError):
         return None
-    if isinstance(working.structure, Independence):
-        # The allowance is for the error of the quadrature, whose nodes may just have moved.
-        better = trial.moments.log_likelihood >= point.moments.log_likelihood - 1e-7 * len(point.e)
+    before, after = point.moments.log_likelihood, trial.moments.log_likelihood
+    if isinstance(working.structure, Independence) and before is not None and after is not None:
+        is_no_worse = after >= before - _LIKELIHOOD_ERROR_PER_ROW * len(point.residuals)
     else:
-        better = following.size <= 1.5 * step.size
-    return (trial, following) if better and np.isfinite(following.size) else None
+        is_no_worse = following.size <= _LONGEST_NEXT_STEP * step.size
+    return (trial, following) if is_no_worse and np.isfinite(following.size) else None

@@ -6,40 +6,43 @@ import numpy as np
 
 from pysor.errors import SORError
 from pysor.method.families import ContinuousFamily, DispersedFamily
-from pysor.numerics.equations import Equations, Point
 from pysor.numerics.moments import PopulationMoments
 from pysor.numerics.problem import Sample
-from pysor.numerics.rows import blocks, part
+from pysor.numerics.rows import part, row_blocks
+from pysor.numerics.scoring import Point, Scoring
 from pysor.numerics.solver import approach
 
+_MOST_STEPS = 100
+_EXACT_FIT = 1e-13
 
-def starting_point(equations: Equations, weighted: Sample) -> Point:
+
+def starting_point(scoring: Scoring, weighted: Sample) -> Point:
     """`weighted` is the sample with weights that undo the sampling."""
-    family, y = equations.model.family, weighted.y
+    family, y = scoring.model.family, weighted.y
     rough = None
     if isinstance(family, DispersedFamily):
         rough = family.rough_dispersion(y, np.full(len(y), np.average(y, weights=weighted.weights)), weighted.weights)
-    model = replace(equations.model, known_dispersion=rough, maxit=100)
-    glm = Equations(weighted, model, PopulationMoments(family, y, weighted.weights, False))
+    model = replace(scoring.model, known_dispersion=rough, maxit=_MOST_STEPS)
+    glm = Scoring(weighted, model, PopulationMoments(family, y, weighted.weights, False))
     near = approach(glm, _first_guess(glm))
     point, delta = near.point, np.empty(0)
-    if equations.model.estimates_dispersion and isinstance(family, DispersedFamily):
+    if scoring.model.estimates_dispersion and isinstance(family, DispersedFamily):
         phi = family.rough_dispersion(y, point.mean, weighted.weights)
-        if isinstance(family, ContinuousFamily) and np.abs(y - point.mean).max() <= 1e-13 * np.abs(y).max():
+        if isinstance(family, ContinuousFamily) and np.abs(y - point.mean).max() <= _EXACT_FIT * np.abs(y).max():
             raise SORError("y_formula fits the response exactly, which leaves no variance to model. Check its terms.")
-        delta = equations.g.project(np.full(len(y), np.log(phi)) - weighted.g_offset)
+        delta = scoring.g.project(np.full(len(y), np.log(phi)) - weighted.g_offset)
     # The GLM's next step is short, and costs nothing to take.
-    start = equations.at(np.append(point.theta + near.step.change, delta)) if near.converged else None
-    start = start or equations.at(np.append(point.theta, delta))
+    start = scoring.at(np.append(point.theta + near.step.change, delta)) if near.converged else None
+    start = start or scoring.at(np.append(point.theta, delta))
     if start is None:
         raise SORError("The model cannot be evaluated at its starting values. Check the support and the offsets.")
     return start
 
 
-def _first_guess(glm: Equations) -> Point:
+def _first_guess(glm: Scoring) -> Point:
     """The better of the user's start and the first valid one of ours."""
     x, link = glm.sample.x, glm.model.link
-    guesses = [_regress(glm, smoothed=True) or _regress(glm, smoothed=False)]
+    guesses = [_regress(glm, from_responses=True) or _regress(glm, from_responses=False)]
     if glm.model.init_beta is not None:
         guesses.append(glm.at(np.linalg.solve(x.transform, glm.model.init_beta)))
     if not any(guesses):
@@ -47,25 +50,27 @@ def _first_guess(glm: Equations) -> Point:
             f"No starting values were found that keep every mean valid under link={link.name!r}. "
             "Give init_beta, or use another link."
         )
-    return max(filter(None, guesses), key=lambda point: point.moments.log_likelihood)
+    return max(filter(None, guesses), key=lambda point: point.moments.log_likelihood or 0)
 
 
-def _regress(glm: Equations, smoothed: bool) -> Point | None:
+def _regress(glm: Scoring, from_responses: bool) -> Point | None:
     """One step of weighted least squares, from responses drawn toward their average or else from the average."""
     sample, family, link = glm.sample, glm.model.family, glm.model.link
     shares, p = sample.y / sample.trials, len(sample.x)
-    average, phi = sample.weigh(shares).mean(), glm.dispersion(np.empty(0))
+    average, nuisance = sample.weigh(shares).mean(), glm.nuisance(np.empty(0))
     information, score = np.zeros((p, p)), np.zeros(p)
-    for rows in blocks(len(shares)):
+    for rows in row_blocks(len(shares)):
         y, x, trials = shares[rows], sample.x.columns[:, rows], part(sample.trials, rows)
-        if not smoothed:
+        if not from_responses:
             mean = np.full(len(y), average)
+        elif family.positive or link.name == "identity":
+            mean = (y + average) / 2
         else:
-            mean = (y + average) / 2 if family.positive or link.name == "identity" else np.abs(y) + abs(average)
+            mean = np.abs(y) + abs(average)
         eta = link.forward(mean)
         slope = link.inverse(eta)[1]
-        weight = (slope * trials) ** 2 / family.variance(mean * trials, part(phi, rows))
+        weight = (slope * trials) ** 2 / family.variance(mean * trials, part(nuisance, rows))
         weighted = x * (weight if sample.weights is None else weight * sample.weights[rows])
         information += weighted @ x.T
-        score += weighted @ (eta - part(sample.x_offset, rows) + ((y - mean) / slope if smoothed else 0))
+        score += weighted @ (eta - part(sample.x_offset, rows) + ((y - mean) / slope if from_responses else 0))
     return glm.at(np.linalg.lstsq(information, score, rcond=None)[0]) if np.isfinite(score).all() else None

@@ -11,11 +11,12 @@ from scipy import special
 
 from pysor.data.hfunc import Expression
 from pysor.errors import SORError
-from pysor.numerics.auxiliary import Auxiliary, fit_auxiliary
+from pysor.fitting.fitted import Fitted, fit_by
+from pysor.fitting.refits import with_covariance, with_pi0
+from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
 from pysor.numerics.basis import orthonormalise
 from pysor.numerics.problem import Sample
 from pysor.results import plots
-from pysor.results.fitting import Fitted, fit_ipw, fit_sor, with_covariance
 from pysor.results.inference import wald_table
 from pysor.results.printing import Block, Printable, figures, p_text
 from pysor.results.spread import spread_finding, spread_table
@@ -39,7 +40,7 @@ class Check(Printable):
         findings: What these show and what to try, in words.
     """
 
-    def __init__(self, fitted: Fitted, pi0: np.ndarray | float) -> None:
+    def __init__(self, fitted: Fitted, pi0: np.ndarray | None) -> None:
         if fitted.method != "SOR":
             raise SORError(
                 f"check() examines a SOR fit. The {fitted.method} fit has no model of the sampling to check."
@@ -50,23 +51,22 @@ class Check(Printable):
         self.spread = spread_table(fitted)
         with np.errstate(all="ignore"):
             auxiliary = fit_auxiliary(sample, fitted.prepared.model.h)
-        self._shares = auxiliary.fitted
+        self._shares = auxiliary.fitted[0]
         self.h_p_value = _score_test(sample, auxiliary, _richer(sample.y))
-        tenths = plots.bins(auxiliary.fitted.round(12), 10)
-        self.calibration = plots.binned(tenths, sample.weights, observed=sample.z, fitted=auxiliary.fitted)
+        tenths = plots.bins(auxiliary.fitted[0].round(12), 10)
+        self.calibration = plots.binned(tenths, sample.weights, observed=sample.z, fitted=auxiliary.fitted[0])
         self.calibration_p_value = _score_test(sample, auxiliary, np.arange(tenths.max() + 1)[:, None] == tenths)
         self.findings = self._findings()
 
-    def _against_ipw(self, pi0: np.ndarray | float) -> None:
-        prepared = with_covariance(self._fitted.prepared, "stacked")
+    def _against_ipw(self, pi0: np.ndarray | None) -> None:
+        prepared = with_covariance(self._fitted.prepared, "robust")
         # A tight tolerance, because the two may differ by a small part of a standard error.
         prepared = replace(prepared, model=replace(prepared.model, tol=min(prepared.model.tol, 1e-8)))
-        sor, ipw = fit_sor(prepared), fit_ipw(prepared, pi0)
+        sor, ipw = fit_by("sor", prepared), fit_by("ipw", with_pi0(prepared, pi0))
         for fit in (sor, ipw):
             fit.require_convergence("the comparison of SOR and IPW")
-        assert sor.estimate.influence and ipw.estimate.influence
         gap = sor.estimate.beta - ipw.estimate.beta
-        effects = sor.estimate.influence.beta - ipw.estimate.influence.beta
+        effects = sor.estimate.plain_influence["mean"] - ipw.estimate.plain_influence["mean"]
         errors = np.linalg.norm(effects, axis=0)
         table = wald_table(sor.names, gap, errors, 0.95)
         self.by_coefficient = pd.DataFrame(
@@ -152,12 +152,12 @@ def _richer(y: np.ndarray) -> np.ndarray:
     return Expression("ns(y, 5)", ranks, {})(ranks)
 
 
-def _score_test(sample: Sample, auxiliary: Auxiliary, extra: np.ndarray) -> float:
+def _score_test(sample: Sample, auxiliary: AuxiliaryFit, extra: np.ndarray) -> float:
     """The p-value for adding columns to the auxiliary model, with the scores summed within clusters."""
-    fitted = auxiliary.fitted
+    fitted = auxiliary.fitted[0]
     root = np.sqrt(sample.weigh(fitted * (1 - fitted)))
-    own = orthonormalise(auxiliary.free.T @ auxiliary.basis.columns * root)
-    columns = own.transform.T @ auxiliary.free.T @ auxiliary.basis.columns
+    own = orthonormalise(auxiliary.finite_directions[0].T @ auxiliary.basis.columns * root)
+    columns = own.transform.T @ auxiliary.finite_directions[0].T @ auxiliary.basis.columns
     residual = extra - (extra * root) @ own.columns.T / len(root) @ columns
     # What the model already spans, or fits with certainty, is not tested.
     values, vectors = np.linalg.eigh((residual * root) @ (residual * root).T)

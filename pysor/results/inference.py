@@ -9,8 +9,11 @@ from scipy import special
 
 from pysor.data.arguments import flag, number
 from pysor.errors import SORError
+from pysor.fitting.fitted import Fitted
+from pysor.fitting.messages import auxiliary_names
+from pysor.method.auxiliary import AUXILIARY
+from pysor.method.scores import DISPERSION
 from pysor.results.contrasts import read_contrast, separate_contrasts
-from pysor.results.fitting import Fitted, auxiliary_names
 
 _RANK_TOLERANCE = 1e-12  # a smaller singular value of the scaled hypotheses counts as 0
 
@@ -40,9 +43,7 @@ def ratio_name(fitted: Fitted) -> str:
     """What an exponentiated coefficient is."""
     model = fitted.prepared.model
     if model.link.name == "log":
-        if model.family.name == "binomial":
-            return "Risk ratio"
-        return "Rate ratio" if model.family.discrete else "Mean ratio"
+        return model.family.ratio_name
     if model.link.name not in ("logit", "cloglog"):
         raise SORError(
             f"Under link={model.link.name!r} an exponentiated coefficient is no ratio. Use exponentiate=False."
@@ -62,8 +63,8 @@ def auxiliary_table(fitted: Fitted, level: float) -> pd.DataFrame:
     result = fitted.estimate
     if result.tilt is None:
         raise SORError(f"The {fitted.method} fit has no auxiliary model.")
-    errors = _errors(result.influence and result.influence.gamma, result.gamma)
-    errors[result.unbounded | np.isnan(result.gamma)] = np.nan
+    errors = _errors(result.covariance_roots.get(AUXILIARY), result.gamma)
+    errors[result.unbounded_gamma | np.isnan(result.gamma)] = np.nan
     return wald_table(auxiliary_names(fitted.prepared, len(result.gamma)), result.gamma, errors, level)
 
 
@@ -71,12 +72,12 @@ def dispersion_table(fitted: Fitted, level: float) -> pd.DataFrame:
     result, design = fitted.estimate, fitted.prepared.designs.get("dispersion_formula")
     if not len(result.delta):
         raise SORError(f"This {result.family.label} fit has no estimated dispersion.")
-    errors = _errors(result.influence and result.influence.delta, result.delta)
+    errors = _errors(result.covariance_roots.get(DISPERSION), result.delta)
     errors[result.unbounded_delta] = np.nan
     return wald_table(design.names if design else ["(Intercept)"], result.delta, errors, level)
 
 
-def _errors(influence: Any, estimates: np.ndarray) -> np.ndarray:
+def _errors(influence: np.ndarray | None, estimates: np.ndarray) -> np.ndarray:
     return np.full(len(estimates), np.nan) if influence is None else np.linalg.norm(influence, axis=0)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import require
+from pysor.fitting.fitted import Fitted
 from pysor.numerics.rows import part
 from pysor.numerics.support import extent
-from pysor.results.fitting import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,7 +101,7 @@ def distributions(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sample, result = fitted.sample, fitted.estimate
     assert result.tilt is not None
     rows = np.unique(np.linspace(0, len(sample.y) - 1, 1500).astype(int))
-    mean, phi = result.mean[rows], part(result.phi, rows)
+    mean, phi = result.mean[rows], part(result.nuisance, rows)
     low, high = extent(result.family, mean, phi, 12.0)
     grid = np.union1d(
         np.linspace(low, high, 500), np.linspace(max(low, sample.y.min()), min(high, sample.y.max()), 300)

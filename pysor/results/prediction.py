@@ -10,9 +10,9 @@ import pandas as pd
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
 from pysor.errors import ModelWarning, SORError, choose, warn
+from pysor.fitting.fitted import Fitted
 from pysor.formula.design import build_design
 from pysor.formula.syntax import names_in
-from pysor.results.fitting import Fitted
 from pysor.results.inference import critical_value
 
 

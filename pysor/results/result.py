@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import SORError, warn
+from pysor.fitting import refits
+from pysor.fitting.fitted import Fitted, fit_by
+from pysor.fitting.messages import auxiliary_names
 from pysor.formula.scope import caller_variables
-from pysor.results import fitting, inference, maketables_names, prediction
+from pysor.method.scores import MEAN
+from pysor.results import inference, maketables_names, prediction
 from pysor.results.checks import Check
-from pysor.results.fitting import Fitted
 from pysor.results.latex import latex
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
@@ -74,7 +77,7 @@ class SORResult:
     def dispersion(self) -> float | pd.Series:
         """Sigma squared for the normal family, and 1 for Poisson and binomial. By row, with a dispersion_formula."""
         prepared, result = self._fitted.prepared, self._fitted.estimate
-        phi = result.phi if result.family.has_dispersion else float(result.family is prepared.model.family)
+        phi = result.nuisance if result.family.has_dispersion else float(result.family is prepared.model.family)
         if prepared.sample.g is None:
             return float(phi)
         return prediction.by_row({"dispersion": phi}, prepared.rows, prepared.index)["dispersion"]
@@ -83,7 +86,7 @@ class SORResult:
     def gamma(self) -> pd.Series:
         """The auxiliary model's coefficients: NaN where aliased, and empty for naive and IPW fits."""
         gamma = self._fitted.estimate.gamma
-        names = fitting.auxiliary_names(self._fitted.prepared, len(gamma)) if len(gamma) else []
+        names = auxiliary_names(self._fitted.prepared, len(gamma)) if len(gamma) else []
         return pd.Series(gamma, names, name="gamma", copy=True)
 
     @property
@@ -298,10 +301,7 @@ class SORResult:
         """
         fitted = self._fitted
         fitted.require_convergence("each subject's influence")
-        if fitted.prepared.covariance.kind == "bootstrap":
-            fitted = fitting.run(fitting.with_covariance(fitted.prepared, "robust"), fitted.method, fitted.sample)
-        assert fitted.estimate.influence is not None
-        return inference.subject_influence(fitted, fitted.estimate.influence.beta)
+        return inference.subject_influence(fitted, fitted.estimate.influence[MEAN])
 
     def naive(self) -> "SORResult":
         """Fit the same model by plain GEE, which ignores the sampling.
@@ -313,7 +313,7 @@ class SORResult:
             >>> print(f"{fit.naive().coefs['(Intercept)']:.3f}")
             0.549
         """
-        return self._related(fitting.fit_naive(self._fitted.prepared))
+        return self._related(fit_by("naive", self._fitted.prepared))
 
     def ipw(self, pi0: Any = None) -> "SORResult":
         """Fit the same model by GEE with the inverse probability weights 1 / (pi0 * ratio^Z).
@@ -330,7 +330,7 @@ class SORResult:
             0.317
         """
         prepared = self._fitted.prepared
-        return self._related(fitting.fit_ipw(prepared, fitting.sampling_probability(prepared, pi0)))
+        return self._related(fit_by("ipw", refits.with_pi0(prepared, refits.sampling_probability(prepared, pi0))))
 
     def _related(self, fitted: Fitted) -> "SORResult":
         warn(*(note for note in fitted.notes if note not in fitted.prepared.notes))
@@ -359,7 +359,7 @@ class SORResult:
             (Intercept)   0.399   0.315   0.249
             ...
         """
-        stratum = fitting.stratum_rows(self._fitted.prepared, where, caller_variables())
+        stratum = refits.stratum_rows(self._fitted.prepared, where, caller_variables())
         return Sensitivity(self._fitted, multiples, stratum, level, exponentiate)
 
     def check(self, pi0: Any = None) -> Check:
@@ -378,7 +378,7 @@ class SORResult:
             >>> print(fit.check())
             - SOR and IPW agree...
         """
-        return Check(self._fitted, fitting.sampling_probability(self._fitted.prepared, pi0))
+        return Check(self._fitted, refits.sampling_probability(self._fitted.prepared, pi0))
 
     def latex_labels(self) -> dict[str, str]:
         """Return the model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none.

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pysor.data.arguments import finite_numbers
 from pysor.errors import ConvergenceWarning, SORError, SORWarning, warn
+from pysor.fitting.fitted import Fitted, fit_by
+from pysor.fitting.refits import with_ratio_times
 from pysor.results import plots
-from pysor.results.fitting import Fitted, refit_with_ratio
 from pysor.results.inference import coefficient_table, critical_value, ratio_name
 from pysor.results.printing import Block, Printable, figures
 
@@ -107,7 +108,7 @@ class Sensitivity(Printable):
 
 
 def _refit(fitted: Fitted, stratum: np.ndarray | None, multiple: float) -> Fitted:
-    refit = refit_with_ratio(fitted, multiple, stratum)
+    refit = fit_by(fitted.method, with_ratio_times(fitted.prepared, multiple, stratum))
     if not refit.estimate.converged:
         raise SORError("It did not converge.")
     return refit

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.results.fitting import Fitted
+from pysor.fitting.fitted import Fitted
 
 _FAR = 1.2  # a ratio of variances that matters
 _MOST_COLUMNS = 30

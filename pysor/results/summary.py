@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pysor.results.fitting import Fitted
+from pysor.fitting.fitted import Fitted
 from pysor.results.inference import coefficient_table, ratio_name
 from pysor.results.printing import Block, Printable, figures, p_text
 from pysor.results.spread import spread_finding, spread_table
@@ -81,21 +81,21 @@ def _heading(fitted: Fitted) -> str:
     if fitted.method == "SOR":
         h = getattr(model.h, "text", "y")
         lines.append(f"Auxiliary: {call.w1_formula}, and h = {h} times {call.w2_formula}")
-    ratio = "" if fitted.method == "naive" else f", sampling ratio {_span(prepared.sample.ratio)}"
+    ratio = "" if fitted.method == "naive" else f", sampling ratio {_span(prepared.sample.sampling.ratios)}"
     lines.append(f"Sample: {len(prepared.rows):,} rows in {len(prepared.subjects):,} clusters{ratio}")
     lines.append(
         f"Correlation: {model.correlation.name}" + (f", alpha {_span(result.alpha)}" if len(result.alpha) else "")
     )
     if result.family.has_dispersion:
         how = "known" if model.known_dispersion else call.dispersion_formula or "estimated"
-        lines.append(f"Dispersion: {_span(result.phi)} ({how})")
+        lines.append(f"Dispersion: {_span(result.nuisance)} ({how})")
     if prepared.covariance.kind != "robust":
         lines.append(f"Standard errors: {prepared.covariance.kind.replace('_', '-')}")
     return "\n".join(lines)
 
 
 def remarks(fitted: Fitted) -> list[str]:
-    prepared, ratio = fitted.prepared, fitted.prepared.sample.ratio
+    prepared, ratio = fitted.prepared, fitted.prepared.sample.sampling.ratios
     found = [prepared.y.coding, prepared.z.coding, *map(str, fitted.notes)]
     uncorrected = bool(np.all(ratio == 1))
     if fitted.method != "naive" and uncorrected:

@@ -9,7 +9,7 @@ from scipy import special
 from pysor.errors import SORError
 from pysor.method.clusters import Clusters
 from pysor.method.families import Family, Normal
-from pysor.numerics.quadrature import reach
+from pysor.numerics.quadrature import tail_cutoff
 from pysor.numerics.rows import part
 from pysor.simulate.streams import Streams
 
@@ -48,7 +48,7 @@ class Margins:
                 ]
 
     def _thresholds(self, mean: float, phi: float) -> np.ndarray:
-        counts = np.arange(reach(self.family, mean, phi, 30.0, True) + 1)
+        counts = np.arange(tail_cutoff(self.family, mean, phi, 30.0, True) + 1)
         return -special.ndtri(self.family.distribution(mean, phi).sf(counts))
 
     def __call__(self, latent: np.ndarray) -> np.ndarray:

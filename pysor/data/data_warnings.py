@@ -14,7 +14,7 @@ _FEW_CLUSTERS = 15
 _LEVERAGE = 0.45
 
 
-def doubts(sample: Sample, model: Model, x: Design, w1: Formula, subjects: Any) -> list[SORWarning]:
+def data_warnings(sample: Sample, model: Model, x: Design, w1: Formula, subjects: Any) -> list[SORWarning]:
     notes: list[SORWarning] = []
     clusters, z, name = sample.clusters, sample.z, model.correlation.name
     if name != "independence" and (mixed := clusters.totals(z) % clusters.sizes != 0).any():
@@ -32,8 +32,9 @@ def doubts(sample: Sample, model: Model, x: Design, w1: Formula, subjects: Any) 
                 "would add bias. Take it out, or fit plain GEE with naive()."
             )
         )
-    if isinstance(sample.ratio, np.ndarray):
-        flagged, others = sample.ratio[z == 1], sample.ratio[z == 0]
+    ratio = sample.sampling.probabilities[1]
+    if np.ptp(ratio):
+        flagged, others = ratio[z == 1], ratio[z == 0]
         if flagged.min() > others.max() or flagged.max() < others.min():
             notes.append(
                 DataWarning(

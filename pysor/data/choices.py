@@ -1,0 +1,87 @@
+"""The choices in a call that do not depend on the data: the model and the kind of standard error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pysor import limits
+from pysor.data.arguments import finite_numbers, flag, number, whole_number
+from pysor.data.call import Call
+from pysor.data.correlation import correlation_of
+from pysor.errors import SORError, choose
+from pysor.method.families import FAMILIES, Family
+from pysor.method.links import LINKS
+from pysor.numerics.problem import Model
+
+_FAMILY_ALIASES = {
+    "gaussian": "normal",
+    "inverse.gaussian": "inverse_gaussian",
+    "negative.binomial": "negative_binomial",
+    "negbin": "negative_binomial",
+}
+
+
+@dataclass(frozen=True)
+class Covariance:
+    kind: str
+    n_boot: int
+    seed: int
+    progress: bool
+
+
+def family_of(given: Any) -> Family:
+    return FAMILIES[choose("family", given, FAMILIES, _FAMILY_ALIASES)]
+
+
+def link_name(family: Family, given: Any) -> str:
+    name = family.links[0] if given is None else choose("link", given, LINKS, {"1/mu^2": "inverse_squared"})
+    if name not in family.links:
+        raise SORError(f"link={name!r} does not suit family={family.name!r}. Choose from: {', '.join(family.links)}.")
+    return name
+
+
+def model_of(call: Call) -> Model:
+    """The model, but for `h`, which needs the responses."""
+    family = family_of(call.family)
+    number("y0", call.y0)
+    dispersion, estimated = number("init_sig_2", call.init_sig_2, 0), flag("est_var", call.est_var)
+    if call.dispersion_formula is not None and not family.has_dispersion:
+        advice = " For overdispersed counts use family='negative_binomial'." if family.name == "poisson" else ""
+        raise SORError(f"family={family.name!r} has no dispersion for dispersion_formula to model.{advice}")
+    if call.dispersion_formula is not None and not estimated:
+        raise SORError("est_var=False fixes the dispersion, and dispersion_formula estimates it. Give one of them.")
+    return Model(
+        family=family,
+        link=LINKS[link_name(family, call.link)],
+        support=None if call.support is None else _support(call.support, family),
+        correlation=correlation_of(call),
+        known_dispersion=dispersion if family.has_dispersion and not estimated else None,
+        init_beta=None if call.init_beta is None else finite_numbers("init_beta", call.init_beta),
+        maxit=whole_number("maxit", call.maxit, 1),
+        tol=number("tol", call.tol, 0, 1),
+    )
+
+
+def covariance_of(call: Call) -> Covariance:
+    return Covariance(
+        choose("cov_type", call.cov_type, ("robust", "bias_reduced", "bootstrap")),
+        whole_number("n_boot", call.n_boot, 2, limits.BOOTSTRAP_SAMPLES),
+        whole_number("seed", call.seed, 0),
+        flag("progress", call.progress),
+    )
+
+
+def _support(given: Any, family: Family) -> np.ndarray:
+    points = finite_numbers("support", given)
+    if len(points) < 2:
+        raise SORError("support needs at least two points, such as range(26). Or leave it None, and pysor chooses.")
+    if (wrong := np.diff(points) <= 0).any():
+        first, second = points[wrong.argmax() :][:2]
+        problem = f"repeats {first:g}" if first == second else f"is not sorted: {second:g} follows {first:g}"
+        raise SORError(f"support {problem}. Give increasing points, as np.unique(support) does.")
+    wrong = (points < 0) | (points % 1 != 0) if family.discrete else (points <= 0) & family.positive
+    if wrong.any():
+        wanted = "whole numbers from 0 up" if family.discrete else "positive numbers"
+        raise SORError(f"support must hold {wanted} for family={family.name!r}, but has {points[wrong][0]:g}.")
+    return points

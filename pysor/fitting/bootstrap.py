@@ -1,0 +1,64 @@
+"""The bootstrap over subjects, in which every one of the estimator's equations is solved again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysor.data.choices import Covariance
+from pysor.errors import ModelWarning, SORError, SORWarning
+from pysor.fitting.estimate import Estimate, Influence, estimate
+from pysor.method.auxiliary import AUXILIARY
+from pysor.method.estimators import Estimator
+from pysor.method.scores import DISPERSION, MEAN
+from pysor.numerics.problem import Model, Sample
+
+
+def bootstrap(
+    estimator: Estimator, sample: Sample, model: Model, fitted: Estimate, choice: Covariance
+) -> tuple[Influence, list[SORWarning]]:
+    """The centred replicates, scaled so that their cross-product is the covariance, and any warnings."""
+    from tqdm.auto import tqdm
+
+    generator, model = np.random.default_rng(choice.seed), replace(model, init_beta=None)
+    # Only the coefficients of each replicate are kept, so that the memory does not grow with their number.
+    replicates: dict[str, list[np.ndarray]] = {MEAN: [], DISPERSION: [], AUXILIARY: []}
+    for _ in tqdm(range(choice.n_boot), desc="bootstrap", disable=not choice.progress, leave=False):
+        refit = _replicate(estimator, sample, model, generator)
+        if refit is not None:
+            replicates[MEAN].append(refit.beta)
+            replicates[AUXILIARY].append(refit.gamma)
+            # A replicate that settled on the Poisson fit has no dispersion coefficients.
+            same_family = refit.delta.shape == fitted.delta.shape
+            replicates[DISPERSION].append(refit.delta if same_family else np.full(fitted.delta.shape, np.nan))
+    succeeded = len(replicates[MEAN])
+    if succeeded < choice.n_boot / 2 or succeeded <= len(fitted.beta):
+        raise SORError(
+            f"Too few bootstrap samples were fitted ({succeeded} of {choice.n_boot}). Raise n_boot, merge rare levels, "
+            "or use cov_type='bias_reduced'."
+        )
+    centred = {name: (values - np.mean(values, axis=0)) / np.sqrt(succeeded - 1) for name, values in replicates.items()}
+    notes: list[SORWarning] = []
+    if succeeded < choice.n_boot:
+        notes.append(
+            ModelWarning(
+                f"{choice.n_boot - succeeded} of {choice.n_boot} bootstrap samples could not be fitted and were left "
+                "out, which can make the standard errors too small. Rare levels or outcomes are the usual cause."
+            )
+        )
+    if np.isnan(centred[DISPERSION]).any():
+        notes.append(ModelWarning("Some bootstrap samples show no overdispersion, so its log has no standard error."))
+    return centred, notes
+
+
+def _replicate(estimator: Estimator, sample: Sample, model: Model, generator: np.random.Generator) -> Estimate | None:
+    """The fit to one bootstrap sample, or None if it has none."""
+    try:
+        drawn = sample.resampled(generator)
+        lost_a_column = drawn.x.aliased or (drawn.g is not None and drawn.g.aliased)
+        lost_a_level = not np.bincount(drawn.z, minlength=len(drawn.sampling.probabilities)).all()
+        if lost_a_column or lost_a_level or np.ptp(drawn.y) == 0:
+            return None
+        refit = estimate(estimator, drawn, model, cov_type=None)
+    except SORError:
+        return None
+    return refit if refit.converged else None

@@ -1,0 +1,75 @@
+"""An estimator, run on prepared data."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pysor.data.prepare import Prepared
+from pysor.errors import SORError, SORWarning, memory_guard
+from pysor.fitting.bootstrap import bootstrap
+from pysor.fitting.estimate import Estimate, estimate
+from pysor.fitting.messages import auxiliary_notes, runaway_error
+from pysor.method.estimators import ESTIMATORS, Estimator
+from pysor.method.scores import MEAN
+from pysor.numerics.problem import Sample
+from pysor.numerics.solver import RunawayError
+
+
+@dataclass(frozen=True)
+class Fitted:
+    prepared: Prepared
+    estimator: Estimator
+    estimate: Estimate
+    notes: tuple[SORWarning, ...]
+
+    @property
+    def method(self) -> str:
+        return self.estimator.name
+
+    @property
+    def sample(self) -> Sample:
+        return self.prepared.sample
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.prepared.x.names)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """R with R'R the covariance. Variances of contrasts taken through it do not cancel, whatever the origins."""
+        if not self.estimate.converged:
+            return np.full((len(self.names),) * 2, np.nan)
+        return np.asarray(np.linalg.qr(self.estimate.covariance_roots[MEAN], mode="r"))
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.linalg.norm(self.root, axis=0)
+
+    def require_convergence(self, purpose: str) -> None:
+        if not self.estimate.converged:
+            raise SORError(f"The {self.method} fit did not converge, so {purpose} would mean nothing.")
+
+
+@memory_guard()
+def fit_by(method: str, prepared: Prepared) -> Fitted:
+    """Fit by the estimator that `method` names, in any letter case."""
+    estimator = ESTIMATORS[method.lower()]
+    sample, model, covariance = prepared.sample, prepared.model, prepared.covariance
+    try:
+        result = estimate(estimator, sample, model, covariance.kind)
+    except RunawayError as error:
+        raise runaway_error(prepared, error) from None
+    notes = [*prepared.notes, *auxiliary_notes(prepared, result), *result.notes]
+    if covariance.kind == "bootstrap" and result.converged:
+        replicates, of_bootstrap = bootstrap(estimator, sample, model, result, covariance)
+        result, notes = replace(result, replicates=replicates), notes + of_bootstrap
+    return Fitted(prepared, estimator, result, tuple(notes))
+
+
+def fit_sor(prepared: Prepared) -> Fitted:
+    return fit_by("sor", prepared)
+
+
+def fit_naive(prepared: Prepared) -> Fitted:
+    return fit_by("naive", prepared)

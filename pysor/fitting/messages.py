@@ -1,0 +1,48 @@
+"""What the solver found, told in the names of the user's model."""
+
+import numpy as np
+
+from pysor.data.prepare import Prepared
+from pysor.errors import ModelWarning, SORError, SORWarning, listing
+from pysor.fitting.estimate import Estimate
+from pysor.numerics.solver import RunawayError
+
+_RUNAWAY_SHARE = 0.05  # of the largest pull on the linear predictor, above which a coefficient is named
+
+
+def runaway_error(prepared: Prepared, error: RunawayError) -> SORError:
+    x = prepared.x
+    pull = np.abs(prepared.sample.x.transform @ error.direction) * np.abs(x.columns).max(axis=1)
+    names = [name for name, size in zip(x.names, pull, strict=True) if size > _RUNAWAY_SHARE * pull.max()]
+    cause = (
+        "Some group has only zeros or only ones as its response. Merge that level with another, or drop the term."
+        if prepared.model.family.discrete
+        else f"Some group's mean heads for 0, which link={prepared.model.link.name!r} cannot reach. Try 'identity'."
+    )
+    return SORError(
+        f"y_formula has no finite estimate: the coefficients of {listing(names)} run off to infinity (separation). "
+        f"{cause}"
+    )
+
+
+def auxiliary_names(prepared: Prepared, count: int) -> list[str]:
+    w1, w2 = prepared.designs["w1_formula"].names, prepared.designs["w2_formula"].names
+    width = (count - len(w1)) // len(w2)
+    stems = ["h(y)"] if width == 1 else [f"h(y){k + 1}" for k in range(width)]
+    return [*w1, *(stem if name == "(Intercept)" else f"{stem}:{name}" for stem in stems for name in w2)]
+
+
+def auxiliary_notes(prepared: Prepared, result: Estimate) -> list[SORWarning]:
+    notes: list[SORWarning] = []
+    if (aliased := np.isnan(result.gamma)).any():
+        names = np.array(auxiliary_names(prepared, len(aliased)))[aliased]
+        notes.append(ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."))
+    if result.unbounded_gamma.any():
+        notes.append(
+            ModelWarning(
+                "The auxiliary model shows separation: for some rows it predicts Z with certainty, so some of its "
+                "coefficients stand for infinity. The fit is the finite limit. That is right where Z is determined by "
+                "design; if it is an accident of a small group, simplify w1_formula or w2_formula."
+            )
+        )
+    return notes

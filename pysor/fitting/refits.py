@@ -1,0 +1,78 @@
+"""Changes to prepared data, for fitting the same model again under other sampling probabilities."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysor.data import vectors
+from pysor.data.frame import row_name
+from pysor.data.prepare import Prepared
+from pysor.errors import SORError
+from pysor.formula.context import Context
+from pysor.formula.evaluate import evaluate
+from pysor.formula.syntax import Source, check_depth, parse
+from pysor.formula.values import Logical
+
+
+def with_covariance(prepared: Prepared, kind: str) -> Prepared:
+    return replace(prepared, covariance=replace(prepared.covariance, kind=kind))
+
+
+def _with_probabilities(prepared: Prepared, probabilities: np.ndarray) -> Prepared:
+    sampling = replace(prepared.sample.sampling, probabilities=probabilities)
+    return replace(prepared, sample=replace(prepared.sample, sampling=sampling))
+
+
+def with_ratio_times(prepared: Prepared, multiple: float, stratum: np.ndarray | None, level: int = 1) -> Prepared:
+    """The same data, with the chance of being sampled at one level of Z multiplied in the rows of `stratum`."""
+    probabilities = prepared.sample.sampling.probabilities.copy()
+    probabilities[level, slice(None) if stratum is None else stratum] *= multiple
+    return _with_probabilities(prepared, probabilities)
+
+
+def with_pi0(prepared: Prepared, pi0: np.ndarray | None) -> Prepared:
+    """The same data and ratios, with this chance of being sampled at Z = 0."""
+    if pi0 is None:
+        return prepared
+    probabilities = prepared.sample.sampling.probabilities
+    return _with_probabilities(prepared, probabilities / probabilities[0] * pi0)
+
+
+def sampling_probability(prepared: Prepared, pi0: Any) -> np.ndarray | None:
+    """pi0 for the rows of the fit."""
+    if pi0 is None:
+        return None
+    values = _for_rows(prepared, vectors.numeric(prepared.table.vector(pi0, "pi0", {}), "pi0"), "pi0")
+    rule = "It is the probability of being sampled at Z = 0, so it must be above 0 and at most 1, with none missing."
+    vectors.require((values > 0) & (values <= 1), values, prepared.index, prepared.rows, "pi0", rule)
+    return values
+
+
+def stratum_rows(prepared: Prepared, where: Any, scope: Mapping[str, Any]) -> np.ndarray | None:
+    """Which rows of the fit an R condition, or a mask over the data's rows, picks out."""
+    if where is None:
+        return None
+    if isinstance(where, str):
+        source = Source("where", where)
+        check_depth(tree := parse(source), source)
+        value = evaluate(tree, source, Context(prepared.table, scope))
+    else:
+        value = prepared.table.outside_value(where, "where")
+    if not isinstance(value, Logical) and not (isinstance(value, np.ndarray) and np.isin(value, (0, 1)).all()):
+        raise SORError('where must be true or false for each row, as in where="female == 1".')
+    chosen = _for_rows(prepared, value.values if isinstance(value, Logical) else value, "where")
+    if np.isnan(chosen).any():
+        raise SORError(f"where is missing in {row_name(prepared.index, prepared.rows[np.isnan(chosen).argmax()])}.")
+    if not chosen.any():
+        raise SORError("where is false for every row of the fit.")
+    if len(chosen) > 1 and np.ptp(prepared.sample.z[chosen == 1]) == 0:
+        raise SORError("where picks out rows with one value of Z. A ratio belongs to a stratum, which has both.")
+    return chosen == 1
+
+
+def _for_rows(prepared: Prepared, values: np.ndarray, name: str) -> np.ndarray:
+    if len(values) not in (1, len(prepared.index)):
+        raise SORError(f"{name} has {len(values):,} values, but the data has {len(prepared.index):,} rows.")
+    return values if len(values) == 1 else values[prepared.rows]

@@ -1,0 +1,83 @@
+"""The auxiliary model: a logistic regression of Z on the response and covariates (Sections 2.3 and 3.1).
+
+With more than two levels it is a multinomial logit, with one logit for each level k = 1, ..., J against level 0.
+"""
+
+import numpy as np
+
+from pysor.method.sampling import SAMPLING
+from pysor.method.sandwich import Derivative, RowTerms
+
+AUXILIARY = "auxiliary"  # the name of this equation, and of its parameters gamma
+_LARGEST_EXPONENT = 700.0
+
+
+def auxiliary_design(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """W = [W1, h(Y) W2], the design of equation (8).
+
+    Args:
+        w1: (k1, n).
+        w2: (k2, n).
+        h: h at the responses, (H, n). The paper has H = 1.
+
+    Returns:
+        (k1 + H k2, n).
+    """
+    design = np.empty((len(w1) + len(h) * len(w2), w1.shape[1]))
+    design[: len(w1)] = w1
+    np.multiply(h[:, None, :], w2, out=design[len(w1) :].reshape(len(h), len(w2), w1.shape[1]))
+    return design
+
+
+def level_probabilities(logits: np.ndarray) -> np.ndarray:
+    """lambda_k = exp(logit_k) / (1 + sum of exp(logit_l)), for the levels k = 1, ..., J along the first axis.
+
+    With logit = W' gamma, this is the population's lambda_P of equation (8).
+    With `sampling_offsets` added to the logits, it is the sample's lambda_S of equation (11).
+    """
+    # scipy's expit and softmax give the same numbers, but are slower in the loop over nodes.
+    if len(logits) == 1:
+        denominator = np.negative(logits)
+        np.exp(denominator, out=denominator)
+        denominator += 1
+        return np.reciprocal(denominator, out=denominator)
+    if logits.max() < _LARGEST_EXPONENT:
+        odds, reference = np.exp(logits), 1.0
+    else:
+        largest = np.maximum(logits.max(axis=0), 0)
+        odds, reference = np.exp(logits - largest), np.exp(-largest)
+    odds /= reference + odds.sum(axis=0)
+    return odds
+
+
+def sampling_offsets(probabilities: np.ndarray) -> np.ndarray:
+    """log(pi_k / pi_0), the offset of equation (11). It takes pi as (1 + J, n), and returns (J, n)."""
+    return np.log(probabilities[1:] / probabilities[0])
+
+
+def auxiliary_score(
+    w: np.ndarray, z: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None, offset_slopes: np.ndarray | None
+) -> RowTerms:
+    """T = sum of W (Z - lambda_S), equation (14), with I_TT = sum of W W' lambda_S (1 - lambda_S) of Section 3.4.
+
+    Args:
+        w: The derivative of each level's logit by gamma, (J, parameters, n). For a yes/no Z it is W.
+        z: Each row's level, (n,).
+        fitted: lambda_S, (J, n).
+        weights: The user's multiplier of each row, (n,).
+        offset_slopes: If the sampling probabilities were estimated, the derivative of each offset by their
+            parameters, (J, parameters, n).
+    """
+
+    def fitted_slopes(logit_slopes: np.ndarray) -> np.ndarray:
+        """d lambda_k = lambda_k (d logit_k - sum of lambda_l d logit_l)."""
+        if len(fitted) == 1:
+            return logit_slopes * (fitted * (1 - fitted))
+        return (logit_slopes - np.einsum("kpn,kn->pn", logit_slopes, fitted)) * fitted[:, None]
+
+    left = w if weights is None else w * weights
+    residuals = (z == np.arange(1, len(fitted) + 1)[:, None]) - fitted
+    derivatives = [Derivative(AUXILIARY, *pair) for pair in zip(left, fitted_slopes(w), strict=True)]
+    if offset_slopes is not None:
+        derivatives += [Derivative(SAMPLING, *pair) for pair in zip(left, fitted_slopes(offset_slopes), strict=True)]
+    return RowTerms(np.einsum("kpn,kn->pn", left, residuals), derivatives)

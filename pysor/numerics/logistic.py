@@ -1,0 +1,118 @@
+"""Newton's method for a logistic or multinomial regression. Under separation it goes on until the fit is at its limit.
+
+statsmodels and scikit-learn stop or penalise there, and a Z that the response determines is a lawful design.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysor.errors import SORError
+from pysor.numerics.basis import Basis
+
+_BLOCK_ROWS = 4096
+_MOST_STEPS = 300
+_MOST_HALVINGS = 40
+_LARGEST_EXPONENT = 700.0
+_SEPARATED = 1e-11  # the mean information per row below which a direction is separated, and is held where it is
+_NO_GAIN = 1e-9  # a rise in the log likelihood that is too small to matter
+_SHORT_STEP = 1e-5
+_CREEPING_AFTER = 60  # steps
+_ROUNDING = 1e-12
+_FIRST_LOGIT = 2.43  # the working response of one scoring step from fitted values of 1/4 and 3/4
+
+Derivatives = tuple[float, np.ndarray, np.ndarray]  # minus the log likelihood, the score and the information
+
+
+@dataclass(frozen=True)
+class LogisticFit:
+    """`coefficients` are (J, columns). `finite_directions` (J * columns, any) spans those that are not separated."""
+
+    coefficients: np.ndarray
+    finite_directions: np.ndarray
+
+
+def fit_logistic(
+    basis: Basis, z: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None, start_offsets: np.ndarray
+) -> LogisticFit:
+    """Regress the levels `z` (n,) on the basis, with `offsets` (J, n) added to the logits of the levels 1 to J.
+
+    `start_offsets` are those that the starting values should allow for.
+    """
+    levels = np.arange(1, len(offsets) + 1)[:, None]
+    start = basis.project((_FIRST_LOGIT * (1.0 * (z == levels) - (z == 0)) - start_offsets).T).T
+    on_rows = _two_levels if len(offsets) == 1 else _several_levels
+
+    def derivatives(flat: np.ndarray) -> Derivatives:
+        loss, score, information = 0.0, np.zeros(len(flat)), np.zeros((len(flat), len(flat)))
+        for first in range(0, len(z), _BLOCK_ROWS):
+            rows = slice(first, first + _BLOCK_ROWS)
+            design = basis.columns[:, rows]
+            logits = flat.reshape(start.shape) @ design + offsets[:, rows]
+            parts = on_rows(design, logits, z[rows], None if weights is None else weights[rows])
+            loss, score, information = loss + parts[0], score + parts[1], information + parts[2]
+        return loss, score, information
+
+    flat, finite_directions = _newton(derivatives, start.ravel(), len(z))
+    return LogisticFit(flat.reshape(start.shape), finite_directions)
+
+
+def _two_levels(design: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:
+    # All is in terms of the odds of the level that was not observed, which stay accurate as they near 0.
+    sign = 1.0 - 2.0 * z
+    odds = np.exp(np.minimum(sign * logits[0], _LARGEST_EXPONENT))
+    observed, losses = 1 / (1 + odds), np.log1p(odds)
+    other = odds * observed if weights is None else odds * observed * weights
+    loss = losses.sum() if weights is None else losses @ weights
+    return loss, -(design @ (sign * other)), (design * (other * observed)) @ design.T
+
+
+def _several_levels(design: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:
+    # As for two levels, each level's odds are taken against the one that was observed.
+    count, size, rows = len(logits), len(design), np.arange(len(z))
+    odds = np.vstack([np.zeros(len(z)), logits])
+    odds -= odds[z, rows]
+    np.exp(np.minimum(odds, _LARGEST_EXPONENT, out=odds), out=odds)
+    odds[z, rows] = 0
+    against = odds.sum(axis=0)
+    observed, losses = 1 / (1 + against), np.log1p(against)
+    fitted = odds * observed
+    residuals = -fitted
+    residuals[z, rows], fitted[z, rows] = against * observed, observed
+    weighted = fitted if weights is None else fitted * weights
+    information = np.zeros((count, size, count, size))
+    for k in range(count):
+        # 1 - lambda_k is the residual where level k was observed.
+        rest = np.where(z == k + 1, residuals[k + 1], 1 - fitted[k + 1])
+        information[k, :, k] = (design * (weighted[k + 1] * rest)) @ design.T
+        for other in range(k):
+            crossed = (design * (weighted[k + 1] * fitted[other + 1])) @ design.T
+            information[k, :, other] = information[other, :, k] = -crossed
+    score = (residuals[1:] if weights is None else residuals[1:] * weights) @ design.T
+    loss = losses.sum() if weights is None else losses @ weights
+    return loss, score.ravel(), information.reshape(count * size, count * size)
+
+
+def _newton(
+    derivatives: Callable[[np.ndarray], Derivatives], coefficients: np.ndarray, row_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    loss, score, information = derivatives(coefficients)
+    for iteration in range(_MOST_STEPS):
+        values, vectors = np.linalg.eigh(information)
+        finite = values > _SEPARATED * row_count
+        directions = vectors[:, finite]
+        step = directions @ (score @ directions / values[finite])
+        if score @ step < _NO_GAIN:
+            if np.abs(step).max(initial=0) < _SHORT_STEP:
+                # Newton's method squares the error, so this last step needs no check.
+                return coefficients + step, directions
+            if iteration > _CREEPING_AFTER:  # separated, and creeping along a direction that changes nothing
+                return coefficients, directions
+        for _ in range(_MOST_HALVINGS):
+            trial = derivatives(coefficients + step)
+            if trial[0] <= loss * (1 + _ROUNDING):
+                break
+            step /= 2
+        coefficients, (loss, score, information) = coefficients + step, trial
+    raise SORError("The auxiliary model did not converge. Simplify w1_formula, w2_formula or hfunc.")
