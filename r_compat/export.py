@@ -25,11 +25,13 @@ def on_a_support(fitted: Fitted) -> Fitted:
     family, y = prepared.model.family, prepared.sample.y
     if prepared.model.support is not None or family.name == "binomial":
         return fitted
-    low, high = extent(family, estimate.mean, estimate.nuisance, 18 + np.abs(np.log(prepared.sample.ratio)).max())
+    low, high = extent(
+        family, estimate.mean, estimate.nuisance, 18 + np.abs(np.log(prepared.sample.sampling.ratios)).max()
+    )
     low, high = min(low, y.min()), max(high, y.max())
     if family.discrete:
         return _refit(prepared, np.arange(low, high + 1))
-    sigma = np.sqrt(estimate.nuisance)
+    sigma = float(np.sqrt(estimate.nuisance))
     step = 2.0 ** np.floor(np.log2(sigma / 1.5))
     while True:
         refit = _refit(prepared, step * np.arange(np.floor(low / step), np.ceil(high / step) + 1))

@@ -7,11 +7,9 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["pysor.errors", "pysor.limits", "pysor.formula", "pysor.method", "pysor.numerics", "pysor.data"]
-LAYERS += [
-    "pysor.files",
-    "pysor.results",
-    "pysor.sampling",
+LAYERS = [
+    *("pysor.errors", "pysor.limits", "pysor.formula", "pysor.method", "pysor.numerics", "pysor.method.estimators"),
+    *("pysor.data", "pysor.files", "pysor.fitting", "pysor.diagnostics", "pysor.results", "pysor.sampling"),
     "pysor.api",
     "pysor.simulate",
     "pysor",

@@ -1,7 +1,6 @@
 """Populations, designs and studies."""
 
 import argparse
-from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import stats
 
 import pysor
 from pysor import simulate
-from pysor.results import fitting
+from pysor.method.estimators import ESTIMATORS
 from pysor.simulate import AVS, EAVS, ES, SRS, Analysis, Visits
 from validation import paper
 
@@ -165,5 +164,5 @@ def test_the_papers_tables_in_short():
 
 
 def test_the_short_tables_fail_with_the_correction_switched_off(monkeypatch):
-    monkeypatch.setattr(fitting, "fit_sor", lambda prepared: replace(fitting.fit_naive(prepared), method="SOR"))
+    monkeypatch.setitem(ESTIMATORS, "sor", ESTIMATORS["naive"])
     assert not sor_cells(15)[1]["within"].any()

@@ -22,7 +22,7 @@ _DIFFERENCE_STEP = 1e-4
 
 
 class MomentSource(Protocol):
-    def __call__(self, mean: np.ndarray, nuisance: Floats) -> Moments: ...
+    def __call__(self, mean: np.ndarray, nuisance: Floats, /) -> Moments: ...
 
 
 def _total(values: np.ndarray, weights: np.ndarray | None) -> float:

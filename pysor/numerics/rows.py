@@ -12,7 +12,7 @@ _BLOCK_ROWS = 8192
 ByRow = TypeVar("ByRow", bound=np.ndarray | float | None)
 
 
-def part(values: ByRow, rows: Rows) -> ByRow:
+def part(values: ByRow, rows: Rows | int) -> ByRow:
     """The given rows of a per-row array. A number or None stands for every row."""
     return cast(ByRow, values[..., rows]) if isinstance(values, np.ndarray) and values.ndim else values
 

@@ -9,17 +9,18 @@ import pandas as pd
 
 from pysor.api import make_call
 from pysor.data.arguments import number
-from pysor.data.call import model_of
+from pysor.data.choices import model_of
 from pysor.data.frame import model_frame
 from pysor.data.prepare import Prepared, prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, choose, listing, warn
+from pysor.fitting import refits
+from pysor.fitting.fitted import Fitted, fit_by
 from pysor.formula.context import Memory
 from pysor.formula.scope import Unreachable, caller_variables
 from pysor.formula.syntax import Source, parse
 from pysor.formula.terms import read_formula
 from pysor.formula.values import Factor
-from pysor.results import fitting
 from pysor.simulate.designs import Design
 from pysor.simulate.performance import Outcome
 from pysor.simulate.populations import Pool, Population
@@ -137,16 +138,11 @@ class Plan:
         return outcomes
 
 
-def _fit(
-    prepared: Prepared, analysis: Analysis, sample: pd.DataFrame, where: Any, scope: Mapping[str, Any]
-) -> fitting.Fitted:
+def _fit(prepared: Prepared, analysis: Analysis, sample: pd.DataFrame, where: Any, scope: Mapping[str, Any]) -> Fitted:
     if analysis.multiple != 1:
-        stratum = fitting.stratum_rows(prepared, where, scope)
-        prepared = fitting.with_ratio_times(prepared, analysis.multiple, stratum)
-    if analysis.method == "ipw":
-        fit = fitting.fit_ipw(prepared, sample["pi0"].to_numpy()[prepared.rows])
-    else:
-        fit = fitting.fit_sor(prepared) if analysis.method == "sor" else fitting.fit_naive(prepared)
+        stratum = refits.stratum_rows(prepared, where, scope)
+        prepared = refits.with_ratio_times(prepared, analysis.multiple, stratum)
+    fit = fit_by(analysis.method, refits.with_pi0(prepared, sample["pi0"].to_numpy()[prepared.rows]))
     fit.require_convergence("its estimates")
     return fit
 
@@ -261,7 +257,7 @@ def _named_variables(
 
 def _cohorts_answer(prepared: Prepared) -> tuple[pd.Series, Memory]:
     """The coefficients of GEE on the whole cohort, and the knots and centres on which they are stated."""
-    whole = fitting.fit_naive(prepared)
+    whole = fit_by("naive", prepared)
     whole.require_convergence("the whole cohort's answer")
     warn(*whole.notes)
     return pd.Series(whole.estimate.beta, whole.names), prepared.memory

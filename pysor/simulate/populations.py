@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysor.data import vectors
 from pysor.data.arguments import finite_numbers, number, whole_number
-from pysor.data.call import family_of, link_name
+from pysor.data.choices import family_of, link_name
 from pysor.data.clusters import lay_out
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
