@@ -188,3 +188,61 @@ def test_at_a_tipping_point_the_interval_ends_at_zero(counts):
     low = weighted_gee(counts, RATIO * below).conf_int(0.2).loc["Intercept", 0]
     high = weighted_gee(counts, RATIO * above).conf_int(0.2).loc["Intercept", 1]
     assert (low, high) == pytest.approx((shift, shift), abs=1e-4)
+
+
+def test_the_dispersions_interval_has_the_level_asked_for():
+    data = sample("normal")
+    squares = sm.OLS.from_formula("y ~ x + time", data).fit().resid ** 2
+    theirs = gee(data.assign(squares=squares), sm.families.Gamma(links.Log()), "squares ~ 1")
+    table = fit(data, "normal", pi1_pi0_ratio=1).dispersion_table(level=0.8)
+    np.testing.assert_allclose(table[WALD_COLUMNS], wald_columns(theirs, 0.8), rtol=1e-5)
+
+
+def test_a_mean_has_no_upper_bound_where_the_interval_of_its_inverse_takes_in_zero():
+    result = fit(sample("gamma"), "gamma", link="inverse")
+    # A time at which the linear predictor is barely positive.
+    new = {"x": [0], "time": [-0.99 * result.coefs["(Intercept)"] / result.coefs["time"]]}
+    inverse, mean = result.predict(new, scale="link").iloc[0], result.predict(new).iloc[0]
+    assert inverse.conf_low < 0 < inverse.estimate
+    assert (mean.conf_low, mean.conf_high) == pytest.approx((1 / inverse.conf_high, np.inf))
+
+
+def test_fits_side_by_side_have_the_level_asked_for(counts):
+    expected = wald_columns(gee(counts, sm.families.Poisson()), 0.8)
+    comparison = pysor.compare_fits([fit(counts).naive()], level=0.8)
+    np.testing.assert_allclose(comparison.tidy()[WALD_COLUMNS], expected, rtol=1e-6)
+    assert printed_numbers(comparison, "x") == pytest.approx(expected[1, [0, 4, 5]], abs=1e-3)
+
+
+def test_the_heading_gives_the_correlation_the_dispersion_and_the_ratios():
+    data = sample("normal")
+    result = fit(data, "normal", CORSTR="exchangeable", pi1_pi0_ratio=2 + 3 * data.x)
+    text = str(result.summary())
+    assert float(re.search(r"alpha ([\d.]+)", text)[1]) == pytest.approx(result.alpha, rel=1e-3)
+    assert float(re.search(r"Dispersion: ([\d.]+)", text)[1]) == pytest.approx(result.dispersion, rel=1e-3)
+    assert "sampling ratio 2 to 5" in text
+
+
+def test_no_correction_is_claimed_only_where_every_ratio_is_one(counts):
+    assert "no correction" in str(fit(counts, pi1_pi0_ratio=1).summary())
+    assert "no correction" not in str(fit(counts, pi1_pi0_ratio=RATIO**counts.x).summary())
+
+
+def test_each_auxiliary_coefficient_of_an_h_with_two_columns_has_its_own_name(counts):
+    offset = np.full(len(counts), np.log(RATIO))
+    theirs = gee(
+        counts.assign(high=1 * (counts.y > 1)), sm.families.Binomial(), "z ~ x + time * (y + high)", offset=offset
+    )
+    gamma = fit(counts, hfunc="cbind(y, y > 1)").gamma
+    names = {"h(y)1": "y", "h(y)1:time": "time:y", "h(y)2": "high", "h(y)2:time": "time:high"}
+    np.testing.assert_allclose(gamma[list(names)], theirs.params[list(names.values())], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("p_value", "shown"), [(0.00009, "<0.0001"), (0.00012, "0.0001"), (0.0008, "0.0008")])
+def test_a_small_p_value_is_printed_as_it_is(counts, p_value, shown):
+    theirs = gee(counts, sm.families.Poisson())
+    # The offset leaves just enough of the effect for this p-value.
+    counts["known"] = counts.x * (theirs.params["x"] - stats.norm.isf(p_value / 2) * theirs.bse["x"])
+    summary = fit(counts, y_formula="y ~ x + time + offset(known)").naive().summary()
+    (row,) = [line for line in str(summary).splitlines() if line.startswith("x  ")]
+    assert shown in row.split()

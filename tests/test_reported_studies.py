@@ -65,3 +65,17 @@ def test_a_studys_table_follows_from_its_estimates(study):
             "efficiency": np.var(groups.get_group(("SRS", "naive", key[2])).estimate) / np.var(own.estimate),
         }
         assert table.loc[key, list(expected)].to_dict() == pytest.approx(expected)
+
+
+def test_the_error_of_an_efficiency_is_its_infinitesimal_jackknife(study):
+    slopes = study.estimates.query("term == 'w'").pivot(index="replicate", columns=["design", "analysis"])["estimate"]
+    table = study.tidy().set_index(["design", "analysis", "term"])
+
+    def efficiency(pair, weights):
+        return np.cov(slopes["SRS", "naive"], aweights=weights, ddof=0) / np.cov(slopes[pair], aweights=weights, ddof=0)
+
+    for pair in slopes:
+        effects = [
+            (efficiency(pair, 1 + step) - efficiency(pair, 1 - step)) / 2e-5 for step in 1e-5 * np.eye(REPLICATES)
+        ]
+        assert table.loc[(*pair, "w"), "efficiency_mcse"] == pytest.approx(np.linalg.norm(effects), abs=1e-6)
