@@ -9,15 +9,26 @@ import pytest
 
 import pysor
 from pysor import simulate
+from r_compat import RSetupError
+from r_compat.bridge import shared_session
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent
+
+
+def skip_without_sor():
+    try:
+        shared_session().versions()
+    except RSetupError as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture(autouse=True)
 def example_names(request):
     if not isinstance(request.node, pytest.DoctestItem):
         return
+    if any("r_compat.compare(" in example.source for example in request.node.dtest.examples):
+        skip_without_sor()
     request.getfixturevalue("monkeypatch").chdir(ROOT)
     data = pysor.read_table("examples/referrals.csv")
     fit = pysor.sor(

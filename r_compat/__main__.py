@@ -4,20 +4,26 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from pysor.cli import Parser, add_fit_arguments, read_call, run, to_json
-from pysor.results.printing import to_csv
-from r_compat.comparison import compare_call
-from r_compat.installation import set_up
+from pysor._compat import CommandParser, add_fit_arguments, read_call, run, to_csv, to_json
+from r_compat.live.comparison import compare_call
+from r_compat.live.setting_up import set_up
 
 
 def _compare(options: argparse.Namespace) -> int:
     report = compare_call(read_call(options), {}, options.timeout)
     if options.format == "json":
-        fields = {name: getattr(report, name) for name in ("verdict", "reason", "departures", "coefnames", "versions")}
+        names = ("verdict", "reason", "departures", "coefnames", "versions", "coding")
+        fields = {name: getattr(report, name) for name in names}
         runs = {name: getattr(report, name) for name in ("pysor", "r", "r_equivalent", "r_compat")}
         print(to_json(fields | {name: run and vars(run) for name, run in runs.items()}))
+    elif options.format == "csv":
+        table = report.tidy().assign(verdict=report.verdict)
+        if report.coding:
+            # The opening word keeps a spreadsheet from running a name as a formula.
+            table["coding"] = "Coding: " + " ".join(report.coding)
+        print(to_csv(table), end="")
     else:
-        print(to_csv(report.tidy().assign(verdict=report.verdict)).rstrip() if options.format == "csv" else report)
+        print(report)
     return int(report.verdict == "differ")
 
 
@@ -28,7 +34,7 @@ def _setup(options: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser(prog="python -m r_compat", description="pysor beside the R package SOR.", allow_abbrev=False)
+    parser = CommandParser(prog="python -m r_compat", description="pysor beside the R package SOR.", allow_abbrev=False)
     commands = parser.add_subparsers(required=True, metavar="{compare,setup}")
     compare = commands.add_parser(
         "compare", help="fit a file with both; the status is 1 if they differ", allow_abbrev=False

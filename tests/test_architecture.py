@@ -16,6 +16,7 @@ LAYERS = [
     "pysor.flags",
     "pysor.cli",
     "pysor.__main__",
+    "pysor._compat",
     "r_compat",
     "validation",
 ]

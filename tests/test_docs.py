@@ -8,7 +8,7 @@ import pytest
 
 import pysor
 import r_compat
-from r_compat.departures import DEPARTURES
+from r_compat.numbers.departures import DEPARTURES
 from validation.manual import PAGES, ROOT, examples, needs_r, outputs
 
 NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"

@@ -1,5 +1,6 @@
 """r_compat with no R: against the records of a live run of SOR 0.23.1."""
 
+import inspect
 import json
 import pickle
 import warnings
@@ -10,14 +11,18 @@ import pytest
 
 import pysor
 import r_compat
-from r_compat import comparison, installation
-from r_compat.departures import DEPARTURES
-from r_compat.report import Run
+from pysor.api import make_call
+from r_compat.live import comparison
+from r_compat.live.report import Run
+from r_compat.numbers.departures import DEPARTURES
+from r_compat.numbers.reproduce import reproduce
+from r_compat.source import rcall
 from tests.samples import arguments, assert_same, fit, quietly, sample
-from validation.agreement import RECORD, recorded
+from validation.agreement import LOGISTIC_RECORD, RECORD, beside_second_judge, recorded
 from validation.cases import cases
 
 RECORDS = json.loads(RECORD.read_text(encoding="utf-8"))
+SECOND_JUDGE = json.loads(LOGISTIC_RECORD.read_text(encoding="utf-8"))
 CASES = {case.name: case for case in cases()}
 
 
@@ -31,13 +36,13 @@ def test_pysor_and_r_compat_are_held_to_the_record(name):
         return  # R was given pysor's support, and r_compat.sor would take R's default
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = r_compat.sor(**case.arguments, data=case.data)
+        result = reproduce(make_call(**case.arguments, data=case.data), case.variables)
     said = " ".join(str(warning.message) for warning in caught if warning.category is r_compat.DepartureWarning)
     assert all(departure in said for departure in report.departures)
     copied = all(d.compat == "R" for d in DEPARTURES if str(d) in report.departures)
     if copied and not report.r.error:
         assert result.as_r and report.r.matches(Run(list(result.coefs), list(result.se_coefs)))
-    elif not copied or "sigma far from 1" in result.departures:
+    elif not copied or {"sigma far from 1", "incomplete subjects"} & set(result.departures):
         assert not result.as_r and list(result.coefs) == report.pysor.coefs
 
 
@@ -54,6 +59,61 @@ def test_a_record_is_only_for_its_own_data():
     case = CASES["poisson: ar1"]
     with pytest.raises(pysor.SORError, match="no record"):
         recorded(replace(case, data=case.data.assign(age=1)), RECORDS)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda call: call.after.pop(),
+        lambda call: call.arguments.pop("CORSTR"),
+        lambda call: call.before.append(call.before.pop()[: len("sor_sigma <- 1.23")]),
+        lambda call: call.columns.update(time=call.columns["time"][::-1]),
+    ],
+    ids=["the way back", "an argument", "a number", "the rows of a column"],
+)
+def test_a_record_is_only_for_its_own_r_call(monkeypatch, spoil):
+    def spoilt(fitted, write=rcall.equivalent):
+        spoil(call := write(fitted))
+        return call
+
+    monkeypatch.setattr(rcall, "equivalent", spoilt)
+    with pytest.raises(pysor.SORError, match="has changed since it was recorded"):
+        recorded(CASES["normal: ar1"], RECORDS)
+
+
+def test_the_way_back_from_rs_scaled_answer_gives_pysors(r):
+    """The generated code runs in R, with a stand-in for SOR that returns what SOR was recorded to."""
+    scaled = {name: record for name, record in RECORDS["cases"].items() if "unscaled" in record.get("equivalent", {})}
+    assert len(scaled) > 20
+    for name, record in scaled.items():
+        case, answer = CASES[name], record["equivalent"]["unscaled"]
+        with quietly():
+            result = pysor.sor(**case.arguments, data=case.data)
+        code = r_compat.to_r(result).replace("library(SOR)", "").replace("SOR::sor", "stand_in")
+        stand_in = "stand_in <- function(...) list(coefs = b, se.coefs = se)"
+        objects = {"b": np.array(answer["coefs"]), "se": np.array(answer["se.coefs"])}
+        back = r.run(f"{stand_in}\n{code}list(fit$coefs, fit$se.coefs)", objects).value
+        assert Run(**record["equivalent"]["answer"]).matches(Run(*back)), name
+        if case.arguments["support"]:
+            assert Run(list(result.coefs), list(result.se_coefs)).matches(Run(*back)), name
+
+
+@pytest.mark.parametrize("name", SECOND_JUDGE["cases"])
+def test_binary_fits_match_the_authors_own_logistic_code(name):
+    """geepack estimates the exchangeable correlation a little differently, so the two differ more there."""
+    record = SECOND_JUDGE["cases"][name]
+    ours, theirs = beside_second_judge(record)
+    assert ours.gap(theirs) < (1e-6 if record["CORSTR"] == "independence" else 2e-3)
+
+
+def test_sor_and_compare_show_the_arguments_of_pysors_sor():
+    expected = dict(inspect.signature(pysor.sor).parameters)
+    assert dict(inspect.signature(r_compat.sor).parameters) == expected
+    assert list(inspect.signature(r_compat.compare).parameters) == [*expected, "timeout"]
+    for function in (r_compat.sor, r_compat.compare):
+        assert [
+            name for name in inspect.signature(function).parameters if f"    {name}: " not in function.__doc__
+        ] == []
 
 
 @pytest.mark.parametrize(
@@ -145,28 +205,6 @@ def test_a_pasted_binomial_call_is_corrected_and_says_so():
 def test_to_r_refuses_what_r_lacks():
     with pytest.raises(pysor.SORError, match="family='gamma'"):
         r_compat.to_r(fit(sample("gamma"), "gamma"))
-
-
-@pytest.mark.parametrize(
-    ("version", "installed", "message"),
-    [
-        ((4, 2, 2), {}, 'rpy2 is not installed.*"rpy2-rinterface<3.6.6"'),
-        ((4, 5, 0), {}, r'rpy2 is not installed.*"rpy2>=3.6"\)'),
-        ((4, 2, 2), {"rpy2": (3, 6, 7), "rpy2-rinterface": (3, 6, 6)}, "too new for this R.*r_compat setup"),
-    ],
-)
-def test_an_unsuitable_rpy2_names_its_cure(monkeypatch, version, installed, message):
-    monkeypatch.setattr(installation, "r_version", lambda: version)
-    monkeypatch.setattr(installation, "_installed", lambda name: installed.get(name, ()))
-    with pytest.raises(r_compat.RSetupError, match=message):
-        installation.check_installation()
-
-
-def test_missing_r_names_its_cure(monkeypatch, tmp_path):
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.delenv("R_HOME", raising=False)
-    with pytest.raises(r_compat.RSetupError, match=r"R was not found.*apt-get install"):
-        installation.check_installation()
 
 
 def test_a_pasted_ratio_is_the_variable_as_in_r(counts):

@@ -8,9 +8,9 @@ import pytest
 
 import pysor
 from pysor.formula.values import from_python
-from r_compat import rsource
-from r_compat.bridge import Session
-from r_compat.result import r_format
+from r_compat.live.session import Session
+from r_compat.numbers.result import r_format
+from r_compat.source import rsource
 from tests.formulas import FORMULAS, frame
 from tests.samples import fit, sample
 
@@ -35,6 +35,7 @@ def assert_as_r(r, formula):
     np.testing.assert_allclose(ours.to_numpy().ravel("F"), cells, rtol=1e-9, atol=1e-9, err_msg=formula)
 
 
+@pytest.mark.filterwarnings("ignore::pysor.DataWarning")  # one column has lookalike levels on purpose
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_model_matrix_is_rs(r, formula):
     assert_as_r(r, formula)

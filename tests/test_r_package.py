@@ -8,7 +8,7 @@ import pytest
 import r_compat
 from pysor.formula.values import from_python
 from r_compat.__main__ import main
-from r_compat.report import Run
+from r_compat.live.report import Run
 from tests.samples import arguments, fit, quietly, sample
 from tests.test_cli import FLAGS
 
@@ -38,7 +38,7 @@ def test_the_command_exits_by_the_verdict(r_sor, tmp_path, capsys, monkeypatch):
     sample("binomial").to_csv(path := tmp_path / "study.csv", index=False)
     command = ["compare", str(path), *FLAGS, "--family", "binomial", "--format", "json"]
     assert main(command) == 0 and json.loads(capsys.readouterr().out)["verdict"] == "explained"
-    monkeypatch.setattr("r_compat.report.TOLERANCE", 1e-15)
+    monkeypatch.setattr("r_compat.live.report.TOLERANCE", 1e-15)
     assert main(command) == 1 and json.loads(capsys.readouterr().out)["verdict"] == "differ"
 
 

@@ -4,7 +4,7 @@ The data sets are stored, because numpy does not promise the same random numbers
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -27,6 +27,7 @@ class Case:
     name: str
     data: pd.DataFrame
     arguments: dict[str, Any]
+    variables: dict[str, Any] = field(default_factory=dict)  # those outside the data
 
 
 def _simulated(family: str, level: str) -> pd.DataFrame:
@@ -135,6 +136,31 @@ def _counts() -> Iterator[Case]:
     )
 
 
+def _untidy_frames() -> Iterator[Case]:
+    """What R makes of the frame itself."""
+    d = data_set("poisson", "subject")
+    numbered = d.assign(id=pd.factorize(d.id)[0] + 1)
+    incomplete = numbered.assign(age=numbered.age.mask(numbered.id % 4 == 0))
+    order = np.argsort(np.arange(len(d)) * 7919 % len(d), kind="stable")
+    yield _case("poisson", "incomplete subjects", incomplete, CORSTR="exchangeable")
+    yield _case("poisson", "incomplete subjects, shuffled", incomplete.iloc[order], waves="time", CORSTR="ar1")
+    yield _case("poisson", "incomplete subjects, ids from 0", incomplete.assign(id=incomplete.id - 1))
+    yield _case("poisson", "incomplete subjects, ids from 1001", incomplete.assign(id=incomplete.id + 1000))
+    yield _case("poisson", "incomplete rows, no id", d.assign(site=d.site.mask(d.time == 1)), id=None)
+    binary = data_set("binomial", "subject")
+    binary = binary.assign(id=pd.factorize(binary.id)[0] + 1)
+    yield _case("binomial", "incomplete subjects", binary.assign(site=binary.site.mask(binary.id % 5 == 0)))
+    for name, frame in (("outside variable", d), ("outside variable, shuffled", d.iloc[order])):
+        case = _case("poisson", name, frame, y_formula="y ~ exposed + time")
+        yield replace(case, variables={"exposed": frame.x.to_numpy()})
+    yield _case("poisson", "a covariate called weights", d.assign(weights=d.age), y_formula="y ~ x + weights")
+    yield _case("poisson", "a covariate called id", d.assign(child=d.id, id=d.age), y_formula="y ~ x + id", id="child")
+    yield _case("poisson", "id a factor", d.assign(id=d.id.astype(str).astype("category")))
+    yield _case("poisson", "id with unused levels", d.assign(id=d.id.astype(str).astype("category"))[d.age > 30])
+    visit = pd.Categorical.from_codes(d.time, ["first", "second", "third", "fourth"], ordered=True)
+    yield _case("poisson", "waves a factor", d.assign(visit=visit), waves="visit", CORSTR="ar1")
+
+
 def _measurements() -> Iterator[Case]:
     d, visits = data_set("normal", "subject"), data_set("normal", "observation")
     for h in ("abs(y - 0.5)", "as.numeric(y > 1)", "plogis(y)"):
@@ -153,6 +179,7 @@ def cases() -> list[Case]:
     return [
         *(case for family in _MODELS for case in _every_family(family)),
         *_counts(),
+        *_untidy_frames(),
         *_measurements(),
         _case("binomial", "logical response", binary.assign(y=binary.y == 1)),
         _case("binomial", "text response", binary.assign(y=binary.y.map({0: "no", 1: "yes"}))),

@@ -18,8 +18,8 @@ from typing import Any
 import pysor
 from pysor import cli
 from r_compat import __main__ as r_cli
-from r_compat import rsource
 from r_compat.bridge import shared_session
+from r_compat.source import rsource
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

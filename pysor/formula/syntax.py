@@ -44,10 +44,11 @@ class Source(NamedTuple):
         return SORError(f"{self.label}: {message}\n  {shown}\n  {' ' * (at - start)}^")
 
 
-class _Token(NamedTuple):
+class Token(NamedTuple):
     kind: str
     text: str
     at: int
+    starts_line: bool = False
 
 
 _TOKEN = re.compile(
@@ -56,7 +57,7 @@ _TOKEN = re.compile(
       | (?P<name>(?:[^\W\d]|\.)[\w.]*)
       | (?P<quoted>`(?:[^`\\]|\\.)+`)
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | (?P<symbol>%[^%\s]*%|\*\*|:::?|<-|<=|>=|==|!=|&&|\|\||[-+*/^:~<>&|!$=,(){}\[\]\\])""",
+      | (?P<symbol>%[^%\s]*%|\*\*|:::?|<<?-|->|\|>|<=|>=|==|!=|&&|\|\||[-+*/^:~<>&|!$=,;(){}\[\]\\])""",
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)", re.DOTALL)
@@ -72,11 +73,7 @@ _UNARY = {"~": 2, "!": 5, "+": 11, "-": 11}
 
 def parse(source: Source) -> Node:
     """The tree of one R expression."""
-    if not isinstance(source.text, str):
-        raise SORError(f'{source.label} must be text in quotes, such as "y ~ x", not {type(source.text).__name__}.')
-    if len(source.text) > limits.FORMULA_LENGTH:
-        raise SORError(f"{source.label} has {len(source.text):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")
-    parser = _Parser(source)
+    parser = Parser(source)
     tree = parser.expression(0, 0)
     parser.expect("")
     return tree
@@ -96,8 +93,12 @@ def _too_deep(source: Source, at: int) -> SORError:
     return source.error(at, f"this is nested too deeply; the limit is {limits.FORMULA_DEPTH} levels.")
 
 
-def _tokens(source: Source) -> list[_Token]:
-    tokens, at = [], 0
+def _tokens(source: Source) -> list[Token]:
+    if not isinstance(source.text, str):
+        raise SORError(f'{source.label} must be text in quotes, such as "y ~ x", not {type(source.text).__name__}.')
+    if len(source.text) > limits.FORMULA_LENGTH:
+        raise SORError(f"{source.label} has {len(source.text):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")
+    tokens, at, starts_line = [], 0, False
     while at < len(source.text):
         match = _TOKEN.match(source.text, at)
         if match is None:
@@ -105,21 +106,27 @@ def _tokens(source: Source) -> list[_Token]:
             raise source.error(
                 at, "this quote is never closed." if character in "`'\"" else f"{character!r} is not understood."
             )
-        if match.lastgroup != "space":
-            tokens.append(_Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], at))
+        if match.lastgroup == "space":
+            starts_line = starts_line or "\n" in match[0]
+        else:
+            tokens.append(Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], at, starts_line))
+            starts_line = False
         at = match.end()
-    return [*tokens, _Token("end", "", at)]
+    return [*tokens, Token("end", "", at)]
 
 
-class _Parser:
-    """Precedence climbing over R's table of operators."""
+class Parser:
+    """Precedence climbing over R's table of operators.
+
+    It reads one expression. `goes_on`, `power`, `binary` and `argument` are where a reader of whole scripts differs.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self.tokens = _tokens(source)[::-1]
 
     @property
-    def next(self) -> _Token:
+    def next(self) -> Token:
         return self.tokens[-1]
 
     def accept(self, text: str) -> bool:
@@ -137,23 +144,38 @@ class _Parser:
         found = repr(self.next.text) if self.next.text else "the end"
         return self.source.error(self.next.at, f"expected {wanted} but found {found}.")
 
+    def goes_on(self) -> bool:
+        """Whether the next token may continue an expression that is already complete."""
+        return True
+
+    def power(self, token: Token) -> int:
+        """How tightly a binary operator binds. It is 0 for any other token."""
+        return _SPECIAL if token.text.startswith("%") else _BINARY.get(token.text, 0)
+
+    def binary(self, token: Token, left: Node, right: Node) -> Node:
+        return Node("operator", token.text, token.at, (left, right))
+
+    def argument(self, depth: int) -> Node:
+        return self.expression(0, depth)
+
     def expression(self, weakest: int, depth: int) -> Node:
         if depth > limits.FORMULA_DEPTH:
             raise _too_deep(self.source, self.next.at)
         left = self.postfix(self.operand(depth + 1), depth + 1)
         while True:
             token = self.next
-            power = _SPECIAL if token.text.startswith("%") else _BINARY.get(token.text, 0)
-            if power <= weakest:
+            power = self.power(token)
+            if power <= weakest or not self.goes_on():
                 return left
             if token.text in COMPARISONS and left.is_operator(*COMPARISONS):
                 raise self.source.error(token.at, "comparisons do not chain; write a < b & b < c.")
             self.tokens.pop()
             right = self.expression(power - 1 if token.text in ("^", "<-") else power, depth + 1)
-            left = Node("operator", token.text, token.at, (left, right))
+            left = self.binary(token, left, right)
 
     def operand(self, depth: int) -> Node:
-        kind, text, at = token = self.next
+        token = self.next
+        kind, text, at = token.kind, token.text, token.at
         if kind == "end" or (kind == "symbol" and text not in (*_UNARY, "(", "{", "\\")):
             raise self.unexpected("a name, a number or '('")
         self.tokens.pop()
@@ -162,8 +184,8 @@ class _Parser:
         if kind == "string":
             return Node("string", self.content(token), at)
         if text in ("function", "\\") and self.accept("("):
-            formals, _ = self.arguments(")", depth)
-            return Node("operator", "function", at, (*formals, self.expression(1, depth)))
+            formals, keywords = self.arguments(")", depth)
+            return Node("operator", "function", at, (*formals, self.expression(1, depth)), keywords)
         if text in _UNARY:
             return Node("operator", text, at, (self.expression(_UNARY[text], depth),))
         if text in ("(", "{"):
@@ -175,9 +197,11 @@ class _Parser:
         name = self.content(token)
         if self.accept("::"):
             name += "::" + self.name().value
-        return Node("call", name, at, *self.arguments(")", depth)) if self.accept("(") else Node("name", name, at)
+        if self.goes_on() and self.accept("("):
+            return Node("call", name, at, *self.arguments(")", depth))
+        return Node("name", name, at)
 
-    def content(self, token: _Token) -> str:
+    def content(self, token: Token) -> str:
         """The text that a name or a string stands for. R reads the same escapes in backticks as in quotes."""
         if token.kind not in ("quoted", "string"):
             return token.text
@@ -197,17 +221,19 @@ class _Parser:
         return Node("name", self.content(token), token.at)
 
     def postfix(self, node: Node, depth: int) -> Node:
-        while True:
+        while self.goes_on():
             at = self.next.at
             if self.accept("$"):
                 node = Node("operator", "$", at, (node, self.name()))
             elif self.accept("["):
                 double = self.accept("[")
-                node = Node("operator", "[[" if double else "[", at, (node, *self.arguments("]", depth)[0]))
+                indices, keywords = self.arguments("]", depth)
+                node = Node("operator", "[[" if double else "[", at, (node, *indices), (None, *keywords))
                 if double:
                     self.expect("]")
             else:
-                return node
+                break
+        return node
 
     def arguments(self, closer: str, depth: int) -> tuple[tuple[Node, ...], tuple[str | None, ...]]:
         values: list[Node] = []
@@ -219,5 +245,5 @@ class _Parser:
             keywords.append(self.content(self.tokens.pop()) if named else None)
             if named:
                 self.tokens.pop()
-            values.append(self.expression(0, depth))
+            values.append(self.argument(depth))
         return tuple(values), tuple(keywords)

@@ -6,31 +6,51 @@ from typing import Literal
 
 import numpy as np
 
-from pysor.data.clusters import ranks
-from pysor.data.hfunc import Expression
-from pysor.data.prepare import Prepared
-from pysor.errors import SORWarning
-from pysor.fitting.fitted import Fitted
-from pysor.formula.values import Factor, is_missing
-from pysor.method.correlation import STRUCTURES
+from pysor import SORWarning
+from pysor._compat import Expression, Factor, Fitted, Prepared, is_missing, parse, ranks
+from r_compat.numbers import reading
 
 R_FAMILIES = ("binomial", "poisson", "normal")
+_BY_DISTANCE = ("ar1", "m-dependent")  # the structures that heed only how far apart two rows are
 
 
 class DepartureWarning(SORWarning):
-    """R's SOR departs from the paper on this call."""
+    """R's SOR departs from the paper on this call. The message names the departure, and says whose answer you have.
+
+    Examples:
+        >>> import warnings, r_compat
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", r_compat.DepartureWarning)
+        ...     as_r = r_compat.sor("symptoms > 0 ~ time", "referred ~ girl", id="id", pi1_pi0_ratio="ratio", data=data)
+        >>> print(caught[0].message)
+        Departure 1, binomial not corrected: R makes no sampling correction, ...
+    """
+
+
+def _never(prepared: Prepared) -> bool:
+    return False
 
 
 @dataclass(frozen=True)
 class Departure:
-    """`compat` is whose answer `r_compat.sor` gives. `mendable` says whether an equivalent call gets round it."""
+    """One way in which R departs. Its number is only a label for the manual.
+
+    Attributes:
+        compat: Whose answer `r_compat.sor` gives.
+        applies: Whether a fit meets it.
+        mendable: Whether an equivalent call gets round it.
+        fails: Whether R stops with an error. Where it does not, it returns other numbers in silence.
+        changes_data: Whether R fits other rows or values than it was given.
+    """
 
     number: int
     name: str
     effect: str
     compat: Literal["R", "pysor"]
     applies: Callable[[Fitted], object]
-    mendable: Callable[[Prepared], bool] = lambda prepared: False
+    mendable: Callable[[Prepared], bool] = _never
+    fails: Literal["never", "sometimes", "always"] = "never"
+    changes_data: bool = False
 
     def __str__(self) -> str:
         return f"Departure {self.number}, {self.name}: {self.effect}"
@@ -58,7 +78,7 @@ def consecutive(prepared: Prepared) -> bool:
     if clusters.positions is None:
         return True
     offsets = clusters.positions - ranks(clusters)
-    if STRUCTURES[prepared.model.correlation.name].positions == "steps":
+    if prepared.model.correlation.name in _BY_DISTANCE:
         offsets = offsets - clusters.spread(offsets[clusters.edges[:-1]])
     return not offsets.any()
 
@@ -111,6 +131,43 @@ def _refused_design(fitted: Fitted) -> bool:
     return bool(unused or needs_start(prepared) or np.isnan(fitted.estimate.gamma).any())
 
 
+def _drops_subjects(fitted: Fitted) -> bool:
+    return bool(reading.incomplete_subjects(fitted.prepared)[fitted.prepared.rows].any())
+
+
+def _unsorted_variables(fitted: Fitted) -> bool:
+    prepared = fitted.prepared
+    per_row = any(len(value) == len(prepared.index) for value in prepared.memory.variables.values())
+    return per_row and bool(prepared.table.columns) and not reading.is_sorted(prepared)
+
+
+def overwritten(prepared: Prepared) -> list[str]:
+    """The variables of the formulas that R replaces by columns of its own."""
+    used = {*prepared.memory.columns, *prepared.memory.variables}
+    for name in ("id", "weights"):
+        given = getattr(prepared.call, name)
+        if isinstance(given, str) and given == name:
+            used.discard(name)
+    return [name for name in reading.OWN_COLUMNS if name in used]
+
+
+def _refused_input(fitted: Fitted) -> bool:
+    prepared = fitted.prepared
+    parts = [part for design in prepared.designs.values() for part in parse(design.formula.source).walk()]
+    has_dot = any(part.kind == "name" and part.value == "." for part in parts)
+    y, z = prepared.designs["y_formula"], prepared.designs["w1_formula"]
+    assert y.formula.response is not None
+    y_is_wrapped = any(node.kind == "call" and node.value in ("I", "cbind") for node in y.formula.response.walk())
+    if has_dot or y_is_wrapped or not prepared.table.columns:
+        return True
+    if any(isinstance(reading.response_value(prepared, design), Factor) for design in (y, z)):
+        return True
+    if "waves" in prepared.given and not isinstance(reading.argument_value(prepared, "waves"), np.ndarray):
+        return True
+    ids = reading.argument_value(prepared, "id") if "id" in prepared.given else None
+    return isinstance(ids, Factor) and ids.used_levels() != ids.levels
+
+
 def summarises(h: object) -> bool:
     """Whether h has a mean, a knot or the like, which pysor fixes from the observed responses."""
     calls = (
@@ -137,6 +194,15 @@ def beyond_r(prepared: Prepared) -> list[str]:
     return [name for name, present in asked.items() if present]
 
 
+UNSORTED_VARIABLE = Departure(
+    18,
+    "outside variable not sorted",
+    "R sorts the data by id and wave, but not a formula's variables from outside it, so their rows do not match.",
+    "R",
+    _unsorted_variables,
+    _always,
+    changes_data=True,
+)
 DEPARTURES = (
     Departure(
         1,
@@ -211,9 +277,16 @@ DEPARTURES = (
         "R",
         _far_from_unit,
         _always,
+        fails="sometimes",
     ),
     Departure(
-        12, "gaps in waves", "R fails when waves skip a number under an ordered structure.", "pysor", _gaps, consecutive
+        12,
+        "gaps in waves",
+        "R fails when waves skip a number under an ordered structure.",
+        "pysor",
+        _gaps,
+        consecutive,
+        fails="always",
     ),
     Departure(
         13,
@@ -222,6 +295,7 @@ DEPARTURES = (
         "pysor",
         _refused_design,
         _always,
+        fails="always",
     ),
     Departure(
         14,
@@ -229,6 +303,7 @@ DEPARTURES = (
         "R cannot be given the matrix for 'fixed' or 'userdefined'.",
         "pysor",
         lambda f: f.prepared.model.correlation.matrix is not None,
+        fails="always",
     ),
     Departure(
         15,
@@ -244,6 +319,36 @@ DEPARTURES = (
         "pysor",
         lambda f: summarises(f.prepared.model.h),
         _always,
+    ),
+    Departure(
+        17,
+        "incomplete subjects",
+        "R drops rows, or fails, when each row of a subject has a missing value in any column, even an unused one.",
+        "R",
+        _drops_subjects,
+        _always,
+        fails="sometimes",
+        changes_data=True,
+    ),
+    UNSORTED_VARIABLE,
+    Departure(
+        19,
+        "column overwritten",
+        f"R puts its own values in a formula's variable with one of these names: {', '.join(reading.OWN_COLUMNS)}.",
+        "pysor",
+        lambda f: overwritten(f.prepared),
+        _always,
+        fails="sometimes",
+    ),
+    Departure(
+        20,
+        "input refused",
+        "R fails with no data, and on a dot in a formula, a response in I() or cbind(), a response, Z or waves that is "
+        "text or a factor, or an id with unused levels.",
+        "pysor",
+        _refused_input,
+        _always,
+        fails="always",
     ),
 )
 

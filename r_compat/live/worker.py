@@ -1,15 +1,19 @@
 """The process in which R runs. R can loop for ever or abort, and must not take the user's Python with it.
 
-It is run as a script, and imports nothing of the project. Requests and replies are pickles on its standard streams.
+It is run as a script, and imports nothing of the project. Its arguments are R's library folders.
+Requests and replies are pickles on its standard streams.
 """
 
 import os
 import pickle
 import queue
+import sys
 import threading
 from importlib import import_module, metadata
 from typing import Any
 
+# A saved workspace or a profile could change what names mean, or set other contrasts.
+_OPTIONS = ("r_compat", "--quiet", "--no-save", "--no-restore", "--no-init-file", "--no-site-file")
 # Warnings reach only the console unless they are caught on R's side.
 _RUN = """
 function(code, place) {
@@ -68,7 +72,9 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what R prints must not mix with the replies
     r: Any = import_module("rpy2.rinterface")
+    import_module("rpy2.rinterface_lib.embedded").set_initoptions(_OPTIONS)
     r.initr()
+    r.baseenv[".libPaths"](r.StrSexpVector(sys.argv[1:]))
     # pysor sorts levels as an ordinary locale does, and R in the C locale would not.
     r.evalr('if (capabilities("ICU")) icuSetCollate(locale = "en_US")')
     requests: queue.Queue[Any] = queue.Queue()

@@ -1,18 +1,15 @@
 """Values and formulas as R source. Text from the data is always quoted, and never becomes code."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from pysor.formula.functions import FUNCTIONS
-from pysor.formula.labels import deparse, quote_string
-from pysor.formula.syntax import Node
-from pysor.formula.values import Factor, Logical, Matrix, Value
+from pysor._compat import FORMULA_FUNCTIONS, Factor, Logical, Matrix, Node, Value, deparse
 
 _FROM_NUMPY = {
-    name: name
-    for name in ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "sin", "cos", "floor")
+    same: same
+    for same in ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "sin", "cos", "floor")
 }
 _FROM_NUMPY |= {"maximum": "pmax", "minimum": "pmin", "where": "ifelse", "ceil": "ceiling"}
 _FROM_PYTHON = {"True": "TRUE", "False": "FALSE", "np.pi": "pi", "np.inf": "Inf", "np.nan": "NA", "np.e": repr(math.e)}
@@ -24,7 +21,12 @@ def number(value: float) -> str:
 
 def string(text: str) -> str:
     """Pure ASCII, so that it reads the same in any locale."""
-    return "".join(c if " " <= c <= "~" else f"\\U{{{ord(c):x}}}" for c in quote_string(text))
+    return "".join(c if " " <= c <= "~" else f"\\U{{{ord(c):x}}}" for c in deparse(Node("string", text, 0)))
+
+
+def name(text: str) -> str:
+    """A name, in backticks where R needs them."""
+    return deparse(Node("name", text, 0))
 
 
 def combined(items: Iterable[str]) -> str:
@@ -50,7 +52,9 @@ def literal(value: Value) -> str:
     if isinstance(value, Matrix):
         names = combined(map(string, value.names))
         return f"matrix({numbers(value.values.ravel())}, {len(value)}, byrow = TRUE, dimnames = list(NULL, {names}))"
-    return f"as.logical({numbers(value.values)})" if isinstance(value, Logical) else numbers(value)
+    if isinstance(value, Logical):
+        return combined({0: "FALSE", 1: "TRUE"}.get(cell, "NA") for cell in value.values)
+    return numbers(value)
 
 
 def rewritten(node: Node, change: Callable[[Node], Node | None]) -> Node:
@@ -66,13 +70,31 @@ def rewritten(node: Node, change: Callable[[Node], Node | None]) -> Node:
     return node
 
 
+def placed_at(node: Node, at: int) -> Node:
+    """The tree with all its parts at one place in the text."""
+    return node._replace(at=at, args=tuple(placed_at(arg, at) for arg in node.args))
+
+
 def verbatim(text: str) -> Node:
     return Node("constant", text, 0)
 
 
 def text_of(node: Node) -> str:
     """As `deparse`, but with every digit of each number."""
-    return deparse(rewritten(node, lambda part: verbatim(number(part.value)) if part.kind == "number" else None))
+    # A loop down the left, as in `rewritten`.
+    later_terms = []
+    while node.is_operator("+", "-") and len(node.args) == 2:
+        later_terms.append(f" {node.value} {text_of(node.args[1])}")
+        node = node.args[0]
+    exact = rewritten(node, lambda part: verbatim(number(part.value)) if part.kind == "number" else None)
+    return deparse(exact) + "".join(reversed(later_terms))
+
+
+def with_names(node: Node, texts: Mapping[str, str]) -> Node:
+    """The tree with R text in place of some names."""
+    return rewritten(
+        node, lambda part: verbatim(texts[part.value]) if part.kind == "name" and part.value in texts else None
+    )
 
 
 def in_r(node: Node, own_functions: Iterable[str]) -> Node | None:
@@ -85,19 +107,19 @@ def in_r(node: Node, own_functions: Iterable[str]) -> Node | None:
             return verbatim(_FROM_PYTHON[part.value])
         if part.kind != "call":
             return None
-        name = (
+        function = (
             _FROM_NUMPY.get(part.value.partition(".")[2], "")
             if part.value.startswith(("np.", "numpy."))
             else part.value
         )
-        sayable &= name.rpartition("::")[2] in FUNCTIONS and part.value not in own_functions
+        sayable &= function.rpartition("::")[2] in FORMULA_FUNCTIONS and part.value not in own_functions
         args = tuple(rewritten(arg, change) for arg in part.args)
-        if name == "C" and len(args) == 1:
-            name = "as.factor"
-        elif name in ("C", "relevel") and args and args[0].kind == "name" and not part.keywords[0]:
+        if function == "C" and len(args) == 1:
+            function = "as.factor"
+        elif function in ("C", "relevel") and args and args[0].kind == "name" and not part.keywords[0]:
             args = (Node("call", "as.factor", 0, args[:1], (None,)), *args[1:])
         keywords = tuple(key and (key if key == "ordered_result" else key.replace("_", ".")) for key in part.keywords)
-        return Node("call", f"splines::{name}" if name in ("bs", "ns") else name, part.at, args, keywords)
+        return Node("call", f"splines::{function}" if function in ("bs", "ns") else function, part.at, args, keywords)
 
     result = rewritten(node, change)
     return result if sayable else None

@@ -1,0 +1,193 @@
+"""All that `r_compat` may import from pysor, besides the public names. A test holds it to this list.
+
+This module is private. r_compat also reads the fields of these classes, above all those of `Prepared` and `Fitted`.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor import limits
+from pysor.api import R_ARGUMENTS, fit_call, make_call
+from pysor.cli import Parser as CommandParser
+from pysor.cli import add_fit_arguments, read_call, run, to_json
+from pysor.data.arguments import number
+from pysor.data.call import Call
+from pysor.data.choices import family_of
+from pysor.data.clusters import ranks
+from pysor.data.hfunc import Expression
+from pysor.data.prepare import Prepared, prepare
+from pysor.data.table import Table
+from pysor.errors import SORError, listing, suggest, warn
+from pysor.fitting.estimate import Estimate, conclude
+from pysor.fitting.fitted import Fitted, fit_naive, fit_sor
+from pysor.formula.context import Context
+from pysor.formula.design import Design
+from pysor.formula.evaluate import evaluate
+from pysor.formula.functions import FUNCTIONS as FORMULA_FUNCTIONS
+from pysor.formula.functions import match_arguments
+from pysor.formula.labels import deparse
+from pysor.formula.scope import Unreachable, caller_variables
+from pysor.formula.syntax import Node, Parser, Source, Token, check_depth, parse
+from pysor.formula.values import (
+    Factor,
+    Logical,
+    Matrix,
+    Value,
+    as_factor,
+    from_python,
+    from_text,
+    is_missing,
+    numbers,
+    vector,
+)
+from pysor.method.correlation import STRUCTURES, WorkingCorrelation
+from pysor.method.estimators import Solved
+from pysor.method.moments import expectation
+from pysor.method.tilt import Tilt, identity
+from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
+from pysor.numerics.gee import SolvedGEE, scoring_for
+from pysor.numerics.masses import Masses
+from pysor.numerics.solver import independence, solve
+from pysor.numerics.stacking import auxiliary_equation, response_equations
+from pysor.numerics.start import starting_point
+from pysor.numerics.support import extent
+from pysor.results.printing import Printable, figures, to_csv
+
+__all__ = [  # noqa: RUF022
+    # Calls and fits
+    "Call",
+    "Design",
+    "Expression",
+    "Fitted",
+    "Prepared",
+    "R_ARGUMENTS",
+    "Table",
+    "caller_variables",
+    "Unreachable",
+    "every_column",
+    "extent",
+    "family_of",
+    "fit_call",
+    "fit_naive",
+    "fit_sor",
+    "identity",
+    "make_call",
+    "prepare",
+    "ranks",
+    # The stages of a fit, for putting together in another way
+    "AuxiliaryFit",
+    "Estimate",
+    "SolvedGEE",
+    "Tilt",
+    "WorkingCorrelation",
+    "fit_auxiliary",
+    "robust_estimate",
+    "sampled_moments",
+    "solve_gee",
+    # R's syntax
+    "FORMULA_FUNCTIONS",
+    "Node",
+    "Parser",
+    "Source",
+    "Token",
+    "check_depth",
+    "deparse",
+    "evaluate_in_fit",
+    "evaluate_with",
+    "match_arguments",
+    "parse",
+    # R's values
+    "Factor",
+    "Logical",
+    "Matrix",
+    "Value",
+    "as_factor",
+    "from_python",
+    "from_text",
+    "is_missing",
+    "numbers",
+    "vector",
+    # Messages, reports and commands
+    "CommandParser",
+    "Printable",
+    "add_fit_arguments",
+    "figures",
+    "limits",
+    "listing",
+    "number",
+    "read_call",
+    "run",
+    "suggest",
+    "to_csv",
+    "to_json",
+    "warn",
+]
+
+_START_TOLERANCE = 1e-3  # standard errors
+
+
+def solve_gee(prepared: Prepared, tilt: Tilt, working: Callable[..., WorkingCorrelation]) -> SolvedGEE:
+    """The mean's equation solved under a given tilt. `working` makes the working correlation from its structure."""
+    sample, model = prepared.sample, prepared.model
+    scoring = scoring_for(sample, model, tilt)
+    start = solve(scoring, independence(sample), starting_point(scoring, sample), _START_TOLERANCE)
+    structure = STRUCTURES[model.correlation.name](sample.clusters, model.correlation)
+    return SolvedGEE(scoring, solve(scoring, working(structure), start.point, model.tol))
+
+
+def robust_estimate(prepared: Prepared, auxiliary: AuxiliaryFit, gee: SolvedGEE) -> Estimate:
+    """SOR's estimate and sandwich from its two solved stages."""
+    equations = [*response_equations(gee, tilted_by=auxiliary), auxiliary_equation(prepared.sample, auxiliary)]
+    return conclude(Solved(gee, equations, auxiliary), "robust")
+
+
+def sampled_moments(prepared: Prepared, tilt: Tilt, mean: np.ndarray, dispersion: float, power: int) -> np.ndarray:
+    """Each row's expectation of (y - mean)^power in the sample, where `mean` is its mean in the population."""
+    moments = np.empty(len(mean))
+    for block in Masses(prepared.model, tilt)(mean, dispersion):
+        for chunk in block.chunks:
+            deviations = block.nodes.group.nodes[:, None] - mean[chunk.rows]
+            moments[chunk.rows] = expectation(deviations**power, chunk.mass / chunk.mass.sum(axis=0))
+    return moments
+
+
+def every_column(table: Table) -> Iterator[tuple[str, Any]]:
+    """Each column with its name, even where several share one. An entry of a mapping that is no column is left out."""
+    if isinstance(table._source, pd.DataFrame):
+        yield from ((str(name), column) for name, column in table._source.items())
+        return
+    for name in table.columns:
+        with suppress(SORError):
+            yield name, table.raw(name)
+
+
+def evaluate_in_fit(node: Node, design: Design, prepared: Prepared) -> Value:
+    """A part of a fitted formula, for all of the data's rows."""
+    return evaluate(node, design.formula.source, Context(prepared.table, {}, prepared.memory, replay=True))
+
+
+def evaluate_with(node: Node, source: Source, values: Mapping[str, Value], scope: Mapping[str, Any]) -> Value:
+    """An expression of the formula language, in which names stand for `values`. `scope` has the user's functions."""
+    return evaluate(node, source, Context(_Known(values), scope))
+
+
+@dataclass(frozen=True)
+class _Known:
+    """Values that are known already, offered to the evaluator as columns."""
+
+    values: Mapping[str, Value]
+
+    @property
+    def names(self) -> Sequence[str]:
+        return list(self.values)
+
+    def value(self, name: str) -> Value:
+        return self.values[name]
+
+    def outside_value(self, item: Any, name: str) -> Value:
+        return Table(None).outside_value(item, name)

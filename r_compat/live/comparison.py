@@ -1,0 +1,158 @@
+"""`compare`: the real R package and pysor on the same data, and a verdict that has to be earned."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysor._compat import Call, Fitted, caller_variables, fit_sor, listing, make_call, number, prepare
+from r_compat.live.report import TOLERANCE, Report, Run
+from r_compat.live.session import shared_session
+from r_compat.numbers.departures import beyond_r, departures
+from r_compat.numbers.reproduce import as_r
+from r_compat.signatures import takes_sors_arguments
+from r_compat.source import rcall
+from r_compat.source.export import on_a_support
+from r_compat.source.rcall import RCall
+
+_LONGEST_TIMEOUT = 1e6  # seconds
+# Given "as_called" or "equivalent" and the call, R's answer: live, or from a record.
+Runner = Callable[[str, RCall], Run]
+
+
+@takes_sors_arguments
+def compare(*args: Any, timeout: float = 300, **kwargs: Any) -> Report:
+    """Fit a model with both R's SOR and pysor, and return a report on whether they agree.
+
+    R is given the call as you wrote it, with the whole data frame. With no `support`, both get one that pysor chose.
+    It needs R, rpy2 and the SOR package: run `python -m r_compat setup` once.
+
+    Args:
+        {arguments}
+        timeout: The seconds after which each R call is stopped.
+
+    Returns:
+        A `Report`, with the verdict, its reason, and every number.
+
+    Examples:
+        >>> import r_compat
+        >>> report = r_compat.compare(
+        ...     "symptoms ~ time", "referred ~ girl", id="id", family="poisson", support="0:15",
+        ...     pi1_pi0_ratio="ratio", data=data[data.time < 2],
+        ... )
+        >>> report.verdict
+        'agree'
+    """
+    return compare_call(make_call(*args, **kwargs), caller_variables(), timeout)
+
+
+def compare_call(call: Call, scope: Mapping[str, Any], timeout: float) -> Report:
+    limit, versions = number("timeout", timeout, 0, _LONGEST_TIMEOUT), shared_session().versions()
+    return judge(call, scope, lambda _, r_call: run_in_r(r_call, limit), versions)
+
+
+def run_in_r(call: RCall, timeout: float) -> Run:
+    code = call.code() + "\nlapply(list(fit$coefs, fit$se.coefs), as.numeric)"
+    reply = shared_session().run(code, call.objects(), timeout)
+    coefs, errors = ([np.nan if value is None else value for value in part] for part in reply.value or ((), ()))
+    error = reply.error
+    if error is None and not np.isfinite([*coefs, *errors]).all():
+        error = "its answer is not finite."
+    elif error is None and "Did not converge" in reply.warnings:
+        error = "it did not converge."
+    return Run(coefs, errors, reply.seconds, error, reply.warnings)
+
+
+def run_of(fitted: Fitted, seconds: float = np.nan) -> Run:
+    error = None if fitted.estimate.converged else "it did not converge."
+    return Run(fitted.estimate.beta.tolist(), fitted.errors.tolist(), seconds, error, [*map(str, fitted.notes)])
+
+
+def judge(call: Call, scope: Mapping[str, Any], runner: Runner, versions: dict[str, str]) -> Report:
+    start = time.perf_counter()
+    first = fit_sor(prepare(call, scope))
+    seconds = time.perf_counter() - start
+    report = Report(
+        verdict="unchecked",
+        reason="",
+        departures=[],
+        coefnames=first.names,
+        pysor=run_of(first, seconds),
+        r=Run(error="it was not run."),
+        r_equivalent=None,
+        r_compat=None,
+        r_code="",
+        versions=versions,
+        notes=[],
+        coding=[coding for coding in (first.prepared.y.coding, first.prepared.z.coding) if coding],
+    )
+    if lacking := beyond_r(first.prepared):
+        return replace(report, reason=f"R's SOR does not have {listing(lacking)}.")
+    fitted = on_a_support(first)
+    found, r_call = departures(fitted), rcall.as_called(fitted)
+    report = replace(
+        report,
+        departures=[*map(str, found)],
+        pysor=run_of(fitted, seconds),
+        r=runner("as_called", r_call),
+        r_code=r_call.code(),
+        notes=[] if fitted is first else [_support_note(first, fitted)],
+    )
+    ours, theirs = report.pysor, report.r
+    if ours.error:
+        return _ruled(report, "unchecked" if theirs.error else "differ", "pysor did not converge.")
+    if ours.matches(theirs):
+        return _ruled(report, "agree", f"Estimates and standard errors match to {ours.gap(theirs):.1g}.")
+    if not found and theirs.error:
+        return _ruled(report, "unchecked", f"R failed, for no reason that is known: {theirs.error}")
+    if not found:
+        return _ruled(report, "differ", f"{_apart(ours, theirs)}, and no known departure applies.")
+    if rcall.has_equivalent(fitted, found):
+        return _by_equivalent_call(report, runner("equivalent", rcall.equivalent(fitted)))
+    if theirs.error:
+        return _ruled(report, "unchecked", f"No equivalent call exists, and R failed: {theirs.error}")
+    return _by_copy(report, as_r(fitted, scope))
+
+
+def _support_note(automatic: Fitted, explicit: Fitted) -> str:
+    points = explicit.prepared.model.support
+    assert points is not None
+    return (
+        f"Both were given the support that pysor chose, {len(points)} points from {points[0]:g} to {points[-1]:g}. "
+        f"It moves pysor's fit by {run_of(automatic).gap(run_of(explicit)):.1g} SE."
+    )
+
+
+def _ruled(report: Report, verdict: str, reason: str) -> Report:
+    return replace(report, verdict=verdict, reason=reason)
+
+
+def _by_equivalent_call(report: Report, mended: Run) -> Report:
+    report, ours = replace(report, r_equivalent=mended), report.pysor
+    if mended.error:
+        return _ruled(report, "unchecked", f"R departs here, and failed on the equivalent call: {mended.error}")
+    if ours.matches(mended):
+        reason = f"R departs here, and its equivalent call matches pysor to {ours.gap(mended):.1g}."
+        return _ruled(report, "explained", reason)
+    return _ruled(report, "differ", f"{_apart(ours, mended)} even on R's equivalent call.")
+
+
+def _by_copy(report: Report, copy: Fitted | None) -> Report:
+    """Where no call avoids R's departures, `r_compat.sor` must give R's numbers."""
+    if copy is None:
+        reason = "R departs here in a way that no equivalent call avoids and r_compat.sor does not copy."
+        return _ruled(report, "unchecked", reason)
+    copied = Run(copy.estimate.beta.tolist(), copy.errors.tolist())
+    report, theirs = replace(report, r_compat=copied), report.r
+    if theirs.matches(copied):
+        reason = f"No equivalent call exists, and r_compat.sor matches R to {theirs.gap(copied):.1g}."
+        return _ruled(report, "explained", reason)
+    return _ruled(report, "differ", f"{_apart(theirs, copied)} even with R's departures copied.")
+
+
+def _apart(first: Run, second: Run) -> str:
+    if len(first.coefs) != len(second.coefs):
+        return "The two have different numbers of coefficients"
+    return f"The two are {first.gap(second):.2g} apart, where {TOLERANCE:g} is allowed"

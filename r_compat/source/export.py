@@ -1,0 +1,117 @@
+"""`to_r`: a fit as R code."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysor import SORError, SORResult
+from pysor._compat import Factor, Fitted, Logical, Prepared, Value, extent, fit_sor, listing
+from r_compat.numbers.departures import Departure, beyond_r, departures
+from r_compat.numbers.reading import complete_rows, incomplete_subjects
+from r_compat.numbers.result import RResult
+from r_compat.source import rcall, rsource
+from r_compat.source.rcall import RCall
+
+_NEAR = 0.005  # standard errors
+_LOG_TAIL = 18  # the support leaves out a mass of about exp(-18)
+_MOST_POINTS = 300
+
+
+def on_a_support(fitted: Fitted) -> Fitted:
+    """The fit on explicit points, which R needs, chosen so that it is as near as can be to the automatic one."""
+    prepared, estimate = fitted.prepared, fitted.estimate
+    family, y = prepared.model.family, prepared.sample.y
+    if prepared.model.support is not None or family.name == "binomial":
+        return fitted
+    tail = _LOG_TAIL + np.abs(np.log(prepared.sample.sampling.ratios)).max()
+    low, high = extent(family, estimate.mean, estimate.nuisance, tail)
+    low, high = min(low, y.min()), max(high, y.max())
+    if family.discrete:
+        return _refit(prepared, np.arange(low, high + 1))
+    sigma = float(np.sqrt(estimate.nuisance))
+    step = 2.0 ** np.floor(np.log2(sigma / 1.5))
+    while True:
+        refit = _refit(prepared, step * np.arange(np.floor(low / step), np.ceil(high / step) + 1))
+        if (
+            not (np.abs(refit.estimate.beta - estimate.beta) > _NEAR * fitted.errors).any()
+            or 2 * (high - low) / step > _MOST_POINTS
+        ):
+            return refit
+        step /= 2
+
+
+def _refit(prepared: Prepared, support: np.ndarray) -> Fitted:
+    return fit_sor(replace(prepared, model=replace(prepared.model, support=support)))
+
+
+def to_r(fit: SORResult | RResult, data: str | None = None) -> str:
+    """Return R code that gives the same fit with the SOR package, and leaves it in the variable `fit`.
+
+    Where R departs from the paper, the code is the equivalent call that R computes correctly, and a comment says so.
+
+    Args:
+        fit: A result of `pysor.sor`, `r_compat.from_r` or `r_compat.sor`.
+        data: The name of an R data frame with the same rows. By default the code holds the columns that the model uses.
+
+    Returns:
+        The code, as text.
+
+    Examples:
+        >>> import r_compat
+        >>> print(r_compat.to_r(fit, data="d"))
+        library(SOR)
+        sor_data <- as.data.frame(d)[c("symptoms", "girl", "time", "referred", "id", "ratio")]
+        fit <- SOR::sor(
+          y.formula = symptoms ~ girl * time,
+        ...
+    """
+    if not isinstance(fit, SORResult | RResult) or (isinstance(fit, SORResult) and fit.method != "SOR"):
+        raise SORError("to_r needs a fit from pysor.sor or r_compat.sor.")
+    fitted = fit._fitted if isinstance(fit, SORResult) else fit._own
+    if lacking := beyond_r(fitted.prepared):
+        raise SORError(f"R's SOR does not have {listing(lacking)}, so there is no R code for this fit.")
+    fitted = on_a_support(fitted)
+    found = departures(fitted)
+    call, remark = _choose_call(fitted, found, isinstance(fit, RResult) and fit.as_r)
+    lines = [f"# {text}" for text in (*found, remark)] if found else []
+    lines += [f"{rsource.name(name)} <- {rsource.literal(value)}" for name, value in call.variables.items()]
+    made = dict(call.made)
+    if call.unused and incomplete_subjects(fitted.prepared).any():
+        # Of the unused columns, R heeds only which rows they leave incomplete.
+        made["sor_complete"] = Logical(np.where(complete_rows(fitted.prepared), 1.0, np.nan))
+    if data is None:
+        lines.append(f"{rcall.FRAME} <- data.frame(row.names = seq_len({len(fitted.prepared.index)}))")
+        made = call.columns | made
+    else:
+        lines += _from_frame(data, call.columns)
+    lines += [f"{_column(name)} <- {rsource.literal(value)}" for name, value in made.items()]
+    return "\n".join(["library(SOR)", *lines, call.code(), "summary(fit)", ""])
+
+
+def _choose_call(fitted: Fitted, found: list[Departure], as_r: bool) -> tuple[RCall, str]:
+    """The call, and a remark on whose numbers it gives."""
+    if as_r or not found:
+        return rcall.as_called(fitted), "This call has R's own numbers."
+    lasting = [departure for departure in found if not departure.mendable(fitted.prepared)]
+    for departure in lasting:
+        if departure.fails == "always":
+            raise SORError(f"No R call can run this fit. {departure}")
+    if lasting:
+        names = listing(departure.name for departure in lasting)
+        return rcall.equivalent(fitted), f"No call avoids this ({names}), so R's numbers will not be pysor's."
+    return rcall.equivalent(fitted), "This is the equivalent call that R computes correctly."
+
+
+def _column(name: str) -> str:
+    return f"{rcall.FRAME}[[{rsource.string(name)}]]"
+
+
+def _from_frame(frame: str, columns: dict[str, Value]) -> list[str]:
+    """Lines that take the columns from the user's R data frame, with the levels in pysor's order."""
+    names = rsource.combined(map(rsource.string, columns))
+    lines = [f"{rcall.FRAME} <- as.data.frame({rsource.name(frame)})[{names}]"]
+    for name, value in columns.items():
+        if isinstance(value, Factor) and not value.text:
+            levels, ordered = rsource.combined(map(rsource.string, value.levels)), str(value.ordered).upper()
+            lines.append(f"{_column(name)} <- factor({_column(name)}, {levels}, ordered = {ordered})")
+    return lines

@@ -1,0 +1,34 @@
+"""r_compat reaches pysor through its public names and one private module, and its three parts import one way."""
+
+import ast
+from pathlib import Path
+
+import pysor
+import r_compat
+from pysor import _compat
+
+ROOT = Path(r_compat.__file__).parent
+
+
+def imported(paths, package):
+    """Each (module, name) that the files take from a package. A plain import has the name None."""
+    found = set()
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                found |= {(node.module, alias.name) for alias in node.names}
+            elif isinstance(node, ast.Import):
+                found |= {(alias.name, None) for alias in node.names}
+    return {(module, name) for module, name in found if module.partition(".")[0] == package}
+
+
+def test_the_private_surface_is_exactly_what_r_compat_uses():
+    used = imported(ROOT.rglob("*.py"), "pysor")
+    public = {("pysor", name) for name in (*pysor.__all__, None)}
+    assert used - public == {("pysor._compat", name) for name in _compat.__all__}
+
+
+def test_the_parts_import_one_way():
+    for part, above in (("numbers", {"source", "live"}), ("source", {"live"})):
+        modules = {module for module, _ in imported((ROOT / part).glob("*.py"), "r_compat")}
+        assert modules and not modules & {"r_compat"} and not {module.split(".")[1] for module in modules} & above
