@@ -130,6 +130,11 @@ def test_labels_compared_with_a_number(counts):
         fit(by_time(counts, *DOSES.values()), y_formula="y ~ ifelse(v == 0, 0, age)")
 
 
+def test_a_level_compared_with_its_lookalike():
+    with pytest.warns(pysor.DataWarning, match="does not equal its level"):
+        pysor.model_matrix("~ I(site == 'Z\u00fcrich')", {"site": ["Zu\u0308rich", "Bern"]})
+
+
 @pytest.mark.parametrize(
     "term", ["I(v >= 5.7)", "I(v > 5.8)", "I(v == 0.1)", "cut(v, c(0, 5.8, 2e5))", "I(v > middle)"]
 )

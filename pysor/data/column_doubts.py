@@ -104,11 +104,12 @@ def as_numbers(column: Used) -> Iterator[str]:
 
 def as_subjects(name: str, labels: Sequence[object]) -> Iterator[str]:
     """The doubts about the distinct ids in a column that is not numeric."""
-    texts = [label if isinstance(label, str) else str(label) for label in labels]
-    if ".0\n" in "\n".join([*texts, ""]) or len(set(texts)) < len(texts):
-        numbers = pd.Series([words.without_zero_fraction(text) for text in texts])
-        if (twins := numbers.duplicated()).any():
-            yield f"{name!r} has the id {numbers[twins].iloc[0]} in two forms, which were taken as two subjects."
+    texts = list(map(str, labels))
+    if _print_apart(texts) and ".0" not in "".join(texts):
+        return
+    numbers = pd.Series([words.without_zero_fraction(text) for text in texts], dtype=object)
+    if (twins := numbers.duplicated()).any():
+        yield f"{name!r} has the id {numbers[twins].iloc[0]} in two forms, which were taken as two subjects."
     yield from _lookalikes(name, [text for text in texts if text.strip()])
 
 
@@ -145,14 +146,25 @@ def _treats_as_factor(use: Node) -> bool:
     return any(part.kind == "string" for part in use.walk())
 
 
+def _visible(text: str) -> str:
+    """Text in one Unicode form, without its spaces and invisible characters."""
+    letters = unicodedata.normalize("NFKC", text)
+    return "".join(letter for letter in letters if unicodedata.category(letter)[0] not in "ZC")
+
+
+def _print_apart(texts: Sequence[str]) -> bool:
+    """A quick proof, for plain ASCII, that no two texts look alike."""
+    joined = "|".join(texts)
+    plain = joined.isascii() and joined.isprintable() and joined.count("|") == len(texts) - 1
+    return plain and len(set(joined.replace(" ", "").split("|"))) == len(texts)
+
+
 def _lookalikes(name: str, levels: Sequence[str]) -> Iterator[str]:
-    joined = "".join(levels)
-    if joined.isascii() and joined.isprintable() and " " not in joined:
+    if _print_apart(levels):
         return
     seen: dict[str, str] = {}
     for level in levels:
-        letters = unicodedata.normalize("NFKC", level)
-        visible = "".join(letter for letter in letters if unicodedata.category(letter)[0] not in "ZC")
+        visible = _visible(level)
         if seen.setdefault(visible, level) != level:
             yield (
                 f"{name!r} has both {seen[visible]!a} and {level!a}, which differ only in spaces, invisible characters "
@@ -229,11 +241,16 @@ def _lost_codes(column: Used, value: Factor, computed: bool) -> Iterator[str]:
 
 
 def _never_equal(name: str, value: Factor, use: Node) -> Iterator[str]:
-    if use.is_operator("==", "!=", "%in%") and not any(map(words.is_number, value.levels)):
-        other = use.args[1] if _is_name(use.args[0], name) else use.args[0]
-        kinds = {part.kind for part in other.walk()}
-        if "number" in kinds and not kinds & {"name", "string"}:
-            yield f"{name!r} is compared with a number, but none of its levels is one ({listing(value.levels)})."
+    """Comparisons that match no row: with a number, or with text that only looks like a level."""
+    if not use.is_operator("==", "!=", "%in%"):
+        return
+    other = use.args[1] if _is_name(use.args[0], name) else use.args[0]
+    kinds = {part.kind for part in other.walk()}
+    if "number" in kinds and not kinds & {"name", "string"} and not any(map(words.is_number, value.levels)):
+        yield f"{name!r} is compared with a number, but none of its levels is one ({listing(value.levels)})."
+    for text in (part.value for part in other.walk() if part.kind == "string" and part.value not in value.levels):
+        for level in (level for level in value.levels if _visible(level) == _visible(text)):
+            yield f"{name!r} is compared with {text!a}, which does not equal its level {level!a}. Spell them alike."
 
 
 def _on_a_cutoff(name: str, values: np.ndarray, variable: Node) -> Iterator[str]:

@@ -106,7 +106,8 @@ class Table:
         if ids.dtype.kind in "iuf":
             self.add_doubts(column_doubts.as_numbers(self.used(name, from_python(ids, "id"))))
         elif pd.api.types.infer_dtype(ids) in ("string", "categorical", "mixed-integer"):
-            self.add_doubts(column_doubts.as_subjects(name, ids.dropna().unique().tolist()))
+            labels = ids.unique()
+            self.add_doubts(column_doubts.as_subjects(name, labels[pd.notna(labels)].tolist()))
 
     def used(self, name: str, value: Value) -> column_doubts.Used:
         """A column with what its file said of it. Value labels are found even if the column was renamed."""
