@@ -103,7 +103,7 @@ def _without_margins(contents: Contents, by_line: bool) -> Contents:
     if columns and not columns[0].name and _distinct_count(columns[0]) == len(index):
         first = columns.pop(0).values
         if isinstance(first, Words) and not by_line and not all(map(words.is_integer, first.words)):
-            index = pd.Index(first.words)
+            index = pd.Index(first.filled(pd.Series(first.words)))
     named = [replace(column, name=column.name or f"V{k}") for k, column in enumerate(columns, 1)]
     return replace(contents, columns=named, index=index)
 

@@ -22,7 +22,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other} '\u2019\u00a0\u202f][0-9]{{3}})+(?:[{mark}][0-9]*)?")
     for mark, other in (".,", ",.")
 }
-_LONGEST_LABEL = 14  # a fraction of more characters is a measurement, and not a label such as 1.10
+_LABEL_DECIMALS = 4  # a number with more decimals is a measurement, and not a label such as 1.10
 _FEW_WORDS = 20
 _WORDS_SEARCHED = 2000  # of each column, for its decimal mark
 
@@ -40,7 +40,10 @@ class Words:
     @classmethod
     def of(cls, cells: pd.Series | np.ndarray, missing: Collection[str]) -> "Words":
         """The cells without their padding. A number among `missing` is matched in any spelling: -99 or -99,0."""
-        codes, distinct = pd.factorize(cells)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            codes, distinct = pd.Categorical(cells).codes, cells.dtype.categories
+        else:
+            codes, distinct = pd.factorize(cells)
         spellings = distinct.tolist()
         words = [_TYPOGRAPHIC_MINUS.sub("-", word) if "\u2212" in word else word for word in map(str.strip, spellings)]
         absent = set(missing)
@@ -153,7 +156,7 @@ def lose_no_spelling(values: pd.Series, widths: np.ndarray) -> bool:
         return False
     if numbers.dtype.kind == "i" and widths.sum() == _shortest_length(numbers):
         return True
-    checked = (numbers == np.rint(numbers)) | ((widths <= _LONGEST_LABEL) & ~np.isnan(numbers))
+    checked = (numbers == np.round(numbers, _LABEL_DECIMALS)) | (numbers == np.rint(numbers))
     # The last byte of each number gives way to its length, so that one sort brings the spellings of a number together.
     keys = numbers[checked].astype(float, copy=False).view(np.uint64)
     keys &= ~np.uint64(0xFF)

@@ -68,6 +68,6 @@ def _cell_widths(stream: io.BytesIO, sep: str, count: int) -> np.ndarray | None:
         ends = np.flatnonzero(separators | line_ends)
         if len(ends) != count * np.count_nonzero(line_ends) or not line_ends[ends[count - 1 :: count]].all():
             return None
-        lengths = np.diff(ends, prepend=-1) - 1 - (text[ends - 1] == ord("\r"))
-        blocks.append(lengths.astype(np.uint8).reshape(-1, count))
+        blocks.append(np.diff(ends, prepend=-1).astype(np.uint8).reshape(-1, count) - 1)
+        blocks[-1][:, -1] -= text[ends[count - 1 :: count] - 1] == ord("\r")
     return np.concatenate(blocks) if blocks and not stream.read(1) else None
