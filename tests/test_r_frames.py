@@ -123,3 +123,10 @@ def test_to_r_of_a_copied_fit_drops_the_same_subjects(r_sor, name):
     reply = r_sor.run(code + "list(fit$coefs, as.numeric(fit$se.coefs))", frame)
     assert copy.as_r and copy.nobs == len(d.dropna()) and "a name" not in code
     assert Run(list(copy.coefs), list(copy.se_coefs)).matches(Run(*reply.value))
+
+
+def test_to_r_holds_the_column_of_a_term_that_is_taken_out(r, counts):
+    code = r_compat.to_r(fit(counts, y_formula="y ~ x * np.log(age) - np.log(age) - id", id=None, support=range(26)))
+    look = "look <- function(y.formula, data, ...) colnames(model.matrix(y.formula, data))\n"
+    reply = r.run(look + code.replace("library(SOR)", "").replace("SOR::sor", "look") + "fit")
+    assert reply.value == ["(Intercept)", "x", "x:log(age)"]

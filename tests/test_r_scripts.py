@@ -162,6 +162,7 @@ def test_expressions_have_rs_values(r, line):
         (call(pi1_pi0_ratio="ratio"), r"not look among the columns.*write d\$ratio"),
         (call(support="0:max(y)"), r"write d\$y"),
         (call(pi1_pi0_ratio="d$rate"), "no column 'rate'. Did you mean 'ratio'"),
+        (call(pi1_pi0_ratio="NULL"), "pi1.pi0.ratio: NULL cannot be used"),
         (call(family="poisson"), "put it in quotes"),
         (f"e <- read.csv('a.csv')\n{call(data='e')}", "pysor.read_table"),
         (f"d$u <- ave(d$y, d$id)\n{call()}", r"(?s)in ave\(\).*pass it as a keyword.*ave\(d\$y"),
@@ -202,6 +203,12 @@ def test_a_script_leaves_the_frame_alone_and_a_keyword_stands_for_its_file(d):
     changed = d.assign(x=d.x.mask(d.index < 4, 1))
     assert_same(r_compat.from_r(pasted, my_data=d), r_compat.from_r(call(), d=changed))
     pd.testing.assert_frame_equal(d, before)
+
+
+def test_hfunc_may_be_a_python_function(d):
+    expected = r_compat.from_r(call(hfunc="sqrt"), d=d)
+    for text in ("np.sqrt", "root", "function(v) root(v)"):
+        assert_same(r_compat.from_r(call(hfunc=text), d=d, root=lambda y: y**0.5), expected)
 
 
 def test_other_kinds_of_frame(d):

@@ -208,7 +208,7 @@ class Interpreter:
                     f"{name!r} is not defined. Here R does not look among the columns: for the column, write "
                     f"{frame_name}${name}. Or is it a variable? {advice}"
                 )
-        if _bare(name) in FORMULA_FUNCTIONS or name == "identity":
+        if _bare(name) in FORMULA_FUNCTIONS or name == "identity" or name.startswith(("np.", "numpy.")):
             body = Node("call", name, node.at, (Node("name", "x", node.at),), (None,))
             return Function({"x": None}, body, ChainMap())
         raise SORError(f"{name!r} is not defined. {advice} If it is text, put it in quotes.")

@@ -14,6 +14,7 @@ from pysor._compat import (
     Node,
     Value,
     as_factor,
+    deparse,
     evaluate_in_fit,
     fit_naive,
     identity,
@@ -180,9 +181,16 @@ class _AsCalled(_Writer):
                 return None
             if node.kind == "call" and node.value.endswith("offset") and len(node.args) == 1:
                 return rsource.verbatim(f"{node.value}({self.variable(node.args[0], design)})")
+            if deparse(node) not in design.formula.variables:  # a number, or a term that is taken out
+                return rsource.in_r(node, ()) or node
             return rsource.verbatim(self.variable(node, design))
 
-        *left, right = parse(design.formula.source).args
+        tree = parse(design.formula.source)
+        # R needs even the columns of a term that the formula takes out again.
+        for node in tree.walk():
+            if node.kind == "name" and node.value in self.call.unused:
+                self.call.columns[node.value] = self.call.unused.pop(node.value)
+        *left, right = tree.args
         terms = rsource.text_of(rsource.rewritten(right, in_r))
         return f"{self.variable(left[0], design)} ~ {terms}" if left else f"~{terms}"
 

@@ -104,7 +104,7 @@ class _CallReader:
             self.read_data(self.interpreter.evaluate(nodes.pop("data"), variables))
         for name, node in nodes.items():
             thing = self.per_row(node, variables) if name in _SOUGHT_IN_DATA else self.evaluate(node, variables)
-            if thing is None:
+            if thing is None and name != "pi1_pi0_ratio":  # a ratio of NULL must not pass for no correction
                 continue
             try:
                 self.values[name], self.texts[name] = self.argument(name, thing, node, variables)
