@@ -205,6 +205,8 @@ def test_a_pasted_binomial_call_is_corrected_and_says_so():
 def test_to_r_refuses_what_r_lacks():
     with pytest.raises(pysor.SORError, match="family='gamma'"):
         r_compat.to_r(fit(sample("gamma"), "gamma"))
+    with pytest.raises(pysor.SORError, match="does not have dispersion_formula='~ time'"):
+        r_compat.to_r(fit(sample("normal"), "normal", dispersion_formula="~ time"))
 
 
 def test_a_pasted_ratio_is_the_variable_as_in_r(counts):

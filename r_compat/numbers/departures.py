@@ -1,16 +1,19 @@
 """Where SOR 0.23.1 departs from the paper or its own manual, as seen by running it, and when each applies."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from pysor import SORWarning
+from pysor import SORWarning, sor
 from pysor._compat import Expression, Factor, Fitted, Prepared, is_missing, parse, ranks
 from r_compat.numbers import reading
 
 R_FAMILIES = ("binomial", "poisson", "normal")
+# Some values of these arguments ask for nothing that R lacks. Any other of pysor's own is beyond R if it is set.
+_JUDGED_BY_EFFECT = ("Mv", "corr_mat", "scale_fix", "link", "cov_type", "n_boot", "seed", "progress", "maxit", "tol")
 _BY_DISTANCE = ("ar1", "m-dependent")  # the structures that heed only how far apart two rows are
 
 
@@ -185,12 +188,16 @@ def beyond_r(prepared: Prepared) -> list[str]:
         f"family={model.family.name!r}": model.family.name not in R_FAMILIES,
         f"link={model.link.name!r}": model.link.name != model.family.links[0],
         "cbind(successes, failures)": np.max(prepared.sample.trials) > 1,
-        "dispersion_formula": call.dispersion_formula is not None,
         "an hfunc of several columns": len(model.h(prepared.sample.y[:3])) > 1,
         "Mv above 1": model.correlation.order > 1,
         "scale_fix=False": model.correlation.scale_fix is False and model.correlation.name != "independence",
         f"cov_type={prepared.covariance.kind!r}": prepared.covariance.kind != "robust",
     }
+    for name, parameter in inspect.signature(sor).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY and name not in _JUDGED_BY_EFFECT:
+            given = getattr(call, name)
+            is_default = given is parameter.default or (isinstance(given, str) and given.lower() == parameter.default)
+            asked[f"{name}={given!r}" if isinstance(given, str) else name] = not is_default
     return [name for name, present in asked.items() if present]
 
 
