@@ -24,7 +24,7 @@ from pysor.data.prepare import Prepared, prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, listing, suggest, warn
 from pysor.fitting.estimate import Estimate, conclude
-from pysor.fitting.fitted import Fitted, fit_naive, fit_sor
+from pysor.fitting.fitted import Fitted, fit_as_called, fit_by
 from pysor.formula.context import Context
 from pysor.formula.design import Design
 from pysor.formula.evaluate import evaluate
@@ -73,8 +73,8 @@ __all__ = [  # noqa: RUF022
     "extent",
     "family_of",
     "fit_call",
-    "fit_naive",
-    "fit_sor",
+    "fit_by",
+    "fit_as_called",
     "identity",
     "make_call",
     "prepare",

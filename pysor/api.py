@@ -8,12 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import pandas as pd
 
-from pysor.data.call import Call
+from pysor.data.call import Call, call_text
 from pysor.data.frame import model_frame
 from pysor.data.prepare import prepare
 from pysor.data.table import Table
-from pysor.errors import SORError, suggest, warn
-from pysor.fitting.fitted import fit_sor
+from pysor.errors import SORError, memory_guard, suggest, warn
+from pysor.fitting.fitted import fit_as_called
 from pysor.formula.design import build_design
 from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source
@@ -64,46 +64,82 @@ def sor(
     progress: bool = True,
     maxit: int = 100,
     tol: float = 1e-7,
+    method: str = "sor",
+    sampling: Any = None,
+    cohort: Any = None,
+    strata: str | None = None,
+    calibrate: str | None = None,
 ) -> SORResult:
-    """Fit a population model to a sample that was drawn on a yes/no marker Z, by sequential offsetted regression.
+    """Fit a population model to a sample that was drawn on a marker Z, by sequential offsetted regression.
 
-    The first sixteen arguments are those of R's `SOR::sor`; R's dotted spellings and `corstr` work too.
+    The first sixteen arguments are those of R's `SOR::sor`. R's dotted spellings work as keywords, and so does
+    `corstr`. Say how the sample was drawn with one of `pi1_pi0_ratio`, `sampling` and `cohort`.
 
     Args:
-        y_formula: The model of interest, such as "y ~ x * time".
-        w1_formula: Z on the left, and the auxiliary model's covariates on the right.
+        y_formula: The model of interest, as R formula text such as "y ~ x * time".
+        w1_formula: Z on the left, and the covariates of the auxiliary model on the right.
         w2_formula: The covariates that multiply h(y) in the auxiliary model.
-        id: The subject: a column's name or one value per row. Without it, each row is a subject.
-        waves: Each row's place in time, for the ordered correlation structures.
-        family: "binomial", "poisson", "negative_binomial", "normal", "gamma" or "inverse_gaussian".
-        y0: Accepted for R's sake. It cancels from every estimate.
-        hfunc: h, as a callable or an R expression such as "abs(y)" or "ns(y, 4)". None is the identity.
-        support: The responses to sum or integrate over. None chooses them so that they do not matter.
-        pi1_pi0_ratio: P(sampled | Z = 1) / P(sampled | Z = 0): a number, a column's name or one value per row.
-        data: A pandas or polars frame, or a mapping of columns. None uses the caller's variables.
-        init_beta: Starting values, which are never needed.
+        id: The subject, as a column's name or one value per row. By default, each row is a subject.
+        waves: Each row's place in time, as whole numbers or a categorical in order. By default it is the row's rank
+            within its subject. Only the ordered correlation structures use it.
+        family: "binomial", "poisson", "negative_binomial", "normal", "gamma" or "inverse_gaussian". For SOR it is the
+            distribution of the response. For the other methods it is only a working variance.
+        y0: Accepted because R's function has it. It cancels from every estimate.
+        hfunc: The function h of the response in the auxiliary model, as a callable or an R expression in y. It may
+            give several columns, as "ns(y, 4)" does. By default, and always for a 0/1 response, it is y itself.
+        support: The responses to sum or integrate over, as numbers or text such as "0:25". By default the points are
+            chosen from the data, finely enough that more would not change the fit.
+        pi1_pi0_ratio: P(sampled | Z = 1) / P(sampled | Z = 0), for a yes/no Z: a number, a column's name or one value
+            per row. It belongs to the stratum, and so is the same at both values of Z.
+        data: A pandas or polars frame, or a mapping of columns. By default, the caller's variables are used.
+        init_beta: Starting values. They are never needed.
         init_sig_2: The known variance or dispersion, when `est_var` is False.
-        weights: Multipliers of each row's part in the equations. They are not sampling weights.
-        est_var: Whether to estimate the dispersion.
-        CORSTR: "independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed" or "userdefined".
+        weights: Multipliers of each row's part in the equations. They are not sampling weights. A weight of 0 leaves
+            a row out and keeps its place in time.
+        est_var: Whether to estimate the dispersion. The Poisson and binomial families have none.
+        CORSTR: The working correlation: "independence", "exchangeable", "ar1", "m-dependent", "unstructured",
+            "fixed" or "userdefined".
         Mv: The order of "m-dependent".
         corr_mat: The matrix for "fixed", or the pattern of parameters for "userdefined".
-        scale_fix: True takes the scale as 1 in the correlation, False estimates it, and None does so only if needed.
-        link: A link other than the family's canonical one.
+        scale_fix: True takes the scale as 1 when the correlation is estimated, and False estimates the scale. By
+            default it is estimated only if the correlation would otherwise not be positive definite.
+        link: The link function. By default it is the family's canonical one, or "log" for the negative binomial.
         dispersion_formula: Covariates of the log dispersion, such as "~ time".
-        cov_type: "robust", "bias_reduced" or "bootstrap".
+        cov_type: The standard errors: "robust" for the sandwich, "bias_reduced" for Mancl and DeRouen's correction
+            of it, or "bootstrap" to resample the subjects and solve every equation again.
         n_boot: The number of bootstrap samples.
-        seed: The bootstrap's seed.
+        seed: The seed of the bootstrap.
         progress: Whether the bootstrap shows a progress bar.
         maxit: The most iterations of each stage.
         tol: The fit has converged when its next step is shorter than this many standard errors.
+        method: The estimator: "sor" for the paper's; "smoothed" for its auxiliary model with no assumption on the
+            distribution; "ipw" for inverse probability weights; "calibrated" for those weights raked to a cohort;
+            or "naive" for plain GEE.
+        sampling: A frame or mapping with a row for each cell of the design. It has a column for Z, which may then have
+            any number of levels, a column for each stratum, and either `probability` or the cohort's `count`. For a
+            yes/no Z it may instead have a row for each stratum, with `prevalence` and if known its `se`.
+        cohort: A frame of everyone who could have been sampled, with the id, Z and whatever else is known of all.
+            It may be `data` itself, with the expensive columns missing for those who were not sampled.
+        strata: What the sampling from `cohort` used besides Z, such as "~ female".
+        calibrate: Further columns of `cohort` that help to predict what it lacks, such as "~ score * time".
+
+    Returns:
+        A `SORResult`, which prints as its summary.
+
+    Examples:
+        >>> result = pysor.sor(
+        ...     "symptoms ~ girl * time", "referred ~ girl * I(time > 0)", "~ I(time > 0)",
+        ...     id="id", family="poisson", pi1_pi0_ratio="ratio", data=data,
+        ... )
+        >>> print(f"{result.coefs['girl']:.2f}")
+        -0.41
     """
     return fit_call(make_call(**locals()), caller_variables())
 
 
 def fit_call(call: Call, scope: Mapping[str, Any]) -> SORResult:
     with one_thread():
-        fitted = fit_sor(prepare(call, scope))
+        fitted = fit_as_called(prepare(call, scope))
     warn(*fitted.notes)
     return SORResult(fitted)
 
@@ -137,15 +173,18 @@ def make_call(*args: Any, **kwargs: Any) -> Call:
     """The arguments of `sor`, under any of their spellings."""
     given = _bind(args, kwargs)
     values = _DEFAULTS | given
-    shown = [
-        f"{name}={_brief(value)}"
+    shown = {
+        name: _brief(value)
         for name, value in values.items()
         if not (value is _DEFAULTS[name] or (isinstance(value, str | int | float) and value == _DEFAULTS[name]))
-    ]
-    return Call(**values, text=f"sor({', '.join(shown)})")
+    }
+    return Call(**values, shown=shown, text=call_text(shown))
 
 
 def _brief(value: Any) -> str:
+    """An argument as it prints. It shows none of the data, since people pass the printed call on."""
+    if isinstance(value, list | tuple) and len(value) > reprlib.aRepr.maxlist:
+        return f"<{type(value).__name__} {len(value)}>"
     if getattr(value, "shape", ()):
         return f"<{type(value).__name__} {' x '.join(map(str, value.shape))}>"
     if isinstance(value, Mapping) or callable(value):
@@ -153,8 +192,21 @@ def _brief(value: Any) -> str:
     return repr(value) if isinstance(value, str) else reprlib.repr(value.item() if hasattr(value, "item") else value)
 
 
+@memory_guard()
 def model_matrix(formula: str, data: Any = None) -> pd.DataFrame:
-    """R's `model.matrix`, names included. Rows with missing values are left out, with a warning."""
+    """Return the design matrix of a formula, as R's `model.matrix` does, with the same names for its columns.
+
+    Args:
+        formula: R formula text, such as "~ girl * time".
+        data: A pandas or polars frame, or a mapping of columns. By default, the caller's variables are used.
+
+    Returns:
+        A column for each coefficient, with the data's index. Rows with missing values are left out, with a warning.
+
+    Examples:
+        >>> list(pysor.model_matrix("~ girl * time", data))
+        ['(Intercept)', 'girl', 'time', 'girl:time']
+    """
     table = Table(data)
     parsed = read_formula(Source("formula", formula), table.columns)
     frame = model_frame([parsed], table, caller_variables())

@@ -8,9 +8,12 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from pysor import __version__
 from pysor.api import fit_call, make_call
@@ -44,12 +47,33 @@ def read_call(options: argparse.Namespace) -> Call:
     given = {name: value for name, value in vars(options).items() if name in MODEL_FLAGS and value is not None}
     if missing := [flag_name(name) for name in ("y_formula", "w1_formula") if name not in given]:
         raise SORError(f"{' and '.join(missing)} must be given, as in --y-formula 'y ~ x' --w1-formula 'z ~ x'.")
-    trees = [parse(Source(name, text)) for name, text in given.items() if name.endswith("_formula")]
+    trees = [
+        parse(Source(name, text))
+        for name, text in given.items()
+        if name.endswith("_formula") or name in ("strata", "calibrate")
+    ]
     used = names_in(*trees) | {str(given.get(name)) for name in ("waves", "weights", "pi1_pi0_ratio")}
     # An id is a label, so it is read as text, unless the model also needs it as a number.
     id_as_text = None if given.get("id") in used else given.get("id")
     keywords = {name: getattr(options, name) for name in FILE_FLAGS}
-    return make_call(**given, data=read(options.file, Options.checked(**keywords, id=id_as_text, by_line=True)))
+    reading = Options.checked(**keywords, id=id_as_text, by_line=True)
+    data = read(options.file, reading)
+    if "sampling" in given:
+        given["sampling"] = read(given["sampling"], Options(by_line=True))
+    if "cohort" in given:
+        given["cohort"] = _read_cohort(Path(given["cohort"]), Path(options.file), data, reading)
+    return make_call(**given, data=data)
+
+
+def _read_cohort(path: Path, data_path: Path, data: pd.DataFrame, reading: Options) -> pd.DataFrame:
+    """The cohort's file is read as the data's was, as far as the flags can be meant for both."""
+    if path.resolve() == data_path.resolve():
+        return data
+    if path.suffix.lower() != data_path.suffix.lower():
+        return read(path, Options(id=reading.id, na=reading.na, by_line=True))
+    cohort = read(path, replace(reading, sheet=None, text=(), codes=()))
+    text, codes = (tuple(name for name in names if name in cohort) for names in (reading.text, reading.codes))
+    return read(path, replace(reading, sheet=None, text=text, codes=codes)) if text or codes else cohort
 
 
 def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
@@ -120,10 +144,13 @@ def _record(fit: SORResult) -> dict[str, Any]:
         "converged",
         "n_iter",
         "notes",
+        "method",
     )
     dispersion = fit.dispersion if isinstance(fit.dispersion, float) else None
     record = {name: getattr(fit, name) for name in names}
-    return record | {"dispersion": dispersion, "vcov": fit.vcov(), "coding": _coding(fit)}
+    cells = fit._fitted.prepared.study.cells
+    design = None if cells is None else cells.rename_axis("cell").reset_index().to_dict("list")
+    return record | {"dispersion": dispersion, "vcov": fit.vcov(), "coding": _coding(fit), "design": design}
 
 
 def _fit(options: argparse.Namespace) -> int:

@@ -69,6 +69,11 @@ MODEL_FLAGS = {
     "progress": Flag("Whether the bootstrap shows a progress bar.", _boolean),
     "maxit": Flag("The most iterations of each stage.", int),
     "tol": Flag("The fit has converged when its next step is shorter than this many standard errors.", float),
+    "method": Flag("The estimator: sor (the default), smoothed, calibrated, ipw or naive."),
+    "sampling": Flag("A file with a row for each cell of the design, and its probability, count or prevalence."),
+    "cohort": Flag("A file of everyone who could have been sampled. It may be the data's own file."),
+    "strata": Flag("What the sampling from the cohort used besides Z, such as '~ female'."),
+    "calibrate": Flag("Columns of the cohort that help to predict what it lacks, such as '~ score * time'."),
 }
 
 # One for each keyword of `read_table`.

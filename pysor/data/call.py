@@ -1,12 +1,15 @@
 """The arguments of a call to `sor`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 
 @dataclass(frozen=True)
 class Call:
-    """As the user gave them, with the defaults filled in. `text` is the call as it prints."""
+    """As the user gave them, with the defaults filled in.
+
+    `shown` has the arguments that differ from their defaults, as they print, and `text` is the whole call.
+    """
 
     y_formula: Any
     w1_formula: Any
@@ -35,4 +38,21 @@ class Call:
     progress: Any
     maxit: Any
     tol: Any
+    method: Any
+    sampling: Any
+    cohort: Any
+    strata: Any
+    calibrate: Any
+    shown: dict[str, str]
     text: str
+
+    def changed(self, **arguments: str | None) -> "Call":
+        """The same call with some of its text arguments changed. None takes one out."""
+        shown = {name: text for name, text in self.shown.items() if name not in arguments}
+        shown |= {name: repr(value) for name, value in arguments.items() if value is not None}
+        shown = {field.name: shown[field.name] for field in fields(self) if field.name in shown}
+        return replace(self, **arguments, shown=shown, text=call_text(shown))
+
+
+def call_text(shown: dict[str, str]) -> str:
+    return f"sor({', '.join(f'{name}={text}' for name, text in shown.items())})"

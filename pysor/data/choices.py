@@ -1,6 +1,7 @@
 """The choices in a call that do not depend on the data: the model and the kind of standard error."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pysor.data.arguments import finite_numbers, flag, number, whole_number
 from pysor.data.call import Call
 from pysor.data.correlation import correlation_of
 from pysor.errors import SORError, choose
+from pysor.method.estimators import ESTIMATORS, Estimator
 from pysor.method.families import FAMILIES, Family
 from pysor.method.links import LINKS
 from pysor.numerics.problem import Model
@@ -61,6 +63,23 @@ def model_of(call: Call) -> Model:
         maxit=whole_number("maxit", call.maxit, 1),
         tol=number("tol", call.tol, 0, 1),
     )
+
+
+def estimator_of(call: Call) -> Estimator:
+    return ESTIMATORS[choose("method", call.method, ESTIMATORS)]
+
+
+def check_one_design(call: Call) -> None:
+    """Refuse a call that gives the design in two ways, or gives part of a design without the rest."""
+    has_ratio = not (isinstance(call.pi1_pi0_ratio, Real) and call.pi1_pi0_ratio == 1)
+    ways = {"pi1_pi0_ratio": has_ratio, "sampling": call.sampling is not None, "cohort": call.cohort is not None}
+    if sum(ways.values()) > 1:
+        given = " and ".join(name for name, is_given in ways.items() if is_given)
+        raise SORError(f"{given} each say how the sample was drawn. Give just one of them.")
+    if call.cohort is None and call.strata is not None:
+        raise SORError("strata belongs with cohort=. In sampling=, the strata are the table's other columns.")
+    if call.cohort is None and call.calibrate is not None:
+        raise SORError("calibrate needs cohort=, a frame of everyone who could have been sampled.")
 
 
 def covariance_of(call: Call) -> Covariance:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pysor.data.design_warnings import ratio_as_weight
+from pysor.data.study_design import StudyDesign
 from pysor.errors import DataWarning, ModelWarning, SORWarning, listing
 from pysor.formula.design import Design
 from pysor.formula.syntax import names_in
@@ -14,34 +16,19 @@ _FEW_CLUSTERS = 15
 _LEVERAGE = 0.45
 
 
-def data_warnings(sample: Sample, model: Model, x: Design, w1: Formula, subjects: Any) -> list[SORWarning]:
+def data_warnings(sample: Sample, model: Model, x: Design, study: StudyDesign, subjects: Any) -> list[SORWarning]:
+    """`subjects` holds the labels of the ids, if there are any."""
     notes: list[SORWarning] = []
-    clusters, z, name = sample.clusters, sample.z, model.correlation.name
-    if name != "independence" and (mixed := clusters.totals(z) % clusters.sizes != 0).any():
+    clusters, name = sample.clusters, model.correlation.name
+    if name != "independence" and not study.by_subject:
         notes.append(
             ModelWarning(
-                f"Z varies within {mixed.sum():,} subjects, so visits were sampled rather than subjects. Then "
+                "Z or a stratum varies within subjects, so visits were sampled rather than subjects. Then "
                 f"CORSTR={name!r} can bias the estimates (Section 3.1 of the paper). Use CORSTR='independence'."
             )
         )
-    left = w1.response
-    if left is not None and left.kind == "name" and left.value in names_in(*x.formula.variables.values()):
-        notes.append(
-            ModelWarning(
-                f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
-                "would add bias. Take it out, or fit plain GEE with naive()."
-            )
-        )
-    ratio = sample.sampling.probabilities[1]
-    if np.ptp(ratio):
-        flagged, others = ratio[z == 1], ratio[z == 0]
-        if flagged.min() > others.max() or flagged.max() < others.min():
-            notes.append(
-                DataWarning(
-                    "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
-                    "be the stratum's ratio of sampling probabilities, the same for both values of Z."
-                )
-            )
+    if study.source == "ratio":
+        notes += ratio_as_weight(sample)
     for label in (label for label, levels in x.levels.items() if not all(map(str.strip, levels))):
         notes.append(
             DataWarning(f"{label} has a blank level, which was fitted as a level. If it means missing, make it None.")
@@ -67,6 +54,19 @@ def data_warnings(sample: Sample, model: Model, x: Design, w1: Formula, subjects
                 )
             )
     return notes
+
+
+def z_as_covariate(x: Design, w1: Formula) -> list[SORWarning]:
+    """For estimators that model Z. Weights are right even then."""
+    left = w1.response
+    if left is None or left.kind != "name" or left.value not in names_in(*x.formula.variables.values()):
+        return []
+    return [
+        ModelWarning(
+            f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
+            "would add bias. Take it out, or fit plain GEE with naive()."
+        )
+    ]
 
 
 def _lone_coefficients(sample: Sample, x: Design) -> list[str]:

@@ -27,6 +27,10 @@ def check_sizes(
     `h_columns` is the number of columns of h, and `logits` is the number of levels of Z, less 1.
     """
     rows = int(clusters.edges[-1])
+    if logits > 1 and (offsets := formulas["w1_formula"].offsets):
+        raise formulas["w1_formula"].source.error(
+            offsets[0].at, "an offset has no one meaning when Z has several levels."
+        )
     widths = {name: design_width(formula, values, rows, drop_unused=True) for name, formula in formulas.items()}
     auxiliary = logits * (widths["w1_formula"] + h_columns * widths["w2_formula"])
     if auxiliary > limits.DESIGN_COLUMNS or auxiliary * rows > limits.DESIGN_CELLS:

@@ -30,12 +30,14 @@ class Frame:
     index: pd.Index
     memory: Memory
     notes: tuple[SORWarning, ...]
+    missing: str  # how many values are missing, by column. If any are, the last of the notes says so
 
     def select(self, rows: Any) -> dict[str, Value]:
         return {label: take(value, rows) for label, value in self.values.items()}
 
 
-def _variables(formulas: Sequence[Formula]) -> Iterator[tuple[str, Node, Source]]:
+def variables_of(formulas: Sequence[Formula]) -> Iterator[tuple[str, Node, Source]]:
+    """The label, the expression and the source of each response, offset and variable."""
     for formula in formulas:
         for node in (*filter(None, [formula.response]), *formula.offsets):
             yield deparse(node), node, formula.source
@@ -55,7 +57,7 @@ def model_frame(
 ) -> Frame:
     """`absent` marks the missing values of each vector argument. With `memory`, an earlier fit's frame is replayed."""
     variables: dict[str, tuple[Node, Source]] = {}
-    for label, node, source in _variables(formulas):
+    for label, node, source in variables_of(formulas):
         variables.setdefault(label, (node, source))
     context = Context(table, scope, memory or (basis or Memory()).handed_on(), replay=memory is not None)
     values = {label: _checked_value(node, source, context, table) for label, (node, source) in variables.items()}
@@ -84,7 +86,7 @@ def model_frame(
     notes = list(table.doubts)
     if counts:
         notes.append(f"{(wanted & ~kept).sum():,} of {len(kept):,} rows were left out for missing values ({counts}).")
-    return Frame(values, kept, index, context.memory, tuple(map(DataWarning, notes)))
+    return Frame(values, kept, index, context.memory, tuple(map(DataWarning, notes)), counts)
 
 
 def _checked_value(node: Node, source: Source, context: Context, table: Table) -> Value:

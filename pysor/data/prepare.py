@@ -9,42 +9,64 @@ import pandas as pd
 
 from pysor.data import vectors
 from pysor.data.call import Call
-from pysor.data.choices import Covariance, covariance_of, model_of
+from pysor.data.choices import Covariance, check_one_design, covariance_of, estimator_of, model_of
 from pysor.data.clusters import lay_out
+from pysor.data.cohort import design_from_cohort
 from pysor.data.data_warnings import data_warnings
 from pysor.data.designs import basis_of, build_designs, check_sizes, offset_of
 from pysor.data.formulas import left_label, read_formulas
 from pysor.data.frame import Frame, model_frame
 from pysor.data.hfunc import h_function
-from pysor.data.response import Response, marker, response
+from pysor.data.response import Response, response
+from pysor.data.sampling_table import design_from_table
+from pysor.data.study_design import FittedRows, StudyDesign, design_from_ratio
 from pysor.data.table import Table
-from pysor.errors import SORError, SORWarning, listing, memory_guard
+from pysor.errors import DataWarning, SORError, SORWarning, listing, memory_guard
 from pysor.formula.context import Memory
 from pysor.formula.design import Design
 from pysor.formula.terms import Formula
 from pysor.method.correlation import STRUCTURES
-from pysor.method.sampling import Sampling
 from pysor.numerics.problem import Model, Sample
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """`given` holds id, waves, weights and the ratio for all of the data's rows, and `subjects` labels the clusters."""
+    """A call, ready for any estimator.
+
+    Attributes:
+        call: The call, without its frames.
+        sample, model, covariance: What the estimator takes.
+        study: How the sample was drawn.
+        table, index: All of the data, and the names of its rows.
+        rows: Which of the data's rows are in the fit, in the order of the fit.
+        given: id, waves, weights and the ratio as numbers, for all of the data's rows.
+        subjects: The label of each cluster.
+        designs: The design of each formula, by its argument's name.
+        memory: What the formulas learned from the data.
+        y: The response.
+        notes: Warnings that hold for every estimator.
+        remarks: What the summary should say besides.
+    """
 
     call: Call
     sample: Sample
     model: Model
     covariance: Covariance
+    study: StudyDesign
     table: Table
     index: pd.Index
     rows: np.ndarray
-    given: dict[str, Any]
+    given: dict[str, np.ndarray]
     subjects: Any
     designs: dict[str, Design]
     memory: Memory
     y: Response
-    z: Response
     notes: tuple[SORWarning, ...]
+    remarks: tuple[str, ...]
+
+    @property
+    def z(self) -> Response:
+        return self.study.z
 
     @property
     def x(self) -> Design:
@@ -54,7 +76,8 @@ class Prepared:
 @memory_guard()
 def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -> Prepared:
     """`basis` is another data set's memory, whose knots and centres are to be used in place of this one's."""
-    model, covariance, table = model_of(call), covariance_of(call), Table(call.data)
+    check_one_design(call)
+    estimator, model, covariance, table = estimator_of(call), model_of(call), covariance_of(call), Table(call.data)
     formulas = read_formulas(call, table)
     given, subjects = _vectors(call, model, table, scope)
     frame = _frame(call, formulas, given, table, scope, basis)
@@ -63,24 +86,26 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     rows, count = layout.rows, len(layout.rows)
     # Rows that are all there and in order need no copying.
     values = frame.values if count == len(codes) and (rows[1:] > rows[:-1]).all() else frame.select(rows)
-    y_name, z_name = left_label(formulas["y_formula"]), left_label(formulas["w1_formula"])
-    y = response(y_name, values[y_name], model.family, frame.index, rows)
-    z = marker(z_name, values[z_name], frame.index, rows)
-    binary = model.family.has_trials and np.max(y.trials) == 1
-    model = replace(model, h=h_function(None if binary else call.hfunc, y.values, scope))
-    check_sizes(formulas, values, layout.clusters, len(model.h(y.values[:3])), 1)
+    labels = frame.index[layout.subjects] if subjects is None else subjects[layout.subjects]
+    y_name = left_label(formulas["y_formula"])
+    y = response(y_name, values[y_name], model.family, frame.index, rows, estimator.uses_distribution)
+    fit = FittedRows(table, frame.index, rows, layout.clusters, labels, formulas, values, frame.memory, scope)
+    study = _study_design(call, given, codes, fit)
+    is_yes_no = model.family.has_trials and np.max(y.trials) == 1 and model.family.can_give(y.values).all()
+    model = replace(model, h=h_function(None if is_yes_no else call.hfunc, y.values, scope))
+    check_sizes(formulas, values, layout.clusters, len(model.h(y.values[:3])), len(study.levels) - 1)
     STRUCTURES[model.correlation.name](layout.clusters, model.correlation).check_size()
     designs = build_designs(formulas, values, count)
     x, w1, g = designs["y_formula"], designs["w1_formula"], designs.get("dispersion_formula")
     _check_start(model, x)
     sample = Sample(
         y=y.values,
-        z=z.values.astype(np.intp),
+        z=study.z.values.astype(np.intp),
         x=basis_of(x),
         w1=w1.columns,
         w2=designs["w2_formula"].columns,
         g=None if g is None else basis_of(g),
-        sampling=_sampling_by_ratio(given["pi1_pi0_ratio"], frame.index, rows),
+        sampling=study.sampling,
         clusters=layout.clusters,
         weights=_relative_weights(given.get("weights"), rows),
         trials=y.trials,
@@ -88,18 +113,25 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         w1_offset=offset_of(w1),
         g_offset=offset_of(g),
     )
-    notes = (
-        *frame.notes,
-        *frame.memory.notes.values(),
-        *layout.notes,
-        *y.notes,
-        *z.notes,
-        *data_warnings(sample, model, x, formulas["w1_formula"], subjects),
-    )
-    subjects = frame.index[layout.subjects] if subjects is None else subjects[layout.subjects]
-    call = replace(call, data=None)
+    of_frame, remarks = _missing_values(frame, study, count)
+    notes = [*of_frame, *frame.memory.notes.values(), *layout.notes, *y.notes, *study.z.notes, *study.notes]
+    notes += data_warnings(sample, model, x, study, subjects)
     return Prepared(
-        call, sample, model, covariance, table, frame.index, rows, given, subjects, designs, frame.memory, y, z, notes
+        call=replace(call, data=None, sampling=None, cohort=None),
+        sample=sample,
+        model=model,
+        covariance=covariance,
+        study=study,
+        table=table,
+        index=frame.index,
+        rows=rows,
+        given=given,
+        subjects=labels,
+        designs=designs,
+        memory=frame.memory,
+        y=y,
+        notes=tuple({str(note): note for note in notes}.values()),
+        remarks=tuple(remarks),
     )
 
 
@@ -145,11 +177,23 @@ def _frame(
     return frame
 
 
-def _sampling_by_ratio(values: np.ndarray, index: pd.Index, rows: np.ndarray) -> Sampling:
-    values = values if len(values) == 1 else values[rows]
-    rule = "It must be positive and finite: the chance of being sampled with Z = 1, over that with Z = 0."
-    vectors.require((values > 0) & (values < np.inf), values, index, rows, "pi1_pi0_ratio", rule)
-    return Sampling(np.broadcast_to([np.ones(len(values)), values], (2, len(rows))))
+def _study_design(call: Call, given: dict[str, np.ndarray], codes: np.ndarray, fit: FittedRows) -> StudyDesign:
+    if call.cohort is not None:
+        return design_from_cohort(call, fit, codes)
+    if call.sampling is not None:
+        return design_from_table(call.sampling, fit)
+    return design_from_ratio(given["pi1_pi0_ratio"], fit)
+
+
+def _missing_values(frame: Frame, study: StudyDesign, fitted_rows: int) -> tuple[list[SORWarning], list[str]]:
+    """The frame's warnings, and a remark. Where the data is the whole cohort, missing values are what was planned."""
+    if study.rows_of_fitted is None or not frame.missing:
+        return list(frame.notes), []
+    notes = list(frame.notes[:-1])
+    if study.by_subject and study.rows_of_fitted > fitted_rows:
+        left_out = study.rows_of_fitted - fitted_rows
+        notes.append(DataWarning(f"{left_out:,} rows of the sampled subjects were left out for missing values."))
+    return notes, [f"Rows with missing values count as not sampled ({frame.missing})."]
 
 
 def _relative_weights(weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import pandas as pd
 from pysor.data.vectors import require
 from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.formula.values import Factor, Matrix, Value, vector
-from pysor.method.families import Binomial, Family
+from pysor.method.families import Family
 
 _NO_AND_YES = {
     ("0", "1"),
@@ -24,6 +24,7 @@ _NO_AND_YES = {
     ("control", "case"),
     ("unchecked", "checked"),
 }
+_OTHER_LEVELS = " For any other levels, give each its probability with sampling=, or give cohort=."
 _NEGATIONS = ("no ", "not ", "not_", "non ", "non-", "non", "un")
 _LEADING_CODE = re.compile(r"^\d+[ .:=)-]+(?=[a-z])")  # as in "1. Yes"
 
@@ -42,20 +43,34 @@ class Response:
 def marker(name: str, value: Value, index: pd.Index, rows: Any) -> Response:
     """Z as 0 and 1. `value` holds the data's `rows`, which `index` names."""
     what = f"Z ({name}, on the left of w1_formula)"
-    z = _two_levels(name, value, what) if isinstance(value, Factor) else Response(name, _one_column(value, what))
-    require((z.values == 0) | (z.values == 1), z.values, index, rows, what, "Z must be binary: code it as 0 and 1.")
+    if isinstance(value, Factor):
+        z = _two_levels(name, value, what, _OTHER_LEVELS)
+    else:
+        z = Response(name, _one_column(value, what))
+    require(
+        (z.values == 0) | (z.values == 1),
+        z.values,
+        index,
+        rows,
+        what,
+        "Z must be binary: code it as 0 and 1." + _OTHER_LEVELS,
+    )
     if z.values.min() == z.values.max():
         raise SORError(f"{what} is {z.values[0]:g} in every row. SOR needs rows sampled with each value of Z.")
     return z
 
 
-def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any) -> Response:
-    """The response, checked against the family. `value` holds the data's `rows`, which `index` names."""
-    what, binomial = f"The response {name}", isinstance(family, Binomial)
+def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any, as_distribution: bool) -> Response:
+    """The response, checked against the family. `value` holds the data's `rows`, which `index` names.
+
+    Unless the family is meant `as_distribution`, it is only a working variance, and any possible mean will do.
+    """
+    what, binomial = f"The response {name}", family.has_trials
     if binomial and isinstance(value, Matrix) and len(value.names) == 2:
         rule = "cbind(successes, failures) needs whole numbers from 0 up."
         for column in value.values.T:
-            require((column >= 0) & (column == np.rint(column)), column, index, rows, f"A count in {name}", rule)
+            good = family.can_give(column) if as_distribution else column >= 0
+            require(good, column, index, rows, f"A count in {name}", rule)
         trials = value.values.sum(axis=1)
         require(trials > 0, trials, index, rows, f"The number of trials in {name}", "Drop the rows with no trials.")
         result = Response(name, value.values[:, 0].copy(), float(trials[0]) if np.ptp(trials) == 0 else trials)
@@ -69,23 +84,32 @@ def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any
         result = _two_levels(name, value, what)
     else:
         y = _one_column(value, what)
-        if binomial:
-            rule = (
-                "family='binomial', the default, needs 0 and 1. For counts use family='poisson', or "
-                "cbind(successes, failures) where they have a maximum; for measurements, family='normal'."
-            )
-            require((y == 0) | (y == 1), y, index, rows, what, rule)
-        elif family.discrete:
-            rule = f"family={family.name!r} needs whole numbers, none negative. For a rate, use an offset()."
-            require((y >= 0) & (y == np.rint(y)), y, index, rows, what, rule)
-        elif family.positive:
-            require(y > 0, y, index, rows, what, f"family={family.name!r} needs positive values.")
+        good = family.can_give(y) if as_distribution else (y >= 0) | (not family.positive)
+        require(good & (y <= 1) if binomial else good, y, index, rows, what, _rule(family, as_distribution))
         result = Response(name, y)
     if np.ptp(share := result.values / result.trials) == 0:
         raise SORError(
             f"{what} is constant ({share[0]:g} in every row), so there is nothing to model. Check the column."
         )
     return result
+
+
+def _rule(family: Family, as_distribution: bool) -> str:
+    if family.has_trials:
+        wanted = "0 and 1" if as_distribution else "0 and 1, or proportions between them"
+        rule = (
+            f"family='binomial', the default, needs {wanted}. For counts use family='poisson', or "
+            "cbind(successes, failures) where they have a maximum; for measurements, family='normal'."
+        )
+    elif not as_distribution:
+        rule = f"family={family.name!r} allows no negative values."
+    elif family.discrete:
+        rule = f"family={family.name!r} needs whole numbers, none negative. For a rate, use an offset()."
+    else:
+        rule = f"family={family.name!r} needs positive values."
+    if as_distribution:
+        rule += " With method='smoothed' or 'ipw' the family is only a working variance, and need not fit so closely."
+    return rule
 
 
 def _one_column(value: Value, what: str) -> np.ndarray:
@@ -96,12 +120,10 @@ def _one_column(value: Value, what: str) -> np.ndarray:
     return vector(value)
 
 
-def _two_levels(name: str, value: Factor, what: str) -> Response:
+def _two_levels(name: str, value: Factor, what: str, advice: str = " Recode it.") -> Response:
     levels = value.used_levels()
     if len(levels) != 2:
-        raise SORError(
-            f"{what} must have two levels, but has {len(levels):,}: {listing(map(repr, levels))}. Recode it."
-        )
+        raise SORError(f"{what} must have two levels, but has {len(levels):,}: {listing(map(repr, levels))}.{advice}")
     coding = f"{name} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
     notes: tuple[SORWarning, ...] = ()
     if not _mean_no_and_yes(*levels):

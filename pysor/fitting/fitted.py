@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pysor.data.choices import estimator_of
+from pysor.data.design_warnings import design_warnings
 from pysor.data.prepare import Prepared
 from pysor.errors import SORError, SORWarning, memory_guard
 from pysor.fitting.bootstrap import bootstrap
+from pysor.fitting.calibration import calibration_variables
 from pysor.fitting.estimate import Estimate, estimate
 from pysor.fitting.messages import auxiliary_notes, runaway_error
 from pysor.method.estimators import ESTIMATORS, Estimator
@@ -55,21 +58,23 @@ class Fitted:
 def fit_by(method: str, prepared: Prepared) -> Fitted:
     """Fit by the estimator that `method` names, in any letter case."""
     estimator = ESTIMATORS[method.lower()]
+    if estimator.uses_cohort and prepared.sample.calibration is None:
+        prepared = replace(prepared, sample=replace(prepared.sample, calibration=calibration_variables(prepared)))
     sample, model, covariance = prepared.sample, prepared.model, prepared.covariance
     try:
         result = estimate(estimator, sample, model, covariance.kind)
     except RunawayError as error:
         raise runaway_error(prepared, error) from None
-    notes = [*prepared.notes, *auxiliary_notes(prepared, result), *result.notes]
+    notes = [*prepared.notes, *design_warnings(estimator, sample, model, prepared.x.columns, prepared.study.knows_pi0)]
+    if estimator.uses_auxiliary_model:
+        notes += auxiliary_notes(prepared, result)
+    notes += result.notes
     if covariance.kind == "bootstrap" and result.converged:
         replicates, of_bootstrap = bootstrap(estimator, sample, model, result, covariance)
         result, notes = replace(result, replicates=replicates), notes + of_bootstrap
     return Fitted(prepared, estimator, result, tuple(notes))
 
 
-def fit_sor(prepared: Prepared) -> Fitted:
-    return fit_by("sor", prepared)
-
-
-def fit_naive(prepared: Prepared) -> Fitted:
-    return fit_by("naive", prepared)
+def fit_as_called(prepared: Prepared) -> Fitted:
+    """Fit by the estimator that the call asked for."""
+    return fit_by(estimator_of(prepared.call).name, prepared)

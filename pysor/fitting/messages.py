@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from pysor.data.data_warnings import z_as_covariate
 from pysor.data.prepare import Prepared
 from pysor.errors import ModelWarning, SORError, SORWarning, listing
 from pysor.fitting.estimate import Estimate
 from pysor.numerics.solver import RunawayError
 
+_RULED_OUT = 1e-9  # a fitted chance that stands for 0
 _RUNAWAY_SHARE = 0.05  # of the largest pull on the linear predictor, above which a coefficient is named
 
 
@@ -26,18 +28,22 @@ def runaway_error(prepared: Prepared, error: RunawayError) -> SORError:
 
 
 def auxiliary_names(prepared: Prepared, count: int) -> list[str]:
+    """The names of the `count` coefficients of the auxiliary model. With several levels of Z, each has its own."""
     w1, w2 = prepared.designs["w1_formula"].names, prepared.designs["w2_formula"].names
-    width = (count - len(w1)) // len(w2)
+    levels = prepared.study.levels[1:]
+    width = (count // len(levels) - len(w1)) // len(w2)
     stems = ["h(y)"] if width == 1 else [f"h(y){k + 1}" for k in range(width)]
-    return [*w1, *(stem if name == "(Intercept)" else f"{stem}:{name}" for stem in stems for name in w2)]
+    names = [*w1, *(stem if name == "(Intercept)" else f"{stem}:{name}" for stem in stems for name in w2)]
+    return names if len(levels) == 1 else [f"{level}: {name}" for level in levels for name in names]
 
 
 def auxiliary_notes(prepared: Prepared, result: Estimate) -> list[SORWarning]:
-    notes: list[SORWarning] = []
+    """The warnings of an estimator that fits the auxiliary model."""
+    notes = [*prepared.study.auxiliary_notes, *z_as_covariate(prepared.x, prepared.designs["w1_formula"].formula)]
     if (aliased := np.isnan(result.gamma)).any():
         names = np.array(auxiliary_names(prepared, len(aliased)))[aliased]
         notes.append(ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."))
-    if result.unbounded_gamma.any():
+    if result.unbounded_gamma.any() and not _separated_by_design(prepared, result):
         notes.append(
             ModelWarning(
                 "The auxiliary model shows separation: for some rows it predicts Z with certainty, so some of its "
@@ -46,3 +52,23 @@ def auxiliary_notes(prepared: Prepared, result: Estimate) -> list[SORWarning]:
             )
         )
     return notes
+
+
+def _separated_by_design(prepared: Prepared, result: Estimate) -> bool:
+    """Whether the only levels that the fit rules out for a row are those that its response or its stratum rules out."""
+    sample = prepared.sample
+    assert result.tilt is not None
+    if prepared.study.source == "ratio":
+        return False
+    levels = range(len(prepared.study.levels))
+    values = np.vstack([sample.y, prepared.model.h(sample.y)])
+    lowest = np.array([values[:, sample.z == k].min(axis=1) for k in levels])
+    highest = np.array([values[:, sample.z == k].max(axis=1) for k in levels])
+    apart = np.asarray((lowest[:, None] > highest).any(axis=2))
+    possible = ~(apart | apart.T)[:, sample.z]
+    if sample.sampling.possible is not None:
+        possible &= sample.sampling.possible
+    with np.errstate(all="ignore"):
+        chances = result.tilt.population_at_own(sample.y)
+    chances = np.vstack([1 - chances.sum(axis=0), chances])
+    return not possible.all() and bool((chances[possible] > _RULED_OUT).all())

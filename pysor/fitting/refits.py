@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pysor.data import vectors
+from pysor.data.design_warnings import depends_on_z
 from pysor.data.frame import row_name
 from pysor.data.prepare import Prepared
-from pysor.errors import SORError
+from pysor.errors import DataWarning, SORError, listing, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Source, check_depth, parse
-from pysor.formula.values import Logical
+from pysor.formula.values import Logical, level_label
 
 
 def with_covariance(prepared: Prepared, kind: str) -> Prepared:
@@ -32,22 +33,40 @@ def with_ratio_times(prepared: Prepared, multiple: float, stratum: np.ndarray | 
     return _with_probabilities(prepared, probabilities)
 
 
-def with_pi0(prepared: Prepared, pi0: np.ndarray | None) -> Prepared:
-    """The same data and ratios, with this chance of being sampled at Z = 0."""
+def with_pi0(prepared: Prepared, pi0: Any) -> Prepared:
+    """The same data and ratios, with the user's chance of being sampled at Z = 0. None changes nothing."""
     if pi0 is None:
         return prepared
-    probabilities = prepared.sample.sampling.probabilities
-    return _with_probabilities(prepared, probabilities / probabilities[0] * pi0)
-
-
-def sampling_probability(prepared: Prepared, pi0: Any) -> np.ndarray | None:
-    """pi0 for the rows of the fit."""
-    if pi0 is None:
-        return None
+    if prepared.study.source not in ("ratio", "prevalence"):
+        raise SORError("pi0 is already known from sampling= or cohort=. Leave it out.")
     values = _for_rows(prepared, vectors.numeric(prepared.table.vector(pi0, "pi0", {}), "pi0"), "pi0")
     rule = "It is the probability of being sampled at Z = 0, so it must be above 0 and at most 1, with none missing."
     vectors.require((values > 0) & (values <= 1), values, prepared.index, prepared.rows, "pi0", rule)
-    return values
+    notes = prepared.notes
+    if len(values) > 1 and depends_on_z(values, prepared.sample):
+        text = (
+            "pi0 differs between rows with Z = 1 and Z = 0, as each row's own probability would. It should be the "
+            "stratum's probability at Z = 0, the same for both values of Z, since the ratio is applied on top of it."
+        )
+        notes = (*notes, DataWarning(text))
+    probabilities = prepared.sample.sampling.probabilities
+    prepared = _with_probabilities(prepared, probabilities / probabilities[0] * values)
+    return replace(prepared, study=replace(prepared.study, knows_pi0=True), notes=notes)
+
+
+def level_of_z(prepared: Prepared, given: object) -> int:
+    """The number of the level of Z that the user names. For a yes/no Z it is by default the second."""
+    levels = prepared.study.levels
+    if given is None and len(levels) == 2:
+        return 1
+    if given is None:
+        raise SORError(
+            f"Z has {len(levels)} levels. Say whose probability is in doubt with z_level=: {listing(levels)}."
+        )
+    label = level_label(int(given) if isinstance(given, bool | np.bool_) else given)
+    if label not in levels:
+        raise SORError(f"z_level={given!r} is not a level of Z.{suggest(label, levels)} They are: {listing(levels)}.")
+    return levels.index(label)
 
 
 def stratum_rows(prepared: Prepared, where: Any, scope: Mapping[str, Any]) -> np.ndarray | None:

@@ -30,6 +30,10 @@ class Clusters:
         """Each cluster's value, repeated for its rows."""
         return np.repeat(values, self.sizes, axis=-1)
 
+    def is_constant(self, values: np.ndarray) -> bool:
+        """Whether each cluster has one value in all of its rows."""
+        return bool((values == self.spread(values[self.edges[:-1]])).all())
+
     def runs(self, size: int) -> Iterator[tuple[slice, "Clusters"]]:
         """Whole clusters, about `size` rows at a time: their rows, and the run on its own."""
         edges = self.edges

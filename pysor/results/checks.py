@@ -40,7 +40,7 @@ class Check(Printable):
         findings: What these show and what to try, in words.
     """
 
-    def __init__(self, fitted: Fitted, pi0: np.ndarray | None) -> None:
+    def __init__(self, fitted: Fitted, pi0: object) -> None:
         if fitted.method != "SOR":
             raise SORError(
                 f"check() examines a SOR fit. The {fitted.method} fit has no model of the sampling to check."
@@ -58,7 +58,7 @@ class Check(Printable):
         self.calibration_p_value = _score_test(sample, auxiliary, np.arange(tenths.max() + 1)[:, None] == tenths)
         self.findings = self._findings()
 
-    def _against_ipw(self, pi0: np.ndarray | None) -> None:
+    def _against_ipw(self, pi0: object) -> None:
         prepared = with_covariance(self._fitted.prepared, "robust")
         # A tight tolerance, because the two may differ by a small part of a standard error.
         prepared = replace(prepared, model=replace(prepared.model, tol=min(prepared.model.tol, 1e-8)))

@@ -174,7 +174,7 @@ def forest_figure(table: pd.DataFrame, label: str, ratios: bool) -> "Figure":
     return figure
 
 
-def sensitivity_figure(table: pd.DataFrame, tipping: pd.DataFrame, label: str, ratios: bool) -> "Figure":
+def sensitivity_figure(table: pd.DataFrame, tipping: pd.DataFrame, label: str, varied: str, ratios: bool) -> "Figure":
     terms = list(tipping.index)
     columns = 2 if len(terms) == 4 else min(len(terms), 3)
     rows = -(-len(terms) // columns)
@@ -191,6 +191,6 @@ def sensitivity_figure(table: pd.DataFrame, tipping: pd.DataFrame, label: str, r
     for axis in axes[len(terms) :]:
         axis.set_visible(False)
     key = " (dashed: significance is gained or lost)" if tipping[["below", "above"]].notna().any(axis=None) else ""
-    figure.supxlabel(f"multiple of the sampling ratio{key}", fontsize="medium")
+    figure.supxlabel(f"multiple of {_plain(varied)}{key}", fontsize="medium")
     figure.supylabel(label, fontsize="medium")
     return figure

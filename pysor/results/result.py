@@ -1,5 +1,6 @@
 """The object that `sor` returns."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from pysor.results.summary import Summary
 
 
 class SORResult:
-    """A fitted model, as `sor` returns it, or the naive or weighted GEE that `naive()` and `ipw()` give.
+    """A fitted model, as `sor` returns it. `smoothed`, `calibrated`, `ipw` and `naive` fit it by another method.
 
     It prints as its summary. It keeps its own copy of the data and of your functions, so later changes to them do not
     reach it. A pickled result holds that whole copy: to share a result without the data, send its `summary()`.
@@ -64,7 +65,7 @@ class SORResult:
 
     @property
     def method(self) -> str:
-        """One of "SOR", "naive" and "IPW"."""
+        """The estimator: "SOR", "smoothed", "calibrated", "IPW" or "naive"."""
         return self._fitted.method
 
     @property
@@ -84,7 +85,7 @@ class SORResult:
 
     @property
     def gamma(self) -> pd.Series:
-        """The auxiliary model's coefficients: NaN where aliased, and empty for naive and IPW fits."""
+        """The auxiliary model's coefficients: NaN where aliased, and empty for a fit that has no such model."""
         gamma = self._fitted.estimate.gamma
         names = auxiliary_names(self._fitted.prepared, len(gamma)) if len(gamma) else []
         return pd.Series(gamma, names, name="gamma", copy=True)
@@ -182,6 +183,8 @@ class SORResult:
 
     def auxiliary_table(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients of the auxiliary model, which gives the population's odds of Z = 1.
+
+        With more than two levels of Z, it gives the odds of each level against the first.
 
         Args:
             level: The confidence level of the intervals.
@@ -301,7 +304,7 @@ class SORResult:
         """
         fitted = self._fitted
         fitted.require_convergence("each subject's influence")
-        return inference.subject_influence(fitted, fitted.estimate.influence[MEAN])
+        return inference.subject_influence(fitted, fitted.estimate.influence[MEAN][: self.n_clusters])
 
     def naive(self) -> "SORResult":
         """Fit the same model by plain GEE, which ignores the sampling.
@@ -313,14 +316,15 @@ class SORResult:
             >>> print(f"{fit.naive().coefs['(Intercept)']:.3f}")
             0.549
         """
-        return self._related(fit_by("naive", self._fitted.prepared))
+        return self._by("naive")
 
     def ipw(self, pi0: Any = None) -> "SORResult":
-        """Fit the same model by GEE with the inverse probability weights 1 / (pi0 * ratio^Z).
+        """Fit the same model by GEE with inverse probability weights. Given a ratio, they are 1 / (pi0 * ratio^Z).
 
         Args:
             pi0: The probability of being sampled at Z = 0: a number, a column's name or one value per row.
-                It can be left out if it varies only with covariates in the model.
+                It can be left out if it varies only with covariates in the model, and is known already from
+                probabilities, counts or a cohort.
 
         Returns:
             A `SORResult` whose `method` is "IPW".
@@ -329,15 +333,54 @@ class SORResult:
             >>> print(f"{fit.ipw().coefs['(Intercept)']:.3f}")
             0.317
         """
-        prepared = self._fitted.prepared
-        return self._related(fit_by("ipw", refits.with_pi0(prepared, refits.sampling_probability(prepared, pi0))))
+        return self._by("ipw", pi0)
 
-    def _related(self, fitted: Fitted) -> "SORResult":
-        warn(*(note for note in fitted.notes if note not in fitted.prepared.notes))
+    def smoothed(self, pi0: Any = None) -> "SORResult":
+        """Fit the same model with smoothed weights: SOR's auxiliary model, with no assumption on the distribution.
+
+        Each residual is divided by the row's chance of being sampled, given its response and covariates.
+
+        Args:
+            pi0: The probability of being sampled at Z = 0, as in `ipw`.
+
+        Returns:
+            A `SORResult` whose `method` is "smoothed".
+
+        Examples:
+            >>> print(f"{fit.smoothed().coefs['(Intercept)']:.2f}")
+            0.31
+        """
+        return self._by("smoothed", pi0)
+
+    def calibrated(self) -> "SORResult":
+        """Fit the same model with inverse probability weights that are raked to the cohort. It needs `cohort=`.
+
+        Returns:
+            A `SORResult` whose `method` is "calibrated".
+
+        Examples:
+            >>> everyone = data.assign(symptoms=data.symptoms.where((data.referred == 1) | (data.id % 2 == 0)))
+            >>> result = pysor.sor("symptoms ~ girl + time", "referred ~ girl", id="id", family="poisson",
+            ...                    data=everyone, cohort=everyone)
+            >>> result.calibrated().method
+            'calibrated'
+        """
+        return self._by("calibrated")
+
+    def _by(self, method: str, pi0: Any = None) -> "SORResult":
+        prepared = refits.with_pi0(self._fitted.prepared, pi0)
+        fitted = fit_by(method, replace(prepared, call=prepared.call.changed(method=method)))
+        warn(*(note for note in fitted.notes if note not in self._fitted.prepared.notes))
         return SORResult(fitted)
 
     def sensitivity(
-        self, multiples: Any = None, *, where: Any = None, level: float = 0.95, exponentiate: bool = False
+        self,
+        multiples: Any = None,
+        *,
+        where: Any = None,
+        z_level: Any = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
     ) -> Sensitivity:
         """Refit with other sampling ratios, and find where a coefficient gains or loses significance.
 
@@ -345,6 +388,8 @@ class SORResult:
             multiples: The numbers by which to multiply the ratio. By default they run from 1/4 to 4.
             where: The stratum whose ratio is multiplied: an R condition such as "girl == 1", or true or false for each
                 row. By default, all rows.
+            z_level: The level of Z whose chance of being sampled is multiplied. It must be given if Z has more than
+                two levels. By default it is the second.
             level: The confidence level of the intervals. A coefficient is significant if its interval leaves out 0.
             exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
 
@@ -360,7 +405,7 @@ class SORResult:
             ...
         """
         stratum = refits.stratum_rows(self._fitted.prepared, where, caller_variables())
-        return Sensitivity(self._fitted, multiples, stratum, level, exponentiate)
+        return Sensitivity(self._fitted, multiples, stratum, z_level, level, exponentiate)
 
     def check(self, pi0: Any = None) -> Check:
         """Test a SOR fit against IPW, and examine its spread, its h and its calibration.
@@ -378,7 +423,7 @@ class SORResult:
             >>> print(fit.check())
             - SOR and IPW agree...
         """
-        return Check(self._fitted, refits.sampling_probability(self._fitted.prepared, pi0))
+        return Check(self._fitted, pi0)
 
     def latex_labels(self) -> dict[str, str]:
         """Return the model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none.

@@ -11,7 +11,7 @@ import pandas as pd
 from pysor.data.arguments import finite_numbers
 from pysor.errors import ConvergenceWarning, SORError, SORWarning, warn
 from pysor.fitting.fitted import Fitted, fit_by
-from pysor.fitting.refits import with_ratio_times
+from pysor.fitting.refits import level_of_z, with_ratio_times
 from pysor.results import plots
 from pysor.results.inference import coefficient_table, critical_value, ratio_name
 from pysor.results.printing import Block, Printable, figures
@@ -40,10 +40,18 @@ class Sensitivity(Printable):
     """
 
     def __init__(
-        self, fitted: Fitted, multiples: Any, stratum: np.ndarray | None, level: float, exponentiate: bool
+        self,
+        fitted: Fitted,
+        multiples: Any,
+        stratum: np.ndarray | None,
+        z_level: object,
+        level: float,
+        exponentiate: bool,
     ) -> None:
-        if fitted.method == "naive":
+        if not fitted.estimator.uses_probabilities:
             raise SORError("The naive fit does not use the sampling ratio. Call sensitivity() on the SOR or IPW fit.")
+        if fitted.estimator.uses_cohort:
+            raise SORError("Raking undoes any change in the probabilities. Call sensitivity() on the IPW fit instead.")
         fitted.require_convergence("a sensitivity analysis")
         grid = np.union1d(finite_numbers("multiples", MULTIPLES if multiples is None else multiples), [1.0]).tolist()
         if grid[0] <= 0:
@@ -51,9 +59,13 @@ class Sensitivity(Printable):
         critical = critical_value(level)
         self._exponentiate = exponentiate
         self._label = ratio_name(fitted) if exponentiate else "Estimate"
+        study, varied = fitted.prepared.study, level_of_z(fitted.prepared, z_level)
+        self._varied = "the sampling ratio"
+        if len(study.levels) > 2 or varied != 1:
+            self._varied = f"the chance of being sampled at {study.z.name} = {study.levels[varied]}"
         self._where = "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows"
 
-        refit = partial(_refit, fitted, stratum)
+        refit = partial(_refit, fitted, stratum, varied)
         fits, failures = {}, {}
         for multiple in grid:
             try:
@@ -94,21 +106,21 @@ class Sensitivity(Printable):
             >>> len(fit.sensitivity([0.5, 2]).plot().axes)
             4
         """
-        return plots.sensitivity_figure(self._table, self.tipping_points, self._label, self._exponentiate)
+        return plots.sensitivity_figure(self._table, self.tipping_points, self._label, self._varied, self._exponentiate)
 
     def _blocks(self) -> Sequence[Block]:
         columns = {f"x{m:.3g}": figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
         if len(columns) < self._table["multiple"].nunique():  # close multiples need more digits
             columns = {f"x{m:.15g}": figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
         return [
-            f"{self._label} at multiples of the sampling ratio{self._where}",
+            f"{self._label} at multiples of {self._varied}{self._where}",
             pd.DataFrame(columns, list(self._table["term"].unique())),
             "\n".join(self._remarks),
         ]
 
 
-def _refit(fitted: Fitted, stratum: np.ndarray | None, multiple: float) -> Fitted:
-    refit = fit_by(fitted.method, with_ratio_times(fitted.prepared, multiple, stratum))
+def _refit(fitted: Fitted, stratum: np.ndarray | None, z_level: int, multiple: float) -> Fitted:
+    refit = fit_by(fitted.method, with_ratio_times(fitted.prepared, multiple, stratum, z_level))
     if not refit.estimate.converged:
         raise SORError("It did not converge.")
     return refit

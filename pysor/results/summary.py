@@ -5,15 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pysor.data.study_design import CohortVariables
+from pysor.errors import listing
 from pysor.fitting.fitted import Fitted
 from pysor.results.inference import coefficient_table, ratio_name
 from pysor.results.printing import Block, Printable, figures, p_text
 from pysor.results.spread import spread_finding, spread_table
 
-_TITLES = {
-    "SOR": "Sequential offsetted regression",
-    "naive": "Naive GEE (the sampling is ignored)",
-    "IPW": "GEE weighted by inverse sampling probabilities",
+_DESIGN_HEADINGS = {
+    "count": "In cohort",
+    "fitted": "Fitted",
+    "probability": "Probability",
+    "prevalence": "Prevalence",
+    "se": "Std. err.",
+    "fitted_0": "Fitted, Z = 0",
+    "fitted_1": "Fitted, Z = 1",
+    "ratio": "Ratio",
+}
+_DESIGN_SOURCES = {
+    "probability": "with known probabilities",
+    "count": "with probabilities from the cohort's counts",
+    "cohort": "with probabilities from the cohort's counts",
+    "prevalence": "with ratios from an outside prevalence",
 }
 _FEW_CLUSTERS = 50
 
@@ -61,12 +74,27 @@ def _printed_blocks(fitted: Fitted, level: float, exponentiate: bool) -> list[Bl
         f"{100 * level:g}% low": figures(table["conf_low"]),
         f"{100 * level:g}% high": figures(table["conf_high"]),
     }
-    blocks: list[Block] = [_heading(fitted), pd.DataFrame(columns, fitted.names)]
+    blocks: list[Block] = [_heading(fitted), *design_blocks(fitted), pd.DataFrame(columns, fitted.names)]
     if not fitted.estimate.converged:
         blocks.insert(0, "NOT CONVERGED: these estimates are not to be used.")
     if notes := remarks(fitted):
         blocks.append("\n".join(f"Note: {note}" for note in notes))
     return blocks
+
+
+def design_blocks(fitted: Fitted) -> list[Block]:
+    """The design as it was understood: a sentence, and a row for each cell."""
+    study = fitted.prepared.study
+    if study.cells is None or not fitted.estimator.uses_probabilities:
+        return []
+    sentence = f"Design: {'subjects' if study.by_subject else 'visits'} were sampled, {_DESIGN_SOURCES[study.source]}."
+    if study.source == "count" and not study.by_subject:
+        sentence += " Counts of visits are taken as known probabilities."
+    columns = {
+        _DESIGN_HEADINGS[name]: [f"{value:,}" for value in column] if column.dtype.kind == "i" else figures(column)
+        for name, column in study.cells.items()
+    }
+    return [sentence, pd.DataFrame(columns, study.cells.index)]
 
 
 def _span(values: np.ndarray | float) -> str:
@@ -77,11 +105,19 @@ def _span(values: np.ndarray | float) -> str:
 def _heading(fitted: Fitted) -> str:
     prepared, result = fitted.prepared, fitted.estimate
     call, model = prepared.call, prepared.model
-    lines = [_TITLES[fitted.method], f"Model: {call.y_formula}  ({model.family.label}, {model.link.name} link)"]
-    if fitted.method == "SOR":
+    lines = [fitted.estimator.title, f"Model: {call.y_formula}  ({model.family.label}, {model.link.name} link)"]
+    if fitted.estimator.uses_auxiliary_model:
         h = getattr(model.h, "text", "y")
         lines.append(f"Auxiliary: {call.w1_formula}, and h = {h} times {call.w2_formula}")
-    ratio = "" if fitted.method == "naive" else f", sampling ratio {_span(prepared.sample.sampling.ratios)}"
+    ratio = ""
+    if fitted.estimator.uses_probabilities and prepared.study.cells is None:
+        ratio = f", sampling ratio {_span(prepared.sample.sampling.ratios)}"
+    if fitted.estimator.uses_cohort and isinstance(prepared.study.cohort, CohortVariables):
+        lacking = prepared.study.cohort.lacking
+        predicted = (
+            f"{listing(lacking)} predicted" if lacking else "the cohort has every variable, so nothing predicted"
+        )
+        lines.append(f"Calibration: {predicted}" + (f", with {call.calibrate}" if call.calibrate and lacking else ""))
     lines.append(f"Sample: {len(prepared.rows):,} rows in {len(prepared.subjects):,} clusters{ratio}")
     lines.append(
         f"Correlation: {model.correlation.name}" + (f", alpha {_span(result.alpha)}" if len(result.alpha) else "")
@@ -96,11 +132,11 @@ def _heading(fitted: Fitted) -> str:
 
 def remarks(fitted: Fitted) -> list[str]:
     prepared, ratio = fitted.prepared, fitted.prepared.sample.sampling.ratios
-    found = [prepared.y.coding, prepared.z.coding, *map(str, fitted.notes)]
+    found = [prepared.y.coding, prepared.z.coding, *prepared.remarks, *map(str, fitted.notes)]
     uncorrected = bool(np.all(ratio == 1))
-    if fitted.method != "naive" and uncorrected:
+    if fitted.estimator.uses_probabilities and uncorrected and prepared.study.source == "ratio":
         found.append("pi1_pi0_ratio is 1, so no correction for the sampling was made.")
-    if fitted.method == "SOR" and fitted.estimate.converged and not uncorrected:
+    if fitted.estimator.uses_distribution and fitted.estimate.converged and not uncorrected:
         found.append(spread_finding(fitted, spread_table(fitted)))
     if len(prepared.subjects) < _FEW_CLUSTERS and prepared.covariance.kind == "robust":
         found.append("With so few clusters the sandwich runs small. Consider cov_type='bias_reduced'.")

@@ -142,7 +142,7 @@ def _fit(prepared: Prepared, analysis: Analysis, sample: pd.DataFrame, where: An
     if analysis.multiple != 1:
         stratum = refits.stratum_rows(prepared, where, scope)
         prepared = refits.with_ratio_times(prepared, analysis.multiple, stratum)
-    fit = fit_by(analysis.method, refits.with_pi0(prepared, sample["pi0"].to_numpy()[prepared.rows]))
+    fit = fit_by(analysis.method, refits.with_pi0(prepared, "pi0"))
     fit.require_convergence("its estimates")
     return fit
 

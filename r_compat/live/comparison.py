@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pysor._compat import Call, Fitted, caller_variables, fit_sor, listing, make_call, number, prepare
+from pysor._compat import Call, Fitted, caller_variables, fit_as_called, listing, make_call, number, prepare
 from r_compat.live.report import TOLERANCE, Report, Run
 from r_compat.live.session import shared_session
 from r_compat.numbers.departures import beyond_r, departures
@@ -72,7 +72,7 @@ def run_of(fitted: Fitted, seconds: float = np.nan) -> Run:
 
 def judge(call: Call, scope: Mapping[str, Any], runner: Runner, versions: dict[str, str]) -> Report:
     start = time.perf_counter()
-    first = fit_sor(prepare(call, scope))
+    first = fit_as_called(prepare(call, scope))
     seconds = time.perf_counter() - start
     report = Report(
         verdict="unchecked",

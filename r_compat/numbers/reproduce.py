@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pysor import SORError, SORWarning, SupportWarning
-from pysor._compat import Call, Fitted, caller_variables, family_of, fit_sor, listing, make_call, prepare, warn
+from pysor._compat import Call, Fitted, caller_variables, family_of, fit_as_called, listing, make_call, prepare, warn
 from r_compat.numbers.departures import R_FAMILIES, Departure, DepartureWarning, beyond_r, departures
 from r_compat.numbers.emulation import emulate
 from r_compat.numbers.reading import as_r_reads
@@ -46,7 +46,7 @@ def reproduce(call: Call, scope: Mapping[str, Any]) -> RResult:
     family = family_of(call.family).name
     if call.support is None and family in R_FAMILIES and not str(call.y_formula).lstrip().startswith("cbind"):
         call = replace(call, support=(0, 1))
-    own = fit_sor(prepare(call, scope))
+    own = fit_as_called(prepare(call, scope))
     found, lacking = departures(own), beyond_r(own.prepared)
     theirs = as_r(own, scope)
     outcome = "This result has pysor's answer."
@@ -70,7 +70,7 @@ def as_r(own: Fitted, scope: Mapping[str, Any]) -> Fitted | None:
         return None
     if any(departure.changes_data for departure in found):
         try:
-            own = fit_sor(as_r_reads(own.prepared, scope))
+            own = fit_as_called(as_r_reads(own.prepared, scope))
         except SORError:
             return None
         found = [departure for departure in departures(own) if not departure.changes_data]

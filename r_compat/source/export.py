@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysor import SORError, SORResult
-from pysor._compat import Factor, Fitted, Logical, Prepared, Value, extent, fit_sor, listing
+from pysor._compat import Factor, Fitted, Logical, Prepared, Value, extent, fit_as_called, listing
 from r_compat.numbers.departures import Departure, beyond_r, departures
 from r_compat.numbers.reading import complete_rows, incomplete_subjects
 from r_compat.numbers.result import RResult
@@ -41,7 +41,7 @@ def on_a_support(fitted: Fitted) -> Fitted:
 
 
 def _refit(prepared: Prepared, support: np.ndarray) -> Fitted:
-    return fit_sor(replace(prepared, model=replace(prepared.model, support=support)))
+    return fit_as_called(replace(prepared, model=replace(prepared.model, support=support)))
 
 
 def to_r(fit: SORResult | RResult, data: str | None = None) -> str:
@@ -65,7 +65,7 @@ def to_r(fit: SORResult | RResult, data: str | None = None) -> str:
           y.formula = symptoms ~ girl * time,
         ...
     """
-    if not isinstance(fit, SORResult | RResult) or (isinstance(fit, SORResult) and fit.method != "SOR"):
+    if not isinstance(fit, SORResult | RResult):
         raise SORError("to_r needs a fit from pysor.sor or r_compat.sor.")
     fitted = fit._fitted if isinstance(fit, SORResult) else fit._own
     if lacking := beyond_r(fitted.prepared):

@@ -16,7 +16,7 @@ from pysor._compat import (
     as_factor,
     deparse,
     evaluate_in_fit,
-    fit_naive,
+    fit_by,
     identity,
     parse,
     ranks,
@@ -218,7 +218,7 @@ class _Equivalent(_Writer):
             arguments["hfunc"] = self.h(0, fix_summaries=True)
         arguments["support"] = self.scaled(rsource.numbers(self.support))
         arguments["data"] = FRAME
-        start = fit_naive(prepared).estimate.beta if needs_start(prepared) else model.init_beta
+        start = fit_by("naive", prepared).estimate.beta if needs_start(prepared) else model.init_beta
         if start is not None:
             arguments["init.beta"] = rsource.combined(map(rsource.number, start / self.sigma))
         if self.family == "normal" and (not prepared.call.est_var or prepared.x.offset is not None):

@@ -1,0 +1,214 @@
+"""The cells of a design: each combination of Z and the strata, matched between the sample and a table or a cohort."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pysor import limits
+from pysor.data.response import Response
+from pysor.data.study_design import DesignSource, FittedRows, StudyDesign
+from pysor.errors import ModelWarning, SORError, SORWarning, listing
+from pysor.formula.values import Factor, Matrix, Value, as_factor
+from pysor.method.sampling import Counts, Sampling
+
+_AS_NUMBERS = {"FALSE": "0", "TRUE": "1"}  # so that a logical column matches a 0/1 one
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells that occur in the sample or in the other frame, in the order of their levels.
+
+    Attributes:
+        labels: A row for each cell, and a column for each variable that defines them.
+        of_sample: The cell of each row of the fit.
+        of_other: The cell of each row of the table or the cohort.
+    """
+
+    labels: pd.DataFrame
+    of_sample: np.ndarray
+    of_other: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def name(self, cell: int | np.integer) -> str:
+        return ", ".join(f"{name} = {label}" for name, label in self.labels.iloc[cell].items()) or "everyone"
+
+    def groups(self, names: Collection[str]) -> np.ndarray:
+        """For each cell, the number of its combination of these variables."""
+        return _combined([self.labels[name].cat.codes.to_numpy(np.intp) for name in names], len(self))
+
+
+def cross(variables: Mapping[str, tuple[Value, Value]], sample_rows: int, other_rows: int) -> Cells:
+    """The cells that the variables define. Each is given on the sample and on the other frame, with none missing."""
+    factors = {name: _joined(name, *pair) for name, pair in variables.items()}
+    cells = _combined([factor.codes for factor in factors.values()], sample_rows + other_rows)
+    if cells.max() >= limits.SAMPLING_CELLS:
+        raise SORError(
+            f"{listing(variables)} make {cells.max() + 1:,} cells, and the limit is {limits.SAMPLING_CELLS:,}. "
+            "Give only what the sampling used, in the groups that it used."
+        )
+    example = np.empty(cells.max() + 1, dtype=np.intp)
+    example[cells] = np.arange(len(cells))
+    columns = {name: pd.Categorical.from_codes(f.codes[example], list(f.levels)) for name, f in factors.items()}
+    return Cells(pd.DataFrame(columns, pd.RangeIndex(len(example))), cells[:sample_rows], cells[sample_rows:])
+
+
+def _joined(name: str, in_sample: Value, in_other: Value) -> Factor:
+    """One factor for the sample's rows and then the other frame's, with the sample's levels first."""
+    factors = []
+    for value in (in_sample, in_other):
+        if isinstance(value, Matrix):
+            raise SORError(f"{name} has several columns, so it cannot define the cells of a design.")
+        if isinstance(value, np.ndarray) and len(distinct := pd.unique(value)) > limits.SAMPLING_CELLS:
+            raise SORError(f"{name} has {len(distinct):,} values. Cut it into the groups that the sampling used.")
+        factor = as_factor(value)
+        factors.append(replace(factor, levels=tuple(_AS_NUMBERS.get(level, level) for level in factor.levels)))
+    levels = tuple(dict.fromkeys([*factors[0].levels, *factors[1].levels]))
+    return Factor(np.concatenate([factor.with_levels(levels).codes for factor in factors]), levels)
+
+
+def _combined(codes: list[np.ndarray], count: int) -> np.ndarray:
+    """0, 1, ... for each combination of the codes, with the first varying slowest."""
+    combined = np.zeros(count, dtype=np.intp)
+    for own in codes:
+        combined = pd.factorize(combined * (own.max() + 1) + own, sort=True)[0]
+    return combined
+
+
+@dataclass(frozen=True)
+class CellLayout:
+    """The cells as a table of strata by levels of Z. Levels and strata of which nobody was sampled are left out.
+
+    Attributes:
+        cells: The cells.
+        stratum, level: Each cell's place in the table, or -1.
+        level_names: The name of each level.
+        unit_share: The part of a sampled unit that each row of the fit is.
+        by_subject: Whether the units are subjects.
+        notes: A warning if the response, given as a stratum, was made part of Z.
+    """
+
+    cells: Cells
+    stratum: np.ndarray
+    level: np.ndarray
+    level_names: tuple[str, ...]
+    unit_share: np.ndarray
+    by_subject: bool
+    notes: tuple[SORWarning, ...]
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The number of units in the fit from each cell."""
+        return np.rint(np.bincount(self.cells.of_sample, self.unit_share, len(self.cells))).astype(np.int64)
+
+    @property
+    def units(self) -> str:
+        return "subjects" if self.by_subject else "visits"
+
+    def as_table(self, values: np.ndarray) -> np.ndarray:
+        """A value for each cell as (strata, levels), with 0 where there is no such cell."""
+        table, placed = (
+            np.zeros((self.stratum.max() + 1, len(self.level_names))),
+            (self.stratum >= 0) & (self.level >= 0),
+        )
+        table[self.stratum[placed], self.level[placed]] = values[placed]
+        return table
+
+    def check_counts(self, counts: np.ndarray, source: str) -> list[SORWarning]:
+        """Hold the numbers fitted against the cohort's `counts`, which come from the argument `source`."""
+        fitted = self.fitted
+        if (too_many := fitted > counts).any():
+            cell = too_many.argmax()
+            raise SORError(
+                f"More were sampled than there were: the cell {self.cells.name(cell)} has {fitted[cell]:,} "
+                f"{self.units} in the fit, but {counts[cell]:,.0f} in {source}, which must count the sampled too."
+            )
+        if (unsampled := (fitted == 0) & (counts > 0)).any():
+            cell = unsampled.argmax()
+            raise SORError(
+                f"Nobody in the fit stands for the cell {self.cells.name(cell)}, which has {counts[cell]:,.0f} "
+                f"{self.units} in {source}. Merge it with a cell that was sampled at the same rate, or take it out of "
+                f"{source} if the study is not about it."
+            )
+        lone = [self.cells.name(cell) for cell in np.flatnonzero((fitted == 1) & (counts > 1))]
+        if not lone:
+            return []
+        return [
+            ModelWarning(
+                f"Only one was sampled from the cell {'; '.join(lone[:3])}. The spread within such a cell cannot be "
+                "estimated, so the standard errors can be too small."
+            )
+        ]
+
+    def counts(self, members: np.ndarray, copies: np.ndarray) -> Counts:
+        """The estimate from the cohort's `members` (cells, subjects), each of which stands for so many `copies`."""
+        occupied = self.as_table(self.fitted) > 0
+        by_row = self.stratum[self.cells.of_sample], self.level[self.cells.of_sample]
+        return Counts(*by_row, self.unit_share, occupied, members[self.occupied_cells], copies)
+
+    @property
+    def occupied_cells(self) -> np.ndarray:
+        """The cells with someone in the fit, in the order in which the table has them."""
+        return (self.as_table(np.arange(len(self.cells)))[self.as_table(self.fitted) > 0]).astype(np.intp)
+
+    def design(
+        self,
+        source: DesignSource,
+        z_name: str,
+        probabilities: np.ndarray,
+        counts: np.ndarray | None,
+        estimated: Counts | None,
+    ) -> StudyDesign:
+        """The design in which each cell has these probabilities, where 0 marks a cell that has nobody."""
+        table, stratum = self.as_table(probabilities), self.stratum[self.cells.of_sample]
+        possible = table > 0
+        # An empty cell's probability is never used. It takes a value that keeps the ratios in their range.
+        table = np.where(possible, table, table.max(axis=1, keepdims=True))
+        by_row = table[stratum].T.copy() if len(table) > 1 else np.broadcast_to(table.T, (table.size, len(stratum)))
+        sampling = Sampling(by_row, None if possible.all() else possible[stratum].T, estimated)
+        shown = {} if counts is None else {"count": counts.astype(np.int64)}
+        shown |= {"fitted": self.fitted, "probability": probabilities}
+        cells = pd.DataFrame(shown, [self.cells.name(cell) for cell in range(len(self.cells))])[probabilities > 0]
+        z = Response(z_name, self.level[self.cells.of_sample].astype(float))
+        return StudyDesign(
+            source, z, self.level_names, sampling, self.by_subject, True, cells, auxiliary_notes=self.notes
+        )
+
+
+def lay_out_cells(cells: Cells, fit: FittedRows, of_response: Collection[str], by_subject: bool) -> CellLayout:
+    """`of_response` names those of the strata that are functions of the response.
+
+    The auxiliary model allows only covariates as strata, so those become part of Z.
+    """
+    in_z = [fit.z_name, *of_response]
+    sampled = np.bincount(cells.of_sample, minlength=len(cells)) > 0
+    level = _numbered_if_sampled(cells.groups(in_z), sampled)
+    stratum = _numbered_if_sampled(cells.groups([name for name in cells.labels if name not in in_z]), sampled)
+    examples = cells.labels[in_z].iloc[[int(np.argmax(level == k)) for k in range(level.max() + 1)]]
+    names = tuple(".".join(row) for row in examples.itertuples(index=False))
+    if len(names) < 2:
+        raise SORError(f"Z ({fit.z_name}) is {names[0]} in every row. The sample must have at least two of its levels.")
+    if len(names) > limits.Z_LEVELS:
+        raise SORError(
+            f"Z ({fit.z_name}) has {len(names):,} levels, and the limit is {limits.Z_LEVELS}. Cut it into the groups "
+            "that the sampling used, and give any covariates that it used as strata."
+        )
+    notes = []
+    if of_response:
+        notes.append(
+            ModelWarning(
+                f"The sampling depends on the response, so the auxiliary model takes Z to be interaction("
+                f"{', '.join(in_z)}). Write that on the left of w1_formula to say so yourself."
+            )
+        )
+    unit_share = fit.clusters.spread(1 / fit.clusters.sizes) if by_subject else np.ones(len(fit.rows))
+    return CellLayout(cells, stratum, level, names, unit_share, by_subject, tuple(notes))
+
+
+def _numbered_if_sampled(groups: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """The groups numbered afresh from 0, with -1 for any that has no sampled cell."""
+    has_sample = np.bincount(groups, sampled) > 0
+    return np.where(has_sample, np.cumsum(has_sample) - 1, -1)[groups]

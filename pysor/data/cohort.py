@@ -1,0 +1,156 @@
+"""The design from `cohort=` and `strata=`: a frame of everyone who could have been sampled."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pysor import limits
+from pysor.data import vectors
+from pysor.data.call import Call
+from pysor.data.cells import Cells, cross, lay_out_cells
+from pysor.data.cohort_variables import Everyone, cohort_variables, right_side
+from pysor.data.formulas import response_names
+from pysor.data.frame import Frame, model_frame
+from pysor.data.rows import row_name
+from pysor.data.study_design import CohortVariables, FittedRows, StudyDesign
+from pysor.data.table import Table
+from pysor.errors import DataWarning, SORError, listing, suggest
+from pysor.formula.context import Context
+from pysor.formula.evaluate import evaluate
+from pysor.formula.syntax import names_in
+from pysor.formula.terms import Formula
+from pysor.formula.values import Value, as_factor, is_missing, level_label, take
+
+
+def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDesign:
+    """`ids` numbers the subject of each of the data's rows."""
+    is_data = call.cohort is call.data
+    table = fit.table if is_data else Table(call.cohort, "cohort")
+    strata = right_side("strata", call.strata or "~ 1", table)
+    frame = _z_and_strata(table, strata, fit)
+    if is_data:
+        subject = _fitted_first(ids, ids[fit.rows[fit.clusters.edges[:-1]]], frame.index)
+    else:
+        subject = _match_subjects(call.id, table, fit, frame.index)
+    everyone = Everyone(table, frame.index, subject, is_data)
+
+    variables = {
+        label: (_in_sample(label, strata, frame, everyone, fit), frame.values[label]) for label in strata.variables
+    }
+    variables[fit.z_name] = fit.values[fit.z_name], frame.values[fit.z_name]
+    cells = cross(variables, len(fit.rows), len(subject))
+    if len(cells) * everyone.subject_count > limits.DESIGN_CELLS:
+        raise SORError(f"cohort has too many cells ({len(cells):,}) for its size. Give their counts as sampling=.")
+    members = _tabulate(cells.of_other, subject, len(cells), everyone.subject_count)
+    by_subject = everyone.is_constant(cells.of_other)
+    _check_sample_is_in_cohort(cells, members, fit, by_subject)
+    if by_subject:
+        members = np.minimum(members, 1)
+
+    response = response_names(fit.formulas["y_formula"])
+    of_response = [
+        label for label, node in strata.variables.items() if names_in(node) & response and label != fit.z_name
+    ]
+    layout = lay_out_cells(cells, fit, of_response, by_subject)
+    counts = members.sum(axis=1)
+    notes = layout.check_counts(counts, "cohort")
+    estimated = layout.counts(members, np.ones(everyone.subject_count))
+    design = layout.design("cohort", fit.z_name, layout.fitted / counts, counts, estimated)
+    rows_of_fitted = int(np.sum(subject < len(fit.clusters))) if len(subject) == len(fit.index) else None
+    for_calibration: CohortVariables | str
+    try:
+        for_calibration = cohort_variables(call, fit, everyone, layout)
+    except SORError as error:
+        if call.calibrate is not None:
+            raise
+        for_calibration = str(error)  # the other estimators can do without
+    notes += map(DataWarning, table.doubts)
+    return replace(design, cohort=for_calibration, notes=tuple(notes), rows_of_fitted=rows_of_fitted)
+
+
+def _z_and_strata(table: Table, strata: Formula, fit: FittedRows) -> Frame:
+    """Their values for everyone. Any mean or quantile in them is the cohort's."""
+    z = replace(fit.formulas["w1_formula"], variables={}, terms=(), offsets=())
+    try:
+        frame = model_frame([z, strata], table, fit.scope)
+    except SORError as error:
+        raise SORError(f"In cohort: {error}") from None
+    for label, value in frame.values.items():
+        if (missing := is_missing(value)).any():
+            raise SORError(
+                f"In cohort, {label} is missing in {missing.sum():,} row(s), first in "
+                f"{row_name(frame.index, missing.argmax())}. Z and the strata must be known for everyone. If those "
+                "were sampled too, give them a level of their own. If they could not be, leave them out."
+            )
+    return frame
+
+
+def _match_subjects(id_name: object, table: Table, fit: FittedRows, index: pd.Index) -> np.ndarray:
+    if not isinstance(id_name, str):
+        raise SORError(
+            "With cohort=, id must name a column that both data and cohort have, so that they can be matched."
+        )
+    if id_name not in table.names:
+        raise SORError(f"cohort has no column {id_name!r}, which is the id.{suggest(id_name, table.names)}")
+    codes, labels = vectors.subject_codes(table.vector(id_name, "id", {}))
+    everyone, sampled = pd.Index(np.asarray(labels)), pd.Index(np.asarray(fit.subjects))
+    if (everyone.dtype.kind in "iuf") != (sampled.dtype.kind in "iuf"):
+        # One file may have its ids as numbers, and the other as text.
+        everyone, sampled = everyone.map(level_label), sampled.map(level_label)
+    places = everyone.get_indexer(sampled)
+    if (absent := places < 0).any():
+        raise SORError(
+            f"{absent.sum():,} sampled subject(s) are not in cohort: {id_name} {listing(sampled[absent], 5)}. "
+            "The cohort is everyone who could have been sampled, including those who were."
+        )
+    return _fitted_first(codes, places, index)
+
+
+def _fitted_first(codes: np.ndarray, fitted: np.ndarray, index: pd.Index) -> np.ndarray:
+    """The subjects numbered afresh, with those whose codes are `fitted` first and in that order."""
+    if (codes < 0).any():
+        raise SORError(f"In cohort, the id is missing in {row_name(index, (codes < 0).argmax())}.")
+    is_other = np.bincount(codes) > 0
+    is_other[fitted] = False
+    numbers = len(fitted) + np.cumsum(is_other) - 1
+    numbers[fitted] = np.arange(len(fitted))
+    return numbers[codes]
+
+
+def _in_sample(label: str, strata: Formula, frame: Frame, everyone: Everyone, fit: FittedRows) -> Value:
+    """One of the strata on the rows of the fit. The data needs its columns only if it changes within subjects."""
+    value, node = frame.values[label], strata.variables[label]
+    if everyone.is_data:
+        return take(value, fit.rows)
+    if names_in(node) & set(everyone.table.names) <= set(fit.table.names):
+        own = take(evaluate(node, strata.source, Context(fit.table, fit.scope, frame.memory.handed_on())), fit.rows)
+        if not is_missing(own).any():
+            return own
+    if not everyone.is_constant(as_factor(value).codes):
+        raise SORError(f"The stratum {label} changes within subjects, so data must have it too, with none missing.")
+    return take(value, fit.clusters.spread(everyone.one_row_each[: len(fit.clusters)]))
+
+
+def _tabulate(cell: np.ndarray, subject: np.ndarray, cell_count: int, subject_count: int) -> np.ndarray:
+    """The number of rows that each subject has in each cell, (cells, subjects)."""
+    counts = np.bincount(cell * subject_count + subject, minlength=cell_count * subject_count)
+    return counts.reshape(cell_count, subject_count).astype(float)
+
+
+def _check_sample_is_in_cohort(cells: Cells, members: np.ndarray, fit: FittedRows, by_subject: bool) -> None:
+    count = len(fit.clusters)
+    sampled = _tabulate(cells.of_sample, fit.clusters.spread(np.arange(count)), len(cells), count)
+    # Where subjects were sampled, the cohort may have a single row for each.
+    beyond = (np.minimum(sampled, 1) if by_subject else sampled) > members[:, :count]
+    if not beyond.any():
+        return
+    subject, cell = np.argwhere(beyond.T)[0]
+    who = fit.subject_of(fit.clusters.edges[subject])
+    if by_subject:
+        there = cells.name(members[:, subject].argmax())
+        raise SORError(f"In data, {who} has {cells.name(cell)}, but in cohort it has {there}. They must agree.")
+    raise SORError(
+        f"In data, {who} has {sampled[cell, subject]:.0f} visit(s) with {cells.name(cell)}, but in cohort it has "
+        f"{members[cell, subject]:.0f}. The cohort must have every visit, with the same Z and strata."
+    )

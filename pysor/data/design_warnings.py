@@ -1,0 +1,129 @@
+"""Designs under which an estimator does not hold, as far as the sample can show them."""
+
+import numpy as np
+
+from pysor.errors import DataWarning, ModelWarning, SORWarning
+from pysor.method.estimators import Estimator
+from pysor.numerics.problem import Model, Sample
+from pysor.numerics.rows import part
+
+_ROWS_EXAMINED = 3000
+_FEW_VALUES = 20  # a column with no more values than this is taken as groups
+_ROUNDING = 1e-8
+# Half the mean squared difference between neighbours, over the variance. It is near 0 for a function of the columns,
+# and near 1 for something unrelated to them.
+_ROUGH = 0.5
+_FAR_APART = 1e6
+_COMMON_VALUE = 10  # so many subjects share a value, if it is a stratum's
+_EXPECTED_ABOVE_ONE = 3.0  # so many counts above 1 would hardly all be absent by chance
+
+
+def design_warnings(
+    estimator: Estimator, sample: Sample, model: Model, x: np.ndarray, knows_pi0: bool
+) -> list[SORWarning]:
+    """`x` is the design of y_formula, as the user wrote it."""
+    if not estimator.uses_probabilities:
+        return []
+    notes = [_strata_outside_model(estimator, sample, x, knows_pi0)]
+    if estimator.uses_distribution:
+        notes.append(_yes_no_as_counts(sample, model))
+    return [note for note in notes if note is not None]
+
+
+def _strata_outside_model(estimator: Estimator, sample: Sample, x: np.ndarray, knows_pi0: bool) -> SORWarning | None:
+    """Weights need no model of the strata if they are known in full. Otherwise the strata must be covariates."""
+    if knows_pi0 and not estimator.uses_auxiliary_model:
+        return None
+    probabilities = sample.sampling.probabilities
+    if (probabilities == probabilities[:, :1]).all():
+        return None
+    logs = np.log(probabilities)
+    if np.abs(logs - sample.x.project(logs.T).T @ sample.x.columns).max() < _ROUNDING:
+        return None
+    rows = np.unique(np.linspace(0, len(sample.y) - 1, _ROWS_EXAMINED).astype(int))
+    covariates = [x[:, rows], np.broadcast_to(part(sample.x_offset, rows), (1, len(rows)))]
+    formula = "y_formula"
+    if knows_pi0 and not estimator.uses_distribution:
+        covariates, formula = [*covariates, sample.w1[:, rows]], "w1_formula"
+    if _is_function_of(logs[:, rows], np.vstack(covariates)):
+        return None
+    what = "The chance of being sampled at a given Z" if knows_pi0 else "The sampling ratio"
+    if _is_function_of(logs[:, rows], np.vstack([*covariates, sample.y[rows]])):
+        return ModelWarning(
+            f"{what} varies with the response, and then the {estimator.name} fit does not hold. Make the response part "
+            'of Z, as in w1_formula="interaction(z, y) ~ ...", and give each level its probability with sampling=.'
+        )
+    other_way = "use method='ipw'" if knows_pi0 else "give each cell's probability with sampling=, and use method='ipw'"
+    return ModelWarning(
+        f"{what} varies with something that is not in {formula}, so the {estimator.name} fit can be biased. Put the "
+        f"sampling strata in {formula}, or {other_way}."
+    )
+
+
+def _is_function_of(values: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether rows that are alike in the columns are alike in the values. Both are (any, rows)."""
+    distinct = np.unique(np.vstack([columns, values.round(8)]), axis=1)
+    columns, values = distinct[: len(columns)], distinct[len(columns) :]
+    if np.unique(columns, axis=1).shape[1] < columns.shape[1]:
+        return False
+    is_grouping = np.array([len(np.unique(column)) <= _FEW_VALUES for column in columns])
+    if is_grouping.all():
+        return True
+    from scipy.spatial import KDTree
+
+    scaled = columns / np.maximum(columns.std(axis=1, keepdims=True), _ROUNDING * np.abs(columns).max() + 1e-300)
+    groups, measured = _FAR_APART * scaled[is_grouping], scaled[~is_grouping]
+    # Strata are usually bands of one measurement, perhaps within groups. Other columns would only blur them.
+    choices = [
+        np.vstack([within, chosen]) for within in (groups[:0], groups) for chosen in (*measured[:, None], measured)
+    ]
+    for chosen in choices:
+        points, first = np.unique(chosen.T, axis=0, return_index=True)
+        nearest = KDTree(points).query(points, k=[2])[1][:, 0]
+        differences = values[:, first] - values[:, first[nearest]]
+        if (differences**2).mean(axis=1).sum() / 2 < _ROUGH * values.var(axis=1).sum():
+            return True
+    return False
+
+
+def _yes_no_as_counts(sample: Sample, model: Model) -> SORWarning | None:
+    family = model.family
+    # On the support 0 and 1, a Poisson distribution is the logistic model.
+    if (
+        not family.discrete
+        or family.has_trials
+        or sample.y.max() > 1
+        or (model.support is not None and model.support[-1] <= 1)
+    ):
+        return None
+    mean = sample.y.mean()
+    if len(sample.y) * (1 - np.exp(-mean) * (1 + mean)) < _EXPECTED_ABOVE_ONE:
+        return None
+    return ModelWarning(
+        f"The response is only 0 and 1, which a {family.label} distribution does not describe, and that biases SOR. "
+        "For risk ratios use family='binomial' with link='log', or keep this family and use method='smoothed'."
+    )
+
+
+def depends_on_z(values: np.ndarray, sample: Sample) -> bool:
+    """Whether something that should belong to the stratum, and so be shared by both values of Z, tells Z instead."""
+    flagged, others = values[sample.z == 1], values[sample.z == 0]
+    if flagged.min() > others.max() or flagged.max() < others.min():
+        return True
+    first_rows = sample.clusters.edges[:-1]
+    distinct, counts = np.unique(values[first_rows], return_counts=True)
+    common = distinct[counts >= _COMMON_VALUE]
+    at_one_level = np.isin(common, flagged) != np.isin(common, others)
+    return bool(counts[counts >= _COMMON_VALUE][at_one_level].sum() > len(first_rows) / 2)
+
+
+def ratio_as_weight(sample: Sample) -> list[SORWarning]:
+    ratio = sample.sampling.probabilities[1]
+    if (ratio == ratio[0]).all() or not depends_on_z(ratio, sample):
+        return []
+    return [
+        DataWarning(
+            "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
+            "be the stratum's ratio of sampling probabilities, the same for both values of Z."
+        )
+    ]

@@ -1,0 +1,181 @@
+"""The design from `sampling=`: a table of probabilities, of the cohort's counts, or of prevalences."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor.data import vectors
+from pysor.data.cells import Cells, cross, lay_out_cells
+from pysor.data.formulas import response_names
+from pysor.data.rows import LINE, row_name
+from pysor.data.study_design import FittedRows, StudyDesign
+from pysor.data.table import Table
+from pysor.errors import ModelWarning, SORError, listing, suggest
+from pysor.formula.context import Context
+from pysor.formula.evaluate import evaluate
+from pysor.formula.syntax import names_in
+from pysor.formula.values import Value, is_missing, take
+from pysor.method.sampling import Prevalence, Sampling
+
+_KINDS = ("probability", "count", "prevalence")
+
+
+def design_from_table(given: Any, fit: FittedRows) -> StudyDesign:
+    table = _as_table(given)
+    kinds = [name for name in _KINDS if name in table.names]
+    if len(kinds) != 1:
+        hints = "".join(suggest(name, _KINDS) for name in table.names if not kinds)
+        raise SORError(
+            f"sampling must have just one of the columns {listing(_KINDS)}. It has {listing(table.names)}.{hints}"
+        )
+    if "se" in table.names and kinds != ["prevalence"]:
+        raise SORError(f"In sampling, se is the standard error of a prevalence. It has no meaning for a {kinds[0]}.")
+    keys = [name for name in table.names if name not in (*kinds, "se", LINE)]
+    if kinds == ["prevalence"]:
+        return _from_prevalences(table, keys, fit)
+    return _from_cells(table, keys, kinds[0], fit)
+
+
+def _as_table(given: Any) -> Table:
+    if isinstance(given, Mapping):
+        try:
+            # A single value holds for every row.
+            given = pd.DataFrame(given, [0] if all(map(np.isscalar, given.values())) else None)
+        except (ValueError, TypeError) as error:
+            raise SORError(f"sampling must have columns of one length ({error}).") from None
+    table = Table(given, "sampling")
+    if table.index is None or not len(table.index):
+        raise SORError("sampling has no rows.")
+    return table
+
+
+def _numbers(table: Table, name: str) -> np.ndarray:
+    return vectors.numeric(table.raw(name), f"The column {name!r} of sampling")
+
+
+def _require(good: np.ndarray, values: np.ndarray, name: str, rule: str, cells: Cells) -> None:
+    if not good.all():
+        row = good.argmin()
+        raise SORError(f"In sampling, {name} is {values[row]:g} for {cells.name(cells.of_other[row])}. {rule}")
+
+
+def _match(table: Table, fit: FittedRows, strata: list[str], z: Value | None) -> Cells:
+    """The cells, of which the table must have each of the sample's, and none twice."""
+    assert table.index is not None
+    variables = {}
+    for name in strata:
+        if name not in fit.table.names:
+            raise SORError(
+                f"sampling has the column {name!r}, which is not a column of data.{suggest(name, fit.table.names)} "
+                "Its columns must be Z's, those that make strata, and probability, count or prevalence."
+            )
+        variables[name] = take(fit.table.value(name), fit.rows), table.value(name)
+    if z is not None:
+        variables[fit.z_name] = fit.values[fit.z_name], z
+    for name, (in_sample, in_table) in variables.items():
+        if (missing := is_missing(in_sample)).any():
+            row = row_name(fit.index, fit.rows[missing.argmax()])
+            raise SORError(f"{name} is missing in {row} of data, so its chance of being sampled is not known.")
+        if (missing := is_missing(in_table)).any():
+            raise SORError(f"In sampling, {name} is missing in {row_name(table.index, missing.argmax())}.")
+    cells = cross(variables, len(fit.rows), len(table.index))
+    listed = np.bincount(cells.of_other, minlength=len(cells))
+    if (listed > 1).any():
+        raise SORError(f"sampling has {listed.max()} rows for {cells.name(listed.argmax())}. Give one row a cell.")
+    if not listed.all():
+        cell = listed.argmin()
+        example = row_name(fit.index, fit.rows[np.argmax(cells.of_sample == cell)])
+        raise SORError(
+            f"sampling has no row for the cell {cells.name(cell)}, which the data has in {example}. "
+            f"It has rows for: {listing((f'({cells.name(k)})' for k in cells.of_other), 6)}."
+        )
+    return cells
+
+
+def _z_in_table(table: Table, keys: list[str], fit: FittedRows) -> tuple[Value, list[str]]:
+    """Z for each row of the table, and the table's other keys, which make the strata."""
+    formula = fit.formulas["w1_formula"]
+    assert formula.response is not None
+    if fit.z_name in keys:
+        return table.value(fit.z_name), [name for name in keys if name != fit.z_name]
+    columns = names_in(formula.response) & (set(fit.table.names) | set(keys))
+    if not columns or not columns <= set(keys):
+        raise SORError(
+            f"sampling needs a column named {fit.z_name!r}, with the levels of Z. It has {listing(table.names)}."
+        )
+    z = evaluate(formula.response, formula.source, Context(table, fit.scope, fit.memory.handed_on()))
+    return z, [name for name in keys if name not in columns]
+
+
+def _from_cells(table: Table, keys: list[str], kind: str, fit: FittedRows) -> StudyDesign:
+    z, strata = _z_in_table(table, keys, fit)
+    cells = _match(table, fit, strata, z)
+    of_response = [name for name in strata if name in response_names(fit.formulas["y_formula"])]
+    layout = lay_out_cells(cells, fit, of_response, fit.clusters.is_constant(cells.of_sample))
+    values = _numbers(table, kind)
+    by_cell = values[np.argsort(cells.of_other)]
+    if kind == "probability":
+        rule = "It must be above 0 and at most 1. Nobody can stand for a cell that had no chance of being sampled."
+        _require((values > 0) & (values <= 1), values, kind, rule, cells)
+        design = layout.design("probability", fit.z_name, by_cell, None, None)
+        if (unseen := (layout.level < 0) | (layout.stratum < 0)).any():
+            note = ModelWarning(
+                f"Nobody in the fit is from the cell {cells.name(unseen.argmax())} of sampling, so the fit describes a "
+                "population that has no such people."
+            )
+            return replace(design, notes=(note,))
+        return design
+
+    _require((values >= 0) & (values % 1 == 0), values, kind, "It must be a whole number from 0 up.", cells)
+    notes, fitted = layout.check_counts(by_cell, "sampling"), layout.fitted
+    estimated = None
+    # Counts of visits say nothing of how the unsampled ones cluster, so they are taken as known probabilities.
+    if layout.by_subject:
+        of_subjects = np.arange(len(cells))[:, None] == cells.of_sample[fit.clusters.edges[:-1]]
+        members = np.hstack([of_subjects, np.eye(len(cells))])
+        estimated = layout.counts(members, np.append(np.ones(len(fit.clusters)), by_cell - fitted))
+    design = layout.design("count", fit.z_name, fitted / np.maximum(by_cell, 1), by_cell, estimated)
+    return replace(design, notes=tuple(notes))
+
+
+def _from_prevalences(table: Table, keys: list[str], fit: FittedRows) -> StudyDesign:
+    z, formulas = fit.yes_no_marker(), fit.formulas
+    assert formulas["w1_formula"].response is not None
+    if barred := set(keys) & {*names_in(formulas["w1_formula"].response), *response_names(formulas["y_formula"])}:
+        raise SORError(
+            f"A table of prevalences has a row for each stratum of covariates, and no column for Z or the response. "
+            f"Take {listing(sorted(barred))} out of sampling, or give probabilities or counts."
+        )
+    cells = _match(table, fit, keys, None)
+    prevalence = _numbers(table, "prevalence")
+    errors = _numbers(table, "se") if "se" in table.names else np.zeros(len(prevalence))
+    rule = "It is the population's share with Z = 1, and must lie strictly between 0 and 1."
+    _require((prevalence > 0) & (prevalence < 1), prevalence, "prevalence", rule, cells)
+    rule = "It must be from 0 up, on the same scale as the prevalence, and below sqrt(prevalence * (1 - prevalence))."
+    _require((errors >= 0) & (errors**2 < prevalence * (1 - prevalence)), errors, "se", rule, cells)
+
+    used, stratum = np.unique(cells.of_sample, return_inverse=True)
+    table_rows, codes = np.argsort(cells.of_other)[used], z.values.astype(np.intp)
+    by_subject = fit.clusters.is_constant(2 * stratum + codes)
+    unit_share = fit.clusters.spread(1 / fit.clusters.sizes) if by_subject else np.ones(len(codes))
+    estimated = Prevalence(stratum, codes, unit_share, prevalence[table_rows], errors[table_rows])
+    fitted = estimated.units_fitted((len(used), 2)).astype(np.int64)
+    if not fitted.all():
+        empty, level = np.argwhere(fitted == 0)[0]
+        raise SORError(
+            f"Nobody in the fit has Z = {level} in the stratum {cells.name(used[empty])}, though its prevalence says "
+            "that the population has. Merge it with another stratum."
+        )
+    shown = {
+        "prevalence": estimated.prevalence,
+        "se": estimated.std_error,
+        "fitted_0": fitted[:, 0],
+        "fitted_1": fitted[:, 1],
+        "ratio": estimated.table[:, 1] / estimated.table[:, 0],
+    }
+    sampling = Sampling(estimated.table[stratum].T.copy(), estimated=estimated)
+    listed = pd.DataFrame(shown, [cells.name(cell) for cell in used])
+    return StudyDesign("prevalence", z, ("0", "1"), sampling, by_subject, knows_pi0=False, cells=listed)

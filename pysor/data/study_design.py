@@ -1,0 +1,119 @@
+"""How the sample was drawn, as pysor understood it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pysor.data import vectors
+from pysor.data.formulas import left_label
+from pysor.data.response import Response, marker
+from pysor.data.table import Table
+from pysor.errors import SORWarning
+from pysor.formula.context import Memory
+from pysor.formula.terms import Formula
+from pysor.formula.values import Value
+from pysor.method.clusters import Clusters
+from pysor.method.sampling import Sampling
+
+DesignSource = Literal["ratio", "probability", "count", "prevalence", "cohort"]
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """The rows that are in the fit, to which a design has to be matched.
+
+    Attributes:
+        table, index: All of the data, and the names of its rows.
+        rows: Which of the data's rows are in the fit, in the order of the fit.
+        clusters, subjects: Their subjects, and the id of each.
+        formulas, values: The call's formulas, and the value of each of their variables on these rows.
+        memory, scope: What the formulas learned from the data, and the caller's variables.
+    """
+
+    table: Table
+    index: pd.Index
+    rows: np.ndarray
+    clusters: Clusters
+    subjects: Any
+    formulas: dict[str, Formula]
+    values: dict[str, Value]
+    memory: Memory
+    scope: Mapping[str, Any]
+
+    @property
+    def z_name(self) -> str:
+        return left_label(self.formulas["w1_formula"])
+
+    def yes_no_marker(self) -> Response:
+        return marker(self.z_name, self.values[self.z_name], self.index, self.rows)
+
+    def subject_of(self, row: int | np.integer) -> str:
+        """The subject of one of these rows, as a message names it."""
+        return f"subject {self.subjects[np.searchsorted(self.clusters.edges, row, side='right') - 1]}"
+
+
+@dataclass(frozen=True)
+class CohortVariables:
+    """What calibration needs from the cohort. It holds no column that the call does not use.
+
+    Attributes:
+        subject: The subject of each of the cohort's rows. The fitted subjects have the first numbers, in their order.
+        cell: The cell of each of the cohort's rows, among the occupied cells.
+        cell_names: The names of those cells.
+        matches: For each row of the fit, the row of the cohort that tells what is known of it.
+        known: By label, the model's variables that the cohort has.
+        lacking: By label, the model's other variables, on the rows of the fit.
+        predictors: The columns of `calibrate`, (columns, the cohort's rows).
+    """
+
+    subject: np.ndarray
+    cell: np.ndarray
+    cell_names: tuple[str, ...]
+    matches: np.ndarray
+    known: dict[str, Value]
+    lacking: dict[str, Value]
+    predictors: np.ndarray
+
+
+@dataclass(frozen=True)
+class StudyDesign:
+    """The design, from whichever argument gave it.
+
+    Attributes:
+        source: What the design was given as.
+        z: Each row's level of Z, counted from 0.
+        levels: The names of those levels.
+        sampling: The probabilities.
+        by_subject: Whether subjects were sampled. Otherwise visits were.
+        knows_pi0: Whether the probabilities are known in full, or only their ratios within each stratum.
+        cells: A row for each cell, to show to the user. A bare ratio has none.
+        cohort: What calibration needs; or else a sentence that says why it cannot be done.
+        notes: Warnings for every estimator.
+        auxiliary_notes: Warnings for those that fit the auxiliary model.
+        rows_of_fitted: Where the data has the whole cohort, how many rows the fitted subjects have in it.
+    """
+
+    source: DesignSource
+    z: Response
+    levels: tuple[str, ...]
+    sampling: Sampling
+    by_subject: bool
+    knows_pi0: bool
+    cells: pd.DataFrame | None = None
+    cohort: CohortVariables | str = "Calibration needs cohort=, a frame of everyone who could have been sampled."
+    notes: tuple[SORWarning, ...] = ()
+    auxiliary_notes: tuple[SORWarning, ...] = ()
+    rows_of_fitted: int | None = None
+
+
+def design_from_ratio(ratio: np.ndarray, fit: FittedRows) -> StudyDesign:
+    """`ratio` is pi1_pi0_ratio: one number, or one for each of the data's rows."""
+    z = fit.yes_no_marker()
+    ratio = ratio if len(ratio) == 1 else ratio[fit.rows]
+    rule = "It must be positive and finite: the chance of being sampled with Z = 1, over that with Z = 0."
+    vectors.require((ratio > 0) & (ratio < np.inf), ratio, fit.index, fit.rows, "pi1_pi0_ratio", rule)
+    sampling = Sampling(np.broadcast_to([np.ones(len(ratio)), ratio], (2, len(fit.rows))))
+    return StudyDesign("ratio", z, ("0", "1"), sampling, fit.clusters.is_constant(z.values), knows_pi0=False)
