@@ -198,6 +198,8 @@ def beyond_r(prepared: Prepared) -> list[str]:
             given = getattr(call, name)
             is_default = given is parameter.default or (isinstance(given, str) and given.lower() == parameter.default)
             asked[f"{name}={given!r}" if isinstance(given, str) else name] = not is_default
+    # A prepared call no longer holds its frames.
+    asked["cohort=" if prepared.study.source == "cohort" else "sampling="] = prepared.study.source != "ratio"
     return [name for name, present in asked.items() if present]
 
 
