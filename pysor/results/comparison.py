@@ -1,12 +1,12 @@
 """Several fits next to each other, as in the paper's Table 5."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pysor.errors import SORError
-from pysor.results import plots
+from pysor.results.coefficient_plots import forest_figure
 from pysor.results.inference import ratio_name
 from pysor.results.printing import Block, Printable, figures
 from pysor.results.result import SORResult
@@ -49,8 +49,13 @@ class Comparison(Printable):
         """
         return self._table.copy()
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None, *, terms: Any = None, labels: Any = None) -> "Figure":
         """Draw a forest plot. Fits that did not converge are not drawn.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+            terms: The coefficients to draw, in order. By default, all.
+            labels: A mapping from the name of a coefficient or fit, or any other text in the plot, to the text to show.
 
         Returns:
             A matplotlib figure.
@@ -60,7 +65,8 @@ class Comparison(Printable):
             >>> [text.get_text() for text in figure.legends[0].get_texts()]
             ['naive', 'SOR']
         """
-        return plots.forest_figure(self._table[~self._table["fit"].isin(self._failed)], self._label, self._exponentiate)
+        converged = self._table[~self._table["fit"].isin(self._failed)]
+        return forest_figure(converged, self._label, self._exponentiate, ax, terms, labels)
 
     def _blocks(self) -> Sequence[Block]:
         columns = {}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
-from pysor.errors import ModelWarning, SORError, choose, warn
+from pysor.errors import ModelWarning, SORError, choose, memory_guard, warn
 from pysor.fitting.fitted import Fitted
 from pysor.formula.design import build_design
 from pysor.formula.syntax import names_in
@@ -35,6 +35,7 @@ def fitted_values(fitted: Fitted) -> pd.DataFrame:
     return by_row(columns, prepared.rows, prepared.index)
 
 
+@memory_guard()
 def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFrame:
     fitted.require_convergence("a prediction")
     prepared, critical = fitted.prepared, critical_value(level)

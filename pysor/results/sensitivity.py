@@ -12,7 +12,7 @@ from pysor.data.arguments import finite_numbers
 from pysor.errors import ConvergenceWarning, SORError, SORWarning, warn
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import level_of_z, with_ratio_times
-from pysor.results import plots
+from pysor.results.coefficient_plots import sensitivity_figure
 from pysor.results.inference import coefficient_table, critical_value, ratio_name
 from pysor.results.printing import Block, Printable, figures
 
@@ -96,8 +96,13 @@ class Sensitivity(Printable):
         """
         return self._table.copy()
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None, *, terms: Any = None, labels: Any = None) -> "Figure":
         """Draw each coefficient and its interval against the multiple, with dashed lines at the tipping points.
+
+        Args:
+            ax: The matplotlib axes to draw on, one for each coefficient. By default a new figure is made.
+            terms: The coefficients to draw, in order. By default, all.
+            labels: A mapping from a coefficient's name, or from any other text in the plot, to the text to show.
 
         Returns:
             A matplotlib figure with a panel for each coefficient.
@@ -106,7 +111,9 @@ class Sensitivity(Printable):
             >>> len(fit.sensitivity([0.5, 2]).plot().axes)
             4
         """
-        return plots.sensitivity_figure(self._table, self.tipping_points, self._label, self._varied, self._exponentiate)
+        return sensitivity_figure(
+            self._table, self.tipping_points, self._label, self._varied, self._exponentiate, ax, terms, labels
+        )
 
     def _blocks(self) -> Sequence[Block]:
         columns = {f"x{m:.3g}": figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
