@@ -1,7 +1,8 @@
-"""Run the example or the tests in a virtual environment of their own, which this makes as .venv.
+"""Run a task in a virtual environment of its own, which this makes as .venv.
 
-python3 run.py example
-python3 run.py test [pytest's arguments]
+python3 run.py example                      fit the example file
+python3 run.py test [pytest's arguments]    run the tests
+python3 run.py docs                         build the manual as a site, and say where it is
 """
 
 import hashlib
@@ -20,7 +21,13 @@ COMMANDS = {
         *("--family", "poisson", "--pi1-pi0-ratio", "ratio", "--corstr", "exchangeable"),
     ],
     "test": ["pytest", "-n", "2"],
+    # Every page is read afresh, since a build that skips a page also skips its warnings.
+    "docs": [
+        *("sphinx", ".", "build/site", "--conf-dir", "docs", "--doctree-dir", "build/doctrees"),
+        *("--fail-on-warning", "--fresh-env", "--quiet"),
+    ],
 }
+EXTRAS = {"example": "", "test": "[test]", "docs": "[docs]"}
 
 
 def install(extras: str) -> None:
@@ -42,10 +49,13 @@ def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in COMMANDS:
         sys.exit(__doc__)
     try:
-        install("[test]" if arguments[0] == "test" else "")
+        install(EXTRAS[arguments[0]])
     except subprocess.CalledProcessError:
         sys.exit("The installation failed; the reason is above.")
-    return subprocess.run([PYTHON, "-m", *COMMANDS[arguments[0]], *arguments[1:]], check=False, cwd=ROOT).returncode
+    status = subprocess.run([PYTHON, "-m", *COMMANDS[arguments[0]], *arguments[1:]], check=False, cwd=ROOT).returncode
+    if arguments[0] == "docs" and status == 0:
+        print(f"The manual is at {(ROOT / 'build/site/index.html').as_uri()}")
+    return status
 
 
 if __name__ == "__main__":

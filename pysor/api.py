@@ -87,15 +87,18 @@ def sor(
         y0: Accepted because R's function has it. It cancels from every estimate.
         hfunc: The function h of the response in the auxiliary model, as a callable or an R expression in y. It may
             give several columns, as "ns(y, 4)" does. By default, and always for a 0/1 response, it is y itself.
+            Its knots and means are fixed from the observed responses.
         support: The responses to sum or integrate over, as numbers or text such as "0:25". By default the points are
-            chosen from the data, finely enough that more would not change the fit.
+            chosen from the data, finely enough that more would not change the fit. Counts are summed, and other
+            responses are integrated by the trapezoid rule. A support that changes the fit gets a warning.
         pi1_pi0_ratio: P(sampled | Z = 1) / P(sampled | Z = 0), for a yes/no Z: a number, a column's name or one value
             per row. It belongs to the stratum, and so is the same at both values of Z.
         data: A pandas or polars frame, or a mapping of columns. By default, the caller's variables are used.
         init_beta: Starting values. They are never needed.
         init_sig_2: The known variance or dispersion, when `est_var` is False.
         weights: Multipliers of each row's part in the equations. They are not sampling weights. A weight of 0 leaves
-            a row out and keeps its place in time.
+            a row out and keeps its place in time. They apply to both regressions and to the sandwich, and a common
+            factor changes nothing.
         est_var: Whether to estimate the dispersion. The Poisson and binomial families have none.
         CORSTR: The working correlation: "independence", "exchangeable", "ar1", "m-dependent", "unstructured",
             "fixed" or "userdefined".

@@ -1,13 +1,14 @@
 """Every example in the docs runs, and prints what the page shows."""
 
+import json
 import re
-from inspect import signature
+import tomllib
 
 import matplotlib.pyplot as plt
 import pytest
 
-import pysor
-import r_compat
+from pysor import cli
+from pysor.method.families import FAMILIES
 from r_compat.numbers.departures import DEPARTURES
 from validation.manual import PAGES, ROOT, examples, needs_r, outputs
 
@@ -41,7 +42,7 @@ def test_examples_with_r(r_sor, page, tmp_path):
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, *(ROOT / "docs" / "evidence").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]:
         for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name} links to {path}"
@@ -50,16 +51,27 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_manual_names_everything_public():
-    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
-    names = [
-        *pysor.__all__,
-        *pysor.simulate.__all__,
-        *r_compat.__all__,
-        *(n for n in dir(pysor.SORResult) if n[0] != "_"),
-    ]
-    for function in (pysor.sor, pysor.read_table, pysor.simulate.study, pysor.simulate.Population):
-        names += signature(function).parameters
-    code = " ".join(re.findall(r"`([^`]+)`", text.replace("```", "")))
-    assert [name for name in names if not re.search(rf"\b{name}\b", code)] == []
-    assert [d.name for d in DEPARTURES if f"| {d.number} | {d.name} |" not in text] == []
+def page_text(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def test_the_manual_lists_every_departure():
+    assert [d.name for d in DEPARTURES if f"| {d.number} | {d.name} |" not in page_text("from-r.md")] == []
+
+
+def test_the_reference_lists_every_family_with_its_links():
+    rows = re.findall(r"^\| `(\w+)`.*\| (.*) \|$", page_text("reference.md"), re.MULTILINE)
+    assert {name: tuple(links.split(", ")) for name, links in rows if name in FAMILIES} == {
+        name: family.links for name, family in FAMILIES.items()
+    }
+
+
+def test_the_reference_names_every_output_field_and_extra(capsys):
+    words = ["fit", str(ROOT / "examples/referrals.csv"), "--y-formula=symptoms ~ 1", "--w1-formula=referred ~ 1"]
+    words += ["--id=id", "--family=poisson"]
+    assert cli.main([*words, "--format=json"]) == 0
+    names = list(json.loads(capsys.readouterr().out))
+    assert cli.main([*words, "--format=csv"]) == 0
+    names += capsys.readouterr().out.splitlines()[0].split(",")
+    names += tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["optional-dependencies"]
+    assert [name for name in names if f"`{name}`" not in page_text("reference.md")] == []

@@ -70,7 +70,10 @@ class SORResult:
 
     @property
     def alpha(self) -> float | np.ndarray:
-        """The working correlation's parameter: 0 if it has none, and an array if it has several."""
+        """The working correlation's parameter: 0 if it has none, and an array if it has several.
+
+        An array is ordered by lag, by the numbers in `corr_mat`, or along the rows of the upper triangle.
+        """
         alpha = self._fitted.estimate.alpha
         return alpha.copy() if len(alpha) > 1 else float(alpha.sum())
 
@@ -102,7 +105,7 @@ class SORResult:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit converged. If it did not, the estimates are not to be used."""
+        """Whether the fit converged. If it did not, the estimates are not to be used, and the summary says so."""
         return self._fitted.estimate.converged
 
     @property
@@ -269,7 +272,7 @@ class SORResult:
 
         Returns:
             The columns `estimate`, `std_error`, `conf_low` and `conf_high`, with the data's index. A row with a missing
-            value is NaN.
+            value is NaN, and a level that the fit did not see is an error. With `cbind`, the mean is a probability.
 
         Examples:
             >>> fit.predict({"girl": [0, 1], "time": 2})["estimate"].round(3).tolist()
