@@ -34,15 +34,15 @@ class ModelWarning(SORWarning):
     """The fit was changed to suit the data, or rests on a doubtful assumption."""
 
 
-_OWN_FOLDERS = tuple(
-    os.path.join(os.path.dirname(os.path.dirname(__file__)), name, "") for name in ("pysor", "r_compat")
-)
+_ROOT = os.path.dirname(os.path.dirname(__file__))
+# contextlib's frames stand between the user and any function of ours that a context manager decorates.
+_OWN_CODE = (os.path.join(_ROOT, "pysor", ""), os.path.join(_ROOT, "r_compat", ""), contextmanager.__code__.co_filename)
 
 
 def user_frame() -> tuple[FrameType, int]:
     """The nearest frame outside this project, and how many calls up it is."""
     frame, depth = sys._getframe(), 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_FOLDERS):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

@@ -17,7 +17,7 @@ LENGTHS = [100, 3000]
 
 @pytest.mark.parametrize("structure", ["independence", "ar1"])
 def test_subjects_rows_may_be_interleaved(counts, structure):
-    counts = counts.assign(ratio=2 + counts.id % 7, w=1 + counts.id % 3, pi0=0.01 * (1 + counts.id % 5))
+    counts = counts.assign(ratio=2 + counts.x, w=1 + counts.id % 3, pi0=0.01 * (1 + counts.id % 5))
     # No waves are given, so the order of a subject's own rows is their order in time.
     by_visit = counts.sort_values(["time", "age"])
     expected, found = (fit(data, pi1_pi0_ratio="ratio", weights="w", CORSTR=structure) for data in (counts, by_visit))

@@ -47,6 +47,8 @@ def _strata_outside_model(estimator: Estimator, sample: Sample, x: np.ndarray, k
         covariates, formula = [*covariates, sample.w1[:, rows]], "w1_formula"
     if _is_function_of(logs[:, rows], np.vstack(covariates)):
         return None
+    if not knows_pi0 and len(logs) == 2 and depends_on_z(logs[1] - logs[0], sample):
+        return None  # `ratio_as_weight` names this cause
     what = "The chance of being sampled at a given Z" if knows_pi0 else "The sampling ratio"
     if _is_function_of(logs[:, rows], np.vstack([*covariates, sample.y[rows]])):
         return ModelWarning(

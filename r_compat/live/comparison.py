@@ -39,7 +39,7 @@ def compare(*args: Any, timeout: float = 300, **kwargs: Any) -> Report:
     Examples:
         >>> import r_compat
         >>> report = r_compat.compare(
-        ...     "symptoms ~ time", "referred ~ girl", id="id", family="poisson", support="0:15",
+        ...     "symptoms ~ girl + time", "referred ~ girl", id="id", family="poisson", support="0:15",
         ...     pi1_pi0_ratio="ratio", data=data[data.time < 2],
         ... )
         >>> report.verdict

@@ -33,7 +33,7 @@ def sor(*args: Any, **kwargs: Any) -> RResult:
     Examples:
         >>> import r_compat
         >>> result = r_compat.sor(
-        ...     "symptoms ~ time", "referred ~ girl", id="id", family="poisson", support="0:25",
+        ...     "symptoms ~ girl + time", "referred ~ girl", id="id", family="poisson", support="0:25",
         ...     pi1_pi0_ratio="ratio", data=data,
         ... )
         >>> result.as_r, result.departures

@@ -70,9 +70,9 @@ class RSummary(_RLayout):
     Examples:
         >>> import r_compat
         >>> model = dict(id="id", family="poisson", support="0:25", pi1_pi0_ratio="ratio", data=data)
-        >>> result = r_compat.sor("symptoms ~ time", "referred ~ girl", **model)
+        >>> result = r_compat.sor("symptoms ~ girl + time", "referred ~ girl", **model)
         >>> list(result.summary().p.index)
-        ['(Intercept)', 'time']
+        ['(Intercept)', 'girl', 'time']
     """
 
     def __init__(self, fit: "RResult") -> None:
@@ -100,9 +100,9 @@ class RResult(_RLayout):
     Examples:
         >>> import r_compat
         >>> model = dict(id="id", family="poisson", support="0:25", pi1_pi0_ratio="ratio", data=data)
-        >>> result = r_compat.sor("symptoms ~ time", "referred ~ girl", **model)
+        >>> result = r_compat.sor("symptoms ~ girl + time", "referred ~ girl", **model)
         >>> result.coefnames
-        ['(Intercept)', 'time']
+        ['(Intercept)', 'girl', 'time']
     """
 
     def __init__(self, fitted: Fitted, own: Fitted, departures: list[Departure], as_r: bool) -> None:
@@ -123,7 +123,7 @@ class RResult(_RLayout):
         Examples:
             >>> import r_compat
             >>> model = dict(id="id", family="poisson", support="0:25", pi1_pi0_ratio="ratio", data=data)
-            >>> result = r_compat.sor("symptoms ~ time", "referred ~ girl", **model)
+            >>> result = r_compat.sor("symptoms ~ girl + time", "referred ~ girl", **model)
             >>> print(result.summary())
             sor(...)
             Estimates Std. Err. wald p
@@ -140,9 +140,9 @@ class RResult(_RLayout):
         Examples:
             >>> import r_compat
             >>> model = dict(id="id", family="poisson", support="0:25", pi1_pi0_ratio="ratio", data=data)
-            >>> result = r_compat.sor("symptoms ~ time", "referred ~ girl", **model)
+            >>> result = r_compat.sor("symptoms ~ girl + time", "referred ~ girl", **model)
             >>> result.vcov().shape
-            (2, 2)
+            (3, 3)
         """
         return self._fit.vcov()
 
@@ -159,7 +159,7 @@ class RResult(_RLayout):
         Examples:
             >>> import r_compat
             >>> model = dict(id="id", family="poisson", support="0:25", pi1_pi0_ratio="ratio", data=data)
-            >>> result = r_compat.sor("symptoms ~ time", "referred ~ girl", **model)
+            >>> result = r_compat.sor("symptoms ~ girl + time", "referred ~ girl", **model)
             >>> list(result.confint(0.9))
             ['conf_low', 'conf_high']
         """
@@ -178,7 +178,7 @@ class RResult(_RLayout):
         Examples:
             >>> import r_compat
             >>> model = dict(id="id", family="poisson", support="0:25", pi1_pi0_ratio="ratio", data=data)
-            >>> result = r_compat.sor("symptoms ~ time", "referred ~ girl", **model)
+            >>> result = r_compat.sor("symptoms ~ girl + time", "referred ~ girl", **model)
             >>> list(result.tidy())
             ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """

@@ -57,12 +57,12 @@ def from_r(code: str, /, **objects: Any) -> SORResult:
         >>> script = '''
         ... library(SOR)
         ... early <- subset(d, time < 4)
-        ... fit <- sor(symptoms ~ time, referred ~ girl, id = id, family = "poisson", support = 0:25,
+        ... fit <- sor(symptoms ~ girl + time, referred ~ girl, id = id, family = "poisson", support = 0:25,
         ...            pi1.pi0.ratio = early$ratio, data = early)
         ... summary(fit)
         ... '''
         >>> r_compat.from_r(script, d=data).coefnames
-        ['(Intercept)', 'time']
+        ['(Intercept)', 'girl', 'time']
     """
     source = Source("from_r", without_prompts(code) if isinstance(code, str) else code)
     reader = _CallReader(source, objects, caller_variables())
