@@ -2,8 +2,9 @@
 
 from pysor.simulate.designs import AVS, EAVS, ES, SRS, Design, Visits
 from pysor.simulate.performance import Study
-from pysor.simulate.plans import Analysis
 from pysor.simulate.populations import Cohort, Population, panel
+from pysor.simulate.replicates import Analysis
+from pysor.simulate.stratified import Stratified
 from pysor.simulate.studies import study
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Cohort",
     "Design",
     "Population",
+    "Stratified",
     "Study",
     "Visits",
     "panel",

@@ -1,4 +1,4 @@
-"""The sampling designs of the paper's Section 4. Each unit is drawn independently, with a known probability."""
+"""What every sampling design does, and the designs of the paper's Section 4."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,31 +9,57 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import number
-from pysor.errors import SORError
+from pysor.errors import SORError, SORWarning, memory_guard, warn
 from pysor.simulate.populations import Pool
 from pysor.simulate.streams import Streams
 
 
+@dataclass(frozen=True)
+class Selection:
+    """Whom a design chose from one draw of a source.
+
+    Attributes:
+        rows: The source's rows that are in the sample.
+        strata: The stratum of each of those rows.
+        chances: The chance of being sampled in each cell, (strata, levels of Z).
+        counts: The number of units that the draw has in each cell, (strata, levels of Z).
+        by_subject: Whether the units are subjects. Otherwise they are visits.
+        notes: Warnings for whoever draws this one sample.
+    """
+
+    rows: np.ndarray
+    strata: np.ndarray
+    chances: np.ndarray
+    counts: np.ndarray
+    by_subject: bool
+    notes: tuple[SORWarning, ...] = ()
+
+
 class Design(ABC):
-    """A rule for sampling: the base of `SRS`, `ES`, `AVS`, `EAVS` and `Visits`.
+    """A rule for sampling: the base of `SRS`, `ES`, `AVS`, `EAVS`, `Visits` and `Stratified`.
 
     Examples:
         >>> isinstance(simulate.AVS(400), simulate.Design)
         True
     """
 
-    _by_subject: ClassVar[bool] = True
-    _uses_z: ClassVar[bool] = False
-
     @property
-    def _strata(self) -> tuple[str, ...]:
-        by = getattr(self, "by", ())
-        return (by,) if isinstance(by, str) else tuple(by)
+    def _uses_counts(self) -> bool:
+        """Whether the analysis knows how many the cohort has in each cell."""
+        return False
 
     @abstractmethod
-    def _probabilities(self, counts: np.ndarray) -> np.ndarray:
-        """From the number of units in each stratum at Z = 0 and Z = 1, (strata, 2), the chance of each."""
+    def _strata(self, source: Pool) -> tuple[str, ...]:
+        """The columns besides Z on which the sampling depends."""
 
+    @abstractmethod
+    def _select(self, source: Pool, drawn: dict[str, np.ndarray], streams: Streams) -> Selection: ...
+
+    def _design_columns(self, source: Pool) -> tuple[str, ...]:
+        """The columns that a sample gains, to say how it was drawn."""
+        return ("ratio", "pi0") if source._marker.levels is None else ("probability",)
+
+    @memory_guard()
     def draw(self, source: Pool, seed: Any = 0) -> pd.DataFrame:
         """Draw one sample.
 
@@ -43,7 +69,8 @@ class Design(ABC):
 
         Returns:
             The sampled rows, sorted by subject. They gain Z, the sampling ratio `ratio` for `sor`, and `pi0`, the
-            probability of being sampled at Z = 0, for `ipw`.
+            probability of being sampled at Z = 0, for `ipw`. If Z has more than two levels, they gain each row's own
+            `probability` instead.
 
         Examples:
             >>> people = simulate.panel(5000, visits=3, x=0.3)
@@ -54,37 +81,75 @@ class Design(ABC):
         if not isinstance(source, Pool):
             raise SORError('A design draws from a Population or a Cohort. Wrap a frame as Cohort(frame, marker="z").')
         streams = Streams.from_seed(seed, "sample")
-        return self._sample(source, source._draw(streams), streams)[0]
+        drawn = source._draw(streams)
+        selection = self._select(source, drawn, streams)
+        warn(*selection.notes)
+        return self._sample(source, drawn, selection)
 
-    def _sample(self, source: Pool, drawn: dict[str, np.ndarray], streams: Streams) -> tuple[pd.DataFrame, np.ndarray]:
-        """A sample, and which of the source's rows it holds."""
-        if taken := {"ratio", "pi0"} & {*source._data, *drawn}:
+    def _sample(self, source: Pool, drawn: dict[str, np.ndarray], selection: Selection) -> pd.DataFrame:
+        names = self._design_columns(source)
+        if taken := set(names) & {*source._data, *drawn}:
             raise SORError(f"The data already has a column {min(taken)!r}, which the sample needs. Rename it.")
+        chances, strata = selection.chances, selection.strata
+        columns = {
+            "ratio": chances[strata, 1] / chances[strata, 0],
+            "pi0": chances[strata, 0],
+            "probability": chances[strata, drawn[source._z][selection.rows]],
+        }
+        return source._frame(drawn, selection.rows).assign(**{name: columns[name] for name in names})
+
+
+def cells_of_units(
+    source: Pool, drawn: dict[str, np.ndarray], by: tuple[str, ...], by_subject: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each subject or visit, and the number of them in each cell as (strata, levels of Z)."""
+    z, levels = drawn[source._z], source._level_count
+    strata = source._stratum_codes(by, by_subject)
+    cells = levels * strata + (z[source._clusters.edges[:-1]] if by_subject else z)
+    return cells, np.bincount(cells, minlength=levels * (strata.max() + 1)).reshape(-1, levels)
+
+
+def lottery(streams: Streams, units: int) -> np.ndarray:
+    """A uniform number for each unit. Those with the smallest are sampled."""
+    # The number of units is in the stream's name, so that a sample of a sample may have the same seed.
+    return streams.generator("selection", units).random(units)
+
+
+def rows_of_units(source: Pool, chosen: np.ndarray, by: tuple[str, ...], by_subject: bool) -> tuple[np.ndarray, ...]:
+    """The rows of the units that `chosen` marks, and the stratum of each row."""
+    rows = source._clusters.select(np.flatnonzero(chosen))[1] if by_subject else np.flatnonzero(chosen)
+    return rows, source._stratum_codes(by, by_subject=False)[rows]
+
+
+class _PapersDesign(Design):
+    """Each unit is drawn independently, with a probability that the analysis knows."""
+
+    _by_subject: ClassVar[bool] = True
+    _uses_z: ClassVar[bool] = False
+
+    def _strata(self, source: Pool) -> tuple[str, ...]:
+        by = getattr(self, "by", ())
+        return (by,) if isinstance(by, str) else tuple(by)
+
+    @abstractmethod
+    def _probabilities(self, counts: np.ndarray) -> np.ndarray:
+        """From the number of units in each cell, (strata, levels of Z), the chance of each."""
+
+    def _select(self, source: Pool, drawn: dict[str, np.ndarray], streams: Streams) -> Selection:
         if self._by_subject and self._uses_z and not source._by_subject:
             raise SORError(
                 f"{type(self).__name__} samples subjects, but Z is by observation. Use Visits, or level='subject'."
             )
-        clusters, z = source._clusters, drawn[source._z]
-        strata = source._stratum_codes(self._strata, self._by_subject)
-        cells = 2 * strata + (z[clusters.edges[:-1]] if self._by_subject else z)
-        chances = self._probabilities(np.bincount(cells, minlength=2 * strata.max() + 2).reshape(-1, 2))
-        # The number of units is in the stream's name, so that a sample of a sample may have the same seed.
-        generator = streams.generator("selection", len(cells))
-        rows = np.flatnonzero(generator.random(len(cells)) < chances.ravel()[cells])
-        strata = strata[rows]
-        if self._by_subject:
-            chosen, rows = clusters.select(rows)
-            strata = chosen.spread(strata)
-        columns = {name: column.array[rows] for name, column in source._data.items()}
-        columns |= {name: column[rows] for name, column in drawn.items()}
-        columns[source._z] = z[rows].astype(int)
-        columns["ratio"] = chances[strata, 1] / chances[strata, 0]
-        columns["pi0"] = chances[strata, 0]
-        return pd.DataFrame(columns), rows
+        by = self._strata(source)
+        cells, counts = cells_of_units(source, drawn, by, self._by_subject)
+        chances = self._probabilities(counts)
+        chosen = lottery(streams, len(cells)) < chances.ravel()[cells]
+        rows, strata = rows_of_units(source, chosen, by, self._by_subject)
+        return Selection(rows, strata, chances, counts, self._by_subject)
 
 
 @dataclass(frozen=True)
-class _EqualShares(Design):
+class _EqualShares(_PapersDesign):
     n: float
 
     def __post_init__(self) -> None:
@@ -136,7 +201,7 @@ class ES(_EqualShares):
 
 @dataclass(frozen=True)
 class AVS(_EqualShares):
-    """Auxiliary variable sampling: subjects split equally between Z = 0 and Z = 1.
+    """Auxiliary variable sampling: subjects split equally over the levels of Z.
 
     Args:
         n: The expected number of subjects in the sample.
@@ -171,7 +236,7 @@ class EAVS(_EqualShares):
 
 
 @dataclass(frozen=True)
-class Visits(Design):
+class Visits(_PapersDesign):
     """Observation-level sampling: each row is drawn by itself, with a probability that depends on its Z.
 
     Args:
@@ -194,4 +259,6 @@ class Visits(Design):
                 raise SORError(f"{name} is a probability, and must be at most 1, not {chance:g}.")
 
     def _probabilities(self, counts: np.ndarray) -> np.ndarray:
+        if counts.shape[1] > 2:
+            raise SORError(f"Visits is for a yes/no Z, and this Z has {counts.shape[1]} levels. Use Stratified.")
         return np.array([[self.pi0, self.pi1]])

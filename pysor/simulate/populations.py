@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor import limits
 from pysor.data import vectors
 from pysor.data.arguments import finite_numbers, number, whole_number
 from pysor.data.choices import family_of, link_name
 from pysor.data.clusters import lay_out
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
-from pysor.errors import SORError, choose, listing, suggest, warn
+from pysor.errors import SORError, choose, listing, memory_guard, suggest, warn
 from pysor.formula.design import build_design
 from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source
@@ -27,9 +28,8 @@ from pysor.simulate.markers import Marker, MarkerRule
 from pysor.simulate.rows import RowOrder
 from pysor.simulate.streams import Streams
 
-_MOST_SUBJECTS = 10**8
 
-
+@memory_guard()
 def panel(subjects: int, visits: Any, *, seed: Any = 0, **covariates: Any) -> pd.DataFrame:
     """Make the covariates of a population, with a row for each visit.
 
@@ -49,8 +49,15 @@ def panel(subjects: int, visits: Any, *, seed: Any = 0, **covariates: Any) -> pd
         (300, ['id', 'time', 'girl', 'age'])
     """
     streams = Streams.from_seed(seed, "panel")
-    count = whole_number("subjects", subjects, 1, _MOST_SUBJECTS)
+    count = whole_number("subjects", subjects, 1, limits.PANEL_ROWS)
     choices = [whole_number("visits", size, 1) for size in finite_numbers("visits", visits)]
+    if not choices:
+        raise SORError("visits must be a number, or several numbers that are equally likely.")
+    if (rows := count * sum(choices) // len(choices)) > limits.PANEL_ROWS:
+        raise SORError(
+            f"The panel would have about {rows:,} rows, and the limit is {limits.PANEL_ROWS:,}. Use fewer subjects "
+            "or visits."
+        )
     sizes = streams.generator("visits").choice(choices, count)
     ids = np.repeat(np.arange(count), sizes)
     first_rows = np.cumsum(sizes) - sizes
@@ -91,21 +98,32 @@ class Pool(ABC):
         self._clusters, self._id, self._z = layout.clusters, id, z
         self._by_subject = choose("level", level, ("subject", "observation")) == "subject"
         deciding_rows = self._clusters.edges[:-1] if self._by_subject else np.arange(len(frame))
-        self._marker = MarkerRule(marker, self._order, deciding_rows)
+        self._marker = MarkerRule(marker, z, self._order, deciding_rows)
         self._strata: dict[tuple[tuple[str, ...], bool], np.ndarray] = {}
+        self._cells: dict[tuple[str, ...], pd.DataFrame] = {}
 
     @abstractmethod
     def _responses(self, streams: Streams) -> dict[str, np.ndarray]: ...
 
     def _draw(self, streams: Streams, scope: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
-        """The columns that are new in each replicate.
+        """The columns that are new in each replicate. Z is given as the number of its level.
 
         Each has a stream under its own name, so that one draw can be the data of another with the same seed.
         """
         drawn = self._responses(streams)
-        chance = self._marker.probabilities(self._data, drawn, scope or {})
-        z = (streams.generator("marker", self._z).random(len(chance)) < chance).astype(np.int8)
+        z = self._marker.draw(self._data, drawn, scope or {}, streams)
         return drawn | {self._z: self._clusters.spread(z) if self._by_subject else z}
+
+    def _frame(self, drawn: dict[str, np.ndarray], rows: np.ndarray | slice = slice(None)) -> pd.DataFrame:
+        """Some of the sorted rows, with what was drawn for them."""
+        columns = {name: column.array[rows] for name, column in self._data.items()}
+        columns |= {name: column[rows] for name, column in drawn.items()}
+        columns[self._z] = self._marker.column(drawn[self._z][rows].astype(int))
+        return pd.DataFrame(columns)
+
+    @property
+    def _level_count(self) -> int:
+        return len(self._marker.levels or (0, 1))
 
     def _try_marker(self) -> None:
         """Draw once, which finds mistakes early, and fixes the marker's variables and any means in it."""
@@ -133,6 +151,20 @@ class Pool(ABC):
         self._strata[by, by_subject] = codes
         return codes
 
+    def _cell_labels(self, by: tuple[str, ...]) -> pd.DataFrame:
+        """The strata's columns and Z, with a row for each cell. The levels of Z change fastest."""
+        if by not in self._cells:
+            examples = np.unique(self._stratum_codes(by, by_subject=False), return_index=True)[1]
+            labels = self._data[list(by)].iloc[np.repeat(examples, self._level_count)].reset_index(drop=True)
+            z = self._marker.column(np.tile(np.arange(self._level_count), len(examples)))
+            self._cells[by] = labels.assign(**{self._z: z})[[self._z, *by]]
+        return self._cells[by]
+
+    def _samples_subjects(self, by: tuple[str, ...]) -> bool:
+        """Whether cells of Z and these strata hold subjects. Otherwise they hold visits."""
+        return self._by_subject and self._clusters.is_constant(self._stratum_codes(by, by_subject=False))
+
+    @memory_guard()
     def draw(self, seed: Any = 0) -> pd.DataFrame:
         """Draw everyone, with no sampling.
 
@@ -148,7 +180,8 @@ class Pool(ABC):
             >>> list(population.draw(seed=1))
             ['id', 'time', 'x', 'y', 'z']
         """
-        everyone = self._data.assign(**self._draw(Streams.from_seed(seed, "everyone")))
+        drawn = self._draw(Streams.from_seed(seed, "everyone"))
+        everyone = self._data.assign(**drawn | {self._z: self._marker.column(drawn[self._z])})
         return self._order.as_given(everyone, np.argsort(self._order.places))
 
 
@@ -157,8 +190,8 @@ class Cohort(Pool):
 
     Args:
         data: The cohort, with its responses. Within a subject, the rows must be in order of time.
-        marker: The column that holds Z. Or P(Z = 1), as an R expression or a function of the frame, from which Z is
-            drawn afresh for each sample.
+        marker: The column that holds Z, which may have any number of levels. Or a rule by which Z is drawn afresh for
+            each sample, as for a `Population`.
         id: The name of the column of subjects.
         level: "subject" takes Z from each subject's first row, and "observation" gives each row its own.
         z: The name of Z's column in the samples.
@@ -169,6 +202,7 @@ class Cohort(Pool):
         ['id', 'time', 'symptoms', 'z', 'ratio', 'pi0']
     """
 
+    @memory_guard()
     def __init__(self, data: Any, *, marker: Marker, id: str = "id", level: str = "subject", z: str = "z") -> None:
         super().__init__(Table(data), id, marker, level, z)
         self._try_marker()
@@ -185,6 +219,8 @@ class Population(Pool):
         formula: The true model, such as "y ~ x * time".
         coefs: Its coefficients, in R's order or by name.
         marker: P(Z = 1), as an R expression or a function of the frame. It may use the response.
+            For more than two levels it gives the level itself, as "cut(y + rnorm(length(y)), c(-Inf, -1, 1, Inf))"
+            does, or else a named column of probabilities for each level.
         family: The distribution of the response, as in `sor`.
         link: A link other than the family's canonical one.
         dispersion: The variance for the normal family, or the dispersion of another: a number or a column's name.
@@ -206,6 +242,7 @@ class Population(Pool):
         {'(Intercept)': -1.0, 'x': 0.5}
     """
 
+    @memory_guard()
     def __init__(
         self,
         data: Any,

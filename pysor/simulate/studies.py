@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import flag, whole_number
-from pysor.errors import ConvergenceWarning, SORError, listing, warn
+from pysor.errors import ConvergenceWarning, SORError, listing, memory_guard, warn
 from pysor.numerics.threads import one_thread
 from pysor.results.inference import critical_value
 from pysor.simulate.designs import Design
 from pysor.simulate.performance import Outcome, Study
-from pysor.simulate.plans import Analysis, Plan, make_plan
 from pysor.simulate.populations import Pool, named_coefficients
+from pysor.simulate.replicates import Analysis, Replicates, make_replicates
 
 _LARGEST_BATCH = 50  # replicates
 _FEWEST_BATCHES = 20  # so that the progress bar moves, and all workers have work
 
 
+@memory_guard()
 def study(
     source: Pool,
     designs: Mapping[str, Design] | Sequence[Design],
@@ -42,9 +43,10 @@ def study(
     Args:
         source: A `Population` or a `Cohort`.
         designs: A mapping from names to designs, or a list of designs.
-        model: The arguments of `sor`, but for `data` and `pi1_pi0_ratio`, which come from the design. A vector with
+        model: The arguments of `sor`, but for `method`, `data` and those that give the design. A vector with
             a value for each row of the source's data follows those rows into each sample.
-        analyses: A mapping from names to `Analysis` objects. By default: naive GEE, IPW and SOR.
+        analyses: A mapping from names to `Analysis` objects. By default: naive GEE, IPW and SOR; and on a
+            `Stratified` design that has the cohort's counts, smoothed and calibrated weights too.
         replicates: The number of samples of each design.
         seed: The same seed gives the same numbers with any number of workers.
         truth: The true coefficients by name. By default, the population's, or those of GEE on the whole cohort.
@@ -69,18 +71,18 @@ def study(
     count, critical = whole_number("replicates", replicates, 2), critical_value(level)
     if n_jobs is not None and whole_number("n_jobs", n_jobs, -1) == 0:
         raise SORError("n_jobs must be a number of workers, or -1 for all.")
-    plan = make_plan(source, designs, model, analyses, seed, own_truth=truth is None)
-    pairs = plan.pairs
+    work = make_replicates(source, designs, model, analyses, seed, own_truth=truth is None)
+    pairs = work.pairs
     if reference is not None and reference not in pairs:
         raise SORError(f"reference={reference!r} is not one of the study's (design, analysis) pairs: {listing(pairs)}.")
     if truth is None:
-        truth = plan.truth
+        truth = work.truth
     elif not hasattr(truth, "items"):
-        truth = named_coefficients(truth, tuple(plan.truth.index))
+        truth = named_coefficients(truth, tuple(work.truth.index))
     truth = pd.Series(truth, dtype=float, copy=True)
     outcomes = []
     with tqdm(total=count, desc="replicates", disable=not flag("progress", progress)) as bar:
-        for batch in _run_batches(plan, count, n_jobs):
+        for batch in _run_batches(work, count, n_jobs):
             outcomes += [outcome for replicate in batch for outcome in replicate]
             bar.update(len(batch))
     causes = [outcome.cause for outcome in outcomes if outcome.cause]
@@ -96,7 +98,7 @@ def study(
     return Study(outcomes, pairs, truth, reference or pairs[0], critical)
 
 
-def _run_batches(plan: Plan, count: int, n_jobs: int | None) -> Iterator[list[list[Outcome]]]:
+def _run_batches(work: Replicates, count: int, n_jobs: int | None) -> Iterator[list[list[Outcome]]]:
     """The replicates' outcomes in order, a batch at a time, from whichever backend joblib is set to."""
     import cloudpickle
     from joblib import Parallel, delayed, effective_n_jobs
@@ -106,19 +108,19 @@ def _run_batches(plan: Plan, count: int, n_jobs: int | None) -> Iterator[list[li
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
     if get_active_backend()[0].supports_return_generator:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
-        yield from parallel(delayed(_batch)(plan, numbers) for numbers in batches)
+        yield from parallel(delayed(_batch)(work, numbers) for numbers in batches)
         return
     # "multiprocessing" returns nothing until all jobs are done, and its plain pickle cannot hold a lambda.
-    pickled, step = cloudpickle.dumps(plan), effective_n_jobs(n_jobs)
+    pickled, step = cloudpickle.dumps(work), effective_n_jobs(n_jobs)
     with Parallel(n_jobs=n_jobs, batch_size=1) as parallel:
         for start in range(0, len(batches), step):
             yield from parallel(delayed(_pickled_batch)(pickled, numbers) for numbers in batches[start : start + step])
 
 
 @one_thread()
-def _batch(plan: Plan, numbers: range) -> list[list[Outcome]]:
-    return [plan.replicate(number) for number in numbers]
+def _batch(work: Replicates, numbers: range) -> list[list[Outcome]]:
+    return [work.run(number) for number in numbers]
 
 
-def _pickled_batch(pickled_plan: bytes, numbers: range) -> list[list[Outcome]]:
-    return _batch(pickle.loads(pickled_plan), numbers)
+def _pickled_batch(pickled_work: bytes, numbers: range) -> list[list[Outcome]]:
+    return _batch(pickle.loads(pickled_work), numbers)

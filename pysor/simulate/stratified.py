@@ -1,0 +1,184 @@
+"""A design with any size or probability in each cell."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysor.data import vectors
+from pysor.data.arguments import flag
+from pysor.data.table import Table
+from pysor.errors import DataWarning, SORError, SORWarning, memory_guard, suggest, warn
+from pysor.simulate.cell_tables import CellTable, cell_name
+from pysor.simulate.designs import Design, Selection, cells_of_units, lottery, rows_of_units
+from pysor.simulate.populations import Pool
+from pysor.simulate.streams import Streams
+
+# A cell's size varies from draw to draw by about its square root. One that is short by more than this many such
+# steps was asked for too many.
+_SHORT_BY_CHANCE = 5
+
+
+class Stratified(Design):
+    """Stratified sampling, with any size or probability in each cell.
+
+    The units are subjects if Z and the strata are constant within subjects. With `level="observation"` in the source,
+    or with a stratum that changes over time, they are visits.
+
+    Args:
+        cells: A frame or mapping with a row for each cell. It has a column for Z and for each stratum, and either
+            `n`, the number to sample, or `probability`. A cell that is a little short of its `n` is taken whole.
+        exact: Whether each cell gives just that number. Otherwise each unit is drawn by itself, and the sizes vary.
+        counts: Whether the analysis in a `study` knows how many the cohort has in each cell. Otherwise it knows only
+            the probabilities.
+
+    Attributes:
+        cells: That table, as a frame.
+
+    Examples:
+        >>> people = simulate.panel(5000, visits=3, x=0.3)
+        >>> population = simulate.Population(people, "y ~ x", [-1, 0.5], marker="plogis(-3 + 3 * y)")
+        >>> design = simulate.Stratified({"z": [0, 1], "n": [150, 250]}, exact=True)
+        >>> design.draw(population).groupby("z")["id"].nunique().tolist()
+        [150, 250]
+    """
+
+    def __init__(self, cells: Any, *, exact: bool = False, counts: bool = True) -> None:
+        self._table = table = CellTable.read("cells", cells, ("n", "probability"))
+        self._exact, self._counts = flag("exact", exact), flag("counts", counts)
+        if table.kind == "probability":
+            table.require(table.values <= 1, "It must be at most 1.")
+        elif self._exact:
+            table.require(table.values % 1 == 0, "With exact=True it must be a whole number.")
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """Return the design's table.
+
+        Returns:
+            A row for each cell, with its `n` or its `probability`.
+
+        Examples:
+            >>> simulate.Stratified({"z": [0, 1], "n": [150, 250]}).cells["n"].tolist()
+            [150, 250]
+        """
+        values = self._table.values
+        is_whole = self._table.kind == "n" and (values % 1 == 0).all()
+        return self._table.labels.assign(**{self._table.kind: values.astype(np.int64 if is_whole else float)})
+
+    def __repr__(self) -> str:
+        options = (", exact=True" if self._exact else "") + ("" if self._counts else ", counts=False")
+        return f"Stratified({self.cells.to_dict('list')}{options})"
+
+    @memory_guard()
+    def draw(self, source: Any, seed: Any = 0, *, id: str | None = "id") -> pd.DataFrame:
+        """Draw one sample. From a real cohort's frame, this is the list of people to invite.
+
+        Args:
+            source: A `Population` or a `Cohort`; or a frame of everyone, with the columns that name the cells.
+            seed: A whole number, or a numpy generator.
+            id: For a frame, the column of subjects. With None, each row is a subject.
+
+        Returns:
+            The sampled rows, with the `probability` that each had. Those of a frame keep its order and its index.
+            Those of a source gain Z, and for a yes/no Z also `ratio` and `pi0`.
+
+        Examples:
+            >>> design = simulate.Stratified({"referred": [0, 1], "n": [30, 50]}, exact=True)
+            >>> design.draw(data, seed=1)["id"].nunique()
+            80
+        """
+        if isinstance(source, Pool):
+            return super().draw(source, seed)
+        table = Table(source, "source")
+        frame = pd.DataFrame({name: table.raw(name) for name in table.columns})
+        if "probability" in frame:
+            raise SORError("The frame already has a column 'probability', which the sample needs. Rename it.")
+        units = _subjects(table, id, len(frame))
+        table_rows = self._table.rows_for(frame, needed=np.ones(len(frame), dtype=bool))
+        first_rows = np.unique(units, return_index=True)[1]
+        if (table_rows != table_rows[first_rows][units]).any():
+            units = first_rows = np.arange(len(frame))  # the cells change within subjects, so visits are drawn
+        chosen, chances, notes = self._choose(table_rows[first_rows], Streams.from_seed(seed, "sample"))
+        warn(*notes)
+        return frame.assign(probability=chances[table_rows])[chosen[units]]
+
+    @property
+    def _uses_counts(self) -> bool:
+        return self._counts
+
+    def _strata(self, source: Pool) -> tuple[str, ...]:
+        return tuple(name for name in self._table.labels if name != source._z)
+
+    def _design_columns(self, source: Pool) -> tuple[str, ...]:
+        return ("ratio", "pi0", "probability") if source._marker.levels is None else ("probability",)
+
+    def _select(self, source: Pool, drawn: dict[str, np.ndarray], streams: Streams) -> Selection:
+        by = self._strata(source)
+        by_subject = source._samples_subjects(by)
+        cells, counts = cells_of_units(source, drawn, by, by_subject)
+        if self._counts and not by_subject:
+            check_cells_hold_visits(source, cells)
+        table_rows = self._table.rows_for(source._cell_labels(by), needed=counts.ravel() > 0)
+        chosen, chances, notes = self._choose(table_rows[cells], streams)
+        rows, strata = rows_of_units(source, chosen, by, by_subject)
+        # The chance in a cell that has nobody is never used.
+        by_cell = np.where(table_rows >= 0, chances[table_rows], 1).reshape(counts.shape)
+        return Selection(rows, strata, by_cell, counts, by_subject, notes)
+
+    def _choose(
+        self, table_rows: np.ndarray, streams: Streams
+    ) -> tuple[np.ndarray, np.ndarray, tuple[SORWarning, ...]]:
+        """From each unit's row of the table: whether it is sampled, the chance for each row, and any warnings."""
+        counts = np.bincount(table_rows, minlength=len(self._table.values))
+        notes: tuple[SORWarning, ...] = ()
+        if self._table.kind == "probability":
+            chances = self._table.values
+        else:
+            notes = self._check_sizes(counts)
+            chances = np.minimum(self._table.values / counts, 1)
+        numbers = lottery(streams, len(table_rows))
+        if not self._exact:
+            return numbers < chances[table_rows], chances, notes
+        sizes = np.maximum(np.rint(chances * counts), 1)
+        order = np.lexsort((numbers, table_rows))
+        rank = np.empty(len(order))
+        rank[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[table_rows[order]]
+        return rank < sizes[table_rows], sizes / np.maximum(counts, 1), notes
+
+    def _check_sizes(self, counts: np.ndarray) -> tuple[SORWarning, ...]:
+        sizes = self._table.values
+
+        def shortfall(row: int) -> str:
+            name = cell_name(self._table.labels, row)
+            return f"The design wants {sizes[row]:,.6g} from the cell {name}, which has only {counts[row]:,}."
+
+        if (far_short := sizes > counts + _SHORT_BY_CHANCE * np.sqrt(counts)).any():
+            raise SORError(f"{shortfall(int(far_short.argmax()))} Lower its n, or use a larger population.")
+        return tuple(DataWarning(f"{shortfall(row)} All are taken.") for row in np.flatnonzero(sizes > counts).tolist())
+
+
+def check_cells_hold_visits(source: Pool, cells: np.ndarray) -> None:
+    """`sor` takes a cohort's units to be subjects if no subject changes cell, and its counts would then be wrong."""
+    if source._clusters.sizes.max() > 1 and source._clusters.is_constant(cells):
+        raise SORError(
+            "The source has level='observation', but Z and the strata never change within a subject. To sample "
+            "subjects use level='subject'. To sample visits, use a Stratified design with counts=False."
+        )
+
+
+def _subjects(table: Table, id: str | None, rows: int) -> np.ndarray:
+    """0, 1, ... for the subject of each row."""
+    if not rows:
+        raise SORError("source has no rows.")
+    if id is None:
+        return np.arange(rows)
+    if id not in table.names:
+        raise SORError(
+            f"The frame has no column {id!r}.{suggest(id, table.names)} Name the column of subjects with id=, or give "
+            "id=None if each row is a subject."
+        )
+    codes = vectors.subject_codes(table.vector(id, "id", {}))[0]
+    if (codes < 0).any():
+        raise SORError(f"Each row needs its id, but {id!r} is missing in {(codes < 0).sum():,}.")
+    return np.unique(codes, return_inverse=True)[1]
