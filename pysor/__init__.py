@@ -9,6 +9,8 @@ from pysor.errors import ConvergenceWarning, DataWarning, ModelWarning, SORError
 from pysor.files.read import read_table
 from pysor.results.checks import Check
 from pysor.results.comparison import Comparison, compare_fits
+from pysor.results.marginal_means import MarginalMeans
+from pysor.results.pooling import Pooled, pool
 from pysor.results.result import SORResult
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
@@ -21,7 +23,9 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DataWarning",
+    "MarginalMeans",
     "ModelWarning",
+    "Pooled",
     "SORError",
     "SORResult",
     "SORWarning",
@@ -30,6 +34,7 @@ __all__ = [
     "SupportWarning",
     "compare_fits",
     "model_matrix",
+    "pool",
     "read_table",
     "sampling_ratio",
     "simulate",

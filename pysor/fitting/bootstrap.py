@@ -1,12 +1,13 @@
 """The bootstrap over subjects, in which every one of the estimator's equations is solved again."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pysor.data.choices import Covariance
 from pysor.errors import ModelWarning, SORError, SORWarning
-from pysor.fitting.estimate import Estimate, Influence, estimate
+from pysor.fitting.estimate import Estimate, estimate
 from pysor.method.auxiliary import AUXILIARY
 from pysor.method.estimators import Estimator
 from pysor.method.scores import DISPERSION, MEAN
@@ -15,16 +16,18 @@ from pysor.numerics.problem import Model, Sample
 
 def bootstrap(
     estimator: Estimator, sample: Sample, model: Model, fitted: Estimate, choice: Covariance
-) -> tuple[Influence, list[SORWarning]]:
-    """The centred replicates, scaled so that their cross-product is the covariance, and any warnings."""
+) -> tuple[Estimate, list[SORWarning]]:
+    """The estimate with its centred replicates, scaled so that their cross-product is the covariance; and warnings."""
     from tqdm.auto import tqdm
 
-    generator, model = np.random.default_rng(choice.seed), replace(model, init_beta=None)
+    model, numbers = replace(model, init_beta=None), []
     # Only the coefficients of each replicate are kept, so that the memory does not grow with their number.
     replicates: dict[str, list[np.ndarray]] = {MEAN: [], DISPERSION: [], AUXILIARY: []}
-    for _ in tqdm(range(choice.n_boot), desc="bootstrap", disable=not choice.progress, leave=False):
-        refit = _replicate(estimator, sample, model, generator)
+    samples = bootstrap_samples(sample, choice)
+    for number, drawn in tqdm(samples, "bootstrap", choice.n_boot, disable=not choice.progress, leave=False):
+        refit = _replicate(estimator, drawn, model)
         if refit is not None:
+            numbers.append(number)
             replicates[MEAN].append(refit.beta)
             replicates[AUXILIARY].append(refit.gamma)
             # A replicate that settled on the Poisson fit has no dispersion coefficients.
@@ -47,13 +50,22 @@ def bootstrap(
         )
     if np.isnan(centred[DISPERSION]).any():
         notes.append(ModelWarning("Some bootstrap samples show no overdispersion, so its log has no standard error."))
-    return centred, notes
+    return replace(fitted, replicates=centred, replicate_numbers=tuple(numbers)), notes
 
 
-def _replicate(estimator: Estimator, sample: Sample, model: Model, generator: np.random.Generator) -> Estimate | None:
+def bootstrap_samples(sample: Sample, choice: Covariance) -> Iterator[tuple[int, Sample]]:
+    """Each bootstrap sample that can be drawn, with its number. The same seed gives the same samples."""
+    generator = np.random.default_rng(choice.seed)
+    for number in range(choice.n_boot):
+        try:
+            yield number, sample.resampled(generator)
+        except SORError:
+            continue
+
+
+def _replicate(estimator: Estimator, drawn: Sample, model: Model) -> Estimate | None:
     """The fit to one bootstrap sample, or None if it has none."""
     try:
-        drawn = sample.resampled(generator)
         lost_a_column = drawn.x.aliased or (drawn.g is not None and drawn.g.aliased)
         lost_a_level = not np.bincount(drawn.z, minlength=len(drawn.sampling.probabilities)).all()
         if lost_a_column or lost_a_level or np.ptp(drawn.y) == 0:

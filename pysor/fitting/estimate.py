@@ -41,6 +41,7 @@ class Estimate:
         influence: Each subject's influence, by the sandwich that was asked for. The fitted subjects come first.
         plain_influence: The same by the plain sandwich, with nothing taken as known. Fits are compared by it.
         replicates: The centred and scaled estimates from the bootstrap, if there was one.
+        replicate_numbers: Which of the bootstrap samples gave them, counted from 0.
     """
 
     beta: np.ndarray
@@ -63,6 +64,7 @@ class Estimate:
     iterations: int
     notes: tuple[SORWarning, ...]
     replicates: Influence | None = None
+    replicate_numbers: tuple[int, ...] = ()
 
     @property
     def covariance_roots(self) -> Influence:

@@ -70,8 +70,8 @@ def fit_by(method: str, prepared: Prepared) -> Fitted:
         notes += auxiliary_notes(prepared, result)
     notes += result.notes
     if covariance.kind == "bootstrap" and result.converged:
-        replicates, of_bootstrap = bootstrap(estimator, sample, model, result, covariance)
-        result, notes = replace(result, replicates=replicates), notes + of_bootstrap
+        result, of_bootstrap = bootstrap(estimator, sample, model, result, covariance)
+        notes += of_bootstrap
     return Fitted(prepared, estimator, result, tuple(notes))
 
 

@@ -29,6 +29,7 @@ class Sample:
         clusters: The subjects.
         weights: Multipliers of each row's part in the equations, with mean 1.
         calibration: What the weights are raked to, once it has been worked out from a cohort.
+        drawn_rows: For a bootstrap sample, the row of the original that each row is.
     """
 
     y: np.ndarray
@@ -45,6 +46,7 @@ class Sample:
     w1_offset: Floats = 0.0
     g_offset: Floats = 0.0
     calibration: CalibrationVariables | None = None
+    drawn_rows: np.ndarray | None = None
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         return values if self.weights is None else values * self.weights
@@ -73,6 +75,7 @@ class Sample:
             w1_offset=part(self.w1_offset, rows),
             g_offset=part(self.g_offset, rows),
             calibration=None if self.calibration is None else self.calibration.redrawn(draws, rows),
+            drawn_rows=rows,
         )
 
 

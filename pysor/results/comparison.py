@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pysor.errors import SORError
+from pysor.fitting.fitted import Fitted
+from pysor.results.analysis import choices_of
 from pysor.results.coefficient_plots import forest_figure
-from pysor.results.inference import ratio_name
+from pysor.results.inference import correlation_criterion, ratio_name
 from pysor.results.printing import Block, Printable, figures
 from pysor.results.result import SORResult
 
@@ -19,6 +22,10 @@ class Comparison(Printable):
     """The estimates and intervals of several fits, as `compare_fits` returns them.
 
     It prints as a table with a column for each fit. It holds that table, and no rows of data.
+
+    Attributes:
+        cic: Each fit's correlation information criterion. Among fits that differ only in the working correlation, and
+            are then printed with it, the smallest is the most precise. It cannot compare methods or models of the mean.
 
     Examples:
         >>> print(pysor.compare_fits([fit.naive(), fit]))
@@ -35,6 +42,8 @@ class Comparison(Printable):
         kinds = dict.fromkeys(ratio_name(fit._fitted) if exponentiate else "Estimate" for fit in fits.values())
         self._label = f"{' or '.join(kinds)} ({100 * level:g}% interval)"
         self._failed = [name for name, fit in fits.items() if not fit.converged]
+        self.cic = pd.Series({name: correlation_criterion(fit._fitted) for name, fit in fits.items()}, name="cic")
+        self._shows_cic = _differ_in_correlation([fit._fitted for fit in fits.values()])
 
     def tidy(self) -> pd.DataFrame:
         """Return the tables of all the fits as one.
@@ -74,7 +83,23 @@ class Comparison(Printable):
             parts = zip(*(figures(rows[column], 3) for column in ("estimate", "conf_low", "conf_high")), strict=True)
             cells = ["not converged" if name in self._failed else "{} ({}, {})".format(*part) for part in parts]
             columns[name] = dict(zip(rows["term"], cells, strict=True))
-        return [self._label, pd.DataFrame(columns, list(dict.fromkeys(self._table["term"]))).fillna("")]
+        table = pd.DataFrame(columns, list(dict.fromkeys(self._table["term"]))).fillna("")
+        if not self._shows_cic:
+            return [self._label, table]
+        cic = pd.DataFrame([["" if np.isnan(value) else f"{value:.2f}" for value in self.cic]], ["CIC"], table.columns)
+        return [self._label, pd.concat([table, cic]), "A smaller CIC means a more precise fit. It does not judge bias."]
+
+
+def _differ_in_correlation(fits: Sequence[Fitted]) -> bool:
+    """Whether these are one analysis of one sample, under several working correlations."""
+    correlations = {(fit.prepared.model.correlation.name, len(fit.estimate.alpha)) for fit in fits}
+    first = fits[0].sample
+    return len(correlations) > 1 and all(
+        choices_of(fit) | {"CORSTR": ""} == choices_of(fits[0]) | {"CORSTR": ""}
+        and np.array_equal(np.sort(fit.sample.y), np.sort(first.y))
+        and np.array_equal(np.sort(fit.sample.sampling.probabilities), np.sort(first.sampling.probabilities))
+        for fit in fits
+    )
 
 
 def compare_fits(

@@ -61,8 +61,9 @@ class Labels:
             raise SORError("labels must map names to the text to show, as in labels={'time': 'Years'}.")
         self._words = {str(name): str(text) for name, text in (labels or {}).items()}
 
-    def __call__(self, name: object) -> str:
-        return self._words.get(str(name), plain(name))
+    def __call__(self, name: object, otherwise: str | None = None) -> str:
+        """The label of `name`. If it has none, that of `otherwise` is shown in its place."""
+        return self._words.get(str(name), plain(name) if otherwise is None else self(otherwise))
 
     def term(self, name: str) -> str:
         """An interaction that has no label of its own takes the labels of its parts."""

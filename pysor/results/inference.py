@@ -41,14 +41,16 @@ def wald_table(
 
 def ratio_name(fitted: Fitted) -> str:
     """What an exponentiated coefficient is."""
-    model = fitted.prepared.model
-    if model.link.name == "log":
-        return model.family.ratio_name
-    if model.link.name not in ("logit", "cloglog"):
-        raise SORError(
-            f"Under link={model.link.name!r} an exponentiated coefficient is no ratio. Use exponentiate=False."
-        )
-    return "Odds ratio" if model.link.name == "logit" else "Hazard ratio"
+    return ratio_under(fitted.prepared.model.link.name, fitted.prepared.model.family.ratio_name)
+
+
+def ratio_under(link: str, ratio_of_means: str) -> str:
+    """What an exponentiated coefficient is, given the family's name for a ratio of its means."""
+    if link == "log":
+        return ratio_of_means
+    if link not in ("logit", "cloglog"):
+        raise SORError(f"Under link={link!r} an exponentiated coefficient is no ratio. Use exponentiate=False.")
+    return "Odds ratio" if link == "logit" else "Hazard ratio"
 
 
 def _as_ratios(fitted: Fitted, exponentiate: bool) -> bool:
@@ -81,9 +83,14 @@ def _errors(influence: np.ndarray | None, estimates: np.ndarray) -> np.ndarray:
     return np.full(len(estimates), np.nan) if influence is None else np.linalg.norm(influence, axis=0)
 
 
+def contrast_weights(contrasts: Any, names: list[str]) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
+    """Each contrast's label, its weights on the coefficients, and its constant."""
+    labels, rows = zip(*(read_contrast(one, names) for one in separate_contrasts(contrasts)), strict=True)
+    return labels, np.array(rows)[:, :-1], np.array(rows)[:, -1]
+
+
 def contrast_table(fitted: Fitted, contrasts: Any, level: float, exponentiate: bool) -> pd.DataFrame:
-    labels, rows = zip(*(read_contrast(one, fitted.names) for one in separate_contrasts(contrasts)), strict=True)
-    weights, constants = np.array(rows)[:, :-1], np.array(rows)[:, -1]
+    labels, weights, constants = contrast_weights(contrasts, fitted.names)
     estimates, errors = weights @ fitted.estimate.beta + constants, np.linalg.norm(fitted.root @ weights.T, axis=0)
     return wald_table(labels, estimates, errors, level, _as_ratios(fitted, exponentiate))
 
@@ -137,3 +144,19 @@ def subject_influence(fitted: Fitted, effects: np.ndarray) -> pd.DataFrame:
     table = pd.DataFrame(effects, pd.Index(fitted.prepared.subjects, name="id", tupleize_cols=False), fitted.names)
     table["cooks_distance"] = (np.linalg.qr(effects)[0] ** 2).sum(axis=1) / len(fitted.names)
     return table
+
+
+def correlation_criterion(fitted: Fitted) -> float:
+    """Hin and Wang's CIC: trace(Omega V), for the coefficients' covariance V.
+
+    Omega is the sum of D' A^-1 D: the information that the fit would have if its rows were independent.
+    """
+    result, prepared = fitted.estimate, fitted.prepared
+    if not result.converged:
+        return np.nan
+    eta = result.beta @ prepared.x.columns + prepared.sample.x_offset
+    mean_by_eta = prepared.model.link.inverse(eta)[1] * prepared.sample.trials
+    # Sampling changes the mean's slope by the same factor as it changes the variance.
+    natural_by_eta = mean_by_eta / result.family.variance(result.mean, result.nuisance)
+    information = result.sampled_variance * natural_by_eta**2 * (1 if result.weights is None else result.weights)
+    return float(information @ ((fitted.root @ prepared.x.columns) ** 2).sum(axis=0))

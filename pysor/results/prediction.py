@@ -11,8 +11,11 @@ from pysor.data.frame import model_frame
 from pysor.data.table import Table
 from pysor.errors import ModelWarning, SORError, choose, memory_guard, warn
 from pysor.fitting.fitted import Fitted
+from pysor.fitting.standardisation import impossible_count
 from pysor.formula.design import build_design
 from pysor.formula.syntax import names_in
+from pysor.method.links import Link
+from pysor.numerics.problem import Model
 from pysor.results.inference import critical_value
 
 
@@ -58,17 +61,25 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
     error = np.linalg.norm(fitted.root @ design.columns, axis=0)
     estimate, low, high = eta, eta - critical * error, eta + critical * error
     if choose("scale", scale, ("response", "link")) == "response":
-        link, family = prepared.model.link, prepared.model.family
+        link = prepared.model.link
         with np.errstate(all="ignore"):
-            (estimate, slope), ends = link.inverse(eta), [link.inverse(end)[0] for end in (low, high)]
-        if link.name.startswith("inverse"):
-            # These links decrease, and an interval that takes in 0 has no bound on that side.
-            ends = [
-                np.where((eta < 0) & (high >= 0), -np.inf, ends[1]),
-                np.where((eta > 0) & (low <= 0), np.inf, ends[0]),
-            ]
-        error, (low, high) = error * np.abs(slope), ends
-        outside = ~(estimate > 0) | ((estimate > 1) & (family.name == "binomial"))
-        if family.positive and outside.any():
-            warn(ModelWarning(f"{outside.sum():,} predicted mean(s) are impossible for the {family.label} family."))
+            estimate, slope = link.inverse(eta)
+        error, (low, high) = error * np.abs(slope), interval_of_mean(link, eta, critical * error)
+        warn_of_impossible_means(prepared.model, impossible_count(prepared.model, estimate))
     return by_row({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}, rows, index)
+
+
+def interval_of_mean(link: Link, eta: np.ndarray, half_width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the mean's interval, from an interval on the scale of the link."""
+    low, high = eta - half_width, eta + half_width
+    with np.errstate(all="ignore"):
+        at_low, at_high = link.inverse(low)[0], link.inverse(high)[0]
+    if not link.name.startswith("inverse"):
+        return at_low, at_high
+    # These links decrease, and an interval that takes in 0 has no bound on that side.
+    return np.where((eta < 0) & (high >= 0), -np.inf, at_high), np.where((eta > 0) & (low <= 0), np.inf, at_low)
+
+
+def warn_of_impossible_means(model: Model, count: int) -> None:
+    if count:
+        warn(ModelWarning(f"{count:,} predicted mean(s) are impossible for the {model.family.label} family."))

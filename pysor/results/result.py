@@ -15,6 +15,7 @@ from pysor.method.scores import MEAN
 from pysor.results import inference, maketables_names, prediction
 from pysor.results.checks import Check
 from pysor.results.latex import latex
+from pysor.results.marginal_means import MarginalMeans, marginal_means
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
 
@@ -279,6 +280,29 @@ class SORResult:
             [1.132, 0.844]
         """
         return prediction.predict(self._fitted, newdata, level, scale)
+
+    def marginal_means(self, at: Any = None, *, pi0: Any = None, level: float = 0.95) -> MarginalMeans:
+        """Return the population's mean response, with some covariates set to the same values for everyone.
+
+        The other covariates stay as they are. The rows' predicted means are averaged with the weights 1 / pi, because
+        the sample's covariates are not the population's. A calibrated fit uses its raked weights, and a naive fit none.
+        The intervals allow for the coefficients, for the sample of covariates, and for any estimation of the weights.
+
+        Args:
+            at: A mapping from columns of the data to one or more values each. Every combination gets a mean.
+                By default nothing is set, which gives the population's overall mean.
+            pi0: The probability of being sampled at Z = 0, as in `ipw`. Ratios alone do not say how large each stratum
+                is in the population. You are warned if that matters and pi0 is not given.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A `MarginalMeans`, which prints as a table and has `tidy()`, `differences()`, `ratios()` and `plot()`.
+
+        Examples:
+            >>> fit.marginal_means({"time": [0, 4], "girl": [0, 1]}).tidy()["estimate"].round(2).tolist()
+            [1.37, 0.9, 0.93, 0.79]
+        """
+        return marginal_means(self._fitted, at, pi0, level)
 
     def fitted(self) -> pd.DataFrame:
         """Return each row's fitted mean in the population and in the sample, and its residual.

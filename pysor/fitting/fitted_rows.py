@@ -1,0 +1,127 @@
+"""The rows of a fit as its formula sees them, with some covariates set to one value for all."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from pysor import limits
+from pysor.data.frame import variables_of
+from pysor.data.prepare import Prepared
+from pysor.errors import SORError, listing, suggest
+from pysor.formula.context import Context
+from pysor.formula.design import Design, build_design
+from pysor.formula.evaluate import evaluate
+from pysor.formula.syntax import Node, names_in
+from pysor.formula.values import Factor, Value, from_python, is_missing, level_label, numbers, take
+
+_ROUNDING = 1e-9
+Grid = dict[str, list[Any]]  # for each covariate that is set, its values as the user gave them
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Values by name, in the form that an expression reads."""
+
+    values: Mapping[str, Value]
+
+    @property
+    def names(self) -> Sequence[str]:
+        return list(self.values)
+
+    def value(self, name: str) -> Value:
+        return self.values[name]
+
+    def outside_value(self, item: Any, name: str) -> Value:
+        return from_python(item, name)
+
+
+def _expressions(prepared: Prepared) -> dict[str, Node]:
+    """The variables and offsets on the right of y_formula, by label."""
+    return {label: node for label, node, _ in variables_of([replace(prepared.x.formula, response=None)])}
+
+
+def covariates(prepared: Prepared) -> dict[str, Value]:
+    """The columns that the right of y_formula reads, on all of the data's rows."""
+    memory, found = prepared.memory, {}
+    for name in sorted(names_in(*_expressions(prepared).values())):
+        if name in memory.columns:
+            found[name] = prepared.table.value(name)
+        elif len(memory.variables.get(name, ())) == len(prepared.index):
+            found[name] = memory.variables[name]
+    return found
+
+
+def _evaluated(node: Node, prepared: Prepared, columns: Mapping[str, Value]) -> Value:
+    """An expression on these columns, with the knots, centres and levels of the fit."""
+    return evaluate(node, prepared.x.formula.source, Context(_Columns(columns), {}, prepared.memory, replay=True))
+
+
+def _calls_own_function(node: Node, prepared: Prepared) -> bool:
+    return any(part.kind == "call" and part.value in prepared.memory.functions for part in node.walk())
+
+
+def read_grid(at: Any, prepared: Prepared) -> Grid:
+    if at is None:
+        return {}
+    if not isinstance(at, Mapping):
+        raise SORError("at must map columns to their values, as in marginal_means({'time': [0, 4], 'girl': [0, 1]}).")
+    known, grid = covariates(prepared), {}
+    for name, given in at.items():
+        if name not in known:
+            raise SORError(
+                f"{name!r} is not a column that the right of y_formula uses.{suggest(name, known)} "
+                f"Those are: {listing(known) or 'none'}."
+            )
+        values = np.atleast_1d(np.asarray(given, dtype=object))
+        if values.ndim != 1 or not len(values) or not all(map(np.isscalar, values)):
+            raise SORError(f"Give {name} one value or a list of values, with none missing.")
+        if len(set(values)) < len(values):
+            raise SORError(f"{name} is given the same value twice. Give each once.")
+        grid[name] = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if (count := np.prod([float(len(values)) for values in grid.values()])) > limits.DESIGN_COLUMNS:
+        raise SORError(f"at has {count:,.0f} combinations of values, and the limit is {limits.DESIGN_COLUMNS:,}.")
+    return grid
+
+
+def designs_at(prepared: Prepared, grid: Grid) -> Iterator[Design]:
+    """The design of the fitted rows for each combination of the grid. Its first covariate varies slowest."""
+    rows, whole = prepared.rows, covariates(prepared)
+    columns = {name: take(value, rows) for name, value in whole.items()}
+    values, changing = {}, {}
+    for label, node in _expressions(prepared).items():
+        if names_in(node) & set(grid):
+            changing[label] = node
+        elif _calls_own_function(node, prepared):  # it may look across rows, as a lag does
+            values[label] = take(_evaluated(node, prepared, whole), rows)
+        else:
+            values[label] = _evaluated(node, prepared, columns)
+    formula, every_row = replace(prepared.x.formula, response=None), np.zeros(len(rows), dtype=np.intp)
+    for combination in product(*grid.values()):
+        setting = dict(zip(grid, combination, strict=True))
+        columns |= {name: take(from_python([value], name), every_row) for name, value in setting.items()}
+        for label, node in changing.items():
+            values[label] = value = _evaluated(node, prepared, columns)
+            if is_missing(value).any() or (isinstance(value, np.ndarray) and np.isinf(value).any()):
+                raise SORError(f"{label} is missing or infinite at {setting_text(setting)}. Choose other values.")
+        yield build_design(formula, values, len(rows), levels=prepared.x.levels)
+
+
+def setting_text(setting: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} = {level_label(value)}" for name, value in setting.items())
+
+
+def variable_that_differs(first: Prepared, second: Prepared) -> str | None:
+    """A variable that two fits of one formula compute differently, since each took its own knots or centre."""
+    columns = {name: take(value, first.rows) for name, value in covariates(first).items()}
+    for label, node in _expressions(first).items():
+        if _calls_own_function(node, first):
+            continue
+        one, other = (_evaluated(node, prepared, columns) for prepared in (first, second))
+        if not isinstance(one, Factor) and not isinstance(other, Factor):
+            a, b = numbers(one), numbers(other)
+            if not np.abs(a - b).max() <= _ROUNDING * np.abs(a).max():
+                return label
+    return None

@@ -1,0 +1,207 @@
+"""Population means at chosen covariates, and their differences and ratios."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pysor.data.arguments import number
+from pysor.errors import ModelWarning, SORError, listing, memory_guard, suggest, warn
+from pysor.fitting.fitted import Fitted
+from pysor.fitting.fitted_rows import Grid, covariates, designs_at, read_grid, setting_text
+from pysor.fitting.refits import with_pi0
+from pysor.fitting.standardisation import standardise
+from pysor.formula.values import level_label
+from pysor.method.links import LINKS
+from pysor.results.analysis import Analysis
+from pysor.results.means_plot import means_figure
+from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
+from pysor.results.printing import Block, Printable, figures
+from pysor.results.rubin import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = {"estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df", "fmi"}
+_NEEDS_PI0 = (
+    "These means depend on how large each sampling stratum is in the population, and the ratios do not say. {} Give "
+    "pi0, the probability of being sampled at Z = 0 in each row's stratum."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MarginalMeans(Printable):
+    """Population means at chosen covariates, as `SORResult.marginal_means` returns them.
+
+    It holds the means and their covariance, and no rows of data.
+
+    Examples:
+        >>> print(fit.marginal_means({"girl": [0, 1], "time": 2}))
+        Population mean of symptoms, by the SOR fit
+        <BLANKLINE>
+                            Estimate  Std. err.  95% low  95% high
+        girl = 0, time = 2    1.1315     0.0569   1.0253    1.2487
+        girl = 1, time = 2    0.8442     0.0518   0.7486    0.9521
+    """
+
+    _estimates: Estimates
+    _grid: Grid
+    _analysis: Analysis
+    _averaged_over: tuple[str, ...]
+    _level: float
+    _notes: tuple[str, ...]
+
+    def tidy(self) -> pd.DataFrame:
+        """Return the table of means.
+
+        Each interval is made on the scale of the link, as in `predict`, so that it stays within the mean's range.
+
+        Returns:
+            A row for each combination, with its values, `estimate`, `std_error`, `conf_low` and `conf_high`.
+            Pooled means also have `df` and `fmi`.
+
+        Examples:
+            >>> fit.marginal_means({"girl": 1, "time": 2}).tidy().round(2)
+               girl  time  estimate  std_error  conf_low  conf_high
+            0     1     2      0.84  ...
+        """
+        table = self._estimates.table(self._level).drop(columns=["statistic", "p_value"])
+        link, mean = LINKS[self._analysis.choices["link"]], table["estimate"].to_numpy()
+        with np.errstate(all="ignore"):
+            eta = link.forward(mean)
+            half_width = (table["conf_high"].to_numpy() - mean) / np.abs(link.inverse(eta)[1])
+        table["conf_low"], table["conf_high"] = interval_of_mean(link, eta, half_width)
+        return _with_values(self._grid, table)
+
+    def differences(self, *covariates: str) -> pd.DataFrame:
+        """Return the mean at each value of a covariate, less the mean at its first value.
+
+        Args:
+            *covariates: The covariate to compare. It can be left out if only one has several values.
+                Name two for the differences of their differences.
+
+        Returns:
+            A row for each comparison at each value of the other covariates, with the columns of `SORResult.tidy`.
+
+        Examples:
+            >>> means = fit.marginal_means({"time": [0, 4], "girl": [0, 1]})
+            >>> means.differences("girl")[["time", "girl", "estimate"]].round(2)
+               time    girl  estimate
+            0     0  1 vs 0     -0.47
+            1     4  1 vs 0     -0.14
+        """
+        grid, weights = self._comparisons(covariates)
+        return _with_values(grid, self._estimates.combination(weights).table(self._level))
+
+    def ratios(self, *covariates: str) -> pd.DataFrame:
+        """Return the mean at each value of a covariate, over the mean at its first value.
+
+        For a yes/no response these are risk ratios, whatever the link.
+
+        Args:
+            *covariates: The covariate to compare, as in `differences`. Name two for the ratios of their ratios.
+
+        Returns:
+            The columns of `differences`. The standard error and the statistic are those of the ratio's logarithm.
+
+        Examples:
+            >>> fit.marginal_means({"time": [0, 4], "girl": [0, 1]}).ratios("girl")["estimate"].round(2).tolist()
+            [0.66, 0.85]
+        """
+        grid, weights = self._comparisons(covariates)
+        if (self._estimates.values <= 0).any():
+            raise SORError("Ratios need positive means, and some of these are not. Use differences().")
+        return _with_values(grid, self._estimates.log().combination(weights).table(self._level, exponentiate=True))
+
+    def plot(self, ax: Any = None, *, x: str | None = None, labels: Any = None) -> "Figure":
+        """Draw the means and their intervals against one covariate, with a line for each group of the others.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+            x: The covariate on the horizontal axis. By default it is the first of those with the most values.
+            labels: A mapping from any text in the plot, such as "time" or "girl = 1", to the text to show.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> means = fit.marginal_means({"time": range(5), "girl": [0, 1]})
+            >>> figure = means.plot(labels={"girl = 0": "Boys", "girl = 1": "Girls"})
+            >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+            ['Boys', 'Girls']
+        """
+        if not self._grid:
+            raise SORError("There is just one mean. Set a covariate, as in marginal_means({'time': [0, 2, 4]}).")
+        x = max(self._grid, key=lambda name: len(self._grid[name])) if x is None else self._known(x)
+        quantity = f"Mean of {self._analysis.choices['response']} ({100 * self._level:g}% interval)"
+        return means_figure(self.tidy(), self._grid, x, quantity, ax, labels)
+
+    def _known(self, name: object) -> str:
+        if not isinstance(name, str) or name not in self._grid:
+            raise SORError(
+                f"{name!r} is not a covariate that was set.{suggest(name, self._grid)} "
+                f"Those are: {listing(self._grid) or 'none'}."
+            )
+        return name
+
+    def _comparisons(self, names: Sequence[str]) -> tuple[Grid, np.ndarray]:
+        """The labels of the comparisons, and each one's weights on the means."""
+        varying = [name for name, values in self._grid.items() if len(values) > 1]
+        if not names and len(varying) > 1:
+            raise SORError(f"Name the covariate to compare: {' or '.join(map(repr, varying))}.")
+        names = [self._known(name) for name in names or varying]
+        if not names or not set(names) <= set(varying):
+            raise SORError("A covariate needs two or more values to be compared.")
+        grid, factors = dict(self._grid), []
+        for name, (first, *others) in self._grid.items():
+            each = np.eye(1 + len(others))
+            factors.append(each[1:] - each[0] if name in names else each)
+            if name in names:
+                grid[name] = [f"{level_label(value)} vs {level_label(first)}" for value in others]
+        return grid, reduce(np.kron, factors)
+
+    def _blocks(self) -> Sequence[Block]:
+        table, choices, percent = self.tidy(), self._analysis.choices, f"{100 * self._level:g}%"
+        heading = [f"Population mean of {choices['response']}, by the {choices['method']} fit"]
+        if self._averaged_over:
+            heading.append(f"Averaged over: {', '.join(self._averaged_over)}")
+        if self._estimates.imputations > 1:
+            heading.append(f"Pooled over {self._estimates.imputations} imputations")
+        shown = {"estimate": "Estimate", "std_error": "Std. err.", "conf_low": f"{percent} low"}
+        shown["conf_high"] = f"{percent} high"
+        rows = [setting_text(dict(zip(self._grid, values, strict=True))) for values in product(*self._grid.values())]
+        columns = {title: figures(table[name]) for name, title in shown.items()}
+        return ["\n".join(heading), pd.DataFrame(columns, [row or "overall" for row in rows]), *self._notes]
+
+
+def _with_values(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([pd.DataFrame(product(*grid.values()), columns=list(grid)), table], axis=1)
+
+
+@memory_guard()
+def marginal_means(fitted: Fitted, at: Any, pi0: Any, level: float) -> MarginalMeans:
+    fitted.require_convergence("its marginal means")
+    level, grid = number("level", level, 0, 1), read_grid(at, fitted.prepared)
+    if clashes := _COLUMNS & set(grid):
+        raise SORError(f"The table of means has its own column {min(clashes)!r}. Rename that covariate.")
+    if pi0 is not None and not fitted.estimator.uses_probabilities:
+        raise SORError("The naive fit ignores the sampling, so it has no use for pi0.")
+    prepared = with_pi0(fitted.prepared, pi0)
+    count = math.prod(map(len, grid.values()))
+    found = standardise(replace(fitted, prepared=prepared), designs_at(prepared, grid), count)
+    notes = [note for note in prepared.notes if note not in fitted.prepared.notes]
+    if found.needs_pi0:
+        assumed = "They take pi0 to be the same in every stratum."
+        if prepared.study.source == "prevalence":
+            assumed = "They give each stratum its share of the sample."
+        notes.append(ModelWarning(_NEEDS_PI0.format(assumed)))
+    warn(*notes)
+    warn_of_impossible_means(prepared.model, found.impossible)
+    analysis, others = Analysis.of(fitted), tuple(name for name in covariates(prepared) if name not in grid)
+    estimates = Estimates(found.means[None, :], [found.root], analysis.degrees_of_freedom)
+    return MarginalMeans(estimates, grid, analysis, others, level, tuple(map(str, notes)))

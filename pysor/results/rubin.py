@@ -1,0 +1,75 @@
+"""Estimates from one data set or from several imputations of it, and Rubin's rules for combining them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.data.arguments import number
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """k quantities, from each of m data sets.
+
+    Attributes:
+        values: The estimates, (m, k).
+        roots: For each data set, R with R'R their covariance.
+        complete_df: The degrees of freedom without missing data: the subjects, less the coefficients.
+    """
+
+    values: np.ndarray
+    roots: Sequence[np.ndarray]
+    complete_df: int
+
+    @property
+    def imputations(self) -> int:
+        return len(self.values)
+
+    def combination(self, weights: np.ndarray, constants: np.ndarray | float = 0.0) -> "Estimates":
+        """Linear combinations, one for each row of `weights`."""
+        roots = [root @ weights.T for root in self.roots]
+        return Estimates(self.values @ weights.T + constants, roots, self.complete_df)
+
+    def log(self) -> "Estimates":
+        """The logarithms, by the delta method."""
+        roots = [root / values for root, values in zip(self.roots, self.values, strict=True)]
+        return Estimates(np.log(self.values), roots, self.complete_df)
+
+    def covariance(self) -> np.ndarray:
+        """The total covariance of several imputations, T = U + (1 + 1 / m) B."""
+        within = np.mean([root.T @ root for root in self.roots], axis=0)
+        return within + (1 + 1 / self.imputations) * np.atleast_2d(np.cov(self.values, rowvar=False))
+
+    def table(self, level: float, exponentiate: bool = False) -> pd.DataFrame:
+        """The columns of `SORResult.tidy`. Several imputations give t in place of z, and add `df` and `fmi`."""
+        m, estimate = self.imputations, self.values.mean(axis=0)
+        variance = np.mean([(root**2).sum(axis=0) for root in self.roots], axis=0)
+        df, of_pooling = np.full(len(estimate), np.inf), {}
+        with np.errstate(all="ignore"):
+            if m > 1:
+                from_missing = (1 + 1 / m) * self.values.var(axis=0, ddof=1)
+                variance = variance + from_missing
+                df = _barnard_rubin(from_missing / variance, m, self.complete_df)
+                of_pooling = {"df": df, "fmi": 1 - (df + 1) / (df + 3) * (1 - from_missing / variance)}
+            error = np.sqrt(variance)
+            tail = (1 + number("level", level, 0, 1)) / 2
+            half = error * (special.stdtrit(df, tail) if m > 1 else special.ndtri(tail))
+            statistic, shown = estimate / error, np.exp if exponentiate else np.asarray
+            columns = {
+                "estimate": shown(estimate),
+                "std_error": error,
+                "statistic": statistic,
+                "p_value": 2 * (special.stdtr(df, -np.abs(statistic)) if m > 1 else special.ndtr(-np.abs(statistic))),
+                "conf_low": shown(estimate - half),
+                "conf_high": shown(estimate + half),
+            }
+        return pd.DataFrame(columns | of_pooling)
+
+
+def _barnard_rubin(missing_share: np.ndarray, imputations: int, complete_df: int) -> np.ndarray:
+    """Barnard and Rubin's (1999) degrees of freedom, from the share of the variance that the missing data cause."""
+    observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
+    return 1 / (missing_share**2 / (imputations - 1) + 1 / observed)
