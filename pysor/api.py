@@ -2,13 +2,12 @@
 
 import functools
 import inspect
-import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import pandas as pd
 
-from pysor.data.call import Call, call_text
+from pysor.data.call import Call, brief, call_text
 from pysor.data.frame import model_frame
 from pysor.data.prepare import prepare
 from pysor.data.table import Table
@@ -177,22 +176,11 @@ def make_call(*args: Any, **kwargs: Any) -> Call:
     given = _bind(args, kwargs)
     values = _DEFAULTS | given
     shown = {
-        name: _brief(value)
+        name: brief(value)
         for name, value in values.items()
         if not (value is _DEFAULTS[name] or (isinstance(value, str | int | float) and value == _DEFAULTS[name]))
     }
     return Call(**values, shown=shown, text=call_text(shown))
-
-
-def _brief(value: Any) -> str:
-    """An argument as it prints. It shows none of the data, since people pass the printed call on."""
-    if isinstance(value, list | tuple) and len(value) > reprlib.aRepr.maxlist:
-        return f"<{type(value).__name__} {len(value)}>"
-    if getattr(value, "shape", ()):
-        return f"<{type(value).__name__} {' x '.join(map(str, value.shape))}>"
-    if isinstance(value, Mapping) or callable(value):
-        return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')}>"
-    return repr(value) if isinstance(value, str) else reprlib.repr(value.item() if hasattr(value, "item") else value)
 
 
 @memory_guard()

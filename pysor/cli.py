@@ -153,16 +153,26 @@ def _record(fit: SORResult) -> dict[str, Any]:
     return record | {"dispersion": dispersion, "vcov": fit.vcov(), "coding": _coding(fit), "design": design}
 
 
+def _record_of_check(fit: SORResult) -> dict[str, Any] | None:
+    if not fit.converged:
+        return None
+    check = fit.check()
+    recommended = _record(check.recommended) | {"call": check.recommended.call}
+    return {"findings": check.findings, "reason": check.reason, "recommended": recommended}
+
+
 def _fit(options: argparse.Namespace) -> int:
     if options.exponentiate and options.format == "json":
         raise SORError("--exponentiate is for text and csv. JSON holds the coefficients themselves.")
+    if options.check and options.format == "csv":
+        raise SORError("--check is for text and json. A CSV file has room for one table only.")
     call = read_call(options)
     with warnings.catch_warnings():
         if options.format == "text":
             warnings.simplefilter("ignore", SORWarning)  # the summary shows them
         fit = fit_call(call, {})
     if options.format == "json":
-        print(to_json(_record(fit)))
+        print(to_json(_record(fit) | ({"check": _record_of_check(fit)} if options.check else {})))
     elif options.format == "csv":
         table = fit.tidy(exponentiate=options.exponentiate)
         if coding := _coding(fit):
@@ -171,6 +181,8 @@ def _fit(options: argparse.Namespace) -> int:
         print(to_csv(table), end="")
     else:
         print(fit.summary(exponentiate=options.exponentiate))
+        if options.check and fit.converged:
+            print(f"\nChecks\n\n{fit.check()}")
     return 0 if fit.converged else 1
 
 
@@ -183,5 +195,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     add_fit_arguments(fit)
     fit.add_argument("--exponentiate", action="store_true", help="show rate or odds ratios (text and csv)")
+    fit.add_argument("--check", action="store_true", help="test the assumptions, and recommend a fit (text and json)")
     fit.set_defaults(command=_fit)
     return run(parser, argv)

@@ -78,6 +78,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def p_phrase(p_value: float) -> str:
+    """A p-value as it stands in a sentence."""
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+
+
 def choose(argument: str, given: object, options: Iterable[str], aliases: dict[str, str] | None = None) -> str:
     """The option that `given` names, in any letter case and by any unique prefix."""
     options = list(options)

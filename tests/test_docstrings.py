@@ -11,7 +11,6 @@ import r_compat
 from pysor import simulate
 
 OWN_PACKAGES = ("pysor", "r_compat")
-KNOWN_GAPS = {"pysor.Check: no example", "pysor.Check.plot: no example", "pysor.Check.plot: no Returns"}
 
 
 def members(kind):
@@ -79,7 +78,7 @@ def test_every_public_name_has_a_whole_docstring():
     objects = dict(public_objects())
     assert {"pysor.sor", "pysor.Summary.to_html", "pysor.simulate.AVS.draw", "r_compat.compare"} <= set(objects)
     found = [f"{name}: {fault}" for name, item in objects.items() for fault in faults(item)]
-    assert [fault for fault in found if fault not in KNOWN_GAPS] == []
+    assert found == []
 
 
 WHOLE = """Add.

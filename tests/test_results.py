@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import pysor
-from pysor.results.plots import distributions
+from pysor.diagnostics.curves import distributions
 from tests.samples import FAMILIES, RATIO, assert_same, fit, quietly, sample
 
 
@@ -202,16 +202,17 @@ def test_check_finds_a_wrong_h_and_a_changing_variance():
     check = fit(data, "normal", hfunc="abs(y)").check()
     assert check.h_p_value < 1e-4 and "ns(y, 4)" in str(check)
     assert fit(data, "normal", w1_formula="z ~ x", hfunc="abs(y - 1)").check().calibration_p_value < 1e-4
-    assert "dispersion_formula" in str(fit(data.assign(y=data.y * (1 + data.x)), "normal").summary())
+    assert "dispersion_formula" in str(fit(data.assign(y=data.y * (1 + data.x)), "normal").check())
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_drawn_distributions_have_the_fitted_means(family):
     result = fit(sample(family), family)
-    grid, *densities = distributions(result._fitted)
+    curves = distributions(result._fitted)
+    grid, densities = curves.grid, (curves.population, curves.sampled)
     means = [np.gradient(grid) * grid @ density for density in densities]
     np.testing.assert_allclose(means, result.fitted().mean().iloc[:2], rtol=0.01)
-    assert len(result.check().plot().axes) == 3 - (family == "binomial")
+    assert len(result.check().plot().axes) == 5 - (family == "binomial")
 
 
 def test_a_result_pickles_with_its_lambda(counts):

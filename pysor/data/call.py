@@ -1,5 +1,7 @@
 """The arguments of a call to `sor`."""
 
+import reprlib
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -56,3 +58,14 @@ class Call:
 
 def call_text(shown: dict[str, str]) -> str:
     return f"sor({', '.join(f'{name}={text}' for name, text in shown.items())})"
+
+
+def brief(value: Any) -> str:
+    """An argument as it prints. It shows none of the data, since people pass the printed call on."""
+    if isinstance(value, list | tuple) and len(value) > reprlib.aRepr.maxlist:
+        return f"<{type(value).__name__} {len(value)}>"
+    if getattr(value, "shape", ()):
+        return f"<{type(value).__name__} {' x '.join(map(str, value.shape))}>"
+    if isinstance(value, Mapping) or callable(value):
+        return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')}>"
+    return repr(value) if isinstance(value, str) else reprlib.repr(value.item() if hasattr(value, "item") else value)

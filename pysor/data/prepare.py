@@ -25,6 +25,7 @@ from pysor.errors import DataWarning, SORError, SORWarning, listing, memory_guar
 from pysor.formula.context import Memory
 from pysor.formula.design import Design
 from pysor.formula.terms import Formula
+from pysor.formula.values import Value
 from pysor.method.correlation import STRUCTURES
 from pysor.numerics.problem import Model, Sample
 
@@ -44,8 +45,10 @@ class Prepared:
         designs: The design of each formula, by its argument's name.
         memory: What the formulas learned from the data.
         y: The response.
+        covariates: The variables of y_formula on the rows of the fit, by label.
         notes: Warnings that hold for every estimator.
         remarks: What the summary should say besides.
+        pi0_text: The pi0 that was given to a method of the result, as it prints.
     """
 
     call: Call
@@ -61,8 +64,10 @@ class Prepared:
     designs: dict[str, Design]
     memory: Memory
     y: Response
+    covariates: dict[str, Value]
     notes: tuple[SORWarning, ...]
     remarks: tuple[str, ...]
+    pi0_text: str | None = None
 
     @property
     def z(self) -> Response:
@@ -130,6 +135,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         designs=designs,
         memory=frame.memory,
         y=y,
+        covariates={label: values[label] for label in x.formula.variables},
         notes=tuple({str(note): note for note in notes}.values()),
         remarks=tuple(remarks),
     )

@@ -31,6 +31,13 @@ class Fitted:
         return self.estimator.name
 
     @property
+    def call_text(self) -> str:
+        """The call that gives this fit."""
+        text, pi0 = self.prepared.call.text, self.prepared.pi0_text
+        uses_pi0 = pi0 is not None and self.estimator.uses_probabilities and not self.estimator.uses_distribution
+        return f"{text}.{self.method.lower()}({pi0})" if uses_pi0 else text
+
+    @property
     def sample(self) -> Sample:
         return self.prepared.sample
 

@@ -1,24 +1,65 @@
-"""Changes to prepared data, for fitting the same model again under other sampling probabilities."""
+"""Changes to prepared data, for fitting the model again without reading any formula again."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysor.data import vectors
+from pysor.data.call import brief
 from pysor.data.design_warnings import depends_on_z
 from pysor.data.frame import row_name
 from pysor.data.prepare import Prepared
+from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, listing, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Source, check_depth, parse
 from pysor.formula.values import Logical, level_label
+from pysor.method.correlation import Correlation
 
 
 def with_covariance(prepared: Prepared, kind: str) -> Prepared:
     return replace(prepared, covariance=replace(prepared.covariance, kind=kind))
+
+
+def under_independence(prepared: Prepared) -> Prepared:
+    call = prepared.call.changed(CORSTR="independence", Mv=None, corr_mat=None, scale_fix=None)
+    return replace(prepared, call=call, model=replace(prepared.model, correlation=Correlation()))
+
+
+def with_plain_variance(prepared: Prepared) -> Prepared:
+    """The same model with no dispersion that could change the weights of its rows.
+
+    Where the mean model is only roughly right, what is estimated depends on those weights.
+    """
+    family = prepared.model.family.without_dispersion
+    if prepared.sample.g is None and family is None:
+        return prepared
+    call, model = prepared.call.changed(dispersion_formula=None), prepared.model
+    if family is not None:
+        call, model = call.changed(family=family.name), replace(model, family=family, known_dispersion=None)
+    designs = {name: design for name, design in prepared.designs.items() if name != "dispersion_formula"}
+    return replace(
+        prepared, call=call, model=model, designs=designs, sample=replace(prepared.sample, g=None, g_offset=0.0)
+    )
+
+
+def with_used_columns_only(prepared: Prepared) -> Prepared:
+    """The same without the data's other columns, and with its rows numbered, since their names may be people's."""
+    index = (
+        prepared.index
+        if prepared.index.dtype.kind in "iu" and prepared.index.name is None
+        else pd.RangeIndex(len(prepared.index))
+    )
+    table = Table(
+        pd.DataFrame({name: pd.Series(prepared.table.raw(name)).array for name in prepared.memory.columns}, index)
+    )
+    by_row: dict[str, Any] = {name: None for name in prepared.given if not np.isscalar(getattr(prepared.call, name))}
+    subjects = index[prepared.rows] if prepared.call.id is None else prepared.subjects
+    return replace(prepared, table=table, index=index, subjects=subjects, call=replace(prepared.call, **by_row))
 
 
 def _with_probabilities(prepared: Prepared, probabilities: np.ndarray) -> Prepared:
@@ -51,7 +92,7 @@ def with_pi0(prepared: Prepared, pi0: Any) -> Prepared:
         notes = (*notes, DataWarning(text))
     probabilities = prepared.sample.sampling.probabilities
     prepared = _with_probabilities(prepared, probabilities / probabilities[0] * values)
-    return replace(prepared, study=replace(prepared.study, knows_pi0=True), notes=notes)
+    return replace(prepared, study=replace(prepared.study, knows_pi0=True), notes=notes, pi0_text=brief(pi0))
 
 
 def level_of_z(prepared: Prepared, given: object) -> int:

@@ -55,6 +55,13 @@ def sampling_offsets(probabilities: np.ndarray) -> np.ndarray:
     return np.log(probabilities[1:] / probabilities[0])
 
 
+def probability_slopes(logit_slopes: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """d lambda_k = lambda_k (d logit_k - sum of lambda_l d logit_l), with derivatives as (J, parameters, n)."""
+    if len(probabilities) == 1:
+        return logit_slopes * (probabilities * (1 - probabilities))
+    return (logit_slopes - np.einsum("kpn,kn->pn", logit_slopes, probabilities)) * probabilities[:, None]
+
+
 def auxiliary_score(
     w: np.ndarray, z: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None, offset_slopes: np.ndarray | None
 ) -> RowTerms:
@@ -68,16 +75,11 @@ def auxiliary_score(
         offset_slopes: If the sampling probabilities were estimated, the derivative of each offset by their
             parameters, (J, parameters, n).
     """
-
-    def fitted_slopes(logit_slopes: np.ndarray) -> np.ndarray:
-        """d lambda_k = lambda_k (d logit_k - sum of lambda_l d logit_l)."""
-        if len(fitted) == 1:
-            return logit_slopes * (fitted * (1 - fitted))
-        return (logit_slopes - np.einsum("kpn,kn->pn", logit_slopes, fitted)) * fitted[:, None]
-
     left = w if weights is None else w * weights
     residuals = (z == np.arange(1, len(fitted) + 1)[:, None]) - fitted
-    derivatives = [Derivative(AUXILIARY, *pair) for pair in zip(left, fitted_slopes(w), strict=True)]
+    derivatives = [Derivative(AUXILIARY, *pair) for pair in zip(left, probability_slopes(w, fitted), strict=True)]
     if offset_slopes is not None:
-        derivatives += [Derivative(SAMPLING, *pair) for pair in zip(left, fitted_slopes(offset_slopes), strict=True)]
+        derivatives += [
+            Derivative(SAMPLING, *pair) for pair in zip(left, probability_slopes(offset_slopes, fitted), strict=True)
+        ]
     return RowTerms(np.einsum("kpn,kn->pn", left, residuals), derivatives)

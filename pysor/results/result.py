@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pysor.diagnostics.diagnosis import diagnose
 from pysor.errors import SORError, warn
 from pysor.fitting import refits
 from pysor.fitting.fitted import Fitted, fit_by
@@ -62,7 +63,7 @@ class SORResult:
     @property
     def call(self) -> str:
         """The call that made the fit, as text."""
-        return self._fitted.prepared.call.text
+        return self._fitted.call_text
 
     @property
     def method(self) -> str:
@@ -434,23 +435,26 @@ class SORResult:
         stratum = refits.stratum_rows(self._fitted.prepared, where, caller_variables())
         return Sensitivity(self._fitted, multiples, stratum, z_level, level, exponentiate)
 
-    def check(self, pi0: Any = None) -> Check:
-        """Test a SOR fit against IPW, and examine its spread, its h and its calibration.
+    def check(self, pi0: Any = None) -> "Check[SORResult]":
+        """Test each assumption that the fit makes, and choose the fit to report.
 
-        For the difference d between the SOR and IPW estimates, whose sandwich covariance is V, the statistic is
-        d' V^-1 d. It is compared with the chi-squared distribution whose degrees of freedom are the rank of V.
+        The estimators form a ladder, on which each rung assumes less than the one above. SOR against smoothed weights
+        tests the distribution, smoothed weights against IPW tests the auxiliary model, and a working correlation
+        against independence tests that correlation. For the difference d between two rungs, whose sandwich covariance
+        is V, the statistic is d' V^-1 d. It is chi-squared on the rank of V. Score tests of the terms that the formulas
+        leave out, and tests of the spread and shape of the response, say what to change.
 
         Args:
             pi0: The probability of being sampled at Z = 0, as in `ipw`.
 
         Returns:
-            A `Check`, which prints its findings and has `plot()`.
+            A `Check`. It prints its findings, and has `recommended` and `plot()`.
 
         Examples:
-            >>> print(fit.check())
-            - SOR and IPW agree...
+            >>> print(fit.check().findings[-1])
+            Report SOR with the exchangeable correlation: ...
         """
-        return Check(self._fitted, pi0)
+        return Check(diagnose(self._fitted, refits.with_pi0(self._fitted.prepared, pi0)), SORResult)
 
     def latex_labels(self) -> dict[str, str]:
         """Return the model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none.

@@ -1,17 +1,17 @@
-"""The fit under other sampling ratios (the paper's Tables 2 and 3), and where its conclusions change."""
+"""The report that `sensitivity()` returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import finite_numbers
-from pysor.errors import ConvergenceWarning, SORError, SORWarning, warn
-from pysor.fitting.fitted import Fitted, fit_by
-from pysor.fitting.refits import level_of_z, with_ratio_times
+from pysor.diagnostics.sensitivity import refit_at, refit_warnings, tipping_points
+from pysor.errors import SORError, warn
+from pysor.fitting.fitted import Fitted
+from pysor.fitting.refits import level_of_z
 from pysor.results.coefficient_plots import sensitivity_figure
 from pysor.results.inference import coefficient_table, critical_value, ratio_name
 from pysor.results.printing import Block, Printable, figures
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MULTIPLES = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 1.5, 2, 3, 4)
-_CONCLUSIONS = {1: "positive", -1: "negative", 0: "inconclusive"}
-_TIPPING_TOLERANCE = 1e-4  # on the log of the multiple
 
 
 class Sensitivity(Printable):
@@ -65,7 +63,7 @@ class Sensitivity(Printable):
             self._varied = f"the chance of being sampled at {study.z.name} = {study.levels[varied]}"
         self._where = "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows"
 
-        refit = partial(_refit, fitted, stratum, varied)
+        refit = partial(refit_at, fitted, stratum, varied)
         fits, failures = {}, {}
         for multiple in grid:
             try:
@@ -76,9 +74,9 @@ class Sensitivity(Printable):
         empty = tables[1] * np.nan
         self._table = pd.concat({m: tables.get(m, empty) for m in grid}, names=["multiple"]).reset_index()
 
-        notes = _notes(fits, failures)
+        notes = refit_warnings(fits, failures)
         warn(*notes)
-        self.tipping_points, changes = _tipping_points(fits, refit, critical)
+        self.tipping_points, changes = tipping_points(fits, refit, critical)
         if not changes:
             changes = [f"In this range no coefficient gains or loses significance at the {100 * (1 - level):g}% level."]
         self._remarks = [*changes, *map(str, notes)]
@@ -124,73 +122,3 @@ class Sensitivity(Printable):
             pd.DataFrame(columns, list(self._table["term"].unique())),
             "\n".join(self._remarks),
         ]
-
-
-def _refit(fitted: Fitted, stratum: np.ndarray | None, z_level: int, multiple: float) -> Fitted:
-    refit = fit_by(fitted.method, with_ratio_times(fitted.prepared, multiple, stratum, z_level))
-    if not refit.estimate.converged:
-        raise SORError("It did not converge.")
-    return refit
-
-
-def _notes(fits: Mapping[float, Fitted], failures: Mapping[float, str]) -> list[SORWarning]:
-    """A warning of the failed refits, and the first of each kind that the fit itself did not give."""
-    notes: list[SORWarning] = []
-    if failures:
-        multiples = ", ".join(f"{multiple:.3g}" for multiple in failures)
-        cause = next(iter(failures.values()))
-        notes.append(
-            ConvergenceWarning(f"The fit failed at the multiple(s) {multiples}, which are NaN in the table. {cause}")
-        )
-    seen = {type(note) for note in fits[1].notes}
-    for multiple, fit in fits.items():
-        for note in fit.notes:
-            if type(note) not in seen:
-                seen.add(type(note))
-                notes.append(type(note)(f"At the multiple {multiple:.3g}: {note}"))
-    return notes
-
-
-def _statistics(fitted: Fitted) -> np.ndarray:
-    return fitted.estimate.beta / fitted.errors
-
-
-def _tipping_points(
-    fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], critical: float
-) -> tuple[pd.DataFrame, list[str]]:
-    """The table of tipping points, and a sentence for each coefficient that has one."""
-    # The sign of each coefficient where it is significant, and 0 where it is not.
-    signs = {m: np.sign(fit.estimate.beta) * (np.abs(_statistics(fit)) > critical) for m, fit in fits.items()}
-    multiples = sorted(fits)
-    paths = {"below": [m for m in reversed(multiples) if m <= 1], "above": [m for m in multiples if m >= 1]}
-    rows, sentences = [], []
-    for j, term in enumerate(fits[1].names):
-        sign = int(signs[1][j])
-        points, changes = dict.fromkeys(paths, np.nan), []
-        for side, path in paths.items():
-            for start, stop in pairwise(path):
-                new_sign = int(signs[stop][j])
-                if new_sign != sign:
-                    points[side] = _crossing(refit, j, critical * (sign or new_sign), start, stop)
-                    change = "stops being significant" if sign else f"becomes significantly {_CONCLUSIONS[new_sign]}"
-                    changes.append(f"{change} {side} x{points[side]:.3g}")
-                    break
-        rows.append({"conclusion": _CONCLUSIONS[sign], **points})
-        if changes:
-            state = f"significantly {_CONCLUSIONS[sign]}" if sign else "not significant"
-            sentences.append(f"{term} is {state}. It {', and '.join(changes)}.")
-    return pd.DataFrame(rows, pd.Index(fits[1].names, name="term")), sentences
-
-
-def _crossing(refit: Callable[[float], Fitted], j: int, edge: float, start: float, stop: float) -> float:
-    """The multiple between `start` and `stop` at which the z statistic of coefficient j equals `edge`."""
-    from scipy.optimize import brentq
-
-    def excess(log_multiple: float) -> float:
-        multiple = float(np.exp(log_multiple))
-        try:
-            return float(_statistics(refit(multiple))[j] - edge)
-        except SORError as error:
-            raise SORError(f"The fit failed near the multiple {multiple:.3g}. {error} Try a narrower range.") from None
-
-    return float(np.exp(brentq(excess, np.log(start), np.log(stop), xtol=_TIPPING_TOLERANCE)))

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.study_design import CohortVariables
+from pysor.diagnostics.assumptions import spread_test
+from pysor.diagnostics.distribution_tests import spread_table
+from pysor.diagnostics.ladder import Ladder
 from pysor.errors import listing
 from pysor.fitting.fitted import Fitted
+from pysor.results.findings import distance_from_ipw
 from pysor.results.inference import coefficient_table, ratio_name
 from pysor.results.printing import Block, Printable, figures, p_text
-from pysor.results.spread import spread_finding, spread_table
 
 _DESIGN_HEADINGS = {
     "count": "In cohort",
@@ -58,7 +61,7 @@ class Summary(Printable):
         self.wald_test, self.p = plain["statistic"], plain["p_value"]
         self.coefnames = fitted.names
         self.family = fitted.prepared.model.family.label
-        self.call = fitted.prepared.call.text
+        self.call = fitted.call_text
 
     def _blocks(self) -> Sequence[Block]:
         return self._printed
@@ -77,9 +80,22 @@ def _printed_blocks(fitted: Fitted, level: float, exponentiate: bool) -> list[Bl
     blocks: list[Block] = [_heading(fitted), *design_blocks(fitted), pd.DataFrame(columns, fitted.names)]
     if not fitted.estimate.converged:
         blocks.insert(0, "NOT CONVERGED: these estimates are not to be used.")
+    elif line := _against_ipw(fitted):
+        blocks.append(line)
     if notes := remarks(fitted):
         blocks.append("\n".join(f"Note: {note}" for note in notes))
     return blocks
+
+
+def _against_ipw(fitted: Fitted) -> str | None:
+    """How far the fit lies from IPW under independence, unless it is that fit or the naive one."""
+    if not fitted.estimator.uses_probabilities:
+        return None
+    ladder = Ladder(fitted, fitted.prepared)
+    gap = ladder.gap(fitted, ladder.plain_ipw)
+    if gap is None:
+        return f"There is no IPW fit to compare with. {ladder.failures['IPW']}"
+    return distance_from_ipw(gap) if gap.df else None
 
 
 def design_blocks(fitted: Fitted) -> list[Block]:
@@ -137,7 +153,10 @@ def remarks(fitted: Fitted) -> list[str]:
     if fitted.estimator.uses_probabilities and uncorrected and prepared.study.source == "ratio":
         found.append("pi1_pi0_ratio is 1, so no correction for the sampling was made.")
     if fitted.estimator.uses_distribution and fitted.estimate.converged and not uncorrected:
-        found.append(spread_finding(fitted, spread_table(fitted)))
+        spread = spread_table(fitted)
+        if spread["far"].any():
+            omission = spread_test(fitted, spread[spread["far"]], len(spread)).omission
+            found.append(f"The spread is far from the model's, which biases SOR: {omission}. See check().")
     if len(prepared.subjects) < _FEW_CLUSTERS and prepared.covariance.kind == "robust":
         found.append("With so few clusters the sandwich runs small. Consider cov_type='bias_reduced'.")
     return list(filter(None, found))

@@ -24,7 +24,7 @@ class DepartureWarning(SORWarning):
         >>> import warnings, r_compat
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always", r_compat.DepartureWarning)
-        ...     as_r = r_compat.sor("symptoms > 0 ~ time", "referred ~ girl", id="id", pi1_pi0_ratio="ratio", data=data)
+        ...     as_r = r_compat.sor("symptoms > 0 ~ girl", "referred ~ girl", id="id", pi1_pi0_ratio="ratio", data=data)
         >>> print(caught[0].message)
         Departure 1, binomial not corrected: R makes no sampling correction, ...
     """

@@ -1,0 +1,146 @@
+"""Score tests of what the auxiliary model leaves out. They hold whatever the distribution and the mean model are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.data.clusters import ranks
+from pysor.data.prepare import Prepared
+from pysor.diagnostics.covariates import MOST_COVARIATES, Covariate, TermTest, bins, group_means, spline_of_ranks
+from pysor.method.auxiliary import probability_slopes
+from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
+from pysor.numerics.problem import Sample
+
+_NO_INFORMATION = 1e-8  # per row. What the model already spans, or fits with certainty, is not tested
+_FEW_RESPONSES = 6
+_WIDEST_TEST = 60  # columns
+
+
+@dataclass(frozen=True)
+class AuxiliaryTests:
+    """`fitted` is each row's fitted chance in the sample of each level of Z from 1 up, (J, n)."""
+
+    fitted: np.ndarray
+    richer_h: TermTest
+    calibration: pd.DataFrame
+    calibration_test: TermTest
+    terms: list[TermTest]
+
+
+class _ScoreTest:
+    """Rao's test of adding columns to each level's logit, with the scores summed within subjects."""
+
+    def __init__(self, sample: Sample, auxiliary: AuxiliaryFit) -> None:
+        self.sample, self.fitted = sample, auxiliary.fitted
+        self.residuals = (sample.z == np.arange(1, len(self.fitted) + 1)[:, None]) - self.fitted
+        own = auxiliary.logit_slopes(slice(None))
+        self.own = own / np.sqrt(np.diag(self._information(own, own)))[:, None]
+        self.own_information = self._information(self.own, self.own)
+
+    def _information(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Between two sets of derivatives of the logits, each (J, parameters, n)."""
+        return (self.sample.weigh(probability_slopes(left, self.fitted)) @ right.swapaxes(1, 2)).sum(axis=0)
+
+    def __call__(self, columns: np.ndarray) -> float:
+        levels, count = self.fitted.shape
+        if levels * len(columns) > _WIDEST_TEST:
+            return np.nan
+        columns = columns / np.maximum(np.sqrt((columns**2).mean(axis=1, keepdims=True)), 1e-300)
+        extra = np.einsum("kl,cn->klcn", np.eye(levels), columns).reshape(levels, -1, count)
+        extra -= np.linalg.solve(self.own_information, self._information(self.own, extra)).T @ self.own
+        values, vectors = np.linalg.eigh(self._information(extra, extra))
+        tested = values > _NO_INFORMATION * count
+        if not tested.any():
+            return np.nan
+        extra = (vectors[:, tested] / np.sqrt(values[tested])).T @ extra
+        by_row = self.sample.weigh(np.einsum("kpn,kn->pn", extra, self.residuals))
+        by_subject = self.sample.clusters.totals(by_row)
+        # A row's own variance is the model's, since the empirical one is far too small where Z is nearly certain.
+        # Only the covariance between a subject's rows is empirical. It may add to the variance, but not take from it.
+        between, directions = np.linalg.eigh(by_subject @ by_subject.T - by_row @ by_row.T)
+        variance = (
+            np.eye(len(by_row)) if self.sample.weights is None else self._information(extra, self.sample.weigh(extra))
+        )
+        variance += (directions * np.maximum(between, 0)) @ directions.T
+        score = by_subject.sum(axis=1)
+        return float(special.chdtrc(len(score), score @ np.linalg.solve(variance, score)))
+
+
+def auxiliary_tests(prepared: Prepared, covariates: list[Covariate]) -> AuxiliaryTests:
+    sample = prepared.sample
+    with np.errstate(all="ignore"):
+        auxiliary = fit_auxiliary(sample, prepared.model.h)
+    test, h = _ScoreTest(sample, auxiliary), prepared.model.h(sample.y)
+    calibration, groups = _calibration(prepared, auxiliary.fitted)
+    advice = "Add interactions or curves to w1_formula, or a strong predictor of Z that it lacks."
+    return AuxiliaryTests(
+        auxiliary.fitted,
+        _richer_h(test, sample.y, len(h)),
+        calibration,
+        TermTest(test(groups), "its fitted chances of Z do not match the observed shares", advice),
+        [*_model_terms(test, prepared, covariates, h), *_curves(test, prepared, covariates, h)],
+    )
+
+
+def _richer_h(test: _ScoreTest, y: np.ndarray, columns_of_h: int) -> TermTest:
+    distinct = np.unique(y)
+    if len(distinct) <= _FEW_RESPONSES:
+        columns, richer = 1.0 * (distinct[:, None] == y), f"ns(y, {len(distinct) - 1})"
+    else:
+        columns, richer = spline_of_ranks(y, 5), f"ns(y, {max(4, columns_of_h + 2)})"
+    return TermTest(test(columns), "Z does not follow h in the response", f'Try hfunc="{richer}".')
+
+
+def _calibration(prepared: Prepared, fitted: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    """Observed and fitted shares of each level by groups of the fitted share, and the groups' indicators."""
+    sample, tables, indicators = prepared.sample, [], []
+    for level, chances in enumerate(fitted, 1):
+        groups = bins(chances.round(12), max(2, 10 // len(fitted)))
+        tables.append(group_means(groups, sample.weights, observed=sample.z == level, fitted=chances))
+        indicators.append(1.0 * (np.arange(groups.max() + 1)[:, None] == groups))
+    table = tables[0] if len(tables) == 1 else pd.concat(tables, keys=prepared.study.levels[1:], names=["level", None])
+    return table, np.vstack(indicators)
+
+
+def _times_h(columns: np.ndarray, h: np.ndarray) -> np.ndarray:
+    return ((h - h.mean(axis=1, keepdims=True))[:, None, :] * columns).reshape(-1, h.shape[1])
+
+
+def _left_out(
+    test: _ScoreTest, term: str, columns: np.ndarray, h: np.ndarray, covariate: Covariate | None
+) -> list[TermTest]:
+    """Tests of a term in w1_formula, and as a multiplier of h. Neither is made where the formula has it already."""
+    columns = columns - columns.mean(axis=1, keepdims=True)
+    in_w1, in_both = test(columns), test(np.vstack([columns, _times_h(columns, h)]))
+    formulas = "w2_formula" if np.isnan(in_w1) else "w1_formula and w2_formula"
+    tests = [TermTest(in_w1, f"Z depends on {term}", f"Add {term} to w1_formula.", covariate)]
+    if not np.isclose(in_both, in_w1, rtol=1e-6, atol=0):  # otherwise w2_formula has it, and the two are one test
+        omission = f"how strongly Z follows the response depends on {term}"
+        tests.append(TermTest(in_both, omission, f"Add {term} to {formulas}.", covariate))
+    return tests
+
+
+def _model_terms(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
+    named, design = {covariate.name: covariate for covariate in covariates}, prepared.x
+    in_both = set(prepared.designs["w1_formula"].terms) & set(prepared.designs["w2_formula"].terms)
+    return [
+        made
+        for term, places in list(design.terms.items())[:MOST_COVARIATES]
+        if term not in in_both
+        for made in _left_out(test, term, design.columns[places], h, named.get(term))
+    ]
+
+
+def _curves(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
+    """Curves in the covariates, time above all: Z is usually set at one visit, and its tie to the response fades."""
+    clusters = prepared.sample.clusters
+    tests = []
+    for covariate in covariates:
+        if covariate.can_curve:
+            tests += _left_out(test, *covariate.curve, h, covariate)
+    if prepared.study.by_subject and clusters.sizes.max() > 1:
+        first = Covariate("first visit", 1 * (ranks(clusters) == 0), ("no", "yes"))
+        tests += _left_out(test, "a marker of each subject's first visit", first.columns, h, first)
+    return tests

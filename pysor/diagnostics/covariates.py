@@ -1,0 +1,120 @@
+"""The model's covariates as the checks use them: in groups, and as curves that a formula may have left out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pysor.data.hfunc import Expression
+from pysor.data.prepare import Prepared
+from pysor.formula.syntax import names_in
+from pysor.formula.values import Factor, Matrix, as_factor, numbers
+
+MOST_COVARIATES = 12  # the first so many are examined
+_FEW_VALUES = 10  # a covariate with no more values than this has a group, and a level of its curve, for each
+_GROUPS = 5
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A variable of y_formula. A factor has its codes as `values`, and `levels`. `is_curved` marks a spline's own."""
+
+    name: str
+    values: np.ndarray
+    levels: tuple[str, ...] | None
+    is_curved: bool = False
+
+    @cached_property
+    def _distinct(self) -> np.ndarray:
+        return np.unique(self.values)
+
+    @property
+    def can_curve(self) -> bool:
+        return self.levels is None and len(self._distinct) > 2
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The columns of a main effect, (columns, n)."""
+        if self.levels is not None:
+            return 1.0 * (self._distinct[1:, None] == self.values)
+        return ((self.values - self.values.mean()) / (self.values.std() or 1))[None, :]
+
+    @cached_property
+    def curve(self) -> tuple[str, np.ndarray]:
+        """A term that frees the shape of its effect, and that term's columns."""
+        if len(self._distinct) <= _FEW_VALUES:
+            return f"factor({self.name})", 1.0 * (self._distinct[1:, None] == self.values)
+        return f"ns({self.name}, {6 if self.is_curved else 3})", spline_of_ranks(
+            self.values, 6 if self.is_curved else 3
+        )
+
+    @cached_property
+    def groups(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's group, from 0, and the groups' labels."""
+        if self.levels is not None:
+            labels = [f"{self.name} = {self.levels[int(code)]}" for code in self._distinct]
+            return np.searchsorted(self._distinct, self.values), labels
+        group = bins(self.values, _FEW_VALUES if len(self._distinct) <= _FEW_VALUES else _GROUPS)
+        ranges = [(own.min(), own.max()) for own in (self.values[group == k] for k in range(group.max() + 1))]
+        labels = [f"= {low:.4g}" if low == high else f"from {low:.3g} to {high:.3g}" for low, high in ranges]
+        return group, [f"{self.name} {label}" for label in labels]
+
+
+def covariates_of(prepared: Prepared) -> list[Covariate]:
+    found: dict[str, Covariate] = {}
+    for label, value in list(prepared.covariates.items())[:MOST_COVARIATES]:
+        if isinstance(value, np.ndarray) or (isinstance(value, Matrix) and len(value.names) == 1):
+            found[label] = Covariate(label, numbers(value).ravel(), None)
+        elif not isinstance(value, Matrix):
+            factor = as_factor(value)
+            found[label] = Covariate(label, factor.codes, factor.levels)
+        else:
+            # A spline or a polynomial is examined through the one column that it is made from.
+            names = names_in(prepared.x.formula.variables[label]) & set(prepared.memory.columns)
+            column = prepared.table.value(min(names)) if len(names) == 1 else None
+            if column is not None and not isinstance(column, Factor):
+                found[min(names)] = Covariate(min(names), numbers(column)[prepared.rows], None, is_curved=True)
+    return list(found.values())
+
+
+def spline_of_ranks(values: np.ndarray, df: int) -> np.ndarray:
+    """A natural spline, (df, n). On the scale of ranks, a long tail leaves no column resting on a few rows."""
+    ordered = np.sort(values)
+    ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, side="right")).astype(float)
+    return Expression(f"ns(y, {df})", ranks, {})(ranks)
+
+
+def bins(values: np.ndarray, count: int) -> np.ndarray:
+    """0, 1, ... for groups of about equal size. Equal values share a group."""
+    distinct, where = np.unique(values, return_inverse=True)
+    if len(distinct) <= count:
+        return where
+    edges = np.quantile(values, np.linspace(0, 1, count + 1)[1:-1])
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def group_means(groups: np.ndarray, weights: np.ndarray | None, **columns: np.ndarray) -> pd.DataFrame:
+    """The number of rows in each group, and the mean of each column there."""
+    weight = np.ones(len(groups)) if weights is None else weights
+    means = {name: np.bincount(groups, weight * own) / np.bincount(groups, weight) for name, own in columns.items()}
+    return pd.DataFrame({"rows": np.bincount(groups), **means})
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """The test of something that a model leaves out. `omission` says what, and `advice` what to do about it."""
+
+    p_value: float
+    omission: str
+    advice: str
+    covariate: Covariate | None = None
+
+
+def strongest(tests: list[TermTest]) -> TermTest | None:
+    """The test with the least p-value, which is corrected for their number by Bonferroni's rule."""
+    made = [test for test in tests if not np.isnan(test.p_value)]
+    if not made:
+        return None
+    best = min(made, key=lambda test: test.p_value)
+    return TermTest(min(1.0, best.p_value * len(made)), best.omission, best.advice, best.covariate)

@@ -1,0 +1,68 @@
+"""All that `check()` finds, as numbers."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pysor.data.prepare import Prepared
+from pysor.diagnostics.assumptions import Verdict, assumptions_of, verdicts
+from pysor.diagnostics.auxiliary_tests import AuxiliaryTests, auxiliary_tests
+from pysor.diagnostics.covariates import covariates_of
+from pysor.diagnostics.distribution_tests import spread_table
+from pysor.diagnostics.gaps import Gap
+from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.mean_tests import means_by_covariate
+from pysor.diagnostics.recommendation import Recommendation, recommend
+from pysor.errors import SORError, memory_guard
+from pysor.fitting.fitted import Fitted
+from pysor.numerics.threads import one_thread
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What the checks found.
+
+    Attributes:
+        ladder: The fits that were compared.
+        against_ipw: The user's fit against IPW with the same model.
+        verdicts: Those on the assumptions that the user's fit relies on, the worst fault first.
+        auxiliary: The tests of the auxiliary model, if it could be fitted.
+        spread: The spread of the responses under SOR, if that could be fitted.
+        means: The observed and fitted means by covariate.
+        recommendation: The fit to report.
+    """
+
+    ladder: Ladder
+    against_ipw: Gap
+    verdicts: list[Verdict]
+    auxiliary: AuxiliaryTests | None
+    spread: pd.DataFrame
+    means: pd.DataFrame
+    recommendation: Recommendation
+
+
+@memory_guard()
+@one_thread()
+def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
+    """`prepared` is the fit's own, or the same with a pi0."""
+    if not fitted.estimator.uses_probabilities:
+        raise SORError("check() examines a fit that allows for the sampling. The naive fit does not.")
+    fitted.require_convergence("its checks")
+    ladder, covariates = Ladder(fitted, prepared), covariates_of(prepared)
+    own = ladder.fit(fitted.method)
+    against_ipw = ladder.gap(own, ladder.fit("ipw") or ladder.plain_ipw)
+    if against_ipw is None or ladder.safest is None:
+        name, cause = next(iter(ladder.failures.items()))
+        raise SORError(f"check() needs the {name} fit, which failed. {cause}")
+    auxiliary = None
+    with suppress(SORError):
+        auxiliary = auxiliary_tests(prepared, covariates)
+    spread = spread_table(ladder.fit("sor"))
+    every_verdict = verdicts(ladder, covariates, auxiliary, spread)
+    relevant = [every_verdict[name] for name in assumptions_of(fitted) if name in every_verdict]
+    relevant.sort(key=lambda verdict: (not verdict.is_rejected, -verdict.rank if verdict.is_rejected else 0))
+    recommendation = recommend(ladder, ladder.safest, every_verdict)
+    return Diagnosis(
+        ladder, against_ipw, relevant, auxiliary, spread, means_by_covariate(fitted, covariates), recommendation
+    )

@@ -1,0 +1,71 @@
+"""The gap between two estimates of the same coefficients from the same sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pysor.fitting.fitted import Fitted
+from pysor.method.scores import MEAN
+
+_SAME = 1e-4  # standard errors: a direction in which the two are one estimator
+_NORMAL_QUANTILE = 1.96
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A Hausman test: d' V^- d is chi-squared on the rank of V, for the difference d with sandwich covariance V.
+
+    Attributes:
+        names: The coefficients.
+        first, second: The two estimates.
+        std_error: That of each difference.
+        coefficient_p_values: The test of each difference alone.
+        statistic, df, p_value: The test of all together.
+        units: The standard errors in which sizes are given.
+    """
+
+    names: list[str]
+    first: np.ndarray
+    second: np.ndarray
+    std_error: np.ndarray
+    coefficient_p_values: np.ndarray
+    statistic: float
+    df: int
+    p_value: float
+    units: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.abs(self.first - self.second) / self.units
+
+    @property
+    def largest(self) -> float:
+        return float(self.sizes.max())
+
+    @property
+    def largest_possible(self) -> float:
+        """The largest size that the 95% intervals of the differences allow."""
+        return float(np.max(self.sizes + _NORMAL_QUANTILE * self.std_error / self.units))
+
+
+def gap_between(first: Fitted, second: Fitted, units: np.ndarray) -> Gap:
+    """`second` is the fit that assumes less. V comes from the difference of each subject's influence on the two."""
+    own, reference = first.estimate.plain_influence[MEAN], second.estimate.plain_influence[MEAN]
+    # An estimator that ignores the unsampled has no rows for them.
+    effects = np.zeros((max(len(own), len(reference)), own.shape[1]))
+    effects[: len(own)] = own
+    effects[: len(reference)] -= reference
+    difference, errors = first.estimate.beta - second.estimate.beta, np.linalg.norm(effects, axis=0)
+    reference_errors = np.linalg.norm(reference, axis=0)
+    differs = errors > _SAME * reference_errors
+    p_values = np.where(differs, 2 * special.ndtr(-np.abs(difference) / np.where(differs, errors, 1)), 1.0)
+    # In units of the second fit's own errors, directions with no difference can be told and left out.
+    root = np.linalg.qr(reference / reference_errors, mode="r")
+    to_units = np.linalg.pinv(root) / reference_errors[:, None]
+    _, singular, directions = np.linalg.svd(np.linalg.qr(effects, mode="r") @ to_units)
+    used = singular > _SAME
+    statistic = float(np.sum((directions[used] @ (difference @ to_units) / singular[used]) ** 2))
+    df = int(used.sum())
+    p_value = float(special.chdtrc(df, statistic)) if df else 1.0
+    return Gap(first.names, first.estimate.beta, second.estimate.beta, errors, p_values, statistic, df, p_value, units)

@@ -1,0 +1,75 @@
+"""The ladder of estimators. Each rung assumes less than the one above, so the gap between two tests one assumption."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from pysor.data.prepare import Prepared
+from pysor.diagnostics.gaps import Gap, gap_between
+from pysor.errors import SORError
+from pysor.fitting.fitted import Fitted, fit_by
+from pysor.fitting.refits import under_independence, with_covariance, with_plain_variance
+from pysor.method.estimators import ESTIMATORS
+
+_TOLERANCE = 1e-7  # two fits may differ by a small part of a standard error, so neither may stop early
+
+
+class Ladder:
+    """One model by each estimator, under its own working correlation and under independence.
+
+    A rung is fitted when it is first asked for. One that cannot be fitted is None, and `failures` says why.
+    """
+
+    def __init__(self, own: Fitted, prepared: Prepared) -> None:
+        """`prepared` is that of the user's `own` fit, or the same with a pi0."""
+        self.own, self.failures = own, dict[str, str]()
+        is_correlated = prepared.model.correlation.name != "independence"
+        precise = replace(prepared, model=replace(prepared.model, tol=min(prepared.model.tol, _TOLERANCE)))
+        self._correlated = with_covariance(precise, "robust")
+        self._independent = under_independence(self._correlated) if is_correlated else self._correlated
+        self._plain = with_plain_variance(self._independent)
+        self._fits: dict[tuple[str, int], Fitted | None] = {}
+        # pi0 cancels from SOR, and is known already to an estimator that uses a cohort.
+        if prepared.model.tol <= _TOLERANCE and (prepared is own.prepared or own.estimator.uses_distribution):
+            self._fits[own.method.lower(), id(self._correlated)] = own
+
+    @property
+    def is_correlated(self) -> bool:
+        return self._correlated is not self._independent
+
+    def fit(self, method: str, *, independence: bool = False) -> Fitted | None:
+        return self._fit(method.lower(), self._independent if independence else self._correlated)
+
+    @cached_property
+    def plain_ipw(self) -> Fitted | None:
+        """IPW under independence with the simplest variance. It needs only the sampling probabilities."""
+        return self._fit("ipw", self._plain)
+
+    @cached_property
+    def safest(self) -> Fitted | None:
+        """The same, or calibrated where there is a cohort, which needs no more."""
+        has_cohort = not isinstance(self._plain.study.cohort, str)
+        return (self._fit("calibrated", self._plain) if has_cohort else None) or self.plain_ipw
+
+    def gap(self, first: Fitted | None, second: Fitted | None) -> Gap | None:
+        """The gap between two rungs, in the standard errors of the user's fit."""
+        return None if first is None or second is None else gap_between(first, second, self.own.errors)
+
+    def _fit(self, method: str, prepared: Prepared) -> Fitted | None:
+        key = method, id(prepared)
+        if key not in self._fits:
+            try:
+                self._fits[key] = self._converged(method, prepared)
+            except SORError as error:
+                self._fits[key], self.failures[ESTIMATORS[method].name] = None, str(error)
+        return self._fits[key]
+
+    @staticmethod
+    def _converged(method: str, prepared: Prepared) -> Fitted:
+        family, sample = prepared.model.family, prepared.sample
+        if ESTIMATORS[method].uses_distribution and not family.can_give(sample.y).all():
+            raise SORError(f"The {family.label} distribution cannot give these responses.")
+        fitted = fit_by(
+            method, replace(prepared, call=prepared.call.changed(method=None if method == "sor" else method))
+        )
+        fitted.require_convergence("a comparison with it")
+        return fitted

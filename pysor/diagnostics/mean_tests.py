@@ -1,0 +1,118 @@
+"""Tests of the mean model, and of what a working correlation assumes besides. They rest on IPW, which needs no more."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.diagnostics.covariates import Covariate, TermTest
+from pysor.fitting.fitted import Fitted
+from pysor.numerics.rows import part
+
+_NO_INFORMATION = 1e-8  # as a share of a column's own. What the model already spans is not tested
+_LEAST_SUBJECTS = 20  # for a group's mean to be judged
+_SUBJECTS_PER_COLUMN = 10  # a wider test than this has no power
+_MOST_INTERACTIONS = 15
+_FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
+_FAR_P_VALUE = 0.005
+
+
+class _ScoreTest:
+    """The generalised score test of adding columns to y_formula: s' Q^-1 s, with Q summed over subjects."""
+
+    def __init__(self, independent: Fitted) -> None:
+        sample, result, model = independent.sample, independent.estimate, independent.prepared.model
+        eta = result.beta @ independent.prepared.x.columns + sample.x_offset
+        slope = model.link.inverse(eta)[1] * sample.trials
+        precision = (1 if result.weights is None else result.weights) / result.sampled_variance
+        self.clusters, self.x = sample.clusters, sample.x.columns
+        self.information = precision * slope**2
+        self.working_residuals = precision * slope * (sample.y - result.sampled_mean)
+        self.to_coefficients = np.linalg.solve((self.x * self.information) @ self.x.T, self.x * self.information)
+
+    def __call__(self, columns: np.ndarray) -> float:
+        if len(columns) * _SUBJECTS_PER_COLUMN > len(self.clusters):
+            return np.nan
+        columns = columns / np.maximum(np.sqrt(columns**2 @ self.information), 1e-300)[:, None]
+        extra = columns - (columns @ self.to_coefficients.T) @ self.x
+        values, vectors = np.linalg.eigh((extra * self.information) @ extra.T)
+        tested = values > _NO_INFORMATION
+        if not tested.any():
+            return np.nan
+        scores = self.clusters.totals(vectors[:, tested].T @ extra * self.working_residuals).T
+        statistic = scores.sum(axis=0) @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0]
+        return float(special.chdtrc(tested.sum(), statistic))
+
+
+def mean_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTest]:
+    """A curve in each covariate, and the interaction of each pair. `independent` is IPW under independence."""
+    test, tests = _ScoreTest(independent), []
+    for covariate in covariates:
+        if covariate.can_curve:
+            term, columns = covariate.curve
+            omission = f"the response does not follow the fitted shape in {covariate.name}"
+            tests.append(TermTest(test(columns), omission, f"Try {term} in y_formula.", covariate))
+    terms = {frozenset(term) for term in independent.prepared.x.formula.terms}
+    pairs = [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
+    for first, second in pairs[:_MOST_INTERACTIONS]:
+        if len(first.columns) * len(second.columns) * _SUBJECTS_PER_COLUMN <= len(independent.sample.clusters):
+            columns = (first.columns[:, None, :] * second.columns).reshape(-1, len(first.values))
+            omission = f"the effect of {first.name} depends on {second.name}"
+            tests.append(TermTest(test(columns), omission, f"Try {first.name}:{second.name} in y_formula.", second))
+    return tests
+
+
+def other_visits_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTest]:
+    """A working correlation needs one visit's covariates to tell nothing more of another's response (Section 3.2)."""
+    test, clusters, tests = _ScoreTest(independent), independent.sample.clusters, []
+    rows = np.arange(clusters.edges[-1])
+    following = np.minimum(rows + 1, clusters.spread(clusters.edges[1:] - 1))
+    preceding = np.maximum(rows - 1, clusters.spread(clusters.edges[:-1]))
+    for covariate in covariates:
+        own = covariate.columns
+        # A covariate that follows the same schedule in every subject, as time does, can carry no such news.
+        if clusters.is_constant(covariate.values) or _follows_one_schedule(covariate.values, following):
+            continue
+        elsewhere = {
+            "at the next visit": own[:, following],
+            "at the visit before": own[:, preceding],
+            "averaged over the subject's visits": clusters.spread(clusters.totals(own) / clusters.sizes),
+        }
+        for when, columns in elsewhere.items():
+            omission = f"{covariate.name} {when} tells more of the response"
+            tests.append(TermTest(test(columns), omission, "Use CORSTR='independence'.", covariate))
+    return tests
+
+
+def _follows_one_schedule(values: np.ndarray, following: np.ndarray) -> bool:
+    """Whether the values only ever rise, or only ever fall, from one visit to the next."""
+    steps = (values[following] - values)[following != np.arange(len(values))]
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def means_by_covariate(fitted: Fitted, covariates: list[Covariate]) -> pd.DataFrame:
+    """The observed and the fitted mean in each group of each covariate, both under the fit's own weights."""
+    sample, result = fitted.sample, fitted.estimate
+    weights = np.ones(len(sample.y)) if result.weights is None else result.weights
+    observed, expected = sample.y / sample.trials, result.sampled_mean / sample.trials
+    subject = sample.clusters.spread(np.arange(len(sample.clusters)))
+    table = []
+    for covariate in covariates:
+        groups, labels = covariate.groups
+        for group, label in enumerate(labels[: len(sample.clusters) // _LEAST_SUBJECTS]):
+            rows = np.flatnonzero(groups == group)
+            share = part(weights, rows) / weights[rows].sum()
+            means = share @ observed[rows], share @ expected[rows]
+            residuals = observed[rows] - expected[rows] - (means[0] - means[1])
+            if np.count_nonzero(np.diff(subject[rows])) + 1 >= _LEAST_SUBJECTS:
+                error = np.linalg.norm(np.bincount(subject[rows], share * residuals))
+                table.append((label, covariate.name, len(rows), *means, error))
+    frame = pd.DataFrame(table, columns=["group", "covariate", "rows", "observed", "fitted", "std_error"])
+    differences, errors = (
+        np.abs(frame["observed"] - frame["fitted"]).to_numpy(float),
+        frame["std_error"].to_numpy(float),
+    )
+    p_values = 2 * special.ndtr(-differences / np.maximum(errors, 1e-300))
+    far = (differences > _FAR * observed.std()) & (p_values * len(frame) < _FAR_P_VALUE)
+    return frame.assign(p_value=p_values, far=far).set_index("group")

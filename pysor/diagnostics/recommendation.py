@@ -1,0 +1,78 @@
+"""Which one fit to report: the most precise that the data do not contradict, and otherwise the safest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysor.data.design_warnings import design_warnings
+from pysor.diagnostics.assumptions import Verdict, assumptions_of
+from pysor.diagnostics.ladder import Ladder
+from pysor.errors import p_phrase
+from pysor.fitting.fitted import Fitted
+from pysor.method.scores import MEAN
+
+# A fit that assumes more must earn it. Its variances must be at most this share of the safest fit's, on geometric
+# average, and the test between the two must have a p-value above this.
+_WORTHWHILE = 5 / 6
+_CONTRADICTS = 0.1
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A rung of the ladder, its variance as a share of the safest fit's, and what contradicts it, if anything does."""
+
+    fitted: Fitted
+    variance_share: float
+    p_value: float
+    objection: str | None
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    fitted: Fitted
+    reason: str
+    candidates: list[Candidate]
+
+
+def describe(fitted: Fitted) -> str:
+    """An estimator and its correlation, in a few words."""
+    name = {"smoothed": "smoothed weights", "calibrated": "calibrated weights"}.get(fitted.method, fitted.method)
+    correlation = fitted.prepared.model.correlation.name
+    return (
+        f"{name} under independence" if correlation == "independence" else f"{name} with the {correlation} correlation"
+    )
+
+
+def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> Recommendation:
+    rungs = [ladder.fit(ladder.own.method)]
+    rungs += [ladder.fit(method, independence=i) for method in ("sor", "smoothed", "ipw") for i in (False, True)]
+    distinct = {id(rung): rung for rung in rungs if rung is not None and rung is not safest}.values()
+    candidates = [_judged(rung, ladder, safest, verdicts) for rung in distinct]
+    worthwhile = sorted((c for c in candidates if c.variance_share <= _WORTHWHILE), key=lambda c: c.variance_share)
+    for candidate in worthwhile:
+        if candidate.objection is None:
+            reason = (
+                f"Report {describe(candidate.fitted)}: its variances are {1 - candidate.variance_share:.0%} smaller "
+                f"than those of {describe(safest)}, and the data do not contradict it ({p_phrase(candidate.p_value)})."
+            )
+            return Recommendation(candidate.fitted, reason, candidates)
+    why = "no fit that assumes more is much more precise"
+    if worthwhile:
+        why = f"{describe(worthwhile[0].fitted)} would be more precise, but {worthwhile[0].objection}"
+    reason = f"Report {describe(safest)}: it needs only the sampling probabilities, and {why}."
+    return Recommendation(safest, reason, candidates)
+
+
+def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> Candidate:
+    gap, prepared = ladder.gap(rung, safest), rung.prepared
+    assert gap is not None
+    own, reference = (np.linalg.norm(fit.estimate.plain_influence[MEAN], axis=0) for fit in (rung, safest))
+    rejected = [name for name in assumptions_of(rung) if name in verdicts and verdicts[name].is_rejected]
+    objection = None
+    if rejected:
+        objection = f"the data reject the {rejected[0]}"
+    elif design_warnings(rung.estimator, rung.sample, prepared.model, prepared.x.columns, prepared.study.knows_pi0):
+        objection = "it does not hold under this design"
+    elif gap.p_value <= _CONTRADICTS:
+        objection = f"its estimates differ ({p_phrase(gap.p_value)})"
+    return Candidate(rung, float(np.exp(2 * np.log(own / reference).mean())), gap.p_value, objection)

@@ -1,0 +1,81 @@
+"""What the checks found, in words."""
+
+import numpy as np
+import pandas as pd
+
+from pysor.diagnostics.assumptions import MEAN_MODEL, Verdict
+from pysor.diagnostics.diagnosis import Diagnosis
+from pysor.diagnostics.gaps import Gap
+from pysor.errors import p_phrase
+
+_DIFFERS = 0.05
+_AGREES_WITHIN = 2.0  # standard errors. Two fits agree only if the data rule out a gap larger than this
+_SMALL_GAP = 0.5  # standard errors
+# A fit is far from IPW if some estimate is this many standard errors away, with a p-value below this.
+_FAR_GAP = 1.0
+_FAR_P_VALUE = 0.01
+
+
+def findings(diagnosis: Diagnosis) -> list[str]:
+    """The faults, worst first; the comparison with IPW; the assumptions that passed; and what to report."""
+    own, verdicts = diagnosis.ladder.own, diagnosis.verdicts
+    found = [_fault(verdict) for verdict in verdicts if verdict.is_rejected]
+    found += _misfit(diagnosis.means)
+    if own.method != "IPW":
+        found.append(_against_ipw(own.method, diagnosis.against_ipw))
+    if passed := [f"the {verdict.assumption}" for verdict in verdicts if not verdict.is_rejected]:
+        *others, last = passed
+        found.append(f"The tests find no fault in {', '.join(others)}{' or ' if others else ''}{last}.")
+    found += [f"The {name} fit is left out. {cause}" for name, cause in diagnosis.ladder.failures.items()]
+    return [*found, diagnosis.recommendation.reason]
+
+
+def _largest(gap: Gap) -> str:
+    j = gap.sizes.argmax()
+    return f"{gap.largest:.1f} standard errors, in {gap.names[j]} ({gap.first[j]:.3g} against {gap.second[j]:.3g})"
+
+
+def _fault(verdict: Verdict) -> str:
+    gap, test = verdict.gap, verdict.test
+    sentences = [f"The {verdict.assumption} does not hold ({p_phrase(test.p_value)}): {test.omission}."]
+    if verdict.assumption == MEAN_MODEL:
+        sentences.append("As it stands, the coefficients are only a summary, and each estimator gives its own.")
+    elif gap is not None and gap.largest_possible < _SMALL_GAP:
+        sentences.append(
+            f"It matters little here, as it moves no estimate by more than {gap.largest:.2f} standard errors."
+        )
+    elif gap is not None:
+        sentences.append(f"The largest gap between {' and '.join(verdict.rungs)} is {_largest(gap)}.")
+    return " ".join([*sentences, test.advice])
+
+
+def _misfit(means: pd.DataFrame) -> list[str]:
+    far = means[means["far"]]
+    if far.empty:
+        return []
+    group = (far["observed"] - far["fitted"]).abs().idxmax()
+    observed, fitted = far.loc[group, ["observed", "fitted"]]
+    others = f" {len(far) - 1} other group(s) are far off too: see .means." if len(far) > 1 else ""
+    return [
+        f"The fit misses the data where {group}: it expects a mean of {fitted:.3g}, and it is {observed:.3g}.{others}"
+    ]
+
+
+def _against_ipw(method: str, gap: Gap) -> str:
+    pair = "SOR and IPW" if method == "SOR" else f"The {method} fit and IPW"
+    if not gap.df:
+        return f"{pair} are the same estimator here."
+    largest = f"({p_phrase(gap.p_value)}). The largest gap is {_largest(gap)}."
+    if gap.p_value < _DIFFERS:
+        return f"{pair} differ {largest}"
+    if gap.largest_possible <= _AGREES_WITHIN:
+        return f"{pair} agree {largest}"
+    return f"{pair} do not clearly differ {largest} The test is weak: it allows a gap of {gap.largest_possible:.1f}."
+
+
+def distance_from_ipw(gap: Gap) -> str:
+    """The summary's line on the fit against IPW under independence."""
+    p_value = min(gap.p_value, len(gap.names) * float(np.min(gap.coefficient_p_values)))
+    if gap.largest >= _FAR_GAP and p_value < _FAR_P_VALUE:
+        return f"*** FAR FROM IPW: the largest gap is {_largest(gap)}. Run check() before you report this fit. ***"
+    return f"Against IPW: the largest gap is {_largest(gap)}, {p_phrase(gap.p_value)}."
