@@ -16,7 +16,7 @@ from pysor.fitting.fitted import Fitted
 DISTRIBUTION, AUXILIARY_MODEL = "distribution", "auxiliary model"
 CORRELATION, MEAN_MODEL = "working correlation", "mean model"
 
-_REJECTS = 0.01  # each assumption is judged at this level, so that all four together keep to 5%
+_REJECTS = 0.02  # the level for each assumption. Its tests overlap, so all four together raise a false alarm under 5%
 _SURE = 1e-12  # a smaller p-value than this adds nothing to an assumption's rank
 _LEAST_SIZE = 0.25  # standard errors
 # A fault elsewhere can make the distribution or the correlation look wrong too, but not the reverse.
