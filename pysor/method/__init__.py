@@ -13,6 +13,19 @@ Sections and equation numbers are those of McDaniel, Schildcrout, Schisterman an
     weights           inverse probability weights (Section 3.5), and smoothed and calibrated ones
     estimators        each estimator, as a list of these equations
 
+Where each equation of Section 3 is:
+
+    (14)  T, the auxiliary score      auxiliary.auxiliary_score, solved by numerics.auxiliary.fit_auxiliary
+    (15)  mu_S, the sampled mean      moments.expectation of y, over moments.sampled_density
+    (16)  U, the mean's score         scores.mean_score, which is given D' by numerics.stacking
+    (17)  A, the sampled variance     moments.covariance of y with y
+    (18)  the ratio of rho            tilt.rho
+    (19)  C, the working correlation  correlation.Structure. Its alpha is estimated in numerics.scoring
+    (20)  the dispersion's score      scores.dispersion_score, with u(y) from families.DispersedFamily
+    (21)  the stack                   sandwich.Stack, of the list that estimators.SOR.solve returns
+    (22)  the covariance              the cross-product of sandwich.Stack.influence
+    (23)  I and Q                     sandwich.Stack.bread, and the cross-product of sandwich.Stack.scores
+
 Arrays have the rows of the data along their last axis. So a design with p columns on n rows has the shape (p, n).
 Z has the levels 0 to J. In the paper J is 1.
 """

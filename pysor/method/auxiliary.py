@@ -70,7 +70,7 @@ def auxiliary_score(
     Args:
         w: The derivative of each level's logit by gamma, (J, parameters, n). For a yes/no Z it is W.
         z: Each row's level, (n,).
-        fitted: lambda_S, (J, n).
+        fitted: lambda_S, (J, n). With several levels, Z in the formula is the indicator of each level.
         weights: The user's multiplier of each row, (n,).
         offset_slopes: If the sampling probabilities were estimated, the derivative of each offset by their
             parameters, (J, parameters, n).

@@ -36,6 +36,8 @@ def sampled_density(
 ) -> np.ndarray:
     """dF_S(y) = f(y) rho(y) / integral of f(y) rho(y), equation (3).
 
+    It is also odds_S(y) / integral of odds_S(y), the form that equations (15) and (17) use.
+
     Args:
         family, mean, nuisance: The population's distribution f, of equation (2), for n rows.
         nodes: The responses y, (nodes,).
@@ -61,7 +63,7 @@ def covariance(first: np.ndarray, second: np.ndarray, density: np.ndarray) -> np
 
     Every derivative of a moment is such a covariance, because d E[v] / d t = Cov(v, d log(f rho) / d t):
 
-        d mu_S / d beta = A X (d natural parameter / d eta)     which is D' of Section 3.1
+        d mu_S / d beta = A X (d natural parameter / d eta)     which is D' of Section 3.1, over phi
         d mu_S / d gamma = Cov(y, d log rho / d gamma)          which is Appendix B
     """
     return expectation((first - expectation(first, density)) * second, density)

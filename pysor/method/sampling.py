@@ -67,7 +67,7 @@ class Estimated(ABC):
 class Counts(Estimated):
     """pi is the number fitted over the number in the cohort. It solves the sum of S - pi over the cell's whole cohort.
 
-    S is 1 for a unit that was sampled. The parameters are log pi, for the cells in which the cohort has anyone.
+    S is 1 for a unit that was sampled. The parameters are log pi, for each cell in which the cohort has anyone.
 
     Attributes:
         occupied: Which cells those are, (strata, levels).

@@ -61,6 +61,11 @@ class Stack:
     """Equations stacked as in equation (21), with the bread I and each subject's score.
 
     The first equation is that of the parameters of interest.
+
+    Attributes:
+        places: Where each equation's parameters are in the stack, by its name.
+        bread: I of equation (23), (parameters, parameters).
+        scores: Each subject's stacked score, (parameters, subjects). Q is scores @ scores.T.
     """
 
     def __init__(self, equations: Sequence[Equation], structure: Structure) -> None:

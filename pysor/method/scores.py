@@ -26,12 +26,15 @@ def mean_score(
 ) -> RowTerms:
     """U = D' V^-1 (Y - mu), equation (16), with V = A^(1/2) C A^(1/2) as in Section 3.2.
 
+    The paper divides V by phi, and leaves a factor 1 / phi out of D. Here V is Var(Y) and D is d mu / d beta.
+    With one phi the two scores differ by a constant factor, so the estimates and the sandwich are the same.
+
     Minus its expected derivative by any parameter t is D' V^-1 (d mu / d t). That gives I_UU and I_UT of Section 3.4.
 
     Args:
         residual: Y - mu, (n,).
         variance: The diagonal of A, (n,).
-        mean_slopes: d mu / d t for each parameter t on which mu depends. That for the mean's own is D'.
+        mean_slopes: d mu / d t for each parameter t on which mu depends. For t = beta it is D'.
         solve_correlation: Multiplies by C^-1 along the last axis.
         weights: Divisors of A, (n,). Inverse probability weights go here (Section 3.5).
         residual_weights: Multipliers of the residuals alone, (n,). Smoothed weights go here.
