@@ -71,6 +71,15 @@ REFUSED = [
     (from_cohort(strata="~ score"), "Cut it into the groups"),
     (from_cohort(lambda d: d.assign(score=d.score.mask(d.index == 4)), calibrate="~ score"), "known for everyone"),
     (from_cohort(lambda d: d.assign(time=d.time + 1), method="calibrated"), "has a visit with time = 0"),
+    (from_cohort(strata=cohort().x), "strata must be text"),
+    (from_cohort(calibrate=cohort().score), "calibrate must be text"),
+    (from_cohort(lambda d: d[:0]), "cohort has no rows"),
+    (from_cohort(lambda d: d.assign(id=d.id.map("S{}".format))), "Its ids are S0, S1, "),
+    ({"sampling": counts(cohort()).assign(count=1e19)}, "count is 1e.19"),
+    ({"sampling": {"low": 0.5, "middle": 0.1, "high": 0.9}}, "a row for each cell, as in"),
+    ({"sampling": 0.3}, "a table with a row for each cell"),
+    ({"z": "flag", "sampling": {"prevalence": 0.15, "se": None}}, "se is nan"),
+    ({"sampling": {"screen": LEVELS, "prevalence": [0.2, 0.6, 0.2]}}, "no column for Z"),
     (table() | {"w1_formula": "screen ~ x + offset(time)"}, "several levels"),
 ]
 
@@ -115,6 +124,47 @@ def test_a_table_may_come_in_any_order_and_any_types():
         fit(everyone, z="level", sampling=shuffled.drop(columns="screen").assign(level=shuffled.index % 3 + 0.0)),
         expected,
     )
+
+
+def test_counts_may_come_from_value_counts():
+    everyone = cohort()
+    given = everyone.drop_duplicates("id").value_counts(["x", "screen"])
+    assert_same(fit(everyone, sampling=given), fit(everyone, sampling=counts(everyone)))
+
+
+def test_a_quantile_in_z_is_the_cohorts():
+    everyone = cohort(unit="visits")
+    everyone["flag"] = everyone.score > everyone.score.quantile(0.8)
+    design = {"cohort": cheap(everyone), "method": "ipw"}
+    assert_same(fit(everyone, z="I(score > quantile(score, 0.8))", **design), fit(everyone, z="flag", **design))
+
+
+def test_visits_sampled_on_a_subjects_z_draw_a_warning():
+    everyone = cohort()
+    everyone["sampled"] = np.random.default_rng(0).random(len(everyone)) < CHANCES[0, everyone.level]
+    with pytest.warns(pysor.ModelWarning, match="add the visit's number to strata"):
+        fit(everyone, cohort=cheap(everyone), method="ipw")
+    mended = fit(everyone, cohort=cheap(everyone), method="ipw", strata="~ time")
+    assert "visits were sampled" in str(mended) and mended.notes == []
+
+
+def test_subjects_sampled_on_a_z_that_later_changes_draw_a_warning():
+    everyone = cohort().assign(screen=lambda d: LEVELS[np.digitize(d.score, [-1, 1])])
+    with pytest.warns(pysor.ModelWarning, match="If whole subjects were sampled"):
+        fit(everyone, cohort=cheap(everyone), method="ipw")
+
+
+def test_a_cohort_of_visits_needs_every_visit():
+    everyone = cohort(unit="visits")
+    with pytest.raises(pysor.SORError, match="cohort needs a row for every visit"):
+        fit(everyone, cohort=cheap(everyone).drop_duplicates("id"))
+
+
+def test_sampling_weights_given_as_weights_draw_a_warning():
+    everyone = cohort().assign(w=lambda d: 1 / CHANCES[d.x, d.level])
+    with pytest.warns(pysor.DataWarning, match="corrected twice"):
+        fit(everyone, cohort=cheap(everyone), strata="~ x", method="ipw", weights="w")
+    assert fit(everyone.assign(w=1 + everyone.time), method="ipw", weights="w", **table()).notes == []
 
 
 @pytest.mark.parametrize("unit", ["subjects", "visits"])
@@ -330,7 +380,7 @@ def test_r_compat_says_that_r_has_no_such_call(given):
     with pytest.warns(r_compat.DepartureWarning) as seen:
         result = r_compat.sor(**call)
     assert not result.as_r and any(
-        re.search("R's SOR does not have (sampling|cohort|method)=", str(w.message)) for w in seen
+        re.search("R's SOR does not have .*(sampling|cohort|method)=", str(w.message)) for w in seen
     )
     np.testing.assert_allclose(result.coefs, pysor.sor(**call).coefs)
     with pytest.raises(pysor.SORError, match=r"SOR"):

@@ -190,7 +190,10 @@ def lay_out_cells(cells: Cells, fit: FittedRows, of_response: Collection[str], b
     examples = cells.labels[in_z].iloc[[int(np.argmax(level == k)) for k in range(level.max() + 1)]]
     names = tuple(".".join(row) for row in examples.itertuples(index=False))
     if len(names) < 2:
-        raise SORError(f"Z ({fit.z_name}) is {names[0]} in every row. The sample must have at least two of its levels.")
+        raise SORError(
+            f"Z ({fit.z_name}) is {names[0]} in every row. The sample must have at least two of its levels. Z, on the "
+            "left of w1_formula, is a variable by which the sample was drawn."
+        )
     if len(names) > limits.Z_LEVELS:
         raise SORError(
             f"Z ({fit.z_name}) has {len(names):,} levels, and the limit is {limits.Z_LEVELS}. Cut it into the groups "

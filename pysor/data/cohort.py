@@ -8,26 +8,32 @@ import pandas as pd
 from pysor import limits
 from pysor.data import vectors
 from pysor.data.call import Call
-from pysor.data.cells import Cells, cross, lay_out_cells
+from pysor.data.cells import CellLayout, Cells, cross, lay_out_cells
 from pysor.data.cohort_variables import Everyone, cohort_variables, right_side
 from pysor.data.formulas import response_names
-from pysor.data.frame import Frame, model_frame
+from pysor.data.frame import Frame, model_frame, variables_of
 from pysor.data.rows import row_name
 from pysor.data.study_design import CohortVariables, FittedRows, StudyDesign
 from pysor.data.table import Table
-from pysor.errors import DataWarning, SORError, listing, suggest
+from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
-from pysor.formula.syntax import names_in
+from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
 from pysor.formula.values import Value, as_factor, is_missing, level_label, take
+
+_UNLIKE_SHARES = 0.25  # a difference between cells in the share of their subjects' visits that were fitted
+_ENOUGH_VISITS = 100  # to judge such a share by
+_HARDLY_ANY = 0.25  # of the visits that sampling them one at a time would have left out
 
 
 def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDesign:
     """`ids` numbers the subject of each of the data's rows."""
     is_data = call.cohort is call.data
     table = fit.table if is_data else Table(call.cohort, "cohort")
-    strata = right_side("strata", call.strata or "~ 1", table)
+    if table.index is not None and not len(table.index):
+        raise SORError("cohort has no rows.")
+    strata = right_side("strata", call.strata, table)
     frame = _z_and_strata(table, strata, fit)
     if is_data:
         subject = _fitted_first(ids, ids[fit.rows[fit.clusters.edges[:-1]]], frame.index)
@@ -36,13 +42,14 @@ def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDes
     everyone = Everyone(table, frame.index, subject, is_data)
 
     variables = {
-        label: (_in_sample(label, strata, frame, everyone, fit), frame.values[label]) for label in strata.variables
+        label: (_in_sample(label, node, source, frame, everyone, fit), frame.values[label])
+        for label, node, source in variables_of([strata, _only_z(fit)])
     }
-    variables[fit.z_name] = fit.values[fit.z_name], frame.values[fit.z_name]
     cells = cross(variables, len(fit.rows), len(subject))
     if len(cells) * everyone.subject_count > limits.DESIGN_CELLS:
         raise SORError(f"cohort has too many cells ({len(cells):,}) for its size. Give their counts as sampling=.")
     members = _tabulate(cells.of_other, subject, len(cells), everyone.subject_count)
+    visits_of_fitted = members[:, : len(fit.clusters)]
     by_subject = everyone.is_constant(cells.of_other)
     _check_sample_is_in_cohort(cells, members, fit, by_subject)
     if by_subject:
@@ -55,6 +62,7 @@ def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDes
     layout = lay_out_cells(cells, fit, of_response, by_subject)
     counts = members.sum(axis=1)
     notes = layout.check_counts(counts, "cohort")
+    notes += _doubts_about_units(layout, visits_of_fitted, counts, fit)
     estimated = layout.counts(members, np.ones(everyone.subject_count))
     design = layout.design("cohort", fit.z_name, layout.fitted / counts, counts, estimated)
     rows_of_fitted = int(np.sum(subject < len(fit.clusters))) if len(subject) == len(fit.index) else None
@@ -69,11 +77,14 @@ def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDes
     return replace(design, cohort=for_calibration, notes=tuple(notes), rows_of_fitted=rows_of_fitted)
 
 
+def _only_z(fit: FittedRows) -> Formula:
+    return replace(fit.formulas["w1_formula"], variables={}, terms=(), offsets=())
+
+
 def _z_and_strata(table: Table, strata: Formula, fit: FittedRows) -> Frame:
     """Their values for everyone. Any mean or quantile in them is the cohort's."""
-    z = replace(fit.formulas["w1_formula"], variables={}, terms=(), offsets=())
     try:
-        frame = model_frame([z, strata], table, fit.scope)
+        frame = model_frame([_only_z(fit), strata], table, fit.scope)
     except SORError as error:
         raise SORError(f"In cohort: {error}") from None
     for label, value in frame.values.items():
@@ -102,7 +113,8 @@ def _match_subjects(id_name: object, table: Table, fit: FittedRows, index: pd.In
     if (absent := places < 0).any():
         raise SORError(
             f"{absent.sum():,} sampled subject(s) are not in cohort: {id_name} {listing(sampled[absent], 5)}. "
-            "The cohort is everyone who could have been sampled, including those who were."
+            f"Its ids are {listing(everyone, 3)}. The cohort is everyone who could have been sampled, including those "
+            "who were."
         )
     return _fitted_first(codes, places, index)
 
@@ -118,15 +130,17 @@ def _fitted_first(codes: np.ndarray, fitted: np.ndarray, index: pd.Index) -> np.
     return numbers[codes]
 
 
-def _in_sample(label: str, strata: Formula, frame: Frame, everyone: Everyone, fit: FittedRows) -> Value:
-    """One of the strata on the rows of the fit. The data needs its columns only if it changes within subjects."""
-    value, node = frame.values[label], strata.variables[label]
+def _in_sample(label: str, node: Node, source: Source, frame: Frame, everyone: Everyone, fit: FittedRows) -> Value:
+    """Z or a stratum on the rows of the fit. The data needs a stratum's columns only if it changes within subjects."""
+    value = frame.values[label]
     if everyone.is_data:
         return take(value, fit.rows)
     if names_in(node) & set(everyone.table.names) <= set(fit.table.names):
-        own = take(evaluate(node, strata.source, Context(fit.table, fit.scope, frame.memory.handed_on())), fit.rows)
+        own = take(evaluate(node, source, Context(fit.table, fit.scope, frame.memory.handed_on())), fit.rows)
         if not is_missing(own).any():
             return own
+    if label == fit.z_name:
+        return fit.values[label]
     if not everyone.is_constant(as_factor(value).codes):
         raise SORError(f"The stratum {label} changes within subjects, so data must have it too, with none missing.")
     return take(value, fit.clusters.spread(everyone.one_row_each[: len(fit.clusters)]))
@@ -149,8 +163,51 @@ def _check_sample_is_in_cohort(cells: Cells, members: np.ndarray, fit: FittedRow
     who = fit.subject_of(fit.clusters.edges[subject])
     if by_subject:
         there = cells.name(members[:, subject].argmax())
-        raise SORError(f"In data, {who} has {cells.name(cell)}, but in cohort it has {there}. They must agree.")
+        advice = ""
+        if not fit.clusters.is_constant(cells.of_sample):
+            advice = " If visits were sampled, cohort needs a row for every visit."
+        raise SORError(f"In data, {who} has {cells.name(cell)}, but in cohort it has {there}. They must agree.{advice}")
     raise SORError(
         f"In data, {who} has {sampled[cell, subject]:.0f} visit(s) with {cells.name(cell)}, but in cohort it has "
         f"{members[cell, subject]:.0f}. The cohort must have every visit, with the same Z and strata."
     )
+
+
+def _doubts_about_units(
+    layout: CellLayout, visits: np.ndarray, counts: np.ndarray, fit: FittedRows
+) -> list[SORWarning]:
+    """Z and the strata decide whether subjects or visits were sampled. Warn if the sample looks like the other kind.
+
+    Args:
+        visits: How many rows of the cohort each fitted subject has in each cell, (cells, subjects).
+        counts: How many units the cohort has in each cell.
+    """
+    if visits.sum(axis=0).max() == 1:
+        return []
+    if layout.by_subject:
+        in_cohort = visits.sum(axis=1)
+        judged = np.flatnonzero(in_cohort >= _ENOUGH_VISITS)
+        fitted = np.bincount(layout.cells.of_sample, minlength=len(counts))
+        shares = np.minimum(fitted[judged] / in_cohort[judged], 1)
+        if len(judged) < 2 or np.ptp(shares) < _UNLIKE_SHARES:
+            return []
+        fewest, most = layout.cells.name(judged[shares.argmin()]), layout.cells.name(judged[shares.argmax()])
+        return [
+            ModelWarning(
+                "Z and the strata are constant within subjects, so whole subjects are taken to have been sampled. But "
+                f"the fit has {shares.min():.0%} of the sampled subjects' visits for {fewest}, and {shares.max():.0%} "
+                f"for {most}, which biases it. If visits were sampled or lost, add the visit's number to strata."
+            )
+        ]
+    # Given that a subject has one visit in the fit, each of its other visits is left out at about its cell's rate.
+    sizes = visits.sum(axis=0)
+    expected = (1 - layout.fitted / counts) @ visits @ ((sizes - 1) / sizes)
+    if expected < _ENOUGH_VISITS or sizes.sum() - len(fit.rows) > _HARDLY_ANY * expected:
+        return []
+    return [
+        ModelWarning(
+            "Z or a stratum changes within subjects, so visits are taken to have been sampled. But the fit has all or "
+            "nearly all of each sampled subject's visits. If whole subjects were sampled, give every row the Z and "
+            "the strata by which its subject was chosen. Otherwise the probabilities are wrong."
+        )
+    ]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pysor.data.call import Call
 from pysor.data.cells import CellLayout
+from pysor.data.formulas import left_label
 from pysor.data.frame import model_frame, variables_of
 from pysor.data.rows import row_name
 from pysor.data.study_design import CohortVariables, FittedRows
@@ -18,10 +19,11 @@ from pysor.formula.design import build_design
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula, read_formula
-from pysor.formula.values import Factor, Value, is_missing, numbers
+from pysor.formula.values import Factor, Value, is_missing, numbers, take
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
+_BEYOND_CHANCE = 3.5  # standard deviations. A false alarm costs only precision
 
 
 @dataclass(frozen=True)
@@ -46,39 +48,55 @@ class Everyone:
 
     def is_constant(self, values: np.ndarray) -> bool:
         """Whether each subject has one value in all of its rows."""
-        return bool((values == values[self.one_row_each][self.subject]).all())
+        return np.array_equal(values, values[self.one_row_each][self.subject], equal_nan=True)
 
 
 def right_side(argument: str, text: object, table: Table) -> Formula:
-    """A formula that has only a right side."""
-    formula = read_formula(Source(argument, text), table.columns)  # type: ignore[arg-type]
+    """A formula that has only a right side. None stands for one with no terms."""
+    formula = read_formula(Source(argument, "~ 1" if text is None else text), table.columns)  # type: ignore[arg-type]
     if formula.response is not None or formula.offsets:
         raise formula.source.error(0, 'this takes nothing on its left, and no offset. Write it as "~ x".')
     return formula
 
 
 def cohort_variables(call: Call, fit: FittedRows, everyone: Everyone, layout: CellLayout) -> CohortVariables:
-    calibrate = right_side("calibrate", call.calibrate or "~ 1", everyone.table)
-    of_sampled_subject = everyone.subject < (len(fit.clusters) if layout.by_subject else 0)
+    """Calibration is valid only if nothing in the result tells who was sampled."""
+    calibrate = right_side("calibrate", call.calibrate, everyone.table)
+    cell = np.argsort(layout.occupied_cells)[layout.cells.of_other]
+    # If only the sampled were followed up, the number of a subject's rows tells. Then one row of each is used.
+    sizes = np.bincount(everyone.subject)
+    one_row_each = layout.by_subject and _tells_who_was_sampled(sizes, np.arange(len(sizes)), fit, everyone, layout)
+    rows = everyone.one_row_each if one_row_each else slice(None)
+
     known, lacking, columns = {}, {}, names_in(*calibrate.variables.values())
     for label, node, source in variables_of([fit.formulas["y_formula"]]):
-        value = _in_cohort(label, node, source, fit, everyone)
-        if value is not None and _is_known(is_missing(value), of_sampled_subject, fit, everyone):
-            known[label], columns = value, columns | names_in(node)
-        else:
+        value = _in_cohort(label, node, source, fit, everyone, layout)
+        if value is None or (one_row_each and not everyone.is_constant(_as_array(value))):
             lacking[label] = fit.values[label]
-    predictors = _predictors(calibrate, fit, everyone)
-    cell = np.argsort(layout.occupied_cells)[layout.cells.of_other]
-    if everyone.is_data:
+        else:
+            known[label], columns = take(value, rows), columns | names_in(node)
+    predictors = _predictors(calibrate, fit, everyone, must_be_constant=one_row_each)[:, rows]
+
+    if one_row_each:
+        matches = fit.clusters.spread(np.arange(len(fit.clusters)))
+    elif everyone.is_data:
         matches = fit.rows
     else:
         waves = {call.waves} if isinstance(call.waves, str) else set()
         matches = _match_rows(fit, everyone, layout, columns | waves, [*known.values(), *predictors])
     names = tuple(layout.cells.name(k) for k in layout.occupied_cells)
-    return CohortVariables(everyone.subject, cell, names, matches, known, lacking, predictors)
+    response = fit.values[left_label(fit.formulas["y_formula"])]
+    success = response.used_levels()[-1] if isinstance(response, Factor) else None
+    return CohortVariables(everyone.subject[rows], cell[rows], names, matches, known, lacking, predictors, success)
 
 
-def _in_cohort(label: str, node: Node, source: Source, fit: FittedRows, everyone: Everyone) -> Value | None:
+def _as_array(value: Value) -> np.ndarray:
+    return value.codes if isinstance(value, Factor) else numbers(value)
+
+
+def _in_cohort(
+    label: str, node: Node, source: Source, fit: FittedRows, everyone: Everyone, layout: CellLayout
+) -> Value | None:
     """A variable of the model on the cohort's rows, or None if the cohort lacks what it is made from."""
     names = names_in(node)
     of_caller = [value for name, value in fit.memory.variables.items() if name in names]
@@ -86,28 +104,54 @@ def _in_cohort(label: str, node: Node, source: Source, fit: FittedRows, everyone
         return None
     if not names & set(fit.memory.columns) <= set(everyone.table.names):
         return None
-    if any(is_missing(everyone.table.value(name)).all() for name in names & set(fit.memory.columns)):
+    # The columns are judged as well as the variable, since `%in%` and `is.na` hide that a value was not measured.
+    columns = [everyone.table.value(name) for name in names & set(fit.memory.columns)]
+    if not all(_has_only_ordinary_gaps(is_missing(column), fit, everyone, layout) for column in columns):
         return None
+    is_baseline = everyone.subject_count == len(everyone.subject) and len(fit.rows) > len(fit.clusters)
+    if is_baseline and columns and all(np.ptp(_as_array(column)) == 0 for column in columns):
+        return None  # such as the time, which is 0 for everyone
     value = evaluate(node, source, Context(everyone.table, fit.scope))
     if isinstance(value, Factor) != isinstance(fit.values[label], Factor):
         raise SORError(f"{label} is text or a factor in one of data and cohort, and numbers in the other.")
     if not isinstance(value, Factor) and np.isinf(numbers(value)).any():
         raise SORError(f"In cohort, {label} is infinite in some rows. Mend those values, or set them to missing.")
-    return value
+    return value if _has_only_ordinary_gaps(is_missing(value), fit, everyone, layout) else None
 
 
-def _is_known(missing: np.ndarray, of_sampled_subject: np.ndarray, fit: FittedRows, everyone: Everyone) -> bool:
+def _has_only_ordinary_gaps(missing: np.ndarray, fit: FittedRows, everyone: Everyone, layout: CellLayout) -> bool:
+    """Whether the values are missing as they are in any study, and not because they were measured only if sampled."""
     if not missing.any():
         return True
-    among_sampled = missing[of_sampled_subject].mean() if of_sampled_subject.any() else 0.0
-    among_others = missing[~of_sampled_subject].mean() if not of_sampled_subject.all() else 0.0
-    if not of_sampled_subject.any():
-        # Visits were sampled, and those in the fit have no gaps.
-        among_others = missing.sum() / max(1, len(missing) - len(fit.rows))
-    return bool(among_others <= among_sampled + _ORDINARY_GAPS and among_others < 1)
+    if not layout.by_subject:
+        # The visits that are in the fit have no gaps.
+        return bool(missing.sum() <= _ORDINARY_GAPS * (len(missing) - len(fit.rows)))
+    gaps = np.bincount(everyone.subject, missing)
+    has_none = gaps == np.bincount(everyone.subject)
+    sampled, others = has_none[: len(fit.clusters)], has_none[len(fit.clusters) :]
+    if sampled.all() or (len(others) and (others.all() or others.mean() > sampled.mean() + _ORDINARY_GAPS)):
+        return False
+    # Those with no value at all are like nonresponse. The others must have their gaps whether sampled or not.
+    return not _tells_who_was_sampled(gaps, np.flatnonzero(~has_none), fit, everyone, layout)
 
 
-def _predictors(calibrate: Formula, fit: FittedRows, everyone: Everyone) -> np.ndarray:
+def _tells_who_was_sampled(
+    values: np.ndarray, among: np.ndarray, fit: FittedRows, everyone: Everyone, layout: CellLayout
+) -> bool:
+    """Whether, within cells and `among` some subjects, the sampled differ in their values by more than chance."""
+    if np.ptp(values[among]) == 0:
+        return False
+    cell = layout.cells.of_other[everyone.one_row_each[among]]
+    sizes = np.maximum(np.bincount(cell), 1)
+    sampled = among < len(fit.clusters)
+    pi = (np.bincount(cell, sampled) / sizes)[cell]
+    deviations = values[among] - (np.bincount(cell, values[among]) / sizes)[cell]
+    variance = deviations**2 @ (pi * (1 - pi))
+    return bool(variance > 0 and abs(deviations @ sampled) > _BEYOND_CHANCE * np.sqrt(variance))
+
+
+def _predictors(calibrate: Formula, fit: FittedRows, everyone: Everyone, must_be_constant: bool) -> np.ndarray:
+    """The columns of `calibrate` but for the intercept, (columns, the cohort's rows)."""
     if not calibrate.variables:
         return np.empty((0, len(everyone.subject)))
     try:
@@ -121,9 +165,14 @@ def _predictors(calibrate: Formula, fit: FittedRows, everyone: Everyone) -> np.n
                 f"{row_name(frame.index, missing.argmax())}. It must be known for everyone. Any stand-in for the "
                 "gaps is valid, if it is the same whether or not the subject was sampled."
             )
-    return build_design(replace(calibrate, intercept=True), frame.values, len(frame.index), drop_unused=True).columns[
-        1:
-    ]
+        if must_be_constant and not everyone.is_constant(_as_array(value)):
+            raise SORError(
+                f"calibrate uses {label}, which changes within subjects. But in cohort the sampled subjects do not "
+                "have as many rows as the others, so their visits cannot be compared. Use a column that has one value "
+                "for each subject, such as the value at the first visit."
+            )
+    design = build_design(replace(calibrate, intercept=True), frame.values, len(frame.index), drop_unused=True)
+    return design.columns[1:]
 
 
 def _match_rows(
@@ -163,7 +212,7 @@ def _match_rows(
     row_of_key[keys[count:]] = candidates
     stand_ins = row_of_key[keys[count:]]
     for value in values:
-        array = value.codes if isinstance(value, Factor) else numbers(value)
+        array = _as_array(value)
         if not np.array_equal(array[stand_ins], array[candidates], equal_nan=True):
             raise SORError(
                 "Calibration must find each sampled visit in cohort, but the columns that both frames have "

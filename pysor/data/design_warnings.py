@@ -15,6 +15,7 @@ _ROUNDING = 1e-8
 _ROUGH = 0.5
 _FAR_APART = 1e6
 _COMMON_VALUE = 10  # so many subjects share a value, if it is a stratum's
+_LIKE_SAMPLING_WEIGHTS = 0.95  # the correlation of the log weights with log(1 / pi)
 _EXPECTED_ABOVE_ONE = 3.0  # so many counts above 1 would hardly all be absent by chance
 
 
@@ -24,7 +25,7 @@ def design_warnings(
     """`x` is the design of y_formula, as the user wrote it."""
     if not estimator.uses_probabilities:
         return []
-    notes = [_strata_outside_model(estimator, sample, x, knows_pi0)]
+    notes = [_strata_outside_model(estimator, sample, x, knows_pi0), _sampling_weights_as_weights(sample)]
     if estimator.uses_distribution:
         notes.append(_yes_no_as_counts(sample, model))
     return [note for note in notes if note is not None]
@@ -86,6 +87,20 @@ def _is_function_of(values: np.ndarray, columns: np.ndarray) -> bool:
         if (differences**2).mean(axis=1).sum() / 2 < _ROUGH * values.var(axis=1).sum():
             return True
     return False
+
+
+def _sampling_weights_as_weights(sample: Sample) -> SORWarning | None:
+    if sample.weights is None:
+        return None
+    inverse_probabilities = -np.log(sample.sampling.at_own_level(sample.z))
+    if np.ptp(inverse_probabilities) < _ROUNDING:
+        return None
+    if not np.corrcoef(np.log(sample.weights), inverse_probabilities)[0, 1] > _LIKE_SAMPLING_WEIGHTS:
+        return None
+    return DataWarning(
+        "weights looks like the inverse of the chance of being sampled. The design already allows for that chance, so "
+        "the sampling would be corrected twice. Leave weights out."
+    )
 
 
 def _yes_no_as_counts(sample: Sample, model: Model) -> SORWarning | None:

@@ -21,6 +21,8 @@ from pysor.formula.values import Value, is_missing, take
 from pysor.method.sampling import Prevalence, Sampling
 
 _KINDS = ("probability", "count", "prevalence")
+_LARGEST_COUNT = 2.0**53  # beyond it, floats do not hold every whole number
+_EXAMPLE = 'sampling={"z": [0, 1], "probability": [0.1, 0.8]}'
 
 
 def design_from_table(given: Any, fit: FittedRows) -> StudyDesign:
@@ -29,7 +31,8 @@ def design_from_table(given: Any, fit: FittedRows) -> StudyDesign:
     if len(kinds) != 1:
         hints = "".join(suggest(name, _KINDS) for name in table.names if not kinds)
         raise SORError(
-            f"sampling must have just one of the columns {listing(_KINDS)}. It has {listing(table.names)}.{hints}"
+            f"sampling must have just one of the columns {listing(_KINDS)}. It has {listing(table.names) or 'none'}."
+            f"{hints} It has a row for each cell, as in {_EXAMPLE}."
         )
     if "se" in table.names and kinds != ["prevalence"]:
         raise SORError(f"In sampling, se is the standard error of a prevalence. It has no meaning for a {kinds[0]}.")
@@ -40,10 +43,14 @@ def design_from_table(given: Any, fit: FittedRows) -> StudyDesign:
 
 
 def _as_table(given: Any) -> Table:
+    if isinstance(given, pd.Series) and given.name in _KINDS:
+        given = given.to_frame()  # as `value_counts` gives it, with the cells in its index
+    if isinstance(given, pd.Series | list | tuple | float | int):
+        raise SORError(f"sampling must be a table with a row for each cell, as in {_EXAMPLE}.")
     if isinstance(given, Mapping):
         try:
             # A single value holds for every row.
-            given = pd.DataFrame(given, [0] if all(map(np.isscalar, given.values())) else None)
+            given = pd.DataFrame(given, None if any(map(pd.api.types.is_list_like, given.values())) else [0])
         except (ValueError, TypeError) as error:
             raise SORError(f"sampling must have columns of one length ({error}).") from None
     table = Table(given, "sampling")
@@ -129,7 +136,13 @@ def _from_cells(table: Table, keys: list[str], kind: str, fit: FittedRows) -> St
             return replace(design, notes=(note,))
         return design
 
-    _require((values >= 0) & (values % 1 == 0), values, kind, "It must be a whole number from 0 up.", cells)
+    _require(
+        (values >= 0) & (values <= _LARGEST_COUNT) & (values == np.rint(values)),
+        values,
+        kind,
+        "It must be a whole number from 0 up.",
+        cells,
+    )
     notes, fitted = layout.check_counts(by_cell, "sampling"), layout.fitted
     estimated = None
     # Counts of visits say nothing of how the unsampled ones cluster, so they are taken as known probabilities.
@@ -142,13 +155,14 @@ def _from_cells(table: Table, keys: list[str], kind: str, fit: FittedRows) -> St
 
 
 def _from_prevalences(table: Table, keys: list[str], fit: FittedRows) -> StudyDesign:
-    z, formulas = fit.yes_no_marker(), fit.formulas
+    formulas = fit.formulas
     assert formulas["w1_formula"].response is not None
     if barred := set(keys) & {*names_in(formulas["w1_formula"].response), *response_names(formulas["y_formula"])}:
         raise SORError(
             f"A table of prevalences has a row for each stratum of covariates, and no column for Z or the response. "
             f"Take {listing(sorted(barred))} out of sampling, or give probabilities or counts."
         )
+    z = fit.yes_no_marker()
     cells = _match(table, fit, keys, None)
     prevalence = _numbers(table, "prevalence")
     errors = _numbers(table, "se") if "se" in table.names else np.zeros(len(prevalence))

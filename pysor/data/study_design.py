@@ -67,6 +67,7 @@ class CohortVariables:
         known: By label, the model's variables that the cohort has.
         lacking: By label, the model's other variables, on the rows of the fit.
         predictors: The columns of `calibrate`, (columns, the cohort's rows).
+        success: If the response is a factor, the level that counts as 1.
     """
 
     subject: np.ndarray
@@ -76,6 +77,7 @@ class CohortVariables:
     known: dict[str, Value]
     lacking: dict[str, Value]
     predictors: np.ndarray
+    success: str | None
 
 
 @dataclass(frozen=True)

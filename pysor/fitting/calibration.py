@@ -1,225 +1,141 @@
-"""The variables to which the weights are raked: each unit's score in a model fitted to the completed cohort.
+"""The variables to which the weights are raked: the cells, and each unit's score in the completed cohort.
 
-The steps are those of Breslow, Lumley, Ballantyne, Chatterjee and Kulich. They only choose the variables, and any
-choice that is known for the whole cohort is valid. So a poor prediction costs precision, and nothing else.
+The steps are those of Breslow, Lumley, Ballantyne, Chatterjee and Kulich:
+
+    completed_cohort   predict what the cohort lacks
+    cohort_scores      take each row's score in the model
+    this file          total the scores by sampled unit, and keep those that add something
+
+They only choose the variables, and any choice is valid if it does not tell who was sampled. So a poor prediction costs
+precision, and nothing else.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
-from pysor.data.formulas import left_label
 from pysor.data.prepare import Prepared
 from pysor.data.study_design import CohortVariables
-from pysor.errors import SORError
-from pysor.formula.design import build_design
-from pysor.formula.labels import deparse
-from pysor.formula.terms import Formula
-from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, is_missing, numbers, take
-from pysor.method.auxiliary import level_probabilities
-from pysor.method.clusters import Clusters
-from pysor.method.correlation import Correlation
-from pysor.method.families import FAMILIES, Floats
-from pysor.method.links import LINKS
-from pysor.method.sampling import Counts, Sampling
-from pysor.method.weights import CalibrationVariables, inverse_probability_weights
-from pysor.numerics.basis import Basis, orthonormalise
-from pysor.numerics.gee import solve_gee
-from pysor.numerics.logistic import fit_logistic
-from pysor.numerics.problem import Model, Sample
-from pysor.numerics.rows import part
+from pysor.errors import ModelWarning, SORError, SORWarning
+from pysor.fitting.cohort_scores import cohort_scores
+from pysor.fitting.completed_cohort import complete_cohort
+from pysor.formula.values import is_missing
+from pysor.method.sampling import Counts
+from pysor.method.weights import CalibrationVariables
 
-_TOLERANCE = 1e-3  # standard errors. These fits only choose variables, so they need not be exact
-_REDUNDANT = 1e-6  # the share of a score's size below which it adds nothing to the cells and the other scores
-_LARGEST_ALPHA = 0.95
-_LEAST_SQUARES = Model(FAMILIES["normal"], LINKS["identity"], known_dispersion=1.0)
+_NEGLIGIBLE = 1e-3  # the share of the largest score below which a score adds nothing
+_FEWEST_UNITS = 4.0
+_BEYOND_CHANCE = 5.0  # standard deviations
 
 
-def calibration_variables(prepared: Prepared) -> CalibrationVariables:
-    cohort, counts = prepared.study.cohort, prepared.sample.sampling.estimated
+def with_calibration(prepared: Prepared) -> Prepared:
+    """The same data with its calibration variables, and a warning if the sample is not like the cohort."""
+    cohort, sample, counts = prepared.study.cohort, prepared.sample, prepared.sample.sampling.estimated
     if isinstance(cohort, str):
         raise SORError(cohort)
     assert isinstance(counts, Counts)
-    # A row with a gap in what the cohort does know could not have been fitted, and gets no score.
-    complete = ~np.any([np.zeros(len(cohort.subject), dtype=bool), *map(is_missing, cohort.known.values())], axis=0)
-    if not complete[cohort.matches].all():
-        label = next(label for label, value in cohort.known.items() if is_missing(value)[cohort.matches].any())
-        raise SORError(f"{label} is missing in cohort for some rows that have it in data. Give both the same values.")
+    by_subject = prepared.study.by_subject
+    complete = _complete_rows(cohort, by_subject)
     with np.errstate(all="ignore"):
-        values = _completed_cohort(prepared, cohort, complete)
-        names, by_row = _scores(prepared, values, cohort.subject[complete])
+        names, of_complete_rows = cohort_scores(prepared, complete_cohort(prepared, cohort, complete))
     scores = np.zeros((len(names), len(complete)))
-    scores[:, complete] = by_row
-    cell, sample = cohort.cell, prepared.sample
-    if prepared.study.by_subject:
-        scores, complete = _by_subject(scores, cohort.subject), np.bincount(cohort.subject, complete) > 0
-        cell, units = counts.members.argmax(axis=0), sample.clusters.spread(np.arange(len(sample.clusters)))
-    else:
-        units = cohort.matches
-    if not complete.all():
-        # As for any other nonresponse, such a unit is taken to be like the rest of its cell.
-        means = _by_subject(scores, cell) / np.bincount(cell, complete)
-        scores[:, ~complete] = means[:, cell[~complete]]
-    kept = _not_redundant(scores[:, units], cell[units])
-    scores = scores[kept]
-    return CalibrationVariables(
-        np.vstack([counts.indicators(slice(None)), scores[:, units]]),
-        counts.unit_share,
-        np.vstack([counts.members, scores if prepared.study.by_subject else _by_subject(scores, cohort.subject)]),
-        (*(f"the size of the cell {name}" for name in cohort.cell_names), *(f"the score of {names[j]}" for j in kept)),
+    scores[:, complete] = of_complete_rows
+
+    # From here on, scores, complete and cell are by unit, and `units` gives the unit of each row of the sample.
+    cell, units = cohort.cell, cohort.matches
+    if by_subject:
+        scores, complete = _totals(scores, cohort.subject), np.bincount(cohort.subject, complete) > 0
+        cell, units = counts.members.argmax(axis=0), cohort.subject[cohort.matches]
+    scores, for_totals = _allowing_for_gaps(scores, complete, cell)
+    sampled = np.unique(units)
+    kept = _worth_raking_to(scores[:, sampled], cell[sampled])
+    scores, for_totals, names = scores[kept], for_totals[kept], [names[j] for j in kept]
+
+    variables = CalibrationVariables(
+        of_rows=np.vstack([counts.indicators(slice(None)), scores[:, units]]),
+        unit_share=counts.unit_share,
+        of_subjects=np.vstack([counts.members, for_totals if by_subject else _totals(for_totals, cohort.subject)]),
+        names=(*(f"the size of the cell {name}" for name in cohort.cell_names), *(f"the score of {n}" for n in names)),
     )
+    notes = _unlike_the_cohort(scores, names, cell, units, counts)
+    return replace(prepared, sample=replace(sample, calibration=variables), notes=(*prepared.notes, *notes))
 
 
-def _by_subject(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
+    """The cohort's rows with no gap in what it does know. The others could not have been fitted, and get no score."""
+    complete = np.ones(len(cohort.subject), dtype=bool)
+    # A subject's single row is its baseline, which may have a gap where its later visits have none.
+    is_baseline = by_subject and len(cohort.subject) == cohort.subject.max() + 1
+    for label, value in cohort.known.items():
+        missing = is_missing(value)
+        if missing[cohort.matches].any() and not is_baseline:
+            raise SORError(
+                f"{label} is missing in cohort for some rows that have it in data. Give both the same values."
+            )
+        complete &= ~missing
+    return complete
+
+
+def _totals(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each group's total of each row of `values`, (rows, groups)."""
     return np.array([np.bincount(groups, row) for row in values]).reshape(len(values), groups.max() + 1)
 
 
-def _completed_cohort(prepared: Prepared, cohort: CohortVariables, complete: np.ndarray) -> dict[str, Value]:
-    """Step 1. The model's variables on the cohort's complete rows, with those that it lacks predicted for everyone."""
-    formula, sample = prepared.x.formula, prepared.sample
-    response = left_label(formula)
-    values = {label: take(value, complete) for label, value in cohort.known.items()}
-    if response in values:
-        values[response] = _successes_and_trials(values[response], prepared, cohort)
-    if not cohort.lacking:
-        return values
-    own_terms = [term for term in formula.terms if set(term) <= set(values)]
-    main_effects = [(label,) for label in formula.variables if label in values]
-    columns = [_design(formula, list(dict.fromkeys(main_effects + own_terms)), values, int(complete.sum()))[1]]
-    columns += [numbers(values[label]).reshape(1, -1) for label in map(deparse, formula.offsets) if label in values]
-    if response in values:
-        successes, trials = numbers(values[response]).T
-        columns.append((successes / trials)[None, :])
-    assert isinstance(sample.sampling.estimated, Counts)
-    level = np.nonzero(sample.sampling.estimated.occupied)[1][cohort.cell[complete]]
-    columns += [np.arange(1, level.max() + 1)[:, None] == level, cohort.predictors[:, complete]]
+def _allowing_for_gaps(scores: np.ndarray, complete: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take a unit that has no score to be like the rest of its cell, as for any other nonresponse.
 
-    predictors = np.vstack(columns)
-    basis = orthonormalise(predictors[:, (np.cumsum(complete) - 1)[cohort.matches]])
-    everyone = basis.transform.T @ predictors
-    weights = sample.reweighted(inverse_probability_weights(sample.sampling, sample.z).values).weights
-    for label, value in cohort.lacking.items():
-        if label == response:
-            share = _predict(sample.y / sample.trials, basis, weights, everyone, prepared.model)
-            values[label] = Matrix.numbered(np.column_stack([share, np.ones(len(share))]) * np.mean(sample.trials))
-        elif isinstance(value, Factor | Logical):
-            levels = as_factor(value).used_levels()
-            values[label] = Matrix(
-                _predict_levels(as_factor(value).with_levels(levels).codes, basis, weights, everyone).T, levels[1:]
-            )
-        else:
-            observed = numbers(value).reshape(len(sample.y), -1).T
-            predicted = np.column_stack([_predict(y, basis, weights, everyone, _LEAST_SQUARES) for y in observed])
-            values[label] = Matrix.numbered(predicted)
-    return values
+    Returns:
+        The scores with their cell's mean in the gaps. Then each unit's effect on the cohort's totals, which is larger,
+        since the units with a score also stand for those without.
+    """
+    if complete.all():
+        return scores, scores
+    with_score = np.maximum(np.bincount(cell, complete), 1)
+    means = (_totals(scores, cell) / with_score)[:, cell]
+    deviations = (scores - means) * complete
+    return means + deviations, means + deviations * (np.bincount(cell) / with_score)[cell]
 
 
-def _successes_and_trials(value: Value, prepared: Prepared, cohort: CohortVariables) -> Matrix:
-    """A response that the cohort has, as two columns. The trials are 1 for every family but the binomial."""
-    if isinstance(value, Matrix) and len(value.names) == 2:
-        return Matrix.numbered(np.column_stack([value.values[:, 0], value.values.sum(axis=1)]))
-    if isinstance(value, Factor):
-        whole = as_factor(cohort.known[prepared.y.name])
-        value = 1.0 * (value.codes == whole.codes[cohort.matches[prepared.sample.y.argmax()]])
-    return Matrix.numbered(np.column_stack([numbers(value), np.ones(len(value))]))
+def _within_cells(scores: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    return scores - (_totals(scores, cell) / np.bincount(cell))[:, cell]
 
 
-def _design(
-    formula: Formula, terms: list[tuple[str, ...]], values: dict[str, Value], rows: int
-) -> tuple[tuple[str, ...], np.ndarray]:
-    variables = {label: node for label, node in formula.variables.items() if label in values}
-    design = build_design(
-        Formula(formula.source, None, variables, tuple(terms), (), True), values, rows, drop_unused=True
-    )
-    return design.names, design.columns
+def _worth_raking_to(scores: np.ndarray, cell: np.ndarray) -> list[int]:
+    """Which scores of the sampled units add something to the cells and to the scores before them.
+
+    What a score adds can be mere error, as when it cancels within subjects. Or it can rest on a few units, whose
+    weights would then have to be extreme. Either way raking might find no solution, and has nothing to gain.
+    """
+    largest = np.linalg.norm(scores, axis=1).max(initial=0)  # the scores are all on one scale
+    kept, directions = [], np.empty((0, len(cell)))
+    for j, score in enumerate(_within_cells(scores, cell)):
+        added = score - (directions @ score) @ directions
+        size = np.linalg.norm(added)
+        if size <= _NEGLIGIBLE * largest:
+            continue
+        effective_units = 1 / np.sum((added / size) ** 4)
+        if effective_units >= _FEWEST_UNITS:
+            kept.append(j)
+            directions = np.vstack([directions, added / size])
+    return kept
 
 
-def _predict_levels(codes: np.ndarray, basis: Basis, weights: np.ndarray | None, everyone: np.ndarray) -> np.ndarray:
-    """The chance of each level from 1 up, by multinomial regression."""
-    offsets = np.zeros((codes.max(), len(codes)))
-    return level_probabilities(fit_logistic(basis, codes, offsets, weights, offsets).coefficients @ everyone)
-
-
-def _predict(y: np.ndarray, basis: Basis, weights: np.ndarray | None, everyone: np.ndarray, model: Model) -> np.ndarray:
-    distinct = np.unique(y)
-    if len(distinct) == 2:
-        return distinct[0] + np.ptp(y) * _predict_levels(1 * (y == distinct[1]), basis, weights, everyone)[0]
-    model = replace(model, family=model.family.without_dispersion or model.family, known_dispersion=1.0)
-    model, beta = _regression(basis, y, model, weights)
-    # A prediction beyond all that was seen would let a few units rule the raking.
-    return np.clip(np.nan_to_num(model.link.inverse(beta @ everyone)[0]), distinct[0], distinct[-1])
-
-
-def _regression(
-    x: Basis, y: np.ndarray, model: Model, weights: np.ndarray | None = None, trials: Floats = 1.0, offset: Floats = 0.0
-) -> tuple[Model, np.ndarray]:
-    """The model and its coefficients under independence; or those of least squares, if the model cannot be fitted."""
-    nothing = np.empty((0, len(y)))
-    rows = Sample(y, nothing, x, nothing, nothing, None, Sampling(nothing), Clusters(np.arange(len(y) + 1)), weights)
-    known = model.known_dispersion if model.family.has_dispersion else None
-    model = Model(model.family, model.link, known_dispersion=known, tol=_TOLERANCE)
-    if model.link.name != "identity" or model.family.positive:
-        try:
-            solution = solve_gee(replace(rows, trials=trials, x_offset=offset), model).solution
-            if solution.converged:
-                return model, solution.point.theta + solution.step.change
-        except (SORError, np.linalg.LinAlgError):
-            pass
-    weighted = x.columns if weights is None else x.columns * weights
-    target = y / trials - (offset if model.link.name == "identity" else 0)
-    return _LEAST_SQUARES, np.linalg.solve(weighted @ x.columns.T, weighted @ target)
-
-
-def _scores(prepared: Prepared, values: dict[str, Value], subject: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Step 2. Each row's part of D' V^-1 (Y - mu) in the model fitted to the completed cohort, and its names."""
-    formula = prepared.x.formula
-    y, trials = numbers(values[left_label(formula)]).T
-    offset = sum((numbers(values[deparse(node)]).ravel() for node in formula.offsets), start=np.zeros(1))
-    offset = np.broadcast_to(offset, y.shape)
-    names, columns = _design(formula, list(formula.terms), values, len(y))
-    basis = orthonormalise(columns)
-    dispersion, alpha = _working_covariance(prepared)
-    model = replace(prepared.model, known_dispersion=dispersion)
-    model, beta = _regression(basis, y, model, None, trials if model.family.has_trials else 1.0, offset)
-    uses_offset = model.link is prepared.model.link or prepared.model.link.name == "identity"
-    share, slope = model.link.inverse(beta @ basis.columns + (offset if uses_offset else 0))
-    deviation = np.sqrt(model.family.variance(share * trials, model.known_dispersion or trials))
-    residuals = (y - share * trials) / deviation
-    if alpha:
-        # This multiplies by the inverse of an exchangeable correlation, up to a constant.
-        sizes = np.bincount(subject)
-        residuals -= (alpha / (1 + (sizes - 1) * alpha) * np.bincount(subject, residuals))[subject]
-    if np.abs(residuals * deviation).max() <= _REDUNDANT * np.ptp(y):
-        return [], np.empty((0, len(y)))  # the model fits the predictions exactly, so they tell it nothing
-    kept = [j for j in range(len(names)) if j not in basis.aliased]
-    return [names[j] for j in kept], basis.columns * (slope * trials / deviation * residuals)
-
-
-def _working_covariance(prepared: Prepared) -> tuple[float, float]:
-    """The dispersion, and an exchangeable correlation that stands for any other. Both come from the IPW fit."""
-    sample, model = prepared.sample, prepared.model
-    correlated = model.correlation.name != "independence" and prepared.study.by_subject
-    if not correlated and model.family.without_dispersion is None:
-        return 1.0, 0.0  # the other dispersions only scale the scores
-    correlation = Correlation("exchangeable", scale_fix=False) if correlated else Correlation()
-    weights = inverse_probability_weights(sample.sampling, sample.z)
-    try:
-        gee = solve_gee(
-            replace(sample, g=None), replace(model, correlation=correlation, tol=_TOLERANCE), weights=weights
-        )
-    except (SORError, np.linalg.LinAlgError):
-        return 1.0, 0.0
-    settled_on_poisson = gee.scoring.model.family is not model.family
-    dispersion = _REDUNDANT if settled_on_poisson else float(np.mean(part(gee.solution.point.nuisance, slice(None))))
-    return dispersion, float(np.clip(gee.solution.step.alpha.sum(), 0, _LARGEST_ALPHA))
-
-
-def _not_redundant(scores: np.ndarray, cell: np.ndarray) -> list[int]:
-    """Which of the scores, on the sample, are not a combination of the cells and the other scores."""
-    if not len(scores):
+def _unlike_the_cohort(
+    scores: np.ndarray, names: list[str], cell: np.ndarray, units: np.ndarray, counts: Counts
+) -> list[SORWarning]:
+    """Sampling at random within cells would give the sample each cell's mean score, up to a known variance."""
+    pi, deviations = counts.table[counts.occupied][cell], _within_cells(scores, cell)
+    gaps = deviations[:, units] @ (counts.unit_share / pi[units])
+    variances = deviations**2 @ ((1 - pi) / pi)
+    # One sampled unit with a rare, large score can make a large gap by chance. The sample's own spread shows that.
+    variances = np.maximum(variances, deviations[:, units] ** 2 @ (counts.unit_share * ((1 - pi) / pi**2)[units]))
+    distances = np.abs(gaps) / np.sqrt(np.where(variances > 0, variances, np.inf))
+    if distances.max(initial=0) < _BEYOND_CHANCE:
         return []
-    sizes = np.linalg.norm(scores, axis=1, keepdims=True)
-    within_cells = scores - (_by_subject(scores, cell) / np.bincount(cell))[:, cell]
-    triangle, order = linalg.qr((within_cells / np.where(sizes > 0, sizes, 1)).T, mode="r", pivoting=True)
-    return sorted(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _REDUNDANT)])
+    return [
+        ModelWarning(
+            f"Within cells, the sample differs from the cohort far more than chance allows: by {distances.max():.0f} "
+            f"standard deviations in the score of {names[distances.argmax()]}. If the sampling used something else, "
+            "add it to strata. If cohort has a code such as 0 or -99 for what was not measured, make it missing."
+        )
+    ]

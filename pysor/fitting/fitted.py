@@ -10,7 +10,7 @@ from pysor.data.design_warnings import design_warnings
 from pysor.data.prepare import Prepared
 from pysor.errors import SORError, SORWarning, memory_guard
 from pysor.fitting.bootstrap import bootstrap
-from pysor.fitting.calibration import calibration_variables
+from pysor.fitting.calibration import with_calibration
 from pysor.fitting.estimate import Estimate, estimate
 from pysor.fitting.messages import auxiliary_notes, runaway_error
 from pysor.method.estimators import ESTIMATORS, Estimator
@@ -66,7 +66,7 @@ def fit_by(method: str, prepared: Prepared) -> Fitted:
     """Fit by the estimator that `method` names, in any letter case."""
     estimator = ESTIMATORS[method.lower()]
     if estimator.uses_cohort and prepared.sample.calibration is None:
-        prepared = replace(prepared, sample=replace(prepared.sample, calibration=calibration_variables(prepared)))
+        prepared = with_calibration(prepared)
     sample, model, covariance = prepared.sample, prepared.model, prepared.covariance
     try:
         result = estimate(estimator, sample, model, covariance.kind)

@@ -1,0 +1,87 @@
+"""Step 2 of calibration: each row's score for the model's coefficients, in the completed cohort."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysor.data.formulas import left_label
+from pysor.data.prepare import Prepared
+from pysor.errors import SORError
+from pysor.fitting.completed_cohort import CompletedCohort, design_of
+from pysor.fitting.rough_fits import TOLERANCE, regress
+from pysor.formula.labels import deparse
+from pysor.formula.terms import Formula
+from pysor.formula.values import Value, numbers
+from pysor.method.correlation import Correlation
+from pysor.method.weights import inverse_probability_weights
+from pysor.numerics.basis import orthonormalise
+from pysor.numerics.gee import solve_gee
+
+_EXACT_FIT = 1e-6  # the share of the response's range below which every residual counts as 0
+_NO_OVERDISPERSION = 1e-6  # the negative binomial's dispersion that stands for the Poisson
+_LARGEST_ALPHA = 0.95
+
+
+def cohort_scores(prepared: Prepared, cohort: CompletedCohort) -> tuple[list[str], np.ndarray]:
+    """The names of the coefficients, and each row's part of D' V^-1 (Y - mu) for them, (coefficients, rows)."""
+    formula = prepared.x.formula
+    y, trials, offset = _response_and_offset(formula, cohort.values)
+    design = design_of(formula, formula.terms, cohort.values, len(y))
+    basis = orthonormalise(design.columns)
+    dispersion, alpha = _working_covariance(prepared)
+    model = replace(prepared.model, known_dispersion=dispersion)
+    if cohort.predicts_covariate:
+        # A covariate that was predicted from the response would fit the response far too well. So the coefficients
+        # come from the sample, where it was measured.
+        own_y, own_trials, own_offset = _response_and_offset(formula, cohort.measured)
+        own_design = design_of(formula, formula.terms, cohort.measured, len(own_y), design.levels)
+        fit = regress(orthonormalise(own_design.columns), own_y, model, cohort.weights, own_trials, own_offset)
+    else:
+        fit = regress(basis, y, model, None, trials, offset)
+
+    shares, slopes = fit.means(design.columns, offset)
+    residuals = y - shares * trials
+    if np.abs(residuals).max() <= _EXACT_FIT * np.ptp(y):
+        return [], np.empty((0, len(y)))  # the predictions tell the model nothing
+    nuisance = trials if fit.model.family.has_trials else fit.model.known_dispersion or 1.0
+    deviations = np.sqrt(fit.model.family.variance(shares * trials, nuisance))
+    # A row has no variance if it has no trials, or if coefficients from the sample put its mean out of range.
+    inverse_deviations = np.where(deviations > 0, 1 / deviations, 0.0)
+    standardised = _decorrelated(np.nan_to_num(residuals * inverse_deviations), alpha, cohort.subject)
+    names = [name for j, name in enumerate(design.names) if j not in basis.aliased]
+    return names, basis.columns * np.nan_to_num(slopes * trials * inverse_deviations * standardised)
+
+
+def _response_and_offset(formula: Formula, values: dict[str, Value]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    y, trials = numbers(values[left_label(formula)]).T
+    offset = np.zeros(len(y))
+    for node in formula.offsets:
+        offset += numbers(values[deparse(node)]).ravel()
+    return y, trials, offset
+
+
+def _decorrelated(residuals: np.ndarray, alpha: float, subject: np.ndarray) -> np.ndarray:
+    """The residuals times the inverse of an exchangeable correlation, up to a constant."""
+    if alpha == 0:
+        return residuals
+    share = alpha / (1 + (np.bincount(subject) - 1) * alpha)
+    return residuals - (share * np.bincount(subject, residuals))[subject]
+
+
+def _working_covariance(prepared: Prepared) -> tuple[float, float]:
+    """The dispersion, and an exchangeable correlation that stands for any other. Both come from the IPW fit."""
+    sample, model = prepared.sample, prepared.model
+    correlated = model.correlation.name != "independence" and prepared.study.by_subject
+    if not correlated and model.family.without_dispersion is None:
+        return 1.0, 0.0  # the other families' dispersions only scale the scores
+    correlation = Correlation("exchangeable", scale_fix=False) if correlated else Correlation()
+    weights = inverse_probability_weights(sample.sampling, sample.z)
+    try:
+        gee = solve_gee(
+            replace(sample, g=None), replace(model, correlation=correlation, tol=TOLERANCE), weights=weights
+        )
+    except (SORError, np.linalg.LinAlgError):
+        return 1.0, 0.0
+    settled_on_poisson = gee.scoring.model.family is not model.family
+    dispersion = _NO_OVERDISPERSION if settled_on_poisson else float(np.mean(gee.solution.point.nuisance))
+    return dispersion, float(np.clip(gee.solution.step.alpha.sum(), 0, _LARGEST_ALPHA))
