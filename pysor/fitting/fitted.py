@@ -1,6 +1,6 @@
 """An estimator, run on prepared data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
