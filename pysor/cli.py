@@ -34,12 +34,12 @@ class Parser(argparse.ArgumentParser):
         raise SORError(f"{message}. See {self.prog} --help.")
 
 
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+def add_fit_arguments(parser: argparse.ArgumentParser, formats: Sequence[str] = ("text", "csv", "json")) -> None:
     """Add the file, a flag for each argument of `sor`, and one for each keyword of `read_table`."""
     parser.add_argument("file", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, .rds or .RData")
     add_flags(parser, "the model", MODEL_FLAGS)
     add_flags(parser, "the file", FILE_FLAGS)
-    parser.add_argument("--format", choices=("text", "csv", "json"), default="text", help="csv and json are in UTF-8")
+    parser.add_argument("--format", choices=formats, default="text", help="all but text are in UTF-8")
 
 
 def read_call(options: argparse.Namespace) -> Call:
@@ -163,7 +163,7 @@ def _record_of_check(fit: SORResult) -> dict[str, Any] | None:
 
 def _fit(options: argparse.Namespace) -> int:
     if options.exponentiate and options.format == "json":
-        raise SORError("--exponentiate is for text and csv. JSON holds the coefficients themselves.")
+        raise SORError("--exponentiate is for text, csv and html. JSON holds the coefficients themselves.")
     if options.check and options.format == "csv":
         raise SORError("--check is for text and json. A CSV file has room for one table only.")
     call = read_call(options)
@@ -179,6 +179,8 @@ def _fit(options: argparse.Namespace) -> int:
             # The opening word keeps a spreadsheet from running a name as a formula.
             table["coding"] = "Coding: " + " ".join(coding)
         print(to_csv(table), end="")
+    elif options.format == "html":
+        print(fit.report(exponentiate=options.exponentiate), end="")
     else:
         print(fit.summary(exponentiate=options.exponentiate))
         if options.check and fit.converged:
@@ -193,8 +195,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     fit = parser.add_subparsers(required=True, metavar="fit").add_parser(
         "fit", help="fit a model to a file", allow_abbrev=False
     )
-    add_fit_arguments(fit)
-    fit.add_argument("--exponentiate", action="store_true", help="show rate or odds ratios (text and csv)")
+    add_fit_arguments(fit, ("text", "csv", "json", "html"))
+    fit.add_argument("--exponentiate", action="store_true", help="show rate or odds ratios (not with json)")
     fit.add_argument("--check", action="store_true", help="test the assumptions, and recommend a fit (text and json)")
     fit.set_defaults(command=_fit)
     return run(parser, argv)

@@ -74,6 +74,7 @@ def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDes
             raise
         for_calibration = str(error)  # the other estimators can do without
     notes += map(DataWarning, table.doubts)
+    design = replace(design, cohort_doubts=tuple(table.doubts))
     return replace(design, cohort=for_calibration, notes=tuple(notes), rows_of_fitted=rows_of_fitted)
 
 

@@ -96,6 +96,7 @@ class StudyDesign:
         notes: Warnings for every estimator.
         auxiliary_notes: Warnings for those that fit the auxiliary model.
         rows_of_fitted: Where the data has the whole cohort, how many rows the fitted subjects have in it.
+        cohort_doubts: Those of the notes that are about the cohort's columns, and may quote them.
     """
 
     source: DesignSource
@@ -109,6 +110,7 @@ class StudyDesign:
     notes: tuple[SORWarning, ...] = ()
     auxiliary_notes: tuple[SORWarning, ...] = ()
     rows_of_fitted: int | None = None
+    cohort_doubts: tuple[str, ...] = ()
 
 
 def design_from_ratio(ratio: np.ndarray, fit: FittedRows) -> StudyDesign:

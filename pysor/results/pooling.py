@@ -117,7 +117,7 @@ class Pooled(Printable):
         }
         blocks: list[Block] = [self._heading, pd.DataFrame(columns, self._names)]
         if self._notes:
-            blocks.append("\n".join(f"- {note}" for note in self._notes))
+            blocks.append("\n".join(f"Note: {note}" for note in self._notes))
         return blocks
 
 

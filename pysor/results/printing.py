@@ -38,14 +38,7 @@ class Printable(ABC):
             >>> "<table" in fit.summary().to_html()
             True
         """
-        parts = (
-            "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
-            if isinstance(block, str)
-            else block.to_html(border=0)
-            for block in self._blocks()
-        )
-        # The classes keep a notebook from reading dollar signs in the data as mathematics.
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        return html_of(self._blocks())
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -62,6 +55,19 @@ class Printable(ABC):
         """
         parts = (_latex_paragraph(block) if isinstance(block, str) else _latex_table(block) for block in self._blocks())
         return "\n\n".join(parts)
+
+
+def html_of(blocks: Sequence[Block]) -> str:
+    parts = (_html_paragraph(block) if isinstance(block, str) else block.to_html(border=0) for block in blocks)
+    # The classes keep a notebook from reading dollar signs in the data as mathematics.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _html_paragraph(text: str) -> str:
+    lines = html.escape(text).split("\n")
+    if all(line.startswith("- ") for line in lines):
+        return "<ul>" + "".join(f"<li>{line[2:]}</li>" for line in lines) + "</ul>"
+    return "<p>" + "<br>".join(lines) + "</p>"
 
 
 def _text(block: Block) -> str:

@@ -17,6 +17,7 @@ from pysor.results import inference, maketables_names, prediction
 from pysor.results.checks import Check
 from pysor.results.latex import latex
 from pysor.results.marginal_means import MarginalMeans, marginal_means
+from pysor.results.report import report, save
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
 
@@ -455,6 +456,52 @@ class SORResult:
             Report SOR with the exchangeable correlation: ...
         """
         return Check(diagnose(self._fitted, refits.with_pi0(self._fitted.prepared, pi0)), SORResult)
+
+    def report(
+        self,
+        path: Any = None,
+        *,
+        title: str | None = None,
+        pi0: Any = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        terms: Any = None,
+        labels: Any = None,
+    ) -> str:
+        """Return one HTML page with the design, the estimates, the checks, the sensitivity analysis and the call.
+
+        The page needs no other file and no network, and has no row of the data. Where a part does not apply or cannot
+        be made, the page says why. The figures need the extra `plot`.
+
+        Args:
+            path: A file to write the page to, whose name ends in .html. By default nothing is written.
+            title: The page's heading. By default it names the method and the model.
+            pi0: The probability of being sampled at Z = 0, for `check`.
+            level: The confidence level of the intervals.
+            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+            terms: The coefficients to draw. By default they are the first twelve, without the intercept.
+            labels: A mapping from the names in the figures to the text to show.
+
+        Returns:
+            The text of the page. A notebook shows it as a page.
+
+        Examples:
+            >>> "<h2>Checks</h2>" in fit.report(exponentiate=True)
+            True
+        """
+        page = report(
+            self._fitted,
+            SORResult,
+            title=title,
+            pi0=pi0,
+            level=level,
+            exponentiate=exponentiate,
+            terms=terms,
+            labels=labels,
+        )
+        if path is not None:
+            save(page, path)
+        return page
 
     def latex_labels(self) -> dict[str, str]:
         """Return the model's names escaped for LaTeX, to pass as `labels=` to maketables, which escapes none.
