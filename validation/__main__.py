@@ -18,6 +18,7 @@ _COMMANDS = {
     "small": ("each cov_type with 30 and 60 subjects", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
     "checks": ("how often check() rejects right and wrong models", 200),
+    "planning": ("whether a plan keeps its promises, and whether another allocation is better", 1000),
     "bench": ("speed and memory beside other programs, in about five minutes", 6),
 }
 

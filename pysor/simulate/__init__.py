@@ -1,7 +1,9 @@
-"""Populations, sampling designs and replicated studies: whether a biased design pays, before it is run."""
+"""Populations, sampling designs plans and replicated studies: whom to sample, and whether it pays."""
 
 from pysor.simulate.designs import AVS, EAVS, ES, SRS, Design, Visits
 from pysor.simulate.performance import Study
+from pysor.simulate.plan_result import Plan
+from pysor.simulate.planning import plan
 from pysor.simulate.populations import Cohort, Population, panel
 from pysor.simulate.replicates import Analysis
 from pysor.simulate.stratified import Stratified
@@ -15,10 +17,12 @@ __all__ = [
     "Analysis",
     "Cohort",
     "Design",
+    "Plan",
     "Population",
     "Stratified",
     "Study",
     "Visits",
     "panel",
+    "plan",
     "study",
 ]

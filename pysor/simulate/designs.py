@@ -9,9 +9,31 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import number
-from pysor.errors import SORError, SORWarning, memory_guard, warn
+from pysor.errors import DataWarning, SORError, memory_guard, warn
 from pysor.simulate.populations import Pool
 from pysor.simulate.streams import Streams
+
+# A cell's count varies from draw to draw by about its square root. One that is short by more than this many such
+# steps was asked for too many.
+_SHORT_BY_CHANCE = 5
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """A cell that has fewer units than the design wants."""
+
+    cell: str
+    wanted: float
+    count: int
+
+
+def report_shortfalls(shortfalls: Sequence[Shortfall]) -> None:
+    """Refuse a design that asks a cell for far more than it has, and warn of one that asks for a little more."""
+    for short in shortfalls:
+        text = f"The design wants {short.wanted:,.6g} from the cell {short.cell}, which has only {short.count:,}."
+        if short.wanted > short.count + _SHORT_BY_CHANCE * np.sqrt(short.count):
+            raise SORError(f"{text} Lower its n, or use a larger population.")
+        warn(DataWarning(f"{text} All are taken."))
 
 
 @dataclass(frozen=True)
@@ -24,7 +46,7 @@ class Selection:
         chances: The chance of being sampled in each cell, (strata, levels of Z).
         counts: The number of units that the draw has in each cell, (strata, levels of Z).
         by_subject: Whether the units are subjects. Otherwise they are visits.
-        notes: Warnings for whoever draws this one sample.
+        shortfalls: The cells that have fewer than the design wants. They are taken whole.
     """
 
     rows: np.ndarray
@@ -32,7 +54,7 @@ class Selection:
     chances: np.ndarray
     counts: np.ndarray
     by_subject: bool
-    notes: tuple[SORWarning, ...] = ()
+    shortfalls: tuple[Shortfall, ...] = ()
 
 
 class Design(ABC):
@@ -83,7 +105,7 @@ class Design(ABC):
         streams = Streams.from_seed(seed, "sample")
         drawn = source._draw(streams)
         selection = self._select(source, drawn, streams)
-        warn(*selection.notes)
+        report_shortfalls(selection.shortfalls)
         return self._sample(source, drawn, selection)
 
     def _sample(self, source: Pool, drawn: dict[str, np.ndarray], selection: Selection) -> pd.DataFrame:

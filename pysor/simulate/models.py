@@ -13,6 +13,7 @@ from pysor.data.frame import model_frame
 from pysor.data.prepare import Prepared, prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, listing, suggest, warn
+from pysor.fitting.fitted import fit_by
 from pysor.formula.context import Memory
 from pysor.formula.scope import Unreachable, caller_variables
 from pysor.formula.syntax import Source, names_in, parse
@@ -148,6 +149,20 @@ def named_variables(
             elif node.kind == "name" and name not in columns:
                 scope[name] = source._order.per_row(variables[name], f"the variable {name!r}") or variables[name]
     return scope
+
+
+def fit_to_everyone(
+    source: Pool, model: SourceModel, everyone: pd.DataFrame, rows: np.ndarray, scope: Mapping[str, Any]
+) -> tuple[pd.Series, Memory]:
+    """The coefficients of GEE with no sampling, and the knots and centres on which they are stated."""
+    design = {}
+    if source._marker.levels is not None:
+        design["sampling"] = everyone[[source._z]].drop_duplicates().assign(probability=1.0)
+    prepared = model.prepare(rows, scope, "naive", data=everyone, **design)
+    whole = fit_by("naive", prepared)
+    whole.require_convergence("the whole cohort's answer")
+    warn(*whole.notes)
+    return pd.Series(whole.estimate.beta, whole.names), prepared.memory
 
 
 def on_whole_source(model: SourceModel, everyone: pd.DataFrame, scope: Mapping[str, Any]) -> SourceModel:

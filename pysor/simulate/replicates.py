@@ -11,15 +11,15 @@ from pysor.api import make_call
 from pysor.data.arguments import number
 from pysor.data.choices import model_of
 from pysor.data.prepare import Prepared
-from pysor.errors import SORError, choose, listing, warn
+from pysor.errors import SORError, choose, listing
 from pysor.fitting import refits
 from pysor.fitting.fitted import Fitted, fit_by
-from pysor.formula.context import Memory
 from pysor.method.estimators import ESTIMATORS
-from pysor.simulate.designs import Design, Selection
+from pysor.simulate.designs import Design, Selection, report_shortfalls
 from pysor.simulate.models import (
     SourceModel,
     expensive_columns,
+    fit_to_everyone,
     named_variables,
     on_whole_source,
     tied_to_rows,
@@ -171,7 +171,8 @@ def make_replicates(source: Any, designs: Any, model: Any, analyses: Any, seed: 
     if isinstance(source, Population):
         truth, basis = source.coefs.copy(), source._basis
     else:
-        truth, basis = _cohorts_answer(source, model, everyone, whole_scope)
+        whole = SourceModel(tied_to_rows(source, {**model, "cov_type": "robust"}))
+        truth, basis = fit_to_everyone(source, whole, everyone, np.arange(len(everyone)), whole_scope)
     shared = None
     models = {}
     for name, analysis in analyses.items():
@@ -183,7 +184,7 @@ def make_replicates(source: Any, designs: Any, model: Any, analyses: Any, seed: 
     strata = {name: source._order.per_row(one.where, "where") or one.where for name, one in analyses.items()}
     hidden: dict[tuple[str, str], tuple[str, ...]] = {}
     for label, design in designs.items():
-        warn(*design._select(source, drawn, streams.within("everyone", label)).notes)
+        report_shortfalls(design._select(source, drawn, streams.within("everyone", label)).shortfalls)
         for name, analysis in analyses.items():
             if analysis.designs is not None and label not in analysis.designs:
                 continue
@@ -200,21 +201,6 @@ def _default_analyses(designs: Mapping[str, Any]) -> dict[str, Analysis]:
     if counted := [name for name, design in designs.items() if isinstance(design, Design) and design._uses_counts]:
         analyses |= {name: Analysis(name, designs=counted) for name in ("smoothed", "calibrated")}
     return analyses
-
-
-def _cohorts_answer(
-    source: Pool, model: dict[str, Any], everyone: pd.DataFrame, scope: Mapping[str, Any]
-) -> tuple[pd.Series, Memory]:
-    """The coefficients of GEE on the whole cohort, and the knots and centres on which they are stated."""
-    design = {}
-    if source._marker.levels is not None:
-        design["sampling"] = everyone[[source._z]].drop_duplicates().assign(probability=1.0)
-    arguments = tied_to_rows(source, {**model, "cov_type": "robust"})
-    prepared = SourceModel(arguments).prepare(np.arange(len(everyone)), scope, "naive", data=everyone, **design)
-    whole = fit_by("naive", prepared)
-    whole.require_convergence("the whole cohort's answer")
-    warn(*whole.notes)
-    return pd.Series(whole.estimate.beta, whole.names), prepared.memory
 
 
 def _named_designs(designs: Any) -> Any:

@@ -8,15 +8,19 @@ import pandas as pd
 from pysor.data import vectors
 from pysor.data.arguments import flag
 from pysor.data.table import Table
-from pysor.errors import DataWarning, SORError, SORWarning, memory_guard, suggest, warn
+from pysor.errors import SORError, memory_guard, suggest
 from pysor.simulate.cell_tables import CellTable, cell_name
-from pysor.simulate.designs import Design, Selection, cells_of_units, lottery, rows_of_units
+from pysor.simulate.designs import (
+    Design,
+    Selection,
+    Shortfall,
+    cells_of_units,
+    lottery,
+    report_shortfalls,
+    rows_of_units,
+)
 from pysor.simulate.populations import Pool
 from pysor.simulate.streams import Streams
-
-# A cell's size varies from draw to draw by about its square root. One that is short by more than this many such
-# steps was asked for too many.
-_SHORT_BY_CHANCE = 5
 
 
 class Stratified(Design):
@@ -99,8 +103,8 @@ class Stratified(Design):
         first_rows = np.unique(units, return_index=True)[1]
         if (table_rows != table_rows[first_rows][units]).any():
             units = first_rows = np.arange(len(frame))  # the cells change within subjects, so visits are drawn
-        chosen, chances, notes = self._choose(table_rows[first_rows], Streams.from_seed(seed, "sample"))
-        warn(*notes)
+        chosen, chances, shortfalls = self._choose(table_rows[first_rows], Streams.from_seed(seed, "sample"))
+        report_shortfalls(shortfalls)
         return frame.assign(probability=chances[table_rows])[chosen[units]]
 
     @property
@@ -120,42 +124,35 @@ class Stratified(Design):
         if self._counts and not by_subject:
             check_cells_hold_visits(source, cells)
         table_rows = self._table.rows_for(source._cell_labels(by), needed=counts.ravel() > 0)
-        chosen, chances, notes = self._choose(table_rows[cells], streams)
+        chosen, chances, shortfalls = self._choose(table_rows[cells], streams)
         rows, strata = rows_of_units(source, chosen, by, by_subject)
         # The chance in a cell that has nobody is never used.
         by_cell = np.where(table_rows >= 0, chances[table_rows], 1).reshape(counts.shape)
-        return Selection(rows, strata, by_cell, counts, by_subject, notes)
+        return Selection(rows, strata, by_cell, counts, by_subject, shortfalls)
 
-    def _choose(
-        self, table_rows: np.ndarray, streams: Streams
-    ) -> tuple[np.ndarray, np.ndarray, tuple[SORWarning, ...]]:
-        """From each unit's row of the table: whether it is sampled, the chance for each row, and any warnings."""
-        counts = np.bincount(table_rows, minlength=len(self._table.values))
-        notes: tuple[SORWarning, ...] = ()
-        if self._table.kind == "probability":
-            chances = self._table.values
-        else:
-            notes = self._check_sizes(counts)
-            chances = np.minimum(self._table.values / counts, 1)
+    def _choose(self, table_rows: np.ndarray, streams: Streams) -> tuple[np.ndarray, np.ndarray, tuple[Shortfall, ...]]:
+        """From each unit's row of the table: whether it is sampled, the chance for each row, and any shortfalls."""
+        table = self._table
+        counts = np.bincount(table_rows, minlength=len(table.values))
+        chances, shortfalls = table.values, []
+        if table.kind == "n":
+            chances = np.minimum(table.values / np.maximum(counts, 1), 1)
+            for row in np.flatnonzero(table.values > counts).tolist():
+                shortfalls.append(Shortfall(cell_name(table.labels, row), table.values[row], counts[row]))
         numbers = lottery(streams, len(table_rows))
         if not self._exact:
-            return numbers < chances[table_rows], chances, notes
+            return numbers < chances[table_rows], chances, tuple(shortfalls)
         sizes = np.maximum(np.rint(chances * counts), 1)
-        order = np.lexsort((numbers, table_rows))
-        rank = np.empty(len(order))
-        rank[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[table_rows[order]]
-        return rank < sizes[table_rows], sizes / np.maximum(counts, 1), notes
+        chosen = rank_in_cell(numbers, table_rows) < sizes[table_rows]
+        return chosen, sizes / np.maximum(counts, 1), tuple(shortfalls)
 
-    def _check_sizes(self, counts: np.ndarray) -> tuple[SORWarning, ...]:
-        sizes = self._table.values
 
-        def shortfall(row: int) -> str:
-            name = cell_name(self._table.labels, row)
-            return f"The design wants {sizes[row]:,.6g} from the cell {name}, which has only {counts[row]:,}."
-
-        if (far_short := sizes > counts + _SHORT_BY_CHANCE * np.sqrt(counts)).any():
-            raise SORError(f"{shortfall(int(far_short.argmax()))} Lower its n, or use a larger population.")
-        return tuple(DataWarning(f"{shortfall(row)} All are taken.") for row in np.flatnonzero(sizes > counts).tolist())
+def rank_in_cell(numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Each number's rank, from 0, among those of its cell."""
+    order, counts = np.lexsort((numbers, cells)), np.bincount(cells)
+    ranks = np.empty(len(order), dtype=np.intp)
+    ranks[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[cells[order]]
+    return ranks
 
 
 def check_cells_hold_visits(source: Pool, cells: np.ndarray) -> None:

@@ -66,7 +66,7 @@ def study(
         >>> result.truth.to_dict()
         {'(Intercept)': -1.0, 'x': 0.5}
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     count, critical = whole_number("replicates", replicates, 2), critical_value(level)
     if n_jobs is not None and whole_number("n_jobs", n_jobs, -1) == 0:
