@@ -79,6 +79,11 @@ def test_costs_that_differ_by_cell():
     np.testing.assert_allclose(sizes(result), ByHand().neyman(2000, cost), atol=0.999)
     assert 2000 - 9 < sizes(result) @ cost <= 2000
     np.testing.assert_allclose(result.tidy().cost, sizes(result) @ cost, atol=9)
+    figure = result.plot()
+    (axis,) = figure.axes
+    assert axis.get_xlabel() == "Cost"
+    assert np.interp(sizes(result) @ cost, *axis.lines[0].get_data()) == pytest.approx(100 * result.power)
+    plt.close(figure)
 
 
 def test_no_cell_gives_more_than_it_has_or_fewer_than_the_minimum():
@@ -105,6 +110,11 @@ def test_every_term_reaches_the_power_and_no_smaller_design_does():
         by_hand.effect = effect[name]
     shares = np.random.default_rng(0).dirichlet(sizes(result), 5000)
     assert np.minimum(*(own.power(shares * (result.n - 2)) for own in terms.values())).max() < 0.8
+
+
+def test_the_verdict_on_a_power_goes_by_the_hardest_term():
+    result = plan(["x", "time"], power=0.8, effect=[0.2, 5])
+    assert f"is {result.tidy().efficiency[0]:.2f} times as efficient as simple" in " ".join(str(result).split())
 
 
 def test_several_terms_share_a_size_whatever_their_units():

@@ -44,10 +44,10 @@ class Candidate:
     def variance(self) -> np.ndarray:
         return self.precision.variance(self.sizes)
 
-    def variance_at(self, total: float) -> np.ndarray:
-        """The variance at another size, in the same proportions as far as the cells allow."""
+    def variance_at(self, total: float, price: np.ndarray) -> np.ndarray:
+        """The variance at another total price, in the same proportions as far as the cells allow."""
         most = self.precision.available
-        return self.precision.variance(scaled_until(lambda sizes: sizes.sum() >= total, self.sizes, 0 * most, most))
+        return self.precision.variance(scaled_until(lambda sizes: price @ sizes >= total, self.sizes, 0 * most, most))
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,10 @@ class Plan(Printable):
         (100, ['z', 'girl', 'n'], ['plan', 'equal split', 'simple random'])
     """
 
-    def __init__(self, candidates: Mapping[str, Candidate], setting: Setting, cautions: Sequence[str]) -> None:
-        self._candidates, self._setting, self._cautions = candidates, setting, cautions
+    def __init__(
+        self, candidates: Mapping[str, Candidate], price: np.ndarray, setting: Setting, cautions: Sequence[str]
+    ) -> None:
+        self._candidates, self._price, self._setting, self._cautions = candidates, price, setting, cautions
         self._terms = list(setting.effects.index[: setting.planned])
         self.designs = {name: candidate.design for name, candidate in candidates.items()}
         self.design, self.n = self.designs[PLAN], int(candidates[PLAN].sizes.sum())
@@ -138,6 +140,7 @@ class Plan(Printable):
         """Draw power against size for the plan, the equal split and simple random sampling.
 
         Each curve keeps its design's proportions, as far as the cells allow. A point marks the size in the table.
+        If the plan weighed costs that differ by cell, power is drawn against cost.
 
         Args:
             ax: The axes to draw on, one for each term. By default, a new figure is made.
@@ -158,13 +161,15 @@ class Plan(Printable):
         names = list(setting.effects.index)
         chosen = chosen_terms(self._terms if terms is None else terms, names)
         figure, axes = panels(ax, len(chosen), (4.6, 3.4), min(len(chosen), 3))
-        own_totals = [candidate.sizes.sum() for candidate in self._candidates.values()]
-        largest = min(max(_PLOTTED_RANGE[1] * self.n, *own_totals), self._candidates[PLAN].precision.available.sum())
-        totals = np.linspace(_PLOTTED_RANGE[0] * self.n, largest, 60)
+        by_cost = np.ptp(self._price) > 0
+        price = self._price if by_cost else np.ones(len(self._price))
+        own_totals = [price @ candidate.sizes for candidate in self._candidates.values()]
+        largest = min(_PLOTTED_RANGE[1] * own_totals[0], price @ self._candidates[PLAN].precision.available)
+        totals = np.linspace(_PLOTTED_RANGE[0] * own_totals[0], largest, 60)
         lines = []
         for k, candidate in enumerate(self._candidates.values()):
             own = np.sort(np.append(totals, own_totals[k]))
-            errors = np.sqrt([candidate.variance_at(total) for total in own])
+            errors = np.sqrt([candidate.variance_at(total, price) for total in own])
             powers = 100 * power_of(setting.effects.to_numpy(), errors, setting.level)
             style: dict[str, Any] = {"color": COLOURS[k], "linestyle": LINES[k], "marker": MARKERS[k]}
             style |= {"linewidth": 2.2, "markersize": 8} if k == 0 else {"markerfacecolor": "white", "markersize": 5}
@@ -176,7 +181,7 @@ class Plan(Printable):
             if setting.power is not None:
                 axis.axhline(100 * setting.power, color="0.6", linewidth=0.8, zorder=1)
             axis.set(xlim=(0, largest), ylim=(0, 100), ylabel=f"Power for {label.term(term)} (%)")
-            axis.set_xlabel(label(f"{setting.units.capitalize()} sampled"))
+            axis.set_xlabel(label("Cost" if by_cost else f"{setting.units.capitalize()} sampled"))
         legend = axes[0].legend(lines, list(self.designs), frameon=False, handlelength=3)
         name_entries(legend, [(labels or {}).get(name, name.capitalize()) for name in self.designs])
         return figure
@@ -185,7 +190,13 @@ class Plan(Printable):
         return self._candidates[RANDOM].variance / self._candidates[name].variance
 
     def _overall_efficiency(self, name: str) -> float:
-        return float(1 / np.mean(1 / self._efficiency(name)[: self._setting.planned]))
+        """Over the terms that the plan is for. Where each must reach a power, only the hardest one counts."""
+        terms = slice(self._setting.planned)
+        own, random = self._candidates[name].variance[terms], self._candidates[RANDOM].variance[terms]
+        if self._setting.power is None:
+            return float(1 / np.mean(own / random))
+        squared_effects = self._setting.effects.to_numpy()[terms] ** 2
+        return float(np.max(random / squared_effects) / np.max(own / squared_effects))
 
     def _blocks(self) -> Sequence[Block]:
         setting, table = self._setting, self.tidy()

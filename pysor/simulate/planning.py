@@ -136,7 +136,7 @@ def plan(
     candidates = _candidates(_best_sizes(goal, forecast, for_search), goal, forecast, draw.labels, uses_counts)
     cautions = _bias(candidates[PLAN], contrasts @ truth.to_numpy(), setting, estimator)
     warn(*forecast.warnings(candidates[PLAN].sizes), *map(ModelWarning, cautions))
-    return Plan(candidates, setting, cautions)
+    return Plan(candidates, goal.price, setting, cautions)
 
 
 @dataclass(frozen=True)
