@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from pysor.cli import main
 from tests import samples
 from tests.designs import CHANCES, LEVELS, TRUTH, cheap, cohort, counts, fit, probabilities
 from tests.samples import assert_same, quietly
+from validation import design_samples
 
 
 def table(**changes):
@@ -205,6 +207,14 @@ def test_a_z_that_the_response_determines(method):
     assert np.abs((result.coefs - TRUTH) / result.se_coefs).max() < 3
     if method == "smoothed":  # there is nothing left to smooth
         assert_same(result, result.ipw(), 1e-4)
+
+
+def test_responses_may_lie_close_on_each_side_of_a_cut():
+    # In this sample the nearest are 0.002 apart, and the auxiliary model once crept towards its limit for ever.
+    generator = np.random.default_rng([1, zlib.crc32(b"A Z that the response determines"), 67])
+    study = design_samples.bands_of_the_response(generator)
+    result = pysor.sor("y ~ x + time", "z ~ 1", id="id", family="normal", method="smoothed", **study)
+    assert_same(result, result.ipw(), 1e-2)
 
 
 def test_strata_of_marker_by_outcome_give_the_case_control_answer():

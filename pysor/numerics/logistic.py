@@ -20,6 +20,7 @@ _NO_GAIN = 1e-9  # a rise in the log likelihood that is too small to matter
 _SHORT_STEP = 1e-5
 _CREEPING_AFTER = 60  # steps
 _ROUNDING = 1e-12
+_RESOLVED = 1e-14  # the share of the largest eigenvalue below which another is rounding error
 _FIRST_LOGIT = 2.43  # the working response of one scoring step from fitted values of 1/4 and 3/4
 
 Derivatives = tuple[float, np.ndarray, np.ndarray]  # minus the log likelihood, the score and the information
@@ -109,6 +110,10 @@ def _newton(
                 return coefficients + step, directions
             if iteration > _CREEPING_AFTER:  # separated, and creeping along a direction that changes nothing
                 return coefficients, directions
+        elif iteration > _CREEPING_AFTER:
+            # Two rows lie very close on each side of a cut, so a direction was held before it had reached its limit.
+            held = ~finite & (values > _RESOLVED * values.max())
+            step += vectors[:, held] @ (score @ vectors[:, held] / values[held])
         for _ in range(_MOST_HALVINGS):
             trial = derivatives(coefficients + step)
             if trial[0] <= loss * (1 + _ROUNDING):
