@@ -156,6 +156,17 @@ def test_subjects_sampled_on_a_z_that_later_changes_draw_a_warning():
         fit(everyone, cohort=cheap(everyone), method="ipw")
 
 
+def test_a_first_visit_of_the_unsampled_in_the_data_draws_a_warning():
+    everyone = cohort()
+    followed = everyone.sampled | (everyone.time == 0)
+    first_visits, with_gaps = everyone[followed], everyone.assign(y=everyone.y.where(followed))
+    with pytest.warns(pysor.ModelWarning, match="no correction for sampling was made"):
+        fit(everyone, data=first_visits, cohort=first_visits, method="ipw")
+    with quietly():
+        notes = fit(everyone, data=with_gaps, cohort=with_gaps, method="ipw").notes
+    assert any("add the visit's number to strata" in note for note in notes)
+
+
 def test_a_cohort_of_visits_needs_every_visit():
     everyone = cohort(unit="visits")
     with pytest.raises(pysor.SORError, match="cohort needs a row for every visit"):

@@ -8,23 +8,20 @@ import pandas as pd
 from pysor import limits
 from pysor.data import vectors
 from pysor.data.call import Call
-from pysor.data.cells import CellLayout, Cells, cross, lay_out_cells
+from pysor.data.cells import Cells, cross, lay_out_cells
 from pysor.data.cohort_variables import Everyone, cohort_variables, right_side
+from pysor.data.cohort_warnings import cohort_warnings
 from pysor.data.formulas import response_names
 from pysor.data.frame import Frame, model_frame, variables_of
 from pysor.data.rows import row_name
 from pysor.data.study_design import CohortVariables, FittedRows, StudyDesign
 from pysor.data.table import Table
-from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, suggest
+from pysor.errors import DataWarning, SORError, listing, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
 from pysor.formula.values import Value, as_factor, is_missing, level_label, take
-
-_UNLIKE_SHARES = 0.25  # a difference between cells in the share of their subjects' visits that were fitted
-_ENOUGH_VISITS = 100  # to judge such a share by
-_HARDLY_ANY = 0.25  # of the visits that sampling them one at a time would have left out
 
 
 def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDesign:
@@ -62,7 +59,7 @@ def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDes
     layout = lay_out_cells(cells, fit, of_response, by_subject)
     counts = members.sum(axis=1)
     notes = layout.check_counts(counts, "cohort")
-    notes += _doubts_about_units(layout, visits_of_fitted, counts, fit)
+    notes += cohort_warnings(layout, visits_of_fitted, counts)
     estimated = layout.counts(members, np.ones(everyone.subject_count))
     design = layout.design("cohort", fit.z_name, layout.fitted / counts, counts, estimated)
     rows_of_fitted = int(np.sum(subject < len(fit.clusters))) if len(subject) == len(fit.index) else None
@@ -172,43 +169,3 @@ def _check_sample_is_in_cohort(cells: Cells, members: np.ndarray, fit: FittedRow
         f"In data, {who} has {sampled[cell, subject]:.0f} visit(s) with {cells.name(cell)}, but in cohort it has "
         f"{members[cell, subject]:.0f}. The cohort must have every visit, with the same Z and strata."
     )
-
-
-def _doubts_about_units(
-    layout: CellLayout, visits: np.ndarray, counts: np.ndarray, fit: FittedRows
-) -> list[SORWarning]:
-    """Z and the strata decide whether subjects or visits were sampled. Warn if the sample looks like the other kind.
-
-    Args:
-        visits: How many rows of the cohort each fitted subject has in each cell, (cells, subjects).
-        counts: How many units the cohort has in each cell.
-    """
-    if visits.sum(axis=0).max() == 1:
-        return []
-    if layout.by_subject:
-        in_cohort = visits.sum(axis=1)
-        judged = np.flatnonzero(in_cohort >= _ENOUGH_VISITS)
-        fitted = np.bincount(layout.cells.of_sample, minlength=len(counts))
-        shares = np.minimum(fitted[judged] / in_cohort[judged], 1)
-        if len(judged) < 2 or np.ptp(shares) < _UNLIKE_SHARES:
-            return []
-        fewest, most = layout.cells.name(judged[shares.argmin()]), layout.cells.name(judged[shares.argmax()])
-        return [
-            ModelWarning(
-                "Z and the strata are constant within subjects, so whole subjects are taken to have been sampled. But "
-                f"the fit has {shares.min():.0%} of the sampled subjects' visits for {fewest}, and {shares.max():.0%} "
-                f"for {most}, which biases it. If visits were sampled or lost, add the visit's number to strata."
-            )
-        ]
-    # Given that a subject has one visit in the fit, each of its other visits is left out at about its cell's rate.
-    sizes = visits.sum(axis=0)
-    expected = (1 - layout.fitted / counts) @ visits @ ((sizes - 1) / sizes)
-    if expected < _ENOUGH_VISITS or sizes.sum() - len(fit.rows) > _HARDLY_ANY * expected:
-        return []
-    return [
-        ModelWarning(
-            "Z or a stratum changes within subjects, so visits are taken to have been sampled. But the fit has all or "
-            "nearly all of each sampled subject's visits. If whole subjects were sampled, give every row the Z and "
-            "the strata by which its subject was chosen. Otherwise the probabilities are wrong."
-        )
-    ]

@@ -123,7 +123,8 @@ def raked_weights(variables: CalibrationVariables, start: np.ndarray) -> Weights
         raise SORError(
             "Raking has no solution: no positive weights make the sample's totals match the cohort's. "
             f"The furthest off is {variables.names[np.nan_to_num(missed).argmax()]}. The sample has too few units like "
-            "some part of the cohort. Merge rare levels, simplify calibrate, or use method='ipw'."
+            "some part of the cohort. Merge rare levels, simplify calibrate, or use method='ipw'. If cohort has a code "
+            "such as -99 for what was not measured, make it missing."
         )
     return Weights(weights, lambda rows: {RAKING: a[:, rows]})
 
