@@ -9,10 +9,10 @@ from pysor import limits
 from pysor.data import vectors
 from pysor.data.call import Call
 from pysor.data.cells import Cells, cross, lay_out_cells
-from pysor.data.cohort_variables import Everyone, cohort_variables, right_side
+from pysor.data.cohort_variables import Everyone, cohort_variables, frame_without_gaps, right_side
 from pysor.data.cohort_warnings import cohort_warnings
 from pysor.data.formulas import response_names
-from pysor.data.frame import Frame, model_frame, variables_of
+from pysor.data.frame import Frame, variables_of
 from pysor.data.rows import row_name
 from pysor.data.study_design import CohortVariables, FittedRows, StudyDesign
 from pysor.data.table import Table
@@ -80,19 +80,11 @@ def _only_z(fit: FittedRows) -> Formula:
 
 
 def _z_and_strata(table: Table, strata: Formula, fit: FittedRows) -> Frame:
-    """Their values for everyone. Any mean or quantile in them is the cohort's."""
-    try:
-        frame = model_frame([_only_z(fit), strata], table, fit.scope)
-    except SORError as error:
-        raise SORError(f"In cohort: {error}") from None
-    for label, value in frame.values.items():
-        if (missing := is_missing(value)).any():
-            raise SORError(
-                f"In cohort, {label} is missing in {missing.sum():,} row(s), first in "
-                f"{row_name(frame.index, missing.argmax())}. Z and the strata must be known for everyone. If those "
-                "were sampled too, give them a level of their own. If they could not be, leave them out."
-            )
-    return frame
+    advice = (
+        "Z and the strata must be known for everyone. If those were sampled too, give them a level of their own. If "
+        "they could not be, leave them out."
+    )
+    return frame_without_gaps([_only_z(fit), strata], table, fit, advice)
 
 
 def _match_subjects(id_name: object, table: Table, fit: FittedRows, index: pd.Index) -> np.ndarray:

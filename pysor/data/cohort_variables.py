@@ -9,7 +9,7 @@ import pandas as pd
 from pysor.data.call import Call
 from pysor.data.cells import CellLayout
 from pysor.data.formulas import left_label
-from pysor.data.frame import model_frame, variables_of
+from pysor.data.frame import Frame, model_frame, variables_of
 from pysor.data.rows import row_name
 from pysor.data.study_design import CohortVariables, FittedRows
 from pysor.data.table import Table
@@ -57,6 +57,19 @@ def right_side(argument: str, text: object, table: Table) -> Formula:
     if formula.response is not None or formula.offsets:
         raise formula.source.error(0, 'this takes nothing on its left, and no offset. Write it as "~ x".')
     return formula
+
+
+def frame_without_gaps(formulas: list[Formula], table: Table, fit: FittedRows, advice: str) -> Frame:
+    """The formulas' variables for everyone. Any mean or quantile in them is the cohort's. A gap is an error."""
+    try:
+        frame = model_frame(formulas, table, fit.scope)
+    except SORError as error:
+        raise SORError(f"In cohort: {error}") from None
+    for label, value in frame.values.items():
+        if (missing := is_missing(value)).any():
+            first = row_name(frame.index, missing.argmax())
+            raise SORError(f"In cohort, {label} is missing in {missing.sum():,} row(s), first in {first}. {advice}")
+    return frame
 
 
 def cohort_variables(call: Call, fit: FittedRows, everyone: Everyone, layout: CellLayout) -> CohortVariables:
@@ -154,17 +167,12 @@ def _predictors(calibrate: Formula, fit: FittedRows, everyone: Everyone, must_be
     """The columns of `calibrate` but for the intercept, (columns, the cohort's rows)."""
     if not calibrate.variables:
         return np.empty((0, len(everyone.subject)))
-    try:
-        frame = model_frame([calibrate], everyone.table, fit.scope)
-    except SORError as error:
-        raise SORError(f"In cohort: {error}") from None
+    advice = (
+        "The terms of calibrate must be known for everyone. Any stand-in for the gaps is valid, if it is the same "
+        "whether or not the subject was sampled."
+    )
+    frame = frame_without_gaps([calibrate], everyone.table, fit, advice)
     for label, value in frame.values.items():
-        if (missing := is_missing(value)).any():
-            raise SORError(
-                f"calibrate uses {label}, which is missing in {missing.sum():,} row(s) of cohort, first in "
-                f"{row_name(frame.index, missing.argmax())}. It must be known for everyone. Any stand-in for the "
-                "gaps is valid, if it is the same whether or not the subject was sampled."
-            )
         if must_be_constant and not everyone.is_constant(_as_array(value)):
             raise SORError(
                 f"calibrate uses {label}, which changes within subjects. But in cohort the sampled subjects do not "
