@@ -18,8 +18,8 @@ _COMMANDS = {
     "small": ("each cov_type with 30 and 60 subjects", 1000),
     "designs": ("each way of giving the design, and the estimators beyond the paper's", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
-    "checks": ("how often check() rejects right and wrong models", 200),
     "planning": ("whether a plan keeps its promises, and whether another allocation is better", 1000),
+    "checks": ("what check() finds and recommends, for right and wrong models", 300),
     "bench": ("speed and memory beside other programs, in about five minutes", 6),
 }
 
@@ -60,7 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             command.add_argument("--jobs", type=int, default=-1, help="the number of workers")
     commands.choices["agreement"].add_argument("--record", action="store_true", help="run R, and rewrite its records")
     commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
-    commands.choices["paper"].add_argument("--adhd", type=Path, help="the ADHD study's file, for Table 5")
+    for name in ("paper", "checks"):
+        commands.choices[name].add_argument("--adhd", type=Path, help="the file of the paper's ADHD study")
     bench = commands.choices["bench"]
     bench.set_defaults(command=_bench)
     bench.add_argument("--only", default="", metavar="TEXT", help="run just the rows with this text in their title")

@@ -1,84 +1,130 @@
-"""How often `check()` objects: to models that are true, and to those fitted to real cohorts."""
+"""What `check()` finds when one assumption is wrong or none is, and how the fit that it recommends performs."""
 
 import argparse
 import warnings
+from collections import Counter
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 import pysor
-from pysor.simulate import AVS, Design, Population, Visits, panel
-from validation.coverage import true_models
-from validation.pages import SEED, Page
-from validation.public import SETTINGS
-from validation.scenarios import COUNT_MODEL, count_population
+from pysor.simulate import Population, Visits
+from validation.faults import SCENARIOS, TRUTH, Scenario
+from validation.pages import Page
+from validation.paper import ADHD_FORMULA, ADHD_TERMS
+from validation.replication import accuracy, estimates_of, replicated, span
+from validation.scenarios import normal_population
 
-_TESTS = ("SOR against IPW", "Spread", "Richer h", "Calibration")
+_NAMED_FIRST = 80  # percent
+_FALSE_ALARMS = 10
+_KEPT_EFFICIENCY = 1.5
 
 
-def _objections(source: Any, design: Design, model: dict[str, Any], numbers: range) -> list[list[float]]:
-    arguments: dict[str, Any] = {"id": "id"} | model
-    found = []
-    for number in numbers:
-        sample = design.draw(source, np.random.default_rng([SEED, number]))
+def _diagnosed(
+    scenario: Scenario, strength: float, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The fit's estimates, the recommended fit's, and the assumption that is named first, if any is."""
+    fit = pysor.sor(**scenario.draw(generator, strength))
+    check = fit.check()
+    rejected = check.assumptions.index[check.assumptions["rejected"]]
+    return estimates_of(fit), estimates_of(check.recommended), rejected[0] if len(rejected) else None
+
+
+def _scenario_row(page: Page, options: argparse.Namespace, name: str, strength: float) -> dict[str, object]:
+    scenario = SCENARIOS[name]
+    own, recommended, named = zip(*replicated(options, name, partial(_diagnosed, scenario, strength)), strict=True)
+    estimates, errors = np.mean(own, axis=0)
+    shares = {assumption: 100 * count / len(named) for assumption, count in Counter(named).items()}
+    right, nothing = shares.get(scenario.broken, 0), shares.get(None, 0)
+    row: dict[str, object] = {"Sample": name}
+    if scenario.broken is None:
+        row |= {"False alarms, %": f"{100 - nothing:.0f}"}
+        is_met = 100 - nothing <= _FALSE_ALARMS
+    else:
+        row |= {"Wrong": scenario.broken, "Bias": f"{np.max(np.abs(estimates - TRUTH) / errors):.1f}"}
+        row |= {"Named first, %": f"{right:.0f}", "Another, %": f"{max(0, 100 - right - nothing):.0f}"}
+        is_met = right >= _NAMED_FIRST
+    row["Coverage of the fit, %"] = span(accuracy(list(own), TRUTH)[1], 0)
+    row["Of the recommended"] = span(accuracy(list(recommended), TRUTH)[1], 0)
+    row["Failed"] = options.replicates - len(named)
+    return row | {"Target met": page.target(is_met, f"{name}, at strength {strength:g}")}
+
+
+def _chosen(population: Population, model: dict[str, Any], generator: np.random.Generator) -> tuple[Any, ...]:
+    fit = pysor.sor(**model, id="id", pi1_pi0_ratio="ratio", data=Visits(1, 0.11).draw(population, generator))
+    recommended = fit.check().recommended
+    return estimates_of(fit.ipw()), estimates_of(fit), estimates_of(recommended), recommended.method
+
+
+def _section_4_2_row(page: Page, options: argparse.Namespace, share: float, effect: float) -> dict[str, object]:
+    population, model = normal_population(share, effect)
+    title = f"{share:.0%} exposed, effect {effect:g}"
+    ipw, sor, recommended, methods = zip(*replicated(options, title, partial(_chosen, population, model)), strict=True)
+    (base, _), (of_sor, _), (of_chosen, coverage) = (
+        accuracy(list(own), population.coefs.to_numpy()) for own in (ipw, sor, recommended)
+    )
+    return {
+        "Population": title,
+        "Efficiency of SOR": span(base / of_sor, 2),
+        "Of the recommended": span(base / of_chosen, 2),
+        "Its coverage, %": span(coverage, 0),
+        "Chosen": ", ".join(f"{method} {count}" for method, count in Counter(methods).most_common()),
+        "Target met": page.target((base / of_chosen).min() >= _KEPT_EFFICIENCY, f"Section 4.2, {title}"),
+    }
+
+
+def _adhd_rows(page: Page, path: Path) -> list[dict[str, object]]:
+    shared = {"y_formula": ADHD_FORMULA, "w1_formula": f"referred ~ {ADHD_TERMS}", "w2_formula": f"~ {ADHD_TERMS}"}
+    shared |= {"id": "id", "pi1_pi0_ratio": "ratio", "CORSTR": "exchangeable"}
+    models = {
+        "Poisson, as in the paper": {"family": "poisson"},
+        "Negative binomial, a spline h and a dispersion model": {
+            "family": "negative_binomial",
+            "hfunc": "ns(y, 4)",
+            "dispersion_formula": "~" + ADHD_FORMULA.partition("~")[2],
+        },
+    }
+    rows: list[dict[str, object]] = []
+    for name, changes in models.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pysor.SORWarning)
-            try:
-                check = pysor.sor(**arguments, pi1_pi0_ratio="ratio", data=sample).check("pi0")
-            except pysor.SORError:
-                continue
-        found.append(
-            [check.p_value < 0.05, check.spread["far"].any(), check.h_p_value < 0.05, check.calibration_p_value < 0.05]
+            fit = pysor.sor(**shared | changes, data=pysor.read_table(path))  # type: ignore[arg-type]
+            check, intervals = fit.check(), fit.ipw().confint()
+            is_inside = check.recommended.coefs.between(intervals["conf_low"], intervals["conf_high"]).all()
+        rows.append(
+            {
+                "Model": name,
+                "Rate ratio for `african`": f"{np.exp(fit.coefs['african']):.2f}",
+                "Named first": check.assumptions.index[0],
+                "Recommended": check.recommended.method,
+                "Its rate ratio": f"{np.exp(check.recommended.coefs['african']):.2f}",
+                "Inside the intervals of `ipw()`": page.target(is_inside, f"ADHD, {name}"),
+            }
         )
-    return found
-
-
-def _rates(
-    options: argparse.Namespace, label: str, source: Any, design: Design, model: dict[str, Any]
-) -> dict[str, Any]:
-    jobs = (delayed(_objections)(source, design, model, range(k, options.replicates, 4)) for k in range(4))
-    found = [row for batch in Parallel(options.jobs)(jobs) for row in batch]
-    rates = dict(zip(_TESTS, np.round(100 * np.mean(found, axis=0), 1), strict=True))
-    return {"Model": label, **rates, "Failed": options.replicates - len(found)}
+    return rows
 
 
 def run(options: argparse.Namespace) -> Page:
-    page = Page("What check() finds", "checks")
-    page.say(f"""The percent of {options.replicates} samples in which each test of `check()` rejects at the 5% level, or
-        the spread is called far.""")
-    page.heading("True models")
-    page.say(
-        "Those of the [coverage study](coverage.md) with the logit, log or identity link. SOR against IPW should "
-        "reject at most 10%."
-    )
-    models = [
-        model
-        for model in true_models(1500)
-        if model[2]["link"] == {"binomial": "logit", "normal": "identity"}.get(model[2]["family"], "log")
-    ]
-    rows = [_rates(options, label, population, Visits(0.8, 0.1), model) for label, population, model in models]
-    for row in rows:
-        page.target(row[_TESTS[0]] <= 10, f"check() rejects the true {row['Model']} too often")
-    page.table(rows)
-    page.heading("Subjects sampled")
-    page.say("""Exchangeable fits to `AVS(500)`. In the first line the auxiliary model is saturated, and so true. The
-        second is the paper's Section 4.1. There Z depends on whether the first count is above 0, so the paper's
-        auxiliary model, linear in the count, is only an approximation.""")
-    people = panel(20_000, 3, seed=np.random.default_rng(SEED), x=0.5)
-    binary = Population(people, "y ~ x + time", [-1.5, 0.5, 0.1], correlation=0.3, marker="plogis(-3 + 2.5 * y)")
-    saturated = {"y_formula": "y ~ x + time", "w1_formula": "z ~ x * factor(time)", "w2_formula": "~ x * factor(time)"}
-    rows = [_rates(options, "binomial", binary, AVS(500), saturated | {"CORSTR": "exchangeable"})]
-    page.target(rows[0][_TESTS[0]] <= 10, "check() rejects the true model for sampled subjects too often")
-    page.table([*rows, _rates(options, "the paper's", count_population(0.15), AVS(500), COUNT_MODEL)])
-    page.heading("Real cohorts")
-    page.say("The designs of the [cohort study](cohorts.md), where no model is exactly true.")
-    rows = [
-        _rates(options, f"{name}: {label}", cohort, setting.design, setting.model | changes)
-        for name, setting in SETTINGS.items()
-        for cohort in [setting.cohort()]
-        for label, changes in {"as published": {}, **setting.repairs}.items()
-    ]
-    page.target(rows[0][_TESTS[0]] >= 80, "check() rejects the Poisson fit to doctor visits too seldom")
-    page.table(rows)
+    page = Page("What check() finds", "checks" + (" --adhd FILE" if options.adhd else ""))
+    page.say(f"""Each line is from {options.replicates} samples of about 2,500 rows, drawn with a ratio of 8 from 2,500
+        subjects with 4 visits. `validation/faults.py` has the populations. Coverage is the range over the three
+        coefficients, and that of the recommended fit counts the choice as part of the analysis.""")
+    page.heading("Every assumption holds")
+    page.table([_scenario_row(page, options, name, 0) for name, own in SCENARIOS.items() if own.broken is None])
+    page.heading("One assumption is wrong")
+    page.say(f"""Most faults come in two strengths. The bias is the largest of any coefficient, in standard errors. The
+        target is that the wrong assumption is named first in {_NAMED_FIRST}% of samples.""")
+    faults = [(name, strength) for name, own in SCENARIOS.items() if own.broken for strength in own.strengths]
+    page.table([_scenario_row(page, options, *fault) for fault in faults])
+    page.heading("The paper's Section 4.2")
+    page.say(f"""There SOR is far more precise than IPW, and the recommended fit should keep an efficiency of
+        {_KEPT_EFFICIENCY}. Efficiency is the mean squared error of IPW over the estimator's.""")
+    page.table([_section_4_2_row(page, options, *design) for design in ((0.05, 0.5), (0.1, 0.68))])
+    if options.adhd:
+        page.heading("The ADHD study")
+        page.say("""The counts of hyperactivity symptoms (Lahey and others; in Wild, Jiang and Lumley's R package
+            missreg3), with an exchangeable correlation. No family fits a score that is piled at both ends.""")
+        page.table(_adhd_rows(page, options.adhd))
     return page

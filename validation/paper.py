@@ -22,6 +22,8 @@ _TITLES = {
     3: "Table 3: the ratio misstated where x1 = 1",
     4: "Table 4: a normal response, visits sampled",
 }
+ADHD_TERMS = "factor(t) + I(age - 5) + female + african + other"
+ADHD_FORMULA = "hyper ~ t + pmax(t - 2, 0) + I(age - 5) + female + african + other + female:t + female:pmax(t - 2, 0)"
 _ADHD = {
     "naive": "4.76 3.90 5.87 0.93 0.86 1.02 1.00 0.91 1.11 0.82 0.69 0.97 0.99 0.62 1.58 "
     "1.32 1.00 1.73 0.88 0.40 1.93 1.04 0.82 1.32 0.91 0.70 1.21",
@@ -125,13 +127,11 @@ def _layout(table: pd.DataFrame) -> list[dict[str, object]]:
 
 
 def _adhd(path: Path) -> list[dict[str, object]]:
-    terms = "factor(t) + I(age - 5) + female + african + other"
-    formula = "hyper ~ t + pmax(t - 2, 0) + I(age - 5) + female + african + other + female:t + female:pmax(t - 2, 0)"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pysor.SORWarning)
         fit = pysor.sor(
-            formula, f"referred ~ {terms}", f"~ {terms}", id="id", family="poisson", pi1_pi0_ratio="ratio",
-            data=pysor.read_table(path), CORSTR="exchangeable",
+            ADHD_FORMULA, f"referred ~ {ADHD_TERMS}", f"~ {ADHD_TERMS}", id="id", family="poisson",
+            pi1_pi0_ratio="ratio", data=pysor.read_table(path), CORSTR="exchangeable",
         )  # fmt: skip
         fits = {"naive": fit.naive(), "SOR": fit}
     rows: list[dict[str, object]] = [{"Term": f"`{name}`"} for name in fit.coefnames]

@@ -18,7 +18,7 @@ def bootstrap(
     estimator: Estimator, sample: Sample, model: Model, fitted: Estimate, choice: Covariance
 ) -> tuple[Estimate, list[SORWarning]]:
     """The estimate with its centred replicates, scaled so that their cross-product is the covariance; and warnings."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     model, numbers = replace(model, init_beta=None), []
     # Only the coefficients of each replicate are kept, so that the memory does not grow with their number.
