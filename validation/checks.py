@@ -36,8 +36,7 @@ def _scenario_row(page: Page, options: argparse.Namespace, name: str, strength: 
     scenario = SCENARIOS[name]
     own, recommended, named = zip(*replicated(options, name, partial(_diagnosed, scenario, strength)), strict=True)
     estimates, errors = np.mean(own, axis=0)
-    shares = {assumption: 100 * count / len(named) for assumption, count in Counter(named).items()}
-    right, nothing = shares.get(scenario.broken, 0), shares.get(None, 0)
+    right, nothing = (100 * named.count(answer) / len(named) for answer in (scenario.broken, None))
     row: dict[str, object] = {"Sample": name}
     if scenario.broken is None:
         row |= {"False alarms, %": f"{100 - nothing:.0f}"}

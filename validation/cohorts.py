@@ -3,6 +3,7 @@
 import argparse
 from collections import Counter
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ Analysed = tuple[dict[str, np.ndarray], dict[str, str]]  # by analysis: the esti
 
 def _analyse(setting: Setting, generator: np.random.Generator) -> Analysed:
     everyone, probabilities = setting.draw(generator)
-    known = setting.model | {"sampling": probabilities, "data": everyone.dropna()}
+    known: dict[str, Any] = setting.model | {"sampling": probabilities, "data": everyone.dropna()}
     sor = pysor.sor(**known)
     counted = pysor.sor(**setting.model, data=everyone, cohort=everyone, method="calibrated")
     fits = {"Naive": sor.naive(), "IPW": sor.ipw(), "SOR": sor, "Smoothed": sor.smoothed()}

@@ -17,7 +17,7 @@ _BATCHES = 8
 
 
 def replicated(options: argparse.Namespace, title: str, analyse: Callable[[np.random.Generator], T]) -> list[T]:
-    """The results for `options.replicates` samples. Those in which a fit fails are left out, for the caller to count."""
+    """The results for `options.replicates` samples. Those in which a fit fails are left out."""
     batches = (range(first, options.replicates, _BATCHES) for first in range(_BATCHES))
     jobs = (delayed(_batch)(zlib.crc32(title.encode()), analyse, numbers) for numbers in batches)
     return [result for batch in Parallel(options.jobs)(jobs) for result in batch]

@@ -125,6 +125,8 @@ def _yes_no_as_counts(sample: Sample, model: Model) -> SORWarning | None:
 def depends_on_z(values: np.ndarray, sample: Sample) -> bool:
     """Whether something that should belong to the stratum, and so be shared by both values of Z, tells Z instead."""
     flagged, others = values[sample.z == 1], values[sample.z == 0]
+    if flagged.min() == others.min() and flagged.max() == others.max():
+        return False
     if flagged.min() > others.max() or flagged.max() < others.min():
         return True
     first_rows = sample.clusters.edges[:-1]

@@ -37,7 +37,8 @@ class Table:
         elif data is not None:
             self._source = _other_frame(data, argument)
             self.index = pd.RangeIndex(len(self._source))
-        keys = list(self._source if isinstance(self._source, dict) else self._source.columns)
+        keys = self._source if isinstance(self._source, dict) else self._source.columns
+        keys = keys.tolist() if isinstance(keys, pd.Index) else list(keys)  # iterating over an Index is slow
         self.columns = [str(key) for key in keys]
         self._keys = dict(zip(self.columns, keys, strict=True))
         levels = [] if self.index is None else [name for name in self.index.names if isinstance(name, str)]
@@ -102,7 +103,7 @@ class Table:
     def _check_id(self, name: str, values: Any) -> None:
         if np.ndim(values) != 1:
             return
-        ids = pd.Series(values, copy=False)
+        ids = values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
         if ids.dtype.kind in "iuf":
             self.add_doubts(column_doubts.as_numbers(self.used(name, from_python(ids, "id"))))
         elif pd.api.types.infer_dtype(ids) in ("string", "categorical", "mixed-integer"):

@@ -34,15 +34,16 @@ def level_probabilities(logits: np.ndarray) -> np.ndarray:
 
     With logit = W' gamma, this is the population's lambda_P of equation (8).
     With `sampling_offsets` added to the logits, it is the sample's lambda_S of equation (11).
+    The result takes the memory of `logits`.
     """
     # scipy's expit and softmax give the same numbers, but are slower in the loop over nodes.
     if len(logits) == 1:
-        denominator = np.negative(logits)
+        denominator = np.negative(logits, out=logits)
         np.exp(denominator, out=denominator)
         denominator += 1
         return np.reciprocal(denominator, out=denominator)
     if logits.max() < _LARGEST_EXPONENT:
-        odds, reference = np.exp(logits), 1.0
+        odds, reference = np.exp(logits, out=logits), 1.0
     else:
         largest = np.maximum(logits.max(axis=0), 0)
         odds, reference = np.exp(logits - largest), np.exp(-largest)

@@ -26,6 +26,15 @@ class Clusters:
         """Sums within clusters along the last axis."""
         return np.add.reduceat(values, self.edges[:-1], axis=-1)
 
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """left @ right.T over each cluster's own rows, (clusters, len(left), len(right))."""
+        result = np.empty((len(self), len(left), len(right)))
+        for size in np.unique(self.sizes):
+            chosen = np.flatnonzero(self.sizes == size)
+            rows = self.edges[chosen, None] + np.arange(size)
+            result[chosen] = left.T[rows].swapaxes(1, 2) @ right.T[rows]
+        return result
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Each cluster's value, repeated for its rows."""
         return np.repeat(values, self.sizes, axis=-1)

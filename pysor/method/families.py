@@ -160,7 +160,9 @@ class NegativeBinomial(DispersedFamily):
         return np.log(mean / (1 + phi * mean))
 
     def natural_by_dispersion(self, mean: Floats, phi: Floats, centre: float) -> np.ndarray:
-        return np.divide(-phi * mean, 1 + phi * mean)
+        # This is -phi mean / (1 + phi mean), less its value at the centre. The carrier's part has the same taken out,
+        # or for large counts the two would be vast and cancel.
+        return np.divide(phi * (centre - mean), (1 + phi * mean) * (1 + phi * centre))
 
     def carrier(self, y: np.ndarray, phi: Floats, centre: float) -> np.ndarray:
         size = 1 / phi
@@ -174,7 +176,7 @@ class NegativeBinomial(DispersedFamily):
         exact = special.digamma(y + size) - special.digamma(size)
         series = np.log1p(y * phi) + y * phi / (2 * (y + size))
         series += (phi**2 - (y + size) ** -2.0) / 12 - (phi**4 - (y + size) ** -4.0) / 120
-        return y - size * np.where(size < _STIRLING_SIZE, exact, series)
+        return y / (1 + phi * centre) - size * np.where(size < _STIRLING_SIZE, exact, series)
 
     def divergence(self, y: np.ndarray, mean: Floats, phi: Floats) -> np.ndarray:
         return y * np.log(np.maximum(y, _TINY) / mean) - (y + 1 / phi) * (np.log1p(phi * y) - np.log1p(phi * mean))

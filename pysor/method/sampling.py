@@ -204,7 +204,7 @@ class Sampling:
 
     def at_own_level(self, z: np.ndarray) -> np.ndarray:
         """The chance that each row really had, (n,)."""
-        return np.take_along_axis(self.probabilities, z[None, :], axis=0)[0]
+        return self.probabilities[z, np.arange(len(z))]
 
     def equations(self, clusters: Clusters) -> list[Equation]:
         """No equation for known probabilities, and one for estimated ones."""

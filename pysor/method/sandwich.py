@@ -132,12 +132,11 @@ class Stack:
         """A few subjects at a time, with what each adds to the bread, (subjects, parameters, parameters)."""
         size, first = len(self.bread), 0
         for rows, clusters in self.structure.clusters.runs(max(1, _LEVERAGE_ENTRIES // size**2)):
-            shares = np.zeros((size, size, len(clusters)))
+            shares = np.zeros((len(clusters), size, size))
             for _, _, place, terms in self._terms([(rows, self.structure.on(clusters))]):
                 for derivative in terms.derivatives:
-                    by_row = derivative.left[:, None, :] * derivative.right
-                    shares[place, self.places[derivative.by]] += clusters.totals(by_row)
-            yield slice(first, first + len(clusters)), np.moveaxis(shares, 2, 0)
+                    shares[:, place, self.places[derivative.by]] += clusters.products(derivative.left, derivative.right)
+            yield slice(first, first + len(clusters)), shares
             first += len(clusters)
 
     def _without_own_share(self, leverage: np.ndarray, effects: np.ndarray) -> np.ndarray:

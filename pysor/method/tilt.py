@@ -70,7 +70,31 @@ class Tilt:
 
     def rho(self, terms: np.ndarray, rows: Rows) -> np.ndarray:
         """rho / pi_0 at those responses, (responses, rows)."""
-        return rho(self.population(terms, rows), self.ratios[:, None, rows])
+        if len(self.ratios) > 1:
+            return rho(self.population(terms, rows), self.ratios[:, None, rows])
+        # For a yes/no Z, the same is 1 + (r - 1) / (1 + exp(-logit)). Worked in place, it is quicker.
+        values = self._odds_against(terms, rows)
+        values += 1
+        np.divide(self.ratios[0, rows] - 1, values, out=values)
+        values += 1
+        return values
+
+    def log_rho_slopes(self, terms: np.ndarray, rows: Rows) -> np.ndarray:
+        """d log rho / d logit_k = lambda_Sk - lambda_Pk at those responses, (J, responses, rows)."""
+        if len(self.ratios) > 1:
+            population = self.population(terms, rows)
+            return sample_probabilities(population, self.ratios[:, None, rows]) - population
+        odds, ratio = self._odds_against(terms, rows), self.ratios[0, rows]
+        slopes = odds + ratio
+        np.divide(ratio, slopes, out=slopes)
+        odds += 1
+        slopes -= np.reciprocal(odds, out=odds)
+        return slopes[None]
+
+    def _odds_against(self, terms: np.ndarray, rows: Rows) -> np.ndarray:
+        """For a yes/no Z, the population's odds of Z = 0."""
+        odds = -terms @ self.coefficients[0][:, rows]
+        return np.exp(odds, out=odds)
 
     def population_at_own(self, y: np.ndarray) -> np.ndarray:
         """lambda_P of each row at its own response, (J, n)."""

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pysor.errors import ModelWarning, SORWarning
 from pysor.method.tilt import Tilt
 from pysor.method.weights import Weights
@@ -33,7 +31,7 @@ def solve_gee(sample: Sample, model: Model, *, tilt: Tilt | None = None, weights
     for_start = scoring.sample
     if tilt is not None:
         inverse = sample.sampling.probabilities[0] / sample.sampling.at_own_level(sample.z)
-        for_start = sample.reweighted(np.clip(inverse, 1 / _LARGEST_START_WEIGHT, _LARGEST_START_WEIGHT))
+        for_start = sample.reweighted(inverse.clip(1 / _LARGEST_START_WEIGHT, _LARGEST_START_WEIGHT))
     try:
         solution, notes = solve_with_correlation(scoring, for_start)
     except DispersionRunawayError:

@@ -166,13 +166,13 @@ class SampledMoments:
         for block in self.masses(mean, nuisance):
             terms = block.nodes.tilt_terms
             for chunk in block.chunks:
-                population = tilt.population(terms, chunk.rows)
-                sampled = sample_probabilities(population, tilt.ratios[:, None, chunk.rows])
+                slopes = tilt.log_rho_slopes(terms, chunk.rows)
+                by_coefficients[..., chunk.rows] = self._covariances(block, chunk, slopes, terms.T, of_dispersion)
                 if by_ratios:
-                    constant = terms.T[:1]
-                    by_log_ratios[..., chunk.rows] = self._covariances(block, chunk, sampled, constant, of_dispersion)
-                sampled -= population
-                by_coefficients[..., chunk.rows] = self._covariances(block, chunk, sampled, terms.T, of_dispersion)
+                    sampled = sample_probabilities(tilt.population(terms, chunk.rows), tilt.ratios[:, None, chunk.rows])
+                    by_log_ratios[..., chunk.rows] = self._covariances(
+                        block, chunk, sampled, terms.T[:1], of_dispersion
+                    )
         return [TiltSlopes(*pair) for pair in zip(by_coefficients, by_log_ratios[:, :, 0], strict=True)]
 
     def _covariances(
@@ -180,10 +180,10 @@ class SampledMoments:
     ) -> list[np.ndarray]:
         """Cov(y, factor * value), and Cov(u, factor * value) if asked for, each as (J, factors, rows).
 
-        `values` are (J, nodes, rows), and `factors` are (factors, nodes).
+        `values` are (J, nodes, rows), and are overwritten. `factors` are (factors, nodes).
         """
         total, sum_t = block.nodes.powers[:2] @ chunk.mass
-        weighted = values * chunk.mass
+        weighted = np.multiply(values, chunk.mass, out=values)
         sums = np.concatenate([factors, factors * block.nodes.t]) @ weighted
         plain, with_t = sums[:, : len(factors)], sums[:, len(factors) :]
         of_y = (with_t - plain * (sum_t / total)) / total

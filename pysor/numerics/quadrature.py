@@ -27,6 +27,7 @@ _FEW_TRIALS = 64  # up to this, a binomial's nodes are all of its values
 # distant centre would cancel, or if its dispersions differ by this factor.
 _WIDEST_MEANS = 300
 _WIDEST_DISPERSIONS = 30
+_WIDEST_COUNT_MEANS = 1000  # the same for counts, as a ratio of means
 # A group is split for speed if that saves enough work. Work is counted in nodes times rows.
 _LEAST_ROWS_TO_SPLIT = 100
 _LEAST_WORK_TO_SPLIT = 4  # times the work of making a group
@@ -133,6 +134,8 @@ class Planner:
         if self.family.has_trials and widest <= _FEW_TRIALS:
             return None
         lower = mean <= (np.sqrt(low) * np.sqrt(high) if self.logarithmic else (low + high) / 2)
+        if self.family.discrete and high > _WIDEST_COUNT_MEANS * max(low, 1):
+            return mean <= np.sqrt(max(low, 1) * high)
         if not self.family.discrete:
             if high - low > _WIDEST_MEANS * self._deviation(low, narrowest) and not lower.all():
                 return lower
@@ -165,8 +168,7 @@ class Planner:
             nodes, widths = self._counts(rows, mean, nuisance, *window)
         else:
             nodes, widths = self._panels(rows, mean, nuisance, *window)
-        centre = float(nodes[0] if family.discrete else mean.min())
-        return Group(rows, nodes, np.log(widths), centre, means, (narrowest, widest))
+        return Group(rows, nodes, np.log(widths), float(mean.min()), means, (narrowest, widest))
 
     def _means_to_cover(self, low: float, high: float, nuisance: float) -> tuple[float, float]:
         if self.family.has_trials:
