@@ -1,0 +1,178 @@
+"""check() locates the fault, gives advice that can be taken, and recommends a fit that its call reproduces."""
+
+import json
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import pysor
+from pysor.cli import main
+from tests import designs
+from tests.samples import RATIO, assert_same, fit, quietly, sample
+from validation.faults import SCENARIOS
+
+FAULTS = [name for name, scenario in SCENARIOS.items() if scenario.broken]
+
+
+def drawn(name, strength=4):
+    return SCENARIOS[name].draw(np.random.default_rng(0), strength)
+
+
+def run(call, **changes):
+    with quietly():
+        return pysor.sor(**call | changes)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_broken_assumption_is_named_first(name):
+    check = run(drawn(name)).check()
+    assert check.findings[0].startswith(f"The {SCENARIOS[name].broken} does not hold")
+    assert check.assumptions.index[0] == SCENARIOS[name].broken
+    assert check.recommended.call != run(drawn(name)).call
+
+
+@pytest.mark.parametrize(
+    ("name", "advice", "taken"),
+    [
+        ("Z is curved in y", 'hfunc="ns(y, 4)"', {"hfunc": "ns(y, 4)"}),
+        ("Z's slope in y changes with time", "Add time to w2_formula", {"w2_formula": "~ time"}),
+        ("Overdispersed counts fitted as Poisson", "negative_binomial", {"family": "negative_binomial"}),
+        ("A variance that grows with time", "time in dispersion_formula", {"dispersion_formula": "~ time"}),
+        ("A skewed response fitted as normal", "method='smoothed'", {"method": "smoothed"}),
+        ("A covariate follows the last response", "CORSTR='independence'", {"CORSTR": "independence"}),
+        ("The effect of x changes with time", "x:time in y_formula", {"y_formula": "y ~ x * time"}),
+        ("The mean is curved in x", "ns(x, 3) in y_formula", {"y_formula": "y ~ ns(x, 3) + time"}),
+    ],
+)
+def test_advice_is_specific_and_is_not_given_again_once_taken(name, advice, taken):
+    assert advice in run(drawn(name)).check().findings[0]
+    assert advice not in " ".join(run(drawn(name), **taken).check().findings)
+
+
+def test_a_test_with_no_power_does_not_say_agree():
+    few = sample("normal", 150, "observation")
+    weak = fit(
+        few[(few.z == 1) | (few.index % 3 == 0)], "normal", pi1_pi0_ratio=3 * RATIO, dispersion_formula="~1"
+    ).check()
+    assert weak.p_value > 0.05 and "agree" not in str(weak) and "The test is weak" in " ".join(weak.findings)
+    assert "SOR and IPW agree" in " ".join(fit(sample("binomial", level="observation"), "binomial").check().findings)
+
+
+def rerun(text, data):
+    """The fit that a printed call gives."""
+    arguments = dict(re.findall(r"(\w+)='([^']*)'", text.partition(").")[0]))
+    result = run(arguments, data=data, pi1_pi0_ratio=float(re.search(r"pi1_pi0_ratio=([\d.]+)", text)[1]))
+    return result.ipw("pi0") if text.endswith(".ipw('pi0')") else result
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "bias_reduced"])
+def test_the_safest_fit_is_plain_ipw_whatever_the_count_family(cov_type):
+    data = sample("negative_binomial", 1500).assign(y=lambda d: d.y.clip(upper=3) ** 2, pi0=lambda d: 0.05 + 0.05 * d.x)
+    weights = np.asarray(1 / (data.pi0 * RATIO**data.z))
+    plain = sm.GLM.from_formula("y ~ x + time", data, family=sm.families.Poisson(), var_weights=weights).fit(tol=1e-12)
+    for family, dispersion in (("poisson", None), ("negative_binomial", "~ time")):
+        with quietly():
+            model = {"CORSTR": "exchangeable", "dispersion_formula": dispersion, "cov_type": cov_type}
+            check = fit(data, family, **model).check("pi0")
+        np.testing.assert_allclose(check.recommended.coefs, plain.params, rtol=1e-6)
+        assert_same(rerun(check.recommended.call, data), check.recommended)
+        assert check.reason.startswith("Report IPW under independence") and check.reason == check.findings[-1]
+
+
+def test_a_true_and_precise_sor_fit_is_kept():
+    call = drawn("Normal, subjects sampled, exchangeable", 0) | {"dispersion_formula": "~ 1"}
+    result = run(call)
+    check = result.check()
+    share = np.exp(2 * np.log(result.se_coefs / run(call, method="ipw", CORSTR="independence").se_coefs).mean())
+    assert not check.assumptions["rejected"].any() and share < 5 / 6
+    assert check.recommended.call == result.call and f"{1 - share:.0%} smaller" in check.reason
+
+
+@pytest.mark.parametrize("method", ["sor", "smoothed", "calibrated", "ipw"])
+def test_with_a_cohort_and_three_levels_the_safest_fit_is_calibrated(method):
+    everyone = designs.cohort("negative_binomial", 2500)
+    everyone["first_y"] = everyone.groupby("id").y.transform("first")
+    design = {
+        "cohort": designs.cheap(everyone).assign(name="SECRET"),
+        "strata": "~ x",
+        "calibrate": "~ log1p(first_y) * time",
+    }
+    result = designs.fit(everyone.assign(name="SECRET"), method=method, **design)
+    check = result.check()
+    assert_same(check.recommended, result.calibrated())
+    assert ("distribution" in check.assumptions.index) == (method == "sor")
+    assert len(check.plot().axes) == {"sor": 5, "smoothed": 3}.get(method, 2)
+    payload = pickle.dumps(check)
+    assert b"SECRET" not in payload
+    assert_same(pickle.loads(payload).recommended, check.recommended, 1e-12)
+
+
+def test_the_tests_of_a_multinomial_auxiliary_model_are_raos():
+    everyone = designs.cohort("poisson", 700, "visits").assign(y=lambda d: d.y.clip(upper=3))
+    data = everyone[everyone.sampled]
+    design = {"sampling": {"screen": designs.LEVELS, "probability": 0.3}, "id": None}
+    w = np.column_stack([np.ones(len(data)), data.x, data.time, data.y, data.y * data.time])
+    null = sm.MNLogit(data.level, w).fit(disp=0, tol=1e-12)
+    wider = sm.MNLogit(data.level, np.column_stack([w, data.y == 2, data.y == 3]).astype(float))
+    at_null = np.vstack([null.params, np.zeros((2, 2))]).ravel("F")
+    statistic = wider.score(at_null) @ np.linalg.solve(-wider.hessian(at_null), wider.score(at_null))
+    assert designs.fit(everyone, **design).check().h_p_value == pytest.approx(stats.chi2(4).sf(statistic), rel=1e-5)
+
+
+def test_the_test_of_the_mean_model_is_statsmodels_score_test():
+    data = sample("poisson").assign(late=lambda d: 1 * (d.time > 1))
+    model = {"groups": "id", "data": data, "family": sm.families.Poisson()}
+    smaller = sm.GEE.from_formula("y ~ x + late", **model).fit(ctol=1e-12)
+    expected = sm.GEE.from_formula("y ~ x * late", **model).compare_score_test(smaller)["p-value"]
+    check = fit(data, y_formula="y ~ x + late", pi1_pi0_ratio=1).check()
+    assert check.assumptions.loc["mean model", "p_value"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_means_are_those_of_each_group_and_a_miss_is_reported():
+    data = sample("normal", 2000).assign(y=lambda d: d.y + (d.time == 2))
+    with quietly():
+        result = fit(data, "normal")
+    check, groups = result.check(), pd.concat([data, result.fitted()], axis=1).groupby("time")
+    means = check.means.query("covariate == 'time'")
+    np.testing.assert_allclose(
+        means[["rows", "observed", "fitted"]], groups.agg({"x": "size", "y": "mean", "sampled_mean": "mean"})
+    )
+    expected = (
+        f"where time = 2: it expects a mean of {means.fitted.iloc[2]:.3g}, and it is {means.observed.iloc[2]:.3g}"
+    )
+    assert expected in " ".join(check.findings)
+
+
+def test_the_summary_says_how_far_the_fit_is_from_ipw():
+    call = drawn("Overdispersed counts fitted as Poisson", 10)
+    result, ipw = run(call), run(call, method="ipw")
+    sizes = (result.coefs - ipw.coefs).abs() / result.se_coefs
+    assert f"FAR FROM IPW: the largest gap is {sizes.max():.1f} standard errors, in {sizes.idxmax()}" in str(result)
+    assert "Against IPW" in str(run(call, method="smoothed")) and "IPW:" not in str(ipw) + str(result.naive())
+
+
+def test_a_response_that_sor_cannot_take_is_still_checked():
+    check = fit(sample("poisson").assign(y=lambda d: d.y / 2), method="smoothed").check()
+    assert "The SOR fit is left out" in " ".join(check.findings) and check.recommended.method != "SOR"
+    with pytest.raises(pysor.SORError, match="naive fit"):
+        fit(sample("poisson"), method="naive").check()
+
+
+def test_the_command_prints_it_all(tmp_path, capsys):
+    call = drawn("Overdispersed counts fitted as Poisson")
+    call["data"].to_csv(tmp_path / "d.csv", index=False)
+    flags = [
+        word for name, value in call.items() if name != "data" for word in ("--" + name.replace("_", "-"), str(value))
+    ]
+    check, command = run(call).check(), ["fit", str(tmp_path / "d.csv"), *flags, "--check"]
+    assert main(command) == 0 and check.findings[0][:60] in capsys.readouterr().out
+    assert main([*command, "--format", "json"]) == 0
+    printed = json.loads(capsys.readouterr().out)["check"]
+    assert printed["findings"] == check.findings and printed["reason"] == check.reason
+    np.testing.assert_allclose(printed["recommended"]["coefs"], check.recommended.coefs)
+    assert main([*command, "--format", "csv"]) == 2
