@@ -406,3 +406,17 @@ def test_r_compat_says_that_r_has_no_such_call(given):
     np.testing.assert_allclose(result.coefs, pysor.sor(**call).coefs)
     with pytest.raises(pysor.SORError, match=r"SOR"):
         r_compat.to_r(pysor.sor(**call))
+
+
+def test_a_marker_that_predicts_nothing_does_not_spoil_calibration():
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        everyone = pd.DataFrame({"id": np.arange(2000), "age": rng.normal(size=2000)})
+        everyone["z"] = 1 * (rng.random(2000) < 0.1)
+        sampled = rng.random(2000) < np.where(everyone.z, 0.5, 0.06)
+        everyone["y"] = (3 * everyone.age + rng.normal(size=2000)).where(sampled)
+        result = pysor.sor(
+            "y ~ age", "z ~ 1", id="id", family="normal", data=everyone, cohort=everyone, method="calibrated"
+        )
+        weights = result._fitted.estimate.weights / result.ipw()._fitted.estimate.weights
+        assert weights.min() > 0.2 and weights.max() < 5

@@ -61,8 +61,12 @@ class _Predictors:
             return lowest + (highest - lowest) * self.chances(1 * (y == highest))[0]
         model = replace(model, family=model.family.without_dispersion or model.family, known_dispersion=1.0)
         means = regress(self.of_sample, y, model, self.weights).means(self.of_cohort)[0]
-        # A prediction beyond all that was seen would let a few units rule the raking.
-        return np.clip(np.nan_to_num(means), lowest, highest)
+        # A prediction far beyond all that was seen would let a few units rule the raking. So would a tight bound,
+        # since the model fits the other predictions closely and could not fit those at the bound.
+        margin = highest - lowest
+        floor = 0.0 if model.family.positive else lowest - margin
+        ceiling = 1.0 if model.family.has_trials else highest + margin
+        return np.clip(np.nan_to_num(means), floor, ceiling)
 
 
 def complete_cohort(prepared: Prepared, cohort: CohortVariables, complete: np.ndarray) -> CompletedCohort:
