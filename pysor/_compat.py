@@ -3,9 +3,8 @@
 This module is private. r_compat also reads the fields of these classes, above all those of `Prepared` and `Fitted`.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from pysor.data.call import Call
 from pysor.data.choices import family_of
 from pysor.data.clusters import ranks
 from pysor.data.hfunc import Expression
+from pysor.data.known_columns import KnownColumns
 from pysor.data.prepare import Prepared, prepare
 from pysor.data.table import Table
 from pysor.errors import SORError, listing, suggest, warn
@@ -173,21 +173,4 @@ def evaluate_in_fit(node: Node, design: Design, prepared: Prepared) -> Value:
 
 def evaluate_with(node: Node, source: Source, values: Mapping[str, Value], scope: Mapping[str, Any]) -> Value:
     """An expression of the formula language, in which names stand for `values`. `scope` has the user's functions."""
-    return evaluate(node, source, Context(_Known(values), scope))
-
-
-@dataclass(frozen=True)
-class _Known:
-    """Values that are known already, offered to the evaluator as columns."""
-
-    values: Mapping[str, Value]
-
-    @property
-    def names(self) -> Sequence[str]:
-        return list(self.values)
-
-    def value(self, name: str) -> Value:
-        return self.values[name]
-
-    def outside_value(self, item: Any, name: str) -> Value:
-        return Table(None).outside_value(item, name)
+    return evaluate(node, source, Context(KnownColumns(values), scope))

@@ -1,7 +1,7 @@
 """The rows of a fit as its formula sees them, with some covariates set to one value for all."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from pysor import limits
 from pysor.data.frame import variables_of
+from pysor.data.known_columns import KnownColumns
 from pysor.data.prepare import Prepared
 from pysor.errors import SORError, listing, suggest
 from pysor.formula.context import Context
@@ -19,23 +20,6 @@ from pysor.formula.values import Factor, Value, from_python, is_missing, level_l
 
 _ROUNDING = 1e-9
 Grid = dict[str, list[Any]]  # for each covariate that is set, its values as the user gave them
-
-
-@dataclass(frozen=True)
-class _Columns:
-    """Values by name, in the form that an expression reads."""
-
-    values: Mapping[str, Value]
-
-    @property
-    def names(self) -> Sequence[str]:
-        return list(self.values)
-
-    def value(self, name: str) -> Value:
-        return self.values[name]
-
-    def outside_value(self, item: Any, name: str) -> Value:
-        return from_python(item, name)
 
 
 def _expressions(prepared: Prepared) -> dict[str, Node]:
@@ -56,7 +40,7 @@ def covariates(prepared: Prepared) -> dict[str, Value]:
 
 def _evaluated(node: Node, prepared: Prepared, columns: Mapping[str, Value]) -> Value:
     """An expression on these columns, with the knots, centres and levels of the fit."""
-    return evaluate(node, prepared.x.formula.source, Context(_Columns(columns), {}, prepared.memory, replay=True))
+    return evaluate(node, prepared.x.formula.source, Context(KnownColumns(columns), {}, prepared.memory, replay=True))
 
 
 def _calls_own_function(node: Node, prepared: Prepared) -> bool:
