@@ -3,6 +3,7 @@
 python3 run.py example                      fit the example file
 python3 run.py test [pytest's arguments]    run the tests
 python3 run.py docs                         build the manual as a site, and say where it is
+python3 run.py course                       open the course's notebooks in a browser
 """
 
 import hashlib
@@ -26,8 +27,9 @@ COMMANDS = {
         *("sphinx", ".", "build/site", "--conf-dir", "docs", "--doctree-dir", "build/doctrees"),
         *("--fail-on-warning", "--fresh-env", "--quiet"),
     ],
+    "course": ["notebook", "--notebook-dir", ".", "--JupyterNotebookApp.default_url=/tree/docs/course"],
 }
-EXTRAS = {"example": "", "test": "[test]", "docs": "[docs]"}
+EXTRAS = {"example": "", "test": "[test]", "docs": "[docs]", "course": "[course]"}
 
 
 def install(extras: str) -> None:

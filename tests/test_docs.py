@@ -10,9 +10,8 @@ import pytest
 from pysor import cli
 from pysor.method.families import FAMILIES
 from r_compat.numbers.departures import DEPARTURES
+from tests.printed import assert_same_text
 from validation.manual import PAGES, ROOT, examples, needs_r, outputs
-
-NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
 def assert_shown(chosen, folder):
@@ -20,12 +19,7 @@ def assert_shown(chosen, folder):
         if example[3] is None:
             assert not output.strip(), f"the page does not show the output of:\n{example[2]}"
             continue
-        printed, shown = (re.sub(r"Time: .*", "", text) for text in (output, example[3]))
-        assert re.sub(NUMBER, " # ", printed).split() == re.sub(NUMBER, " # ", shown).split()
-        # Rounding errors are printed too, and they differ between machines.
-        assert [*map(float, re.findall(NUMBER, printed))] == pytest.approx(
-            [*map(float, re.findall(NUMBER, shown))], rel=2e-3, abs=2e-4
-        )
+        assert_same_text(output, example[3])
     plt.close("all")
 
 
@@ -69,8 +63,9 @@ def test_the_reference_lists_every_family_with_its_links():
 def test_the_reference_names_every_output_field_and_extra(capsys):
     words = ["fit", str(ROOT / "examples/referrals.csv"), "--y-formula=symptoms ~ 1", "--w1-formula=referred ~ 1"]
     words += ["--id=id", "--family=poisson"]
-    assert cli.main([*words, "--format=json"]) == 0
-    names = list(json.loads(capsys.readouterr().out))
+    assert cli.main([*words, "--format=json", "--check"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    names = [*record, *record["check"]]
     assert cli.main([*words, "--format=csv"]) == 0
     names += capsys.readouterr().out.splitlines()[0].split(",")
     names += tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["optional-dependencies"]

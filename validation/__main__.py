@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pysor import SORError
 from pysor.cli import Parser, run
-from validation import manual
+from validation import course, manual
 from validation.pages import EVIDENCE
 
 _COMMANDS = {
@@ -47,6 +47,11 @@ def _manual(options: argparse.Namespace) -> int:
     return 0
 
 
+def _course(options: argparse.Namespace) -> int:
+    course.rewrite()
+    return 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="python -m validation", description=__doc__)
     commands = parser.add_subparsers(required=True, dest="name")
@@ -71,6 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.add_parser("manual", help="run the examples in the docs, and rewrite their output").set_defaults(
         command=_manual
     )
+    commands.add_parser("course", help="run the notebooks, and rewrite their output").set_defaults(command=_course)
     return run(parser, argv)
 
 
