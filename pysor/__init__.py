@@ -16,7 +16,7 @@ from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
 from pysor.sampling import sampling_ratio
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Check",

@@ -73,9 +73,10 @@ def _against_ipw(method: str, gap: Gap) -> str:
     return f"{pair} do not clearly differ {largest} The test is weak: it allows a gap of {gap.largest_possible:.1f}."
 
 
-def distance_from_ipw(gap: Gap) -> str:
+def distance_from_ipw(gap: Gap, is_correlated: bool) -> str:
     """The summary's line on the fit against IPW under independence."""
+    ipw = "IPW under independence" if is_correlated else "IPW"
     p_value = min(gap.p_value, len(gap.names) * float(np.min(gap.coefficient_p_values)))
     if gap.largest >= _FAR_GAP and p_value < _FAR_P_VALUE:
-        return f"*** FAR FROM IPW: the largest gap is {_largest(gap)}. Run check() before you report this fit. ***"
-    return f"Against IPW: the largest gap is {_largest(gap)}, {p_phrase(gap.p_value)}."
+        return f"*** FAR FROM {ipw}: the largest gap is {_largest(gap)}. Run check() before you report this fit. ***"
+    return f"Against {ipw}: the largest gap is {_largest(gap)}, {p_phrase(gap.p_value)}."

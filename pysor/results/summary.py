@@ -95,7 +95,7 @@ def _against_ipw(fitted: Fitted) -> str | None:
     gap = ladder.gap(fitted, ladder.plain_ipw)
     if gap is None:
         return f"There is no IPW fit to compare with. {ladder.failures['IPW']}"
-    return distance_from_ipw(gap) if gap.df else None
+    return distance_from_ipw(gap, ladder.is_correlated) if gap.df else None
 
 
 def design_blocks(fitted: Fitted) -> list[Block]:

@@ -299,7 +299,7 @@ class Population(Pool):
 
 def _dispersion_or_trials(family: Family, dispersion: Any, trials: Any, table: Table) -> np.ndarray | float:
     """The family's parameter besides its mean: one number, or one for each row."""
-    binomial = family.name == "binomial"
+    binomial = family.has_trials
     name, given = ("trials", trials) if binomial else ("dispersion", dispersion)
     for argument, value in (("trials", trials), ("dispersion", dispersion)):
         if np.ndim(value):
