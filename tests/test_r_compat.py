@@ -130,7 +130,7 @@ def test_an_estimate_moved_by_a_thousandth_of_an_se_differs(monkeypatch, name):
         return wrapper
 
     # A fault in the stages that they share would move both pysor and r_compat.
-    monkeypatch.setattr(comparison, "fit_as_called", moved(comparison.fit_sor))
+    monkeypatch.setattr(comparison, "fit_as_called", moved(comparison.fit_as_called))
     monkeypatch.setattr(comparison, "as_r", moved(comparison.as_r))
     assert recorded(CASES[name], RECORDS).verdict == "differ"
 
