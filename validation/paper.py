@@ -1,7 +1,6 @@
 """Tables 1 to 5 of McDaniel, Schildcrout, Schisterman and Rathouz, beside ours."""
 
 import argparse
-import time
 import warnings
 from fractions import Fraction
 from pathlib import Path
@@ -11,7 +10,7 @@ import pandas as pd
 
 import pysor
 from pysor.simulate import AVS, EAVS, ES, SRS, Analysis, Visits
-from validation.pages import RECORDS, SEED, Page, hardware
+from validation.pages import RECORDS, SEED, Page
 from validation.scenarios import COUNT_MODEL, count_population, normal_population, studied
 
 _KEYS = ["table", "share", "multiple", "design", "analysis", "term"]
@@ -83,10 +82,9 @@ def cells(ours: pd.DataFrame) -> pd.DataFrame:
 
 def run(options: argparse.Namespace) -> Page:
     adhd = options.adhd and _adhd(options.adhd)
-    start = time.perf_counter()
     blocks = [subject_level(options, 0.15), subject_level(options, 0.5, SEED + 1)]
     blocks += [_observation_level(options, 0.05, 0.5, SEED + 2), _observation_level(options, 0.1, 0.68, SEED + 3)]
-    minutes, ours = (time.perf_counter() - start) / 60, pd.concat(blocks)
+    ours = pd.concat(blocks)
     table, fits = cells(ours), ours[ours["term"] == "time"]
     page = Page("The paper's tables", "paper" + " --adhd FILE" * bool(options.adhd))
     page.target(table["within"].mean() >= 0.9, "90% of the cells within three Monte Carlo errors")
@@ -94,7 +92,7 @@ def run(options: argparse.Namespace) -> Page:
         f"""**{table["within"].sum()} of the {len(table)} cells of Tables 1 to 4 ({table["within"].mean():.1%}) lie
         within three Monte Carlo errors of the difference, plus the paper's rounding.** The run has
         {options.replicates:,} replicates, in which {fits["failed"].sum()} of {(fits["fits"] + fits["failed"]).sum():,}
-        fits failed. It took {minutes:.1f} minutes on {hardware()}. The paper's figures are those of McDaniel,
+        fits failed. The paper's figures are those of McDaniel,
         Schildcrout, Schisterman and Rathouz. [The evidence](../evidence.md#the-papers-tables) says how its text was
         read, and what is known of the cells outside."""
     )

@@ -83,8 +83,9 @@ def as_numbers(column: Used) -> Iterator[str]:
         _refuse_stray_words(column, value)
     if not isinstance(value, np.ndarray):
         return
+    least = np.fmin.reduce(value, initial=0)
     for code in _INTEGER_NAS:
-        if (rows := value == code).any():
+        if least <= code and (rows := value == code).any():
             raise SORError(
                 f"{code} {column.place(rows)}, is how R stores a missing integer. Set such values to missing, or name "
                 "them as missing with na= (--na)."
