@@ -105,5 +105,5 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise SORError(
             f"{purpose} needs {module.partition('.')[0]}, which the extra '{extra}' installs. "
-            f'In your pysor checkout, run: pip install ".[{extra}]"'
+            f'In your pysor checkout, run: pip install ".[{extra}]". For a wheel, put its path in place of the dot.'
         ) from error

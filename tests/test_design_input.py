@@ -237,7 +237,10 @@ def test_strata_of_marker_by_outcome_give_the_case_control_answer():
     written = fit(everyone, "binomial", z="interaction(flag, y)", sampling=design)
     np.testing.assert_allclose(written.coefs, plain - [np.log(8), 0, 0], atol=1e-6)
     with pytest.warns(pysor.ModelWarning, match=r"takes Z to be interaction\(flag, y\)"):
-        assert_same(fit(everyone, "binomial", z="flag", sampling=design), written, 1e-5)
+        implied = fit(everyone, "binomial", z="flag", sampling=design)
+    assert_same(implied, written, 1e-5)
+    with pytest.raises(pysor.SORError, match=r"levels of interaction\(flag, y\) are 0.0, "):
+        implied.sensitivity()
 
 
 def test_a_level_that_a_stratum_does_not_have():

@@ -213,3 +213,9 @@ def test_a_pasted_ratio_is_the_variable_as_in_r(counts):
     code = "sor(y ~ x + time, z ~ x + time, ~time, d[, 'id'], fam = 'poisson', sup = 0:25, pi1 = r, data = d,"
     result = r_compat.from_r(code + " hfunc = function(y) { return(y) });", d=counts.assign(r=2), r=6)
     assert_same(result, fit(counts), 1e-6)
+
+
+def test_a_call_that_r_does_not_have_gets_pysors_answer_and_not_rs_default_support():
+    call = arguments("normal", dispersion_formula="~ time", data=sample("normal"))
+    with pytest.warns(r_compat.DepartureWarning, match="does not have dispersion_formula.*pysor's answer"):
+        assert_same(r_compat.sor(**call), pysor.sor(**call), 1e-9)

@@ -134,3 +134,15 @@ def test_the_command_prints_the_page(counts, tmp_path, capsys):
 @pytest.mark.usefixtures("no_matplotlib")
 def test_the_call_says_that_pi0_was_given(counts):
     assert "fitted again with pi0" in sections(fit(counts).ipw(0.1).report())[4]
+
+
+@pytest.mark.parametrize("method", ["ipw", "smoothed"])
+def test_a_page_never_mixes_fits_with_and_without_pi0(counts, method):
+    with pytest.raises(pysor.SORError, match=rf"Use fit.{method}\(pi0\).report"):
+        fit(counts, method=method).report(pi0=0.1)
+
+
+def test_the_checks_name_their_scale_and_do_not_compare_a_fit_with_itself(counts):
+    check = fit(counts, method="ipw").check()
+    assert "scale of the log link" in str(check) and "most assumptions" not in str(check)
+    assert [axis.get_title() for axis in check.plot().axes] == ["Means by covariate"]

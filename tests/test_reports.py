@@ -113,6 +113,14 @@ def test_a_sensitivity_analysis_says_what_changes(counts):
             assert change == f"becomes significantly {'positive' if after.estimate > 0 else 'negative'}"
 
 
+def test_a_ratio_is_said_to_be_above_or_below_1(counts):
+    plain, ratios = (str(fit(counts).sensitivity([0.01, 100], exponentiate=flag)) for flag in (False, True))
+    expected = [
+        {"positive": "above 1", "negative": "below 1"}[word] for word in re.findall(r"significantly\s(\w+)", plain)
+    ]
+    assert expected and re.findall(r"significantly\s(\w+\s1)", ratios) == expected
+
+
 def test_close_multiples_each_have_a_column(result):
     assert str(result.sensitivity([1.001, 1.002])).splitlines()[2].split() == ["x1", "x1.001", "x1.002"]
 

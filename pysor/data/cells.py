@@ -85,7 +85,7 @@ class CellLayout:
     Attributes:
         cells: The cells.
         stratum, level: Each cell's place in the table, or -1.
-        level_names: The name of each level.
+        z_name, level_names: The name of Z, and that of each level.
         unit_share: The part of a sampled unit that each row of the fit is.
         by_subject: Whether the units are subjects.
         notes: A warning if the response, given as a stratum, was made part of Z.
@@ -94,6 +94,7 @@ class CellLayout:
     cells: Cells
     stratum: np.ndarray
     level: np.ndarray
+    z_name: str
     level_names: tuple[str, ...]
     unit_share: np.ndarray
     by_subject: bool
@@ -157,7 +158,6 @@ class CellLayout:
     def design(
         self,
         source: DesignSource,
-        z_name: str,
         probabilities: np.ndarray,
         counts: np.ndarray | None,
         estimated: Counts | None,
@@ -172,7 +172,7 @@ class CellLayout:
         shown = {} if counts is None else {"count": counts.astype(np.int64)}
         shown |= {"fitted": self.fitted, "probability": probabilities}
         cells = pd.DataFrame(shown, [self.cells.name(cell) for cell in range(len(self.cells))])[probabilities > 0]
-        z = Response(z_name, self.level[self.cells.of_sample].astype(float))
+        z = Response(self.z_name, self.level[self.cells.of_sample].astype(float))
         return StudyDesign(
             source, z, self.level_names, sampling, self.by_subject, True, cells, auxiliary_notes=self.notes
         )
@@ -199,16 +199,18 @@ def lay_out_cells(cells: Cells, fit: FittedRows, of_response: Collection[str], b
             f"Z ({fit.z_name}) has {len(names):,} levels, and the limit is {limits.Z_LEVELS}. Cut it into the groups "
             "that the sampling used, and give any covariates that it used as strata."
         )
-    notes = []
+    z_name, notes = fit.z_name, []
     if of_response:
+        z_name = f"interaction({', '.join(in_z)})"
         notes.append(
             ModelWarning(
-                f"The sampling depends on the response, so the auxiliary model takes Z to be interaction("
-                f"{', '.join(in_z)}). Write that on the left of w1_formula to say so yourself."
+                f"The sampling depends on the response, so the auxiliary model takes Z to be {z_name}. To say so "
+                f"yourself, write that on the left of w1_formula, and leave {' and '.join(of_response)} out of "
+                "the strata."
             )
         )
     unit_share = fit.clusters.spread(1 / fit.clusters.sizes) if by_subject else np.ones(len(fit.rows))
-    return CellLayout(cells, stratum, level, names, unit_share, by_subject, tuple(notes))
+    return CellLayout(cells, stratum, level, z_name, names, unit_share, by_subject, tuple(notes))
 
 
 def _numbered_if_sampled(groups: np.ndarray, sampled: np.ndarray) -> np.ndarray:

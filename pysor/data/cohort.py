@@ -61,7 +61,7 @@ def design_from_cohort(call: Call, fit: FittedRows, ids: np.ndarray) -> StudyDes
     notes = layout.check_counts(counts, "cohort")
     notes += cohort_warnings(layout, visits_of_fitted, counts)
     estimated = layout.counts(members, np.ones(everyone.subject_count))
-    design = layout.design("cohort", fit.z_name, layout.fitted / counts, counts, estimated)
+    design = layout.design("cohort", layout.fitted / counts, counts, estimated)
     rows_of_fitted = int(np.sum(subject < len(fit.clusters))) if len(subject) == len(fit.index) else None
     for_calibration: CohortVariables | str
     try:

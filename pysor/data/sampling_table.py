@@ -127,7 +127,7 @@ def _from_cells(table: Table, keys: list[str], kind: str, fit: FittedRows) -> St
     if kind == "probability":
         rule = "It must be above 0 and at most 1. Nobody can stand for a cell that had no chance of being sampled."
         _require((values > 0) & (values <= 1), values, kind, rule, cells)
-        design = layout.design("probability", fit.z_name, by_cell, None, None)
+        design = layout.design("probability", by_cell, None, None)
         if (unseen := (layout.level < 0) | (layout.stratum < 0)).any():
             note = ModelWarning(
                 f"Nobody in the fit is from the cell {cells.name(unseen.argmax())} of sampling, so the fit describes a "
@@ -150,7 +150,7 @@ def _from_cells(table: Table, keys: list[str], kind: str, fit: FittedRows) -> St
         of_subjects = np.arange(len(cells))[:, None] == cells.of_sample[fit.clusters.edges[:-1]]
         members = np.hstack([of_subjects, np.eye(len(cells))])
         estimated = layout.counts(members, np.append(np.ones(len(fit.clusters)), by_cell - fitted))
-    design = layout.design("count", fit.z_name, fitted / np.maximum(by_cell, 1), by_cell, estimated)
+    design = layout.design("count", fitted / np.maximum(by_cell, 1), by_cell, estimated)
     return replace(design, notes=tuple(notes))
 
 

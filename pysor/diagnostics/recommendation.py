@@ -59,7 +59,8 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     why = "no fit that assumes more is much more precise"
     if worthwhile:
         why = f"{describe(worthwhile[0].fitted)} would be more precise, but {worthwhile[0].objection}"
-    reason = f"Report {describe(safest)}: it needs only the sampling probabilities, and {why}."
+    needs = "the cohort" if safest.estimator.uses_cohort else "the sampling probabilities"
+    reason = f"Report {describe(safest)}: it needs only {needs}, and {why}."
     return Recommendation(safest, reason, candidates)
 
 
@@ -70,7 +71,7 @@ def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Ve
     rejected = [name for name in assumptions_of(rung) if name in verdicts and verdicts[name].is_rejected]
     objection = None
     if rejected:
-        objection = f"the data reject the {rejected[0]}"
+        objection = f"the data reject the {rejected[0]} that it assumes"
     elif design_warnings(rung.estimator, rung.sample, prepared.model, prepared.x.columns, prepared.study.knows_pi0):
         objection = "it does not hold under this design"
     elif gap.p_value <= _CONTRADICTS:

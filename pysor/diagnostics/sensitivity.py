@@ -44,13 +44,14 @@ def _statistics(fitted: Fitted) -> np.ndarray:
 
 
 def tipping_points(
-    fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], critical: float
+    fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], critical: float, as_ratios: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of tipping points, and a sentence for each coefficient that has one."""
     # The sign of each coefficient where it is significant, and 0 where it is not.
     signs = {m: np.sign(fit.estimate.beta) * (np.abs(_statistics(fit)) > critical) for m, fit in fits.items()}
     multiples = sorted(fits)
     paths = {"below": [m for m in reversed(multiples) if m <= 1], "above": [m for m in multiples if m >= 1]}
+    directions = {1: "above 1", -1: "below 1"} if as_ratios else _CONCLUSIONS
     rows, sentences = [], []
     for j, term in enumerate(fits[1].names):
         sign = int(signs[1][j])
@@ -60,12 +61,12 @@ def tipping_points(
                 new_sign = int(signs[stop][j])
                 if new_sign != sign:
                     points[side] = _crossing(refit, j, critical * (sign or new_sign), start, stop)
-                    change = "stops being significant" if sign else f"becomes significantly {_CONCLUSIONS[new_sign]}"
+                    change = "stops being significant" if sign else f"becomes significantly {directions[new_sign]}"
                     changes.append(f"{change} {side} x{points[side]:.3g}")
                     break
         rows.append({"conclusion": _CONCLUSIONS[sign], **points})
         if changes:
-            state = f"significantly {_CONCLUSIONS[sign]}" if sign else "not significant"
+            state = f"significantly {directions[sign]}" if sign else "not significant"
             sentences.append(f"{term} is {state}. It {', and '.join(changes)}.")
     return pd.DataFrame(rows, pd.Index(fits[1].names, name="term")), sentences
 

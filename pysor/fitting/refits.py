@@ -102,7 +102,8 @@ def level_of_z(prepared: Prepared, given: object) -> int:
         return 1
     if given is None:
         raise SORError(
-            f"Z has {len(levels)} levels. Say whose probability is in doubt with z_level=: {listing(levels)}."
+            f"Z has {len(levels)} levels. Say whose probability is in doubt with z_level=. "
+            f"The levels of {prepared.study.z.name} are {listing(levels)}."
         )
     label = level_label(int(given) if isinstance(given, bool | np.bool_) else given)
     if label not in levels:

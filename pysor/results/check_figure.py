@@ -42,7 +42,9 @@ class CheckPanels:
 
 def check_figure(content: CheckPanels, ax: Any, terms: Any, labels: Any) -> "Figure":
     chosen = chosen_terms(terms, list(content.estimates.index))
-    drawers = [partial(_ladder, content.estimates.loc[chosen], content.errors.loc[chosen])]
+    drawers = []
+    if content.estimates.shape[1] > 1 or content.means.empty:
+        drawers.append(partial(_ladder, content.estimates.loc[chosen], content.errors.loc[chosen]))
     if not content.means.empty:
         drawers.append(partial(_means, content.means, content.response))
     if content.shares is not None:
@@ -71,7 +73,9 @@ def _ladder(estimates: pd.DataFrame, errors: pd.DataFrame, axis: "Axes", label: 
         points += axis.plot(gap, places, MARKERS[k % len(MARKERS)], color=COLOURS[k % len(COLOURS)], markersize=4)
     axis.axvline(0, color="0.6", linewidth=1, zorder=0)
     axis.set_yticks(-np.arange(len(estimates)), [label.term(term) for term in estimates.index])
-    axis.set(title=label("Estimates and 95% intervals"), xlabel=label("Standard errors from the last estimator"))
+    axis.set(
+        title=label("Estimators compared, with 95% intervals"), xlabel=label("Standard errors from the last estimator")
+    )
     _legend(axis, points, [*map(label, estimates)], loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
 
 

@@ -137,13 +137,14 @@ class Check(Printable, Generic[Result]):
         ladder = pd.DataFrame({name: figures(fit.estimate.beta) for name, fit in rungs.items()}, chosen.names)
         table = coefficient_table(chosen)
         headings = {"estimate": "Estimate", "std_error": "Std. err.", "conf_low": "95% low", "conf_high": "95% high"}
-        return [
-            "\n".join(f"- {finding}" for finding in self.findings),
-            "The estimates, from the most assumptions to the fewest:",
-            ladder,
-            f"Recommended: {chosen.call_text}",
-            pd.DataFrame({heading: figures(table[name]) for name, heading in headings.items()}, chosen.names),
-        ]
+        blocks: list[Block] = ["\n".join(f"- {finding}" for finding in self.findings)]
+        if (link := chosen.prepared.model.link.name) != "identity":
+            blocks.append(f"All estimates in these checks are on the scale of the {link} link.")
+        if len(rungs) > 1:
+            others = ". All but the first are under independence" if self._diagnosis.ladder.is_correlated else ""
+            blocks += [f"The estimates, from the most assumptions to the fewest{others}:", ladder]
+        recommended = {heading: figures(table[name]) for name, heading in headings.items()}
+        return [*blocks, f"Recommended: {chosen.call_text}", pd.DataFrame(recommended, chosen.names)]
 
     def _blocks(self) -> Sequence[Block]:
         return self._printed

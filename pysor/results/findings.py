@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.assumptions import MEAN_MODEL, Verdict
+from pysor.diagnostics.assumptions import CORRELATION, MEAN_MODEL, Verdict
 from pysor.diagnostics.diagnosis import Diagnosis
 from pysor.diagnostics.gaps import Gap
 from pysor.errors import p_phrase
@@ -19,10 +19,12 @@ _FAR_P_VALUE = 0.01
 def findings(diagnosis: Diagnosis) -> list[str]:
     """The faults, worst first; the comparison with IPW; the assumptions that passed; and what to report."""
     own, verdicts = diagnosis.ladder.own, diagnosis.verdicts
-    found = [_fault(verdict) for verdict in verdicts if verdict.is_rejected]
+    is_correlated = diagnosis.ladder.is_correlated
+    found = [_fault(verdict, is_correlated) for verdict in verdicts if verdict.is_rejected]
     found += _misfit(diagnosis.means)
     if own.method != "IPW":
-        found.append(_against_ipw(own.method, diagnosis.against_ipw))
+        both = f" Both have the {own.prepared.model.correlation.name} correlation." if is_correlated else ""
+        found.append(_against_ipw(own.method, diagnosis.against_ipw) + both)
     if passed := [f"the {verdict.assumption}" for verdict in verdicts if not verdict.is_rejected]:
         *others, last = passed
         found.append(f"The tests find no fault in {', '.join(others)}{' or ' if others else ''}{last}.")
@@ -35,7 +37,7 @@ def _largest(gap: Gap) -> str:
     return f"{gap.largest:.1f} standard errors, in {gap.names[j]} ({gap.first[j]:.3g} against {gap.second[j]:.3g})"
 
 
-def _fault(verdict: Verdict) -> str:
+def _fault(verdict: Verdict, is_correlated: bool) -> str:
     gap, test = verdict.gap, verdict.test
     sentences = [f"The {verdict.assumption} does not hold ({p_phrase(test.p_value)}): {test.omission}."]
     if verdict.assumption == MEAN_MODEL:
@@ -45,7 +47,8 @@ def _fault(verdict: Verdict) -> str:
             f"It matters little here, as it moves no estimate by more than {gap.largest:.2f} standard errors."
         )
     elif gap is not None:
-        sentences.append(f"The largest gap between {' and '.join(verdict.rungs)} is {_largest(gap)}.")
+        opening = "Under independence, the" if is_correlated and verdict.assumption != CORRELATION else "The"
+        sentences.append(f"{opening} largest gap between {' and '.join(verdict.rungs)} is {_largest(gap)}.")
     return " ".join([*sentences, test.advice])
 
 
@@ -70,7 +73,8 @@ def _against_ipw(method: str, gap: Gap) -> str:
         return f"{pair} differ {largest}"
     if gap.largest_possible <= _AGREES_WITHIN:
         return f"{pair} agree {largest}"
-    return f"{pair} do not clearly differ {largest} The test is weak: it allows a gap of {gap.largest_possible:.1f}."
+    weakness = f"The test is weak: it allows a gap of {gap.largest_possible:.1f} standard errors."
+    return f"{pair} do not clearly differ {largest} {weakness}"
 
 
 def distance_from_ipw(gap: Gap, is_correlated: bool) -> str:

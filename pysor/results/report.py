@@ -65,6 +65,11 @@ def report(
 ) -> Page:
     # A bad argument is an error now. Later it would only be given as the reason why a part is absent.
     with_pi0(fitted.prepared, pi0)
+    if pi0 is not None and fitted.estimator.uses_probabilities and not fitted.estimator.uses_distribution:
+        raise SORError(
+            f"pi0 changes the {fitted.method} estimates themselves, so the checks would be those of another fit. "
+            f"Use fit.{fitted.method.lower()}(pi0).report()."
+        )
     Labels(labels)
     options = _Options(level, exponentiate, _terms_to_draw(terms, fitted.names), labels)
     fitted, withheld = _without_quotations(fitted)

@@ -352,8 +352,9 @@ class SORResult:
 
         Args:
             pi0: The probability of being sampled at Z = 0: a number, a column's name or one value per row.
-                It can be left out if it varies only with covariates in the model, and is known already from
-                probabilities, counts or a cohort.
+                It is known already from probabilities, counts or a cohort. If it varies only with covariates of a
+                true mean model, leaving it out causes no bias. It still changes how much each stratum counts, so give
+                it whenever you know it.
 
         Returns:
             A `SORResult` whose `method` is "IPW".
@@ -476,7 +477,7 @@ class SORResult:
         Args:
             path: A file to write the page to, whose name ends in .html. By default nothing is written.
             title: The page's heading. By default it names the method and the model.
-            pi0: The probability of being sampled at Z = 0, for `check`.
+            pi0: The probability of being sampled at Z = 0, for the `check` of a SOR fit.
             level: The confidence level of the intervals.
             exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
             terms: The coefficients to draw. By default they are the first twelve, without the intercept.

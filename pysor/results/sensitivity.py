@@ -76,7 +76,7 @@ class Sensitivity(Printable):
 
         notes = refit_warnings(fits, failures)
         warn(*notes)
-        self.tipping_points, changes = tipping_points(fits, refit, critical)
+        self.tipping_points, changes = tipping_points(fits, refit, critical, exponentiate)
         if not changes:
             changes = [f"In this range no coefficient gains or loses significance at the {100 * (1 - level):g}% level."]
         self._remarks = [*changes, *map(str, notes)]

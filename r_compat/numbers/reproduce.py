@@ -44,9 +44,13 @@ def sor(*args: Any, **kwargs: Any) -> RResult:
 
 def reproduce(call: Call, scope: Mapping[str, Any]) -> RResult:
     family = family_of(call.family).name
-    if call.support is None and family in R_FAMILIES and not str(call.y_formula).lstrip().startswith("cbind"):
-        call = replace(call, support=(0, 1))
-    own = fit_as_called(prepare(call, scope))
+    takes_default = (
+        call.support is None and family in R_FAMILIES and not str(call.y_formula).lstrip().startswith("cbind")
+    )
+    prepared = prepare(replace(call, support=(0, 1)) if takes_default else call, scope)
+    if takes_default and beyond_r(prepared):  # R has no such call, so its default support has no claim
+        prepared = prepare(call, scope)
+    own = fit_as_called(prepared)
     found, lacking = departures(own), beyond_r(own.prepared)
     theirs = as_r(own, scope)
     outcome = "This result has pysor's answer."
