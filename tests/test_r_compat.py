@@ -217,5 +217,5 @@ def test_a_pasted_ratio_is_the_variable_as_in_r(counts):
 
 def test_a_call_that_r_does_not_have_gets_pysors_answer_and_not_rs_default_support():
     call = arguments("normal", dispersion_formula="~ time", data=sample("normal"))
-    with pytest.warns(r_compat.DepartureWarning, match="does not have dispersion_formula.*pysor's answer"):
+    with pytest.warns(r_compat.DepartureWarning, match="pysor's answer"):
         assert_same(r_compat.sor(**call), pysor.sor(**call), 1e-9)

@@ -32,12 +32,15 @@ class Verdict:
         test: The strongest of the tests against it, corrected for their number.
         gap: The gap between the two rungs that differ in it.
         rungs: The names of those two rungs.
+        is_only_rough: Whether nothing is wrong but the shape of Z's curve. No such curve is exactly right, and a large
+            sample shows that long before it matters.
     """
 
     assumption: str
     test: TermTest
     gap: Gap | None
     rungs: tuple[str, str]
+    is_only_rough: bool = False
 
     @property
     def is_rejected(self) -> bool:
@@ -130,18 +133,18 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
     if auxiliary is None:
         return None
     gap = ladder.gap(ladder.fit("smoothed", independence=True), ladder.fit("ipw", independence=True))
+    of_gap = _gap_test(gap, "the estimates change when Z is not modelled", "Use method='ipw', which does not model Z.")
     specific = [auxiliary.richer_h, *auxiliary.terms]
-    general = [auxiliary.calibration_test]
-    general += _gap_test(
-        gap, "the estimates change when Z is not modelled", "Use method='ipw', which does not model Z."
-    )
-    verdict = _verdict(AUXILIARY_MODEL, specific + general, gap, ("smoothed weights", "IPW"))
+    test = strongest([*specific, auxiliary.calibration_test, *of_gap])
+    if test is None:
+        return None
     named = strongest(specific)
-    if verdict is None or named is None or named.p_value >= _REJECTS:
-        return verdict
-    # Where a term can be named, that is more use than a general lack of fit.
-    test = TermTest(verdict.test.p_value, named.omission, named.advice, named.covariate)
-    return Verdict(AUXILIARY_MODEL, test, gap, verdict.rungs)
+    if named is not None and named.p_value < _REJECTS:
+        # Where a term can be named, that is more use than a general lack of fit.
+        test = TermTest(test.p_value, named.omission, named.advice, named.covariate)
+    beyond_shape = strongest([*auxiliary.terms, *of_gap])
+    is_only_rough = test.p_value < _REJECTS and (beyond_shape is None or beyond_shape.p_value >= _REJECTS)
+    return Verdict(AUXILIARY_MODEL, test, gap, ("smoothed weights", "IPW"), is_only_rough)
 
 
 def _correlation(ladder: Ladder, covariates: list[Covariate]) -> Verdict | None:

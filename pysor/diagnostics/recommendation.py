@@ -14,7 +14,8 @@ from pysor.method.scores import MEAN
 # A fit that assumes more must earn it. Its variances must be at most this share of the safest fit's, on geometric
 # average, and the test between the two must have a p-value above this.
 _WORTHWHILE = 5 / 6
-_CONTRADICTS = 0.1
+_CONTRADICTS = 0.05
+_WORTH_A_ROUGH_MODEL = 1 / 2  # the share at which a fit is worth an auxiliary model that is only roughly right
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,12 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     worthwhile = sorted((c for c in candidates if c.variance_share <= _WORTHWHILE), key=lambda c: c.variance_share)
     for candidate in worthwhile:
         if candidate.objection is None:
+            support = "the data do not contradict it"
+            if any(verdict.is_only_rough for verdict in _relied_on(candidate.fitted, verdicts)):
+                support = "though its auxiliary model is only roughly right, its estimates do not differ"
             reason = (
                 f"Report {describe(candidate.fitted)}: its variances are {1 - candidate.variance_share:.0%} smaller "
-                f"than those of {describe(safest)}, and the data do not contradict it ({p_phrase(candidate.p_value)})."
+                f"than those of {describe(safest)}, and {support} ({p_phrase(candidate.p_value)})."
             )
             return Recommendation(candidate.fitted, reason, candidates)
     why = "no fit that assumes more is much more precise"
@@ -64,11 +68,20 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     return Recommendation(safest, reason, candidates)
 
 
+def _relied_on(fitted: Fitted, verdicts: dict[str, Verdict]) -> list[Verdict]:
+    return [verdicts[name] for name in assumptions_of(fitted) if name in verdicts]
+
+
 def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> Candidate:
     gap, prepared = ladder.gap(rung, safest), rung.prepared
     assert gap is not None
     own, reference = (np.linalg.norm(fit.estimate.plain_influence[MEAN], axis=0) for fit in (rung, safest))
-    rejected = [name for name in assumptions_of(rung) if name in verdicts and verdicts[name].is_rejected]
+    share = float(np.exp(2 * np.log(own / reference).mean()))
+    rejected = [
+        verdict.assumption
+        for verdict in _relied_on(rung, verdicts)
+        if verdict.is_rejected and not (verdict.is_only_rough and share <= _WORTH_A_ROUGH_MODEL)
+    ]
     objection = None
     if rejected:
         objection = f"the data reject the {rejected[0]} that it assumes"
@@ -76,4 +89,4 @@ def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Ve
         objection = "it does not hold under this design"
     elif gap.p_value <= _CONTRADICTS:
         objection = f"its estimates differ ({p_phrase(gap.p_value)})"
-    return Candidate(rung, float(np.exp(2 * np.log(own / reference).mean())), gap.p_value, objection)
+    return Candidate(rung, share, gap.p_value, objection)
