@@ -12,9 +12,11 @@ from scipy import stats
 
 import pysor
 from pysor.cli import main
+from pysor.simulate import Visits
 from tests import designs
 from tests.samples import RATIO, assert_same, fit, quietly, sample
 from validation.faults import SCENARIOS
+from validation.scenarios import normal_population
 
 FAULTS = [name for name, scenario in SCENARIOS.items() if scenario.broken]
 
@@ -176,3 +178,15 @@ def test_the_command_prints_it_all(tmp_path, capsys):
     assert printed["findings"] == check.findings and printed["reason"] == check.reason
     np.testing.assert_allclose(printed["recommended"]["coefs"], check.recommended.coefs)
     assert main([*command, "--format", "csv"]) == 2
+
+
+def test_a_roughly_right_curve_for_z_is_forgiven_only_for_a_large_gain():
+    population, model = normal_population(0.05, 0.5)
+    samples = (Visits(1, 0.11).draw(population, seed) for seed in range(5))
+    checks = [run(model, id="id", pi1_pi0_ratio="ratio", data=data).check() for data in samples]
+    kept = [check for check in checks if check.recommended.method == "SOR"]
+    assert len(kept) >= 3  # each sample keeps SOR with a chance of about 0.85
+    assert all("only roughly right" in check.reason for check in kept)
+
+    modest = run(drawn("Z is curved in y", strength=2)).check()  # SOR's variances are about 0.7 of IPW's
+    assert modest.reason.endswith("the data reject the auxiliary model that it assumes.")

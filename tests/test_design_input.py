@@ -260,7 +260,7 @@ def test_sensitivity_multiplies_the_chance_of_the_chosen_level():
             expected = fit(everyone, method=method, **table(probability=halved.ravel())).coefs
             np.testing.assert_allclose(analysis.tidy().query("multiple == 0.5").estimate, expected, rtol=1e-7)
     assert "chance of being sampled at screen = high" in str(analysis)
-    with pytest.raises(pysor.SORError, match="z_level=. The levels of screen are low, middle, high"):
+    with pytest.raises(pysor.SORError, match=r"z_level=\. The levels of screen are low, middle, high"):
         fit(everyone, **table()).sensitivity()
     with pytest.raises(pysor.SORError, match="already known"):
         fit(everyone, **table()).ipw(0.5)
