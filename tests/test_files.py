@@ -38,7 +38,7 @@ def assert_clean(frame):
 FORMS = {
     "plain": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     **{f"separator {sep!r}": CLEAN.replace(",", sep) for sep in ("\t", ";", "|", "   ", " , ")},
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
@@ -127,7 +127,7 @@ def test_thousands_are_read_where_both_marks_show(read):
         (CLEAN.encode() + "4,2,Zürich,1\n".encode("cp1252"), "stray byte on line 5"),
         (b"PK\x03\x04\x00\x00\xff" + bytes(range(256)), "not a zip file"),
         (b"ARROW1\x00\x00\xff" + bytes(range(256)), "not text"),
-        (gzip.compress(CLEAN.encode())[:-9], "Compressed file ended"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Compressed file ended"),
         ("<html><table><tr><td>a,b</td></tr>\n<tr><td>1,2</td></tr>", "HTML, XML or JSON"),
         ('[{"a": 1, "b": 2},\n{"a": 3, "b": 4}]', "HTML, XML or JSON"),
     ],
