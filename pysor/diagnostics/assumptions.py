@@ -1,22 +1,28 @@
 """A verdict on each assumption of the ladder: the evidence against it, how much it matters, and what to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests
-from pysor.diagnostics.covariates import Covariate, TermTest, strongest
-from pysor.diagnostics.distribution_tests import shape_p_value
+from pysor.diagnostics.correlation_tests import other_visits_tests
+from pysor.diagnostics.covariates import Covariate
+from pysor.diagnostics.distribution_tests import distribution_tests
+from pysor.diagnostics.evidence import BROAD, TermTest, strongest
 from pysor.diagnostics.gaps import Gap
 from pysor.diagnostics.ladder import Ladder
-from pysor.diagnostics.mean_tests import mean_tests, other_visits_tests
+from pysor.diagnostics.mean_tests import mean_tests
+from pysor.diagnostics.spread import mean_settles_all, spread_test
 from pysor.fitting.fitted import Fitted
 
 DISTRIBUTION, AUXILIARY_MODEL = "distribution", "auxiliary model"
 CORRELATION, MEAN_MODEL = "working correlation", "mean model"
 
-_REJECTS = 0.02  # the level for each assumption. Its tests overlap, so all four together raise a false alarm under 5%
+_REJECTS = 0.02  # the level for each assumption
+# Weaker evidence puts an assumption in doubt, if relaxing it also moves some estimate by so many standard errors.
+_DOUBTS = 0.1
+GAP_THAT_MATTERS = 0.5
 _SURE = 1e-12  # a smaller p-value than this adds nothing to an assumption's rank
 _LEAST_SIZE = 0.25  # standard errors
 # A fault elsewhere can make the distribution or the correlation look wrong too, but not the reverse.
@@ -47,34 +53,53 @@ class Verdict:
         return self.test.p_value < _REJECTS
 
     @property
-    def rank(self) -> float:
-        """Faults are named in this order, which weighs the evidence by how far the fault moves the estimates."""
-        evidence = -np.log(max(self.test.p_value, _SURE))
+    def is_in_doubt(self) -> bool:
+        """A fault that biases an estimate by a standard error often leaves no more evidence than this."""
+        matters = self.gap is not None and self.gap.largest >= GAP_THAT_MATTERS
+        return matters and _REJECTS <= self.test.p_value < _DOUBTS
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.is_rejected or self.is_in_doubt
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """The order of the findings: the rejected, then those in doubt, then the rest, each by its evidence.
+
+        One fault can get several assumptions rejected. So among those, the evidence is weighed by the gap.
+        """
+        if not self.is_rejected:
+            return 1 if self.is_in_doubt else 2, self.test.p_value
         size = 1.0 if self.gap is None else max(self.gap.largest, _LEAST_SIZE)
-        return evidence * size * (_KNOCK_ON_DISCOUNT if self.assumption in (DISTRIBUTION, CORRELATION) else 1)
+        discount = _KNOCK_ON_DISCOUNT if self.assumption in (DISTRIBUTION, CORRELATION) else 1
+        return 0, np.log(max(self.test.p_value, _SURE)) * size * discount
 
 
-def assumptions_of(fitted: Fitted) -> list[str]:
+def _assumptions_of(fitted: Fitted) -> list[str]:
     """What a fit relies on, besides the sampling probabilities."""
-    relied_on = {
+    is_assumed = {
         DISTRIBUTION: fitted.estimator.uses_distribution,
         AUXILIARY_MODEL: fitted.estimator.uses_auxiliary_model,
         CORRELATION: fitted.prepared.model.correlation.name != "independence",
         MEAN_MODEL: True,
     }
-    return [name for name, is_relied_on in relied_on.items() if is_relied_on]
+    return [name for name in is_assumed if is_assumed[name]]
+
+
+def relied_on(fitted: Fitted, every_verdict: dict[str, Verdict]) -> list[Verdict]:
+    """The verdicts on a fit's own assumptions, the worst first."""
+    own = [every_verdict[name] for name in _assumptions_of(fitted) if name in every_verdict]
+    return sorted(own, key=lambda verdict: verdict.rank)
 
 
 def verdicts(
     ladder: Ladder, covariates: list[Covariate], auxiliary: AuxiliaryTests | None, spread: pd.DataFrame
 ) -> dict[str, Verdict]:
     """A verdict on each assumption that could be tested."""
-    found = [
-        _distribution(ladder, spread),
-        _auxiliary_model(ladder, auxiliary),
-        _correlation(ladder, covariates),
-        _mean_model(ladder, covariates),
-    ]
+    found = [_distribution(ladder, covariates, spread), _auxiliary_model(ladder, auxiliary)]
+    rejected = {verdict.assumption for verdict in found if verdict is not None and verdict.is_rejected}
+    is_sound = rejected.isdisjoint(_assumptions_of(ladder.own))
+    found += [_correlation(ladder, covariates, is_sound), _mean_model(ladder, covariates)]
     return {verdict.assumption: verdict for verdict in found if verdict is not None}
 
 
@@ -87,46 +112,25 @@ def _gap_test(gap: Gap | None, omission: str, advice: str) -> list[TermTest]:
     """A gap counts against an assumption only if it is large enough to matter."""
     if gap is None or not gap.df:
         return []
-    return [TermTest(gap.p_value if gap.largest >= _LEAST_SIZE else max(gap.p_value, 0.5), omission, advice)]
+    p_value = gap.p_value if gap.largest >= _LEAST_SIZE else max(gap.p_value, 0.5)
+    return [TermTest(p_value, omission, advice, weight=BROAD)]
 
 
-def _distribution(ladder: Ladder, spread: pd.DataFrame) -> Verdict | None:
+def _distribution(ladder: Ladder, covariates: list[Covariate], spread: pd.DataFrame) -> Verdict | None:
     sor = ladder.fit("sor", independence=True)
-    if sor is None or (sor.estimate.family.has_trials and np.max(sor.sample.trials) == 1):
+    if sor is None or mean_settles_all(sor):
         return None
     gap = ladder.gap(sor, ladder.fit("smoothed", independence=True))
-    label, advice = sor.estimate.family.label, "Use method='smoothed', which assumes no distribution."
-    tests = [TermTest(shape_p_value(sor), f"the responses do not have the {label} shape", advice)]
-    tests += _gap_test(gap, f"the estimates change when the {label} shape is not assumed", advice)
-    if (far := spread[spread["far"]]).empty:
-        return _verdict(DISTRIBUTION, tests, gap, ("SOR", "smoothed weights"))
-    of_spread = spread_test(sor, far, len(spread))
-    best = strongest([*tests, of_spread])
-    assert best is not None
-    # A wrong variance is the easiest fault to understand, so it is the one that is named.
-    named = TermTest(best.p_value, of_spread.omission, f"{advice} {of_spread.advice}".strip())
-    return Verdict(DISTRIBUTION, named, gap, ("SOR", "smoothed weights"))
-
-
-def spread_test(fitted: Fitted, far: pd.DataFrame, group_count: int) -> TermTest:
-    """The worst of the groups whose spread is `far`, and a change of family that the user has not made yet."""
-    family, prepared = fitted.estimate.family, fitted.prepared
-    is_overall = "all rows" in far.index
-    group = far.loc["all rows" if is_overall else np.abs(np.log(far["ratio"])).idxmax()]
-    where = "" if is_overall else f"where {group['description']}, "
-    omission = f"{where}the variance is {group['ratio']:.2f} times that of the {family.label} model"
-    remedy = None
-    if family.discrete and not prepared.model.family.has_dispersion and not family.has_trials and group["ratio"] > 1:
-        remedy = "family='negative_binomial'"
-    elif family.has_dispersion and prepared.model.known_dispersion is not None:
-        remedy = "est_var=True"
-    elif family.has_dispersion and not is_overall:
-        column = prepared.x.names.index(str(group.name).rsplit(" ", 2)[0])
-        term = next(term for term, places in prepared.x.terms.items() if column in places)
-        in_use = prepared.designs.get("dispersion_formula")
-        remedy = None if in_use and term in in_use.terms else f"{term} in dispersion_formula"
-    advice = f"To keep SOR, try {remedy}, and check again." if remedy else ""
-    return TermTest(float(far["p_value"].min()) * group_count, omission, advice)
+    tests = distribution_tests(sor, covariates)
+    tests += _gap_test(gap, f"the estimates change when the {sor.estimate.family.label} shape is not assumed", "")
+    far = spread_test(sor, spread)
+    test = strongest(tests if far is None else [*tests, far])
+    if test is None:
+        return None
+    # A variance that is far off is the easiest fault to understand, so it is the one that is named.
+    named = far or test
+    advice = f"Use method='smoothed', which assumes no distribution. {named.advice}".strip()
+    return Verdict(DISTRIBUTION, replace(named, p_value=test.p_value, advice=advice), gap, ("SOR", "smoothed weights"))
 
 
 def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdict | None:
@@ -134,7 +138,7 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
         return None
     gap = ladder.gap(ladder.fit("smoothed", independence=True), ladder.fit("ipw", independence=True))
     of_gap = _gap_test(gap, "the estimates change when Z is not modelled", "Use method='ipw', which does not model Z.")
-    specific = [auxiliary.richer_h, *auxiliary.terms]
+    specific = [auxiliary.bend_in_h, auxiliary.richer_h, *auxiliary.terms]
     test = strongest([*specific, auxiliary.calibration_test, *of_gap])
     if test is None:
         return None
@@ -147,7 +151,8 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
     return Verdict(AUXILIARY_MODEL, test, gap, ("smoothed weights", "IPW"), is_only_rough)
 
 
-def _correlation(ladder: Ladder, covariates: list[Covariate]) -> Verdict | None:
+def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
+    """If the user's fit `is_sound` otherwise, its own equation gives the sharpest tests. If not, IPW's gives them."""
     if not ladder.is_correlated:
         return None
     method, advice = ladder.own.method, "Use CORSTR='independence'."
@@ -155,8 +160,8 @@ def _correlation(ladder: Ladder, covariates: list[Covariate]) -> Verdict | None:
     tests = _gap_test(gap, "the estimates change when it is dropped", advice)
     if not ladder.own.prepared.study.by_subject:
         tests = [TermTest(0.0, "it is not valid where visits were sampled", advice)]
-    elif ladder.plain_ipw is not None:
-        tests += other_visits_tests(ladder.plain_ipw, covariates)
+    elif trusted := ladder.fit(method if is_sound else "ipw") or ladder.plain_ipw:
+        tests += other_visits_tests(trusted, covariates)
     return _verdict(CORRELATION, tests, gap, (ladder.own.prepared.model.correlation.name, "independence"))
 
 

@@ -1,6 +1,6 @@
 """Score tests of what the auxiliary model leaves out. They hold whatever the distribution and the mean model are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,8 @@ from scipy import special
 
 from pysor.data.clusters import ranks
 from pysor.data.prepare import Prepared
-from pysor.diagnostics.covariates import MOST_COVARIATES, Covariate, TermTest, bins, group_means, spline_of_ranks
+from pysor.diagnostics.covariates import MOST_COVARIATES, Covariate, bins, group_means, spline_of_ranks
+from pysor.diagnostics.evidence import BROAD, TermTest
 from pysor.method.auxiliary import probability_slopes
 from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
 from pysor.numerics.problem import Sample
@@ -23,6 +24,7 @@ class AuxiliaryTests:
     """`fitted` is each row's fitted chance in the sample of each level of Z from 1 up, (J, n)."""
 
     fitted: np.ndarray
+    bend_in_h: TermTest
     richer_h: TermTest
     calibration: pd.DataFrame
     calibration_test: TermTest
@@ -75,11 +77,14 @@ def auxiliary_tests(prepared: Prepared, covariates: list[Covariate]) -> Auxiliar
     test, h = _ScoreTest(sample, auxiliary), prepared.model.h(sample.y)
     calibration, groups = _calibration(prepared, auxiliary.fitted)
     advice = "Add interactions or curves to w1_formula, or a strong predictor of Z that it lacks."
+    richer_h = _richer_h(test, sample.y, len(h))
+    bend = test((h - h.mean()) ** 2) if len(h) == 1 else np.nan  # an h of several columns can bend already
     return AuxiliaryTests(
         auxiliary.fitted,
-        _richer_h(test, sample.y, len(h)),
+        replace(richer_h, p_value=bend, weight=1.0),
+        richer_h,
         calibration,
-        TermTest(test(groups), "its fitted chances of Z do not match the observed shares", advice),
+        TermTest(test(groups), "its fitted chances of Z do not match the observed shares", advice, weight=BROAD),
         [*_model_terms(test, prepared, covariates, h), *_curves(test, prepared, covariates, h)],
     )
 
@@ -90,7 +95,7 @@ def _richer_h(test: _ScoreTest, y: np.ndarray, columns_of_h: int) -> TermTest:
         columns, richer = 1.0 * (distinct[:, None] == y), f"ns(y, {len(distinct) - 1})"
     else:
         columns, richer = spline_of_ranks(y, 5), f"ns(y, {max(4, columns_of_h + 2)})"
-    return TermTest(test(columns), "Z does not follow h in the response", f'Try hfunc="{richer}".')
+    return TermTest(test(columns), "Z does not follow h in the response", f'Try hfunc="{richer}".', weight=BROAD)
 
 
 def _calibration(prepared: Prepared, fitted: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
@@ -139,7 +144,7 @@ def _curves(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate], h
     tests = []
     for covariate in covariates:
         if covariate.can_curve:
-            tests += _left_out(test, *covariate.curve, h, covariate)
+            tests += [replace(made, weight=BROAD) for made in _left_out(test, *covariate.curve, h, covariate)]
     if prepared.study.by_subject and clusters.sizes.max() > 1:
         first = Covariate("first visit", 1 * (ranks(clusters) == 0), ("no", "yes"))
         tests += _left_out(test, "a marker of each subject's first visit", first.columns, h, first)

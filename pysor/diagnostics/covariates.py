@@ -99,22 +99,3 @@ def group_means(groups: np.ndarray, weights: np.ndarray | None, **columns: np.nd
     weight = np.ones(len(groups)) if weights is None else weights
     means = {name: np.bincount(groups, weight * own) / np.bincount(groups, weight) for name, own in columns.items()}
     return pd.DataFrame({"rows": np.bincount(groups), **means})
-
-
-@dataclass(frozen=True)
-class TermTest:
-    """The test of something that a model leaves out. `omission` says what, and `advice` what to do about it."""
-
-    p_value: float
-    omission: str
-    advice: str
-    covariate: Covariate | None = None
-
-
-def strongest(tests: list[TermTest]) -> TermTest | None:
-    """The test with the least p-value, which is corrected for their number by Bonferroni's rule."""
-    made = [test for test in tests if not np.isnan(test.p_value)]
-    if not made:
-        return None
-    best = min(made, key=lambda test: test.p_value)
-    return TermTest(min(1.0, best.p_value * len(made)), best.omission, best.advice, best.covariate)

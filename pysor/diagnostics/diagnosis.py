@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pysor.data.prepare import Prepared
-from pysor.diagnostics.assumptions import Verdict, assumptions_of, verdicts
+from pysor.diagnostics.assumptions import Verdict, relied_on, verdicts
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests, auxiliary_tests
 from pysor.diagnostics.covariates import covariates_of
-from pysor.diagnostics.distribution_tests import spread_table
 from pysor.diagnostics.gaps import Gap
 from pysor.diagnostics.ladder import Ladder
 from pysor.diagnostics.mean_tests import means_by_covariate
 from pysor.diagnostics.recommendation import Recommendation, recommend
+from pysor.diagnostics.spread import spread_table
 from pysor.errors import SORError, memory_guard
 from pysor.fitting.fitted import Fitted
 from pysor.numerics.threads import one_thread
@@ -60,8 +60,7 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
         auxiliary = auxiliary_tests(prepared, covariates)
     spread = spread_table(ladder.fit("sor"))
     every_verdict = verdicts(ladder, covariates, auxiliary, spread)
-    relevant = [every_verdict[name] for name in assumptions_of(fitted) if name in every_verdict]
-    relevant.sort(key=lambda verdict: (not verdict.is_rejected, -verdict.rank if verdict.is_rejected else 0))
+    relevant = relied_on(fitted, every_verdict)
     recommendation = recommend(ladder, ladder.safest, every_verdict)
     return Diagnosis(
         ladder, against_ipw, relevant, auxiliary, spread, means_by_covariate(fitted, covariates), recommendation

@@ -1,103 +1,143 @@
-"""The responses against SOR's fitted distribution, in their spread and in their shape."""
+"""Score tests of SOR's fitted distribution: its variance, how that changes, its skewness and its tails."""
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
+from pysor.diagnostics.covariates import Covariate
+from pysor.diagnostics.evidence import BROAD, TermTest
+from pysor.diagnostics.spread import change_of_variance
 from pysor.fitting.fitted import Fitted
-from pysor.method.moments import covariance, expectation
-from pysor.numerics.masses import Masses
+from pysor.method.auxiliary import AUXILIARY
+from pysor.method.families import DispersedFamily
+from pysor.method.moments import expectation
+from pysor.method.sampling import SAMPLING
+from pysor.method.tilt import sample_probabilities
+from pysor.numerics.masses import MassChunk, Masses, RowBlock
 from pysor.numerics.rows import part
 
-_FAR = 1.2  # a ratio of variances that matters
-_FAR_P_VALUE = 0.005
-_MOST_COLUMNS = 30
 _LEAST_SUBJECTS = 20
-_ROWS_FOR_SHAPE = 20_000
-_DEGENERATE = 1e-6  # a variance of a function of the standardised response that is too small to test
+_COMMONEST = 3.0  # the weight of the test for overdispersion, the fault that counts most often have
+_NO_INFORMATION = 1e-12  # the share of a variance, left after a regression, below which nothing remains to test
+_SPREAD, _SKEWNESS, _TAILS = range(3)
 
 
-def _mean_settles_all(fitted: Fitted) -> bool:
-    """The mean of a 0/1 response settles its whole distribution."""
-    return fitted.estimate.family.has_trials and np.max(fitted.sample.trials) == 1
+def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTest]:
+    """`sor` is the fit under independence. The advice is how to keep SOR, where there is a way."""
+    if len(sor.sample.clusters) < _LEAST_SUBJECTS:
+        return []
+    test, label = _ScoreTest(sor), sor.estimate.family.label
+    constant = np.ones((1, len(sor.sample.y)))
+    fitted_already = constant if sor.sample.g is None else sor.sample.g.columns
+    of_shape = f"the responses do not have the {label} shape"
+    tests = [
+        TermTest(test.p_value(_SKEWNESS, constant[0]), of_shape, ""),
+        TermTest(test.p_value(_TAILS, constant[0]), of_shape, "", weight=BROAD),
+    ]
+    if not sor.estimate.delta.size:
+        is_excess = test.score(_SPREAD, constant[0]) > 0
+        omission = f"the variance is {'above' if is_excess else 'below'} that of the {label} model"
+        advice = change_of_variance(sor, is_excess=is_excess, term=None)
+        tests.append(TermTest(test.p_value(_SPREAD, constant[0]), omission, advice, weight=_COMMONEST))
+    for covariate in covariates:
+        omission = f"the variance does not follow the {label} model as {covariate.name} changes"
+        advice = change_of_variance(sor, is_excess=False, term=covariate.name)
+        for column in covariate.columns:
+            p_value = test.p_value(_SPREAD, test.unexplained(column, fitted_already))
+            tests.append(TermTest(p_value, omission, advice, covariate, 1 / len(covariate.columns)))
+    return tests
 
 
-def spread_table(fitted: Fitted | None) -> pd.DataFrame:
-    """The mean squared Pearson residual, overall and at each end of each covariate. It is 1 if the model holds."""
-    table = []
-    if fitted is not None and not _mean_settles_all(fitted):
-        sample, result = fitted.sample, fitted.estimate
-        squares = (sample.y - result.sampled_mean) ** 2 / result.sampled_variance
-        for name, description, rows in _ends(fitted):
-            weights = sample.weigh(rows.astype(float))
-            ratio = weights @ squares / weights.sum()
-            error = np.linalg.norm(sample.clusters.totals(weights * (squares - ratio))) / weights.sum()
-            if np.count_nonzero(sample.clusters.totals(weights)) >= _LEAST_SUBJECTS and error > 0:
-                p_value = 2 * special.ndtr(-abs(np.log(ratio)) * ratio / error)
-                table.append((name, rows.sum(), ratio, error, p_value, description))
-    far = [max(row[2], 1 / row[2]) > _FAR and row[4] * len(table) < _FAR_P_VALUE for row in table]
-    frame = pd.DataFrame(table, columns=["group", "rows", "ratio", "std_error", "p_value", "description"])
-    frame.insert(5, "far", np.array(far, dtype=bool))
-    return frame.set_index("group")
+class _ScoreTest:
+    """Tests that the sum of c u(Y) has mean 0, for a column c and one of three functions u of the response.
 
+    Each u is taken less its regression, under the row's sampled density, on 1, y and the functions before it.
+    So an error in the fitted mean or dispersion does not move the sum. An error in the tilt does, by
+    -Cov(u, d log rho), and the variance allows for that through each subject's influence on the tilt.
 
-def _ends(fitted: Fitted) -> list[tuple[str, str, np.ndarray]]:
-    """All rows, and the lowest and highest quarter of each column: a name, the same in plainer words, and the rows."""
-    design = fitted.prepared.x
-    groups = [("all rows", "all rows", np.ones(len(fitted.sample.y), dtype=bool))]
-    for name, column in zip(design.names[:_MOST_COLUMNS], design.columns, strict=False):
-        low, high = np.quantile(column, [0.25, 0.75], method="nearest")
-        ends = [("<=", low, column <= low), (">=", high, column >= high)]
-        if low == high:
-            ends += [("<", low, column < low), (">", high, column > high)]
-        for sign, edge, rows in ends:
-            if rows.any() and not rows.all():
-                label, own = f"{name} {sign} {edge:.4g}", column[rows]
-                groups.append((label, f"{name} = {own[0]:.4g}" if np.ptp(own) == 0 else label, rows))
-    return groups
-
-
-def shape_p_value(fitted: Fitted) -> float:
-    """A test of skewness and of peakedness, through tanh(r) and exp(-r^2) of the Pearson residual r.
-
-    Each is taken less its expectation under the sampled density, and less its regression on r and r^2, which the
-    fit has matched already. For their sums s, with covariance Q over subjects, s' Q^-1 s is chi-squared.
+    Attributes:
+        residuals, variances: u(Y) and its variance under the model, (3, n).
+        by_tilt: Cov(u, d log rho) by each row's coefficients of the tilt, (3, J, 1 + H, n).
+        by_log_ratios: The same by log(pi_k / pi_0), (3, J, n).
     """
-    sample, result = fitted.sample, fitted.estimate
-    if _mean_settles_all(fitted) or result.tilt is None:
-        return np.nan
-    step = -(-len(sample.y) // _ROWS_FOR_SHAPE)
-    clusters, rows = sample.clusters.select(np.arange(0, len(sample.clusters), step))
-    tilt = replace(result.tilt, coefficients=result.tilt.coefficients[..., rows], ratios=result.tilt.ratios[:, rows])
-    y, mean, deviation = sample.y[rows], result.sampled_mean[rows], np.sqrt(result.sampled_variance[rows])
-    masses = Masses(replace(fitted.prepared.model, family=result.family), tilt)
-    moments = np.zeros((2, len(rows)))
-    with np.errstate(all="ignore"):
-        for block in masses(result.mean[rows], part(result.nuisance, rows)):
-            for chunk in block.chunks:
-                own = chunk.rows
-                # The observed response is one more node, with no mass.
-                values = np.vstack([np.broadcast_to(block.nodes.group.nodes[:, None], chunk.mass.shape), y[own]])
-                density = np.vstack([chunk.mass / chunk.mass.sum(axis=0), np.zeros(len(values[0]))])
-                moments[:, own] = _shape_residuals((values - mean[own]) / deviation[own], density)
-    scores = clusters.totals(moments).T
-    scores = scores[:, (moments**2).mean(axis=1) > _DEGENERATE]
-    if not scores.size or len(scores) < _LEAST_SUBJECTS:
-        return np.nan
-    statistic = scores.sum(axis=0) @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0]
-    return float(special.chdtrc(scores.shape[1], statistic))
+
+    def __init__(self, sor: Fitted) -> None:
+        self.sample, self.estimate = sor.sample, sor.estimate
+        tilt = self.estimate.tilt
+        assert tilt is not None
+        self.residuals, self.variances = np.empty((2, 3, len(self.sample.y)))
+        self.by_tilt = np.empty((3, *tilt.coefficients.shape))
+        self.by_log_ratios = np.zeros((3, *tilt.ratios.shape))
+        masses = Masses(replace(sor.prepared.model, family=self.estimate.family), tilt)
+        with np.errstate(all="ignore"):
+            for block in masses(self.estimate.mean, self.estimate.nuisance):
+                terms = block.nodes.tilt_terms
+                for chunk in block.chunks:
+                    rows, density = chunk.rows, chunk.mass / chunk.mass.sum(axis=0)
+                    u = _orthogonal(self._functions(block, chunk), density)[2:]
+                    weighted = u[:, :-1] * density
+                    self.residuals[:, rows], self.variances[:, rows] = u[:, -1], (weighted * u[:, :-1]).sum(axis=1)
+                    self.by_tilt[..., rows] = terms.T @ (weighted[:, None] * tilt.log_rho_slopes(terms, rows))
+                    if self.sample.sampling.estimated is not None:
+                        sampled = sample_probabilities(tilt.population(terms, rows), tilt.ratios[:, None, rows])
+                        self.by_log_ratios[..., rows] = (weighted[:, None] * sampled).sum(axis=2)
+
+    def _functions(self, block: RowBlock, chunk: MassChunk) -> np.ndarray:
+        """1, the Pearson residual r and the three u, at each node and then at the row's own response."""
+        group, family, rows = block.nodes.group, self.estimate.family, chunk.rows
+        nodes, own = group.nodes[:, None], self.sample.y[rows]
+        residual = _with_own(nodes, own) - self.estimate.sampled_mean[rows]
+        r = residual / np.sqrt(self.estimate.sampled_variance[rows])
+        # Once y is regressed out, each is the score of a dispersion: the family's own, or that of a random effect.
+        if isinstance(family, DispersedFamily):
+            phi = part(block.nuisance, chunk.in_block)
+            spread = _with_own(*(family.carrier_by_dispersion(y, phi, group.centre) for y in (nodes, own)))
+        else:
+            spread = residual**2
+        return np.array([np.ones_like(r), r, spread, np.tanh(r), np.exp(-r * r)])
+
+    def unexplained(self, column: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """A column less its regression on the design of the dispersion. It is 0 if the design has it already."""
+        root = np.sqrt(self.sample.weigh(self.variances[_SPREAD]))
+        rest = column - np.linalg.lstsq((design * root).T, column * root, rcond=None)[0] @ design
+        return rest if np.sum((rest * root) ** 2) > _NO_INFORMATION * np.sum((column * root) ** 2) else 0 * rest
+
+    def score(self, function: int, column: np.ndarray) -> float:
+        return float(self.sample.weigh(column) @ self.residuals[function])
+
+    def p_value(self, function: int, column: np.ndarray) -> float:
+        sample, influence, c = self.sample, self.estimate.plain_influence, self.sample.weigh(column)
+        under_model = c**2 @ self.variances[function]
+        if not under_model > 0:
+            return np.nan
+        by_gamma = [
+            slope
+            for by_constant, *by_h in self.by_tilt[function] * c
+            for slope in (sample.w1 @ by_constant, *(sample.w2 @ own for own in by_h))
+        ]
+        by_subject = -influence[AUXILIARY] @ np.concatenate(by_gamma)
+        if (offset_slopes := sample.sampling.offset_slopes(slice(None))) is not None:
+            by_subject -= influence[SAMPLING] @ np.einsum("kpn,kn->p", offset_slopes, self.by_log_ratios[function] * c)
+        by_subject[: len(sample.clusters)] += sample.clusters.totals(c * self.residuals[function])
+        # The empirical variance is far too small in a sample that has, by chance, none of some rare response.
+        variance = max(by_subject @ by_subject, under_model)
+        return float(special.chdtrc(1, self.score(function, column) ** 2 / variance))
 
 
-def _shape_residuals(r: np.ndarray, density: np.ndarray) -> list[np.ndarray]:
-    """The two functions at the last node, less what the constant, r and r^2 explain of them."""
-    square = r * r - 1
-    square -= covariance(square, r, density) * r
-    square_variance = np.maximum(expectation(square * square, density), _DEGENERATE)
-    residuals = []
-    for values in (np.tanh(r), np.exp(-r * r)):
-        weighted = values * density
-        explained = (weighted * r).sum(axis=0) * r[-1] + (weighted * square).sum(axis=0) / square_variance * square[-1]
-        residuals.append(values[-1] - weighted.sum(axis=0) - explained)
-    return residuals
+def _with_own(at_nodes: np.ndarray, at_own: np.ndarray) -> np.ndarray:
+    """Values at the nodes, (nodes, 1 or rows), with that at each row's own response as one more node."""
+    return np.vstack([np.broadcast_to(at_nodes, (len(at_nodes), len(at_own))), at_own])
+
+
+def _orthogonal(functions: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Each function less its regression on those before it, in place. The last node is the response, with no mass."""
+    sizes = [expectation(function[:-1] ** 2, density) for function in functions]
+    for number, function in enumerate(functions):
+        weighted = function[:-1] * density
+        variance = (weighted * function[:-1]).sum(axis=0)
+        is_left = variance > _NO_INFORMATION * sizes[number]
+        function *= is_left
+        later = functions[number + 1 :]
+        later -= ((later[:, :-1] * weighted).sum(axis=1) / np.where(is_left, variance, np.inf))[:, None] * function
+    return functions

@@ -1,4 +1,4 @@
-"""Tests of the mean model, and of what a working correlation assumes besides. They rest on IPW, which needs no more."""
+"""Tests of the mean model. They rest on IPW under independence, which assumes nothing else."""
 
 from itertools import combinations
 
@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.diagnostics.covariates import Covariate, TermTest
+from pysor.diagnostics.covariates import Covariate
+from pysor.diagnostics.evidence import BROAD, SUBJECTS_PER_COLUMN, TermTest
 from pysor.fitting.fitted import Fitted
 from pysor.numerics.rows import part
 
 _NO_INFORMATION = 1e-8  # as a share of a column's own. What the model already spans is not tested
 _LEAST_SUBJECTS = 20  # for a group's mean to be judged
-_SUBJECTS_PER_COLUMN = 10  # a wider test than this has no power
 _MOST_INTERACTIONS = 15
 _FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
 _FAR_P_VALUE = 0.005
@@ -32,7 +32,7 @@ class _ScoreTest:
         self.to_coefficients = np.linalg.solve((self.x * self.information) @ self.x.T, self.x * self.information)
 
     def __call__(self, columns: np.ndarray) -> float:
-        if len(columns) * _SUBJECTS_PER_COLUMN > len(self.clusters):
+        if len(columns) * SUBJECTS_PER_COLUMN > len(self.clusters):
             return np.nan
         columns = columns / np.maximum(np.sqrt(columns**2 @ self.information), 1e-300)[:, None]
         extra = columns - (columns @ self.to_coefficients.T) @ self.x
@@ -52,43 +52,17 @@ def mean_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTes
         if covariate.can_curve:
             term, columns = covariate.curve
             omission = f"the response does not follow the fitted shape in {covariate.name}"
-            tests.append(TermTest(test(columns), omission, f"Try {term} in y_formula.", covariate))
+            advice = f"Try {term} in y_formula."
+            tests.append(TermTest(test(covariate.columns**2), omission, advice, covariate))
+            tests.append(TermTest(test(columns), omission, advice, covariate, BROAD))
     terms = {frozenset(term) for term in independent.prepared.x.formula.terms}
     pairs = [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
     for first, second in pairs[:_MOST_INTERACTIONS]:
-        if len(first.columns) * len(second.columns) * _SUBJECTS_PER_COLUMN <= len(independent.sample.clusters):
+        if len(first.columns) * len(second.columns) * SUBJECTS_PER_COLUMN <= len(independent.sample.clusters):
             columns = (first.columns[:, None, :] * second.columns).reshape(-1, len(first.values))
             omission = f"the effect of {first.name} depends on {second.name}"
             tests.append(TermTest(test(columns), omission, f"Try {first.name}:{second.name} in y_formula.", second))
     return tests
-
-
-def other_visits_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTest]:
-    """A working correlation needs one visit's covariates to tell nothing more of another's response (Section 3.2)."""
-    test, clusters, tests = _ScoreTest(independent), independent.sample.clusters, []
-    rows = np.arange(clusters.edges[-1])
-    following = np.minimum(rows + 1, clusters.spread(clusters.edges[1:] - 1))
-    preceding = np.maximum(rows - 1, clusters.spread(clusters.edges[:-1]))
-    for covariate in covariates:
-        own = covariate.columns
-        # A covariate that follows the same schedule in every subject, as time does, can carry no such news.
-        if clusters.is_constant(covariate.values) or _follows_one_schedule(covariate.values, following):
-            continue
-        elsewhere = {
-            "at the next visit": own[:, following],
-            "at the visit before": own[:, preceding],
-            "averaged over the subject's visits": clusters.spread(clusters.totals(own) / clusters.sizes),
-        }
-        for when, columns in elsewhere.items():
-            omission = f"{covariate.name} {when} tells more of the response"
-            tests.append(TermTest(test(columns), omission, "Use CORSTR='independence'.", covariate))
-    return tests
-
-
-def _follows_one_schedule(values: np.ndarray, following: np.ndarray) -> bool:
-    """Whether the values only ever rise, or only ever fall, from one visit to the next."""
-    steps = (values[following] - values)[following != np.arange(len(values))]
-    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def means_by_covariate(fitted: Fitted, covariates: list[Covariate]) -> pd.DataFrame:

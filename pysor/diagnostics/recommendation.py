@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.data.design_warnings import design_warnings
-from pysor.diagnostics.assumptions import Verdict, assumptions_of
+from pysor.diagnostics.assumptions import Verdict, relied_on
 from pysor.diagnostics.ladder import Ladder
 from pysor.errors import p_phrase
 from pysor.fitting.fitted import Fitted
@@ -15,7 +15,8 @@ from pysor.method.scores import MEAN
 # average, and the test between the two must have a p-value above this.
 _WORTHWHILE = 5 / 6
 _CONTRADICTS = 0.05
-_WORTH_A_ROUGH_MODEL = 1 / 2  # the share at which a fit is worth an auxiliary model that is only roughly right
+# At this share a fit is worth an assumption that is in doubt, or an auxiliary model that is only roughly right.
+_WORTH_A_DOUBT = 1 / 2
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,9 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     for candidate in worthwhile:
         if candidate.objection is None:
             support = "the data do not contradict it"
-            if any(verdict.is_only_rough for verdict in _relied_on(candidate.fitted, verdicts)):
-                support = "though its auxiliary model is only roughly right, its estimates do not differ"
+            if weak := [verdict for verdict in relied_on(candidate.fitted, verdicts) if _is_weak(verdict)]:
+                state = "in doubt" if weak[0].is_in_doubt else "only roughly right"
+                support = f"though its {weak[0].assumption} is {state}, its estimates do not differ"
             reason = (
                 f"Report {describe(candidate.fitted)}: its variances are {1 - candidate.variance_share:.0%} smaller "
                 f"than those of {describe(safest)}, and {support} ({p_phrase(candidate.p_value)})."
@@ -68,8 +70,8 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     return Recommendation(safest, reason, candidates)
 
 
-def _relied_on(fitted: Fitted, verdicts: dict[str, Verdict]) -> list[Verdict]:
-    return [verdicts[name] for name in assumptions_of(fitted) if name in verdicts]
+def _is_weak(verdict: Verdict) -> bool:
+    return verdict.is_in_doubt or verdict.is_only_rough
 
 
 def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> Candidate:
@@ -77,14 +79,13 @@ def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Ve
     assert gap is not None
     own, reference = (np.linalg.norm(fit.estimate.plain_influence[MEAN], axis=0) for fit in (rung, safest))
     share = float(np.exp(2 * np.log(own / reference).mean()))
-    rejected = [
-        verdict.assumption
-        for verdict in _relied_on(rung, verdicts)
-        if verdict.is_rejected and not (verdict.is_only_rough and share <= _WORTH_A_ROUGH_MODEL)
-    ]
+    faults = [verdict for verdict in relied_on(rung, verdicts) if verdict.is_suspect]
+    if share <= _WORTH_A_DOUBT:
+        faults = [verdict for verdict in faults if not _is_weak(verdict)]
     objection = None
-    if rejected:
-        objection = f"the data reject the {rejected[0]} that it assumes"
+    if faults:
+        verb = "reject" if faults[0].is_rejected else "cast doubt on"
+        objection = f"the data {verb} the {faults[0].assumption} that it assumes"
     elif design_warnings(rung.estimator, rung.sample, prepared.model, prepared.x.columns, prepared.study.knows_pi0):
         objection = "it does not hold under this design"
     elif gap.p_value <= _CONTRADICTS:

@@ -119,6 +119,17 @@ class Stack:
         effects *= self._units[:, None]
         return {each.name: effects[self.places[each.name]].T @ each.transform.T for each in self.equations}
 
+    def scores_of_held(self, held: slice) -> np.ndarray:
+        """For a score test of the parameters h that are held fixed: s_h - I_he I_ee^-1 s_e, with e all the others.
+
+        Its cross-product is the covariance of the total of s_h. It is (parameters, subjects).
+        """
+        others = np.delete(np.arange(len(self.bread)), held)
+        units = self._units[others]
+        bread = self.bread[np.ix_(others, others)] * np.outer(units, units)
+        slopes = np.linalg.solve(bread.T, (self.bread[held, others] * units).T).T
+        return self.scores[held] - (slopes * units) @ self.scores[others]
+
     def _terms(self, runs: Iterable[tuple[slice, Structure]]) -> Iterator[tuple[slice, Clusters, slice, RowTerms]]:
         """For each run of subjects and each equation: which subjects, their rows, the equation's place, its terms."""
         first = 0

@@ -33,10 +33,11 @@ class Check(Printable, Generic[Result]):
     A pickled check holds the columns that the model used, for the sake of `recommended`, and no others.
 
     Attributes:
-        findings: All of it in sentences. Any assumption that does not hold comes first, the worst at the top.
+        findings: All of it in sentences. Any assumption that is rejected or in doubt comes first, the worst at the top.
         reason: Why `recommended` is the fit to report, in a sentence.
         assumptions: A row for each assumption of the fit that could be tested, in the order of the findings.
-            It has the `p_value`, whether it is `rejected`, and the largest `gap` that it makes, in standard errors.
+            It has the `p_value`, whether it is `rejected`, the largest `gap` that it makes, in standard errors, and
+            whether it is `in_doubt`: not rejected, but with p below 0.1 and a gap of at least a half.
         statistic: d' V^-1 d, for the difference d between this fit and IPW, whose sandwich covariance is V.
         df: The rank of V.
         p_value: That of the statistic, from the chi-squared distribution.
@@ -55,9 +56,17 @@ class Check(Printable, Generic[Result]):
     def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result]) -> None:
         self._diagnosis, self._as_result = diagnosis, as_result
         self.findings, self.reason = findings(diagnosis), diagnosis.recommendation.reason
-        verdicts = [(v.test.p_value, v.is_rejected, v.gap.largest if v.gap else np.nan) for v in diagnosis.verdicts]
+        verdicts = [
+            (
+                verdict.test.p_value,
+                verdict.is_rejected,
+                verdict.gap.largest if verdict.gap else np.nan,
+                verdict.is_in_doubt,
+            )
+            for verdict in diagnosis.verdicts
+        ]
         names = pd.Index([verdict.assumption for verdict in diagnosis.verdicts], name="assumption")
-        self.assumptions = pd.DataFrame(verdicts, names, ["p_value", "rejected", "gap"])
+        self.assumptions = pd.DataFrame(verdicts, names, ["p_value", "rejected", "gap", "in_doubt"])
 
         gap, method = diagnosis.against_ipw, diagnosis.ladder.own.method.lower()
         self.statistic, self.df, self.p_value = gap.statistic, gap.df, gap.p_value
@@ -112,7 +121,7 @@ class Check(Printable, Generic[Result]):
         own, rungs = diagnosis.ladder.own, _rungs(diagnosis)
         shares = curves = None
         if own.estimator.uses_auxiliary_model and diagnosis.auxiliary:
-            faults = [v for v in diagnosis.verdicts if v.assumption == AUXILIARY_MODEL and v.is_rejected]
+            faults = [v for v in diagnosis.verdicts if v.assumption == AUXILIARY_MODEL and v.is_suspect]
             split_by = faults[0].test.covariate if faults else None
             shares = shares_by_response(own.prepared, diagnosis.auxiliary.fitted, split_by)
         if own.estimator.uses_distribution:

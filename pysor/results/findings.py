@@ -3,30 +3,29 @@
 import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.assumptions import CORRELATION, MEAN_MODEL, Verdict
+from pysor.diagnostics.assumptions import CORRELATION, GAP_THAT_MATTERS, MEAN_MODEL, Verdict
 from pysor.diagnostics.diagnosis import Diagnosis
 from pysor.diagnostics.gaps import Gap
 from pysor.errors import p_phrase
 
 _DIFFERS = 0.05
 _AGREES_WITHIN = 2.0  # standard errors. Two fits agree only if the data rule out a gap larger than this
-_SMALL_GAP = 0.5  # standard errors
 # A fit is far from IPW if some estimate is this many standard errors away, with a p-value below this.
 _FAR_GAP = 1.0
 _FAR_P_VALUE = 0.01
 
 
 def findings(diagnosis: Diagnosis) -> list[str]:
-    """The faults, worst first; the comparison with IPW; the assumptions that passed; and what to report."""
+    """The faults and doubts, worst first; the comparison with IPW; the assumptions that passed; and what to report."""
     own, verdicts = diagnosis.ladder.own, diagnosis.verdicts
     is_correlated = diagnosis.ladder.is_correlated
-    found = [_fault(verdict, is_correlated) for verdict in verdicts if verdict.is_rejected]
+    found = [_fault(verdict, is_correlated) for verdict in verdicts if verdict.is_suspect]
     found += _misfit(diagnosis.means)
     if own.method != "IPW":
         both = f" Both have the {own.prepared.model.correlation.name} correlation." if is_correlated else ""
         found.append(_against_ipw(own.method, diagnosis.against_ipw) + both)
-    if passed := [f"the {verdict.assumption}" for verdict in verdicts if not verdict.is_rejected]:
-        *others, last = passed
+    if passed := [verdict for verdict in verdicts if not verdict.is_suspect]:
+        *others, last = (f"the {verdict.assumption} ({p_phrase(verdict.test.p_value)})" for verdict in passed)
         found.append(f"The tests find no fault in {', '.join(others)}{' or ' if others else ''}{last}.")
     found += [f"The {name} fit is left out. {cause}" for name, cause in diagnosis.ladder.failures.items()]
     return [*found, diagnosis.recommendation.reason]
@@ -39,10 +38,15 @@ def _largest(gap: Gap) -> str:
 
 def _fault(verdict: Verdict, is_correlated: bool) -> str:
     gap, test = verdict.gap, verdict.test
-    sentences = [f"The {verdict.assumption} does not hold ({p_phrase(test.p_value)}): {test.omission}."]
+    if verdict.is_rejected:
+        sentences = [f"The {verdict.assumption} does not hold ({p_phrase(test.p_value)}): {test.omission}."]
+    else:
+        sentences = [
+            f"The {verdict.assumption} is in doubt ({p_phrase(test.p_value)}): it may be that {test.omission}."
+        ]
     if verdict.assumption == MEAN_MODEL:
         sentences.append("As it stands, the coefficients are only a summary, and each estimator gives its own.")
-    elif gap is not None and gap.largest_possible < _SMALL_GAP:
+    elif gap is not None and gap.largest_possible < GAP_THAT_MATTERS:
         sentences.append(
             f"It matters little here, as it moves no estimate by more than {gap.largest:.2f} standard errors."
         )

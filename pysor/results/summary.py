@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.study_design import CohortVariables
-from pysor.diagnostics.assumptions import spread_test
-from pysor.diagnostics.distribution_tests import spread_table
 from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.spread import spread_table, spread_test
 from pysor.errors import listing
 from pysor.fitting.fitted import Fitted
 from pysor.results.findings import distance_from_ipw
@@ -153,10 +152,9 @@ def remarks(fitted: Fitted) -> list[str]:
     if fitted.estimator.uses_probabilities and uncorrected and prepared.study.source == "ratio":
         found.append("pi1_pi0_ratio is 1, so no correction for the sampling was made.")
     if fitted.estimator.uses_distribution and fitted.estimate.converged and not uncorrected:
-        spread = spread_table(fitted)
-        if spread["far"].any():
-            omission = spread_test(fitted, spread[spread["far"]], len(spread)).omission
-            found.append(f"The spread is far from the model's, which biases SOR: {omission}. See check().")
+        far = spread_test(fitted, spread_table(fitted))
+        if far is not None:
+            found.append(f"The spread is far from the model's, which biases SOR: {far.omission}. See check().")
     if len(prepared.subjects) < _FEW_CLUSTERS and prepared.covariance.kind == "robust":
         found.append("With so few clusters the sandwich runs small. Consider cov_type='bias_reduced'.")
     return list(filter(None, found))

@@ -1,0 +1,45 @@
+"""One test against an assumption, and the rule by which all of an assumption's tests make one p-value."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pysor.diagnostics.covariates import Covariate
+
+# Most faults show as a trend or a simple bend, which a test of one term finds best. So those tests get most of the
+# level, and a test of any departure at all, such as a spline, gets this weight beside their 1.
+BROAD = 0.1
+SUBJECTS_PER_COLUMN = 10  # a test of more columns than this allows has no power
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """The test of something that a model leaves out.
+
+    Attributes:
+        p_value: It is NaN if the test could not be made.
+        omission: What is left out, as a clause.
+        advice: What to do about it.
+        covariate: The one that it concerns, if any.
+        weight: Its share of the assumption's level, relative to the other tests.
+    """
+
+    p_value: float
+    omission: str
+    advice: str
+    covariate: Covariate | None = None
+    weight: float = 1.0
+
+
+def strongest(tests: list[TermTest]) -> TermTest | None:
+    """The test with the most evidence, with the p-value of all of them together.
+
+    That is Simes' p-value with weights (Benjamini and Hochberg, 1997): the least of p / W, where W is the share of
+    the weight held by the tests whose p-value is at most p. Tests that overlap cost less than under Bonferroni's rule.
+    """
+    made = sorted((test for test in tests if not np.isnan(test.p_value)), key=lambda test: test.p_value)
+    if not made:
+        return None
+    weights = np.cumsum([test.weight for test in made])
+    together = np.min([test.p_value for test in made] / (weights / weights[-1]))
+    return replace(min(made, key=lambda test: test.p_value / test.weight), p_value=float(together))

@@ -1,0 +1,84 @@
+"""The observed variance of the responses beside that of SOR's fitted distribution, in groups of rows."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.diagnostics.evidence import TermTest
+from pysor.fitting.fitted import Fitted
+
+_FAR = 1.2  # a ratio of variances that matters
+_FAR_P_VALUE = 0.005
+_MOST_COLUMNS = 30
+_LEAST_SUBJECTS = 20
+
+
+def mean_settles_all(fitted: Fitted) -> bool:
+    """The mean of a 0/1 response settles its whole distribution."""
+    return fitted.estimate.family.has_trials and np.max(fitted.sample.trials) == 1
+
+
+def spread_table(fitted: Fitted | None) -> pd.DataFrame:
+    """The mean squared Pearson residual, overall and at each end of each covariate. It is 1 if the model holds."""
+    table = []
+    if fitted is not None and not mean_settles_all(fitted):
+        sample, result = fitted.sample, fitted.estimate
+        squares = (sample.y - result.sampled_mean) ** 2 / result.sampled_variance
+        for name, description, rows in _ends(fitted):
+            weights = sample.weigh(rows.astype(float))
+            ratio = weights @ squares / weights.sum()
+            error = np.linalg.norm(sample.clusters.totals(weights * (squares - ratio))) / weights.sum()
+            if np.count_nonzero(sample.clusters.totals(weights)) >= _LEAST_SUBJECTS and error > 0:
+                p_value = 2 * special.ndtr(-abs(np.log(ratio)) * ratio / error)
+                table.append((name, rows.sum(), ratio, error, p_value, description))
+    far = [max(row[2], 1 / row[2]) > _FAR and row[4] * len(table) < _FAR_P_VALUE for row in table]
+    frame = pd.DataFrame(table, columns=["group", "rows", "ratio", "std_error", "p_value", "description"])
+    frame.insert(5, "far", np.array(far, dtype=bool))
+    return frame.set_index("group")
+
+
+def _ends(fitted: Fitted) -> list[tuple[str, str, np.ndarray]]:
+    """All rows, and the lowest and highest quarter of each column: a name, the same in plainer words, and the rows."""
+    design = fitted.prepared.x
+    groups = [("all rows", "all rows", np.ones(len(fitted.sample.y), dtype=bool))]
+    for name, column in zip(design.names[:_MOST_COLUMNS], design.columns, strict=False):
+        low, high = np.quantile(column, [0.25, 0.75], method="nearest")
+        ends = [("<=", low, column <= low), (">=", high, column >= high)]
+        if low == high:
+            ends += [("<", low, column < low), (">", high, column > high)]
+        for sign, edge, rows in ends:
+            if rows.any() and not rows.all():
+                label, own = f"{name} {sign} {edge:.4g}", column[rows]
+                groups.append((label, f"{name} = {own[0]:.4g}" if np.ptp(own) == 0 else label, rows))
+    return groups
+
+
+def spread_test(fitted: Fitted, spread: pd.DataFrame) -> TermTest | None:
+    """The worst of the groups whose spread is far from the model's, if there is one."""
+    far = spread[spread["far"]]
+    if far.empty:
+        return None
+    is_overall, design = "all rows" in far.index, fitted.prepared.x
+    group = far.loc["all rows" if is_overall else np.abs(np.log(far["ratio"])).idxmax()]
+    where, term = "", None
+    if not is_overall:
+        where, column = f"where {group['description']}, ", design.names.index(str(group.name).rsplit(" ", 2)[0])
+        term = next(term for term, places in design.terms.items() if column in places)
+    omission = f"{where}the variance is {group['ratio']:.2f} times that of the {fitted.estimate.family.label} model"
+    advice = change_of_variance(fitted, is_excess=group["ratio"] > 1, term=term)
+    return TermTest(float(far["p_value"].min()) * len(spread), omission, advice)
+
+
+def change_of_variance(fitted: Fitted, *, is_excess: bool, term: str | None) -> str:
+    """Advice on a change that the user has not made yet, if there is one. `term` is what the variance changes with."""
+    family, prepared = fitted.estimate.family, fitted.prepared
+    in_use = prepared.designs.get("dispersion_formula")
+    if family.discrete and not prepared.model.family.has_dispersion and not family.has_trials and is_excess:
+        remedy = "family='negative_binomial'"
+    elif family.has_dispersion and prepared.model.known_dispersion is not None:
+        remedy = "est_var=True"
+    elif family.has_dispersion and term is not None and not (in_use and term in in_use.terms):
+        remedy = f"{term} in dispersion_formula"
+    else:
+        return ""
+    return f"To keep SOR, try {remedy}, and check again."
