@@ -56,6 +56,40 @@ def test_advice_is_specific_and_is_not_given_again_once_taken(name, advice, take
     assert advice not in " ".join(run(drawn(name), **taken).check().findings)
 
 
+def test_weak_evidence_with_a_gap_that_matters_is_a_doubt_and_costs_a_modest_gain():
+    scenario = SCENARIOS["Z is curved in y"]
+    checks = [run(scenario.draw(np.random.default_rng(seed), 0.7)).check() for seed in range(25)]
+    table = pd.concat([check.assumptions for check in checks])
+    assert table["in_doubt"].equals(table["p_value"].between(0.02, 0.1) & (table["gap"] >= 0.5))
+    doubted = [check for check in checks if check.findings[0].startswith("The auxiliary model is in doubt")]
+    assert doubted  # each sample has a chance of about a quarter
+    for check in doubted:
+        assert check.assumptions["in_doubt"].iloc[0] and not check.assumptions["rejected"].any()
+        assert "no fault in the auxiliary model" not in str(check) and check.recommended.method == "IPW"
+
+
+def test_the_assumptions_that_pass_are_listed_by_their_evidence():
+    checks = [fit(sample("poisson", level="observation", seed=seed)).check() for seed in range(4)]
+    for check in checks:
+        passed = check.assumptions.query("not rejected and not in_doubt")["p_value"]
+        (sentence,) = (finding for finding in check.findings if finding.startswith("The tests find no fault"))
+        listed = re.findall(r"the ([a-z ]+) \(p = ([\d.]+)\)", sentence)
+        assert listed == [(name, f"{p_value:.2g}") for name, p_value in passed.sort_values().items()]
+
+
+def test_a_wrong_distribution_is_not_blamed_on_the_correlation():
+    """SOR's residuals then depend on x, and so on x at other visits, which resembles it."""
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(24_000) // 4, "time": np.arange(24_000) % 4})
+    usual, frailty, z_luck, luck = np.repeat(generator.normal(size=(4, 6000)), 4, axis=1)
+    data["x"] = usual + 0.5 * generator.normal(size=len(data))
+    data["y"] = generator.poisson(np.exp(0.2 + 0.4 * data.x + 0.8 * frailty))
+    data["z"] = 1 * (data.y + z_luck > 4).groupby(data.id).transform("first")
+    data = data[stats.norm.cdf(luck) < np.where(data.z, 1, 1 / RATIO)]
+    verdicts = fit(data, CORSTR="exchangeable", scale_fix=False).check()
+    assert verdicts.assumptions.loc["distribution", "rejected"] and "tells more" not in str(verdicts)
+
+
 def test_a_test_with_no_power_does_not_say_agree():
     few = sample("normal", 150, "observation")
     weak = fit(

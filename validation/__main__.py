@@ -19,7 +19,7 @@ _COMMANDS = {
     "designs": ("each way of giving the design, and the estimators beyond the paper's", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
     "planning": ("whether a plan keeps its promises, and whether another allocation is better", 1000),
-    "checks": ("what check() finds and recommends, for right and wrong models", 300),
+    "checks": ("what check() finds and recommends, for right and wrong models", 500),
     "bench": ("speed and memory beside other programs, in about five minutes", 6),
 }
 

@@ -3,9 +3,10 @@
 import argparse
 import warnings
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,37 +19,60 @@ from validation.replication import accuracy, estimates_of, replicated, span
 from validation.scenarios import normal_population
 
 _NAMED_FIRST = 80  # percent
-_FALSE_ALARMS = 10
+_FALSE_REJECTIONS = 10
+_LEVEL_OF_A_DOUBT = 0.1
 _KEPT_EFFICIENCY = 1.5
+_FOR_EFFICIENCY = 3  # times the samples, since a ratio of mean squared errors is far noisier than a share
 
 
-def _diagnosed(
-    scenario: Scenario, strength: float, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The fit's estimates, the recommended fit's, and the assumption that is named first, if any is."""
-    fit = pysor.sor(**scenario.draw(generator, strength))
+class _Diagnosed(NamedTuple):
+    """The estimates of two fits; what the first finding names, if anything; and whether the informed test sees it."""
+
+    own: np.ndarray
+    recommended: np.ndarray
+    named: str | None
+    is_rejected: bool
+    is_seen_if_told: bool
+
+
+def _diagnosed(scenario: Scenario, strength: float, generator: np.random.Generator) -> _Diagnosed:
+    call = scenario.draw(generator, strength)
+    fit = pysor.sor(**call)
     check = fit.check()
-    rejected = check.assumptions.index[check.assumptions["rejected"]]
-    return estimates_of(fit), estimates_of(check.recommended), rejected[0] if len(rejected) else None
+    first = check.assumptions.iloc[0]
+    named = str(first.name) if first["rejected"] or first["in_doubt"] else None
+    is_seen = scenario.missing is not None and scenario.missing.p_value(call) < _LEVEL_OF_A_DOUBT
+    return _Diagnosed(estimates_of(fit), estimates_of(check.recommended), named, bool(first["rejected"]), is_seen)
+
+
+def _percent(events: Iterable[bool]) -> float:
+    return 100 * float(np.mean(list(events)))
 
 
 def _scenario_row(page: Page, options: argparse.Namespace, name: str, strength: float) -> dict[str, object]:
-    scenario = SCENARIOS[name]
-    own, recommended, named = zip(*replicated(options, name, partial(_diagnosed, scenario, strength)), strict=True)
-    estimates, errors = np.mean(own, axis=0)
-    right, nothing = (100 * named.count(answer) / len(named) for answer in (scenario.broken, None))
+    scenario, title = SCENARIOS[name], f"{name}, at strength {strength:g}"
+    samples = replicated(options, name, partial(_diagnosed, scenario, strength))
+    own, recommended = [sample.own for sample in samples], [sample.recommended for sample in samples]
     row: dict[str, object] = {"Sample": name}
     if scenario.broken is None:
-        row |= {"False alarms, %": f"{100 - nothing:.0f}"}
-        is_met = 100 - nothing <= _FALSE_ALARMS
+        rejected = _percent(sample.is_rejected for sample in samples)
+        doubted = _percent(sample.named is not None and not sample.is_rejected for sample in samples)
+        row |= {"A rejection, %": f"{rejected:.0f}", "Only a doubt, %": f"{doubted:.0f}"}
+        verdict = page.target(rejected <= _FALSE_REJECTIONS, title)
     else:
+        estimates, errors = np.mean(own, axis=0)
+        right = _percent(sample.named == scenario.broken for sample in samples)
+        rejected = _percent(sample.named == scenario.broken and sample.is_rejected for sample in samples)
+        wrong = _percent(sample.named not in (scenario.broken, None) for sample in samples)
+        if_told = _percent(sample.is_seen_if_told for sample in samples)
         row |= {"Wrong": scenario.broken, "Bias": f"{np.max(np.abs(estimates - TRUTH) / errors):.1f}"}
-        row |= {"Named first, %": f"{right:.0f}", "Another, %": f"{max(0, 100 - right - nothing):.0f}"}
-        is_met = right >= _NAMED_FIRST
-    row["Coverage of the fit, %"] = span(accuracy(list(own), TRUTH)[1], 0)
-    row["Of the recommended"] = span(accuracy(list(recommended), TRUTH)[1], 0)
-    row["Failed"] = options.replicates - len(named)
-    return row | {"Target met": page.target(is_met, f"{name}, at strength {strength:g}")}
+        row |= {"Named first, %": f"{right:.0f}", "As rejected": f"{rejected:.0f}", "Another": f"{wrong:.0f}"}
+        row |= {"If told": f"{if_told:.0f}" if scenario.missing else ""}
+        is_out_of_reach = scenario.missing is not None and max(right, if_told) < _NAMED_FIRST
+        verdict = "**out of reach**" if is_out_of_reach else page.target(right >= _NAMED_FIRST, title)
+    row["Coverage of the fit, %"] = span(accuracy(own, TRUTH)[1], 0)
+    row["Of the recommended"] = span(accuracy(recommended, TRUTH)[1], 0)
+    return row | {"Failed": options.replicates - len(samples), "Target met": verdict}
 
 
 def _chosen(population: Population, model: dict[str, Any], generator: np.random.Generator) -> tuple[Any, ...]:
@@ -111,16 +135,23 @@ def run(options: argparse.Namespace) -> Page:
         subjects with 4 visits. `validation/faults.py` has the populations. Coverage is the range over the three
         coefficients, and that of the recommended fit counts the choice as part of the analysis.""")
     page.heading("Every assumption holds")
+    page.say(f"The target is that at most {_FALSE_REJECTIONS}% of samples have an assumption rejected.")
     page.table([_scenario_row(page, options, name, 0) for name, own in SCENARIOS.items() if own.broken is None])
     page.heading("One assumption is wrong")
     page.say(f"""Most faults come in two strengths. The bias is the largest of any coefficient, in standard errors. The
-        target is that the wrong assumption is named first in {_NAMED_FIRST}% of samples.""")
+        target is that the first finding names the wrong assumption in {_NAMED_FIRST}% of samples, as rejected or as
+        in doubt. "As rejected" leaves out the doubts, and "Another" is how often a true assumption is named first.""")
+    page.say(f"""Some faults are one missing term. "If told" is the power of the Wald test of just that term, at the
+        level of a doubt ({_LEVEL_OF_A_DOUBT:.0%}). A check that must look for every fault cannot expect to do better.
+        Where that power is itself under the target, the target is out of reach.""")
     faults = [(name, strength) for name, own in SCENARIOS.items() if own.broken for strength in own.strengths]
     page.table([_scenario_row(page, options, *fault) for fault in faults])
     page.heading("The paper's Section 4.2")
+    longer = argparse.Namespace(**vars(options) | {"replicates": _FOR_EFFICIENCY * options.replicates})
     page.say(f"""There SOR is far more precise than IPW, and the recommended fit should keep an efficiency of
-        {_KEPT_EFFICIENCY}. Efficiency is the mean squared error of IPW over the estimator's.""")
-    page.table([_section_4_2_row(page, options, *design) for design in ((0.05, 0.5), (0.1, 0.68))])
+        {_KEPT_EFFICIENCY}. Efficiency is the mean squared error of IPW over the estimator's, from
+        {longer.replicates:,} samples.""")
+    page.table([_section_4_2_row(page, longer, *design) for design in ((0.05, 0.5), (0.1, 0.68))])
     if options.adhd:
         page.heading("The ADHD study")
         page.say("""The counts of hyperactivity symptoms (Lahey and others; in Wild, Jiang and Lumley's R package

@@ -50,6 +50,14 @@ def _sor(family: str, subjects: int, name: str = "pysor", **changes: Any) -> Pro
     return in_python(name, lambda data: pysor.sor(**arguments, data=data), partial(fresh_sample, family, subjects))
 
 
+def _check_beside_the_fit(subjects: int) -> Comparison:
+    """The target is ten fits for the check, and one more for the fit that it is called on."""
+    arguments, draw = model("poisson"), partial(fresh_sample, "poisson", subjects)
+    checked = in_python("a fit and its check", lambda data: pysor.sor(**arguments, data=data).check(), draw)
+    title = f"poisson, {subjects:,} subjects, checked"
+    return Comparison(title, checked, _sor("poisson", subjects, "the fit alone"), at_most=11)
+
+
 def _beside_r_sor(family: str, subjects: int) -> Comparison:
     low, high, points = _R_SUPPORTS[family]
     code = f"""SOR::sor({", ".join(FORMULAS.values())}, id = id, family = "{family}", pi1.pi0.ratio = d$ratio,
@@ -200,6 +208,7 @@ STANDARD = [
         _sor("poisson", 5000, "smoothed", method="smoothed"),
         at_least=1,
     ),
+    _check_beside_the_fit(5000),
     _calibrated_wilms(),
     Comparison(
         "poisson, a cohort of a million rows",

@@ -1,0 +1,134 @@
+"""The score tests behind check(), each against a textbook test or against numerical derivatives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+from statsmodels.stats.diagnostic import het_breuschpagan
+from statsmodels.stats.multitest import multipletests
+from statsmodels.tools.numdiff import approx_fprime
+
+from pysor.diagnostics.correlation_tests import other_visits_tests
+from pysor.diagnostics.covariates import covariates_of
+from pysor.diagnostics.distribution_tests import distribution_tests
+from pysor.diagnostics.evidence import TermTest, strongest
+from tests.samples import RATIO, fit, quietly, sample
+
+
+def p_value_of(tests, result, words):
+    (test,) = (t for t in tests(result._fitted, covariates_of(result._fitted.prepared)) if words in t.omission)
+    return test.p_value
+
+
+def z_of(tests, result, words):
+    return stats.norm.isf(p_value_of(tests, result, words) / 2)
+
+
+def test_tests_are_combined_by_simes_rule_and_a_weight_counts_as_copies():
+    generator = np.random.default_rng(0)
+    for _ in range(20):
+        p_values, weights = generator.random(5) ** 3, generator.integers(1, 4, 5)
+        tests = [TermTest(p, str(j), "", weight=w) for j, (p, w) in enumerate(zip(p_values, weights, strict=True))]
+        together = strongest([*tests, TermTest(np.nan, "not made", "")])
+        assert together.p_value == pytest.approx(multipletests(np.repeat(p_values, weights), method="fdr_bh")[1].min())
+        assert together.omission == str(np.argmin(p_values / weights))
+
+
+def test_with_no_tilt_a_trend_in_the_variance_is_breusch_and_pagans_test():
+    """Uniform errors make the empirical variance the smaller, so that the model's is used, as in their test."""
+    data = sample("normal")
+    data["y"] = data.x + np.random.default_rng(0).uniform(-1, 1, len(data)) * (1 + 0.03 * data.time)
+    residuals = sm.OLS.from_formula("y ~ x + time", data).fit().resid
+    expected = het_breuschpagan(residuals, sm.add_constant(data.time), robust=False)[1]
+    result = fit(data, "normal", pi1_pi0_ratio=1, id=None)
+    assert p_value_of(distribution_tests, result, "as time changes") == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_with_no_tilt_overdispersion_is_deans_test(family):
+    data = sample(family)  # 0/1 responses vary less than Poisson ones, so there the model's variance is the larger
+    mean = sm.GLM.from_formula("y ~ x + time", data, family=sm.families.Poisson()).fit(tol=1e-12).mu
+    scores = (data.y - mean) ** 2 - data.y
+    variance = max(2 * mean @ mean, (scores.groupby(data.id).sum() ** 2).sum())
+    with quietly():
+        result = fit(data, pi1_pi0_ratio=1)
+    found = z_of(distribution_tests, result, "the variance is")
+    assert found == pytest.approx(abs(scores.sum()) / np.sqrt(variance), rel=1e-5)
+
+
+def test_the_test_of_overdispersion_allows_for_the_estimated_tilt():
+    data = sample("negative_binomial", 1000)
+    result, counts = fit(data), np.arange(60)[:, None]
+    w1, w2 = sm.add_constant(data[["x", "time"]]).to_numpy(), sm.add_constant(data.time).to_numpy()
+    w = np.column_stack([w1, w2 * data.y.to_numpy()[:, None]])
+    auxiliary = sm.GLM(data.z, w, sm.families.Binomial(), offset=np.full(len(w), np.log(RATIO))).fit(tol=1e-13)
+
+    def density(gamma):
+        tilt = 1 + (RATIO - 1) * special.expit(w1 @ gamma[:3] + counts * (w2 @ gamma[3:]))
+        mass = stats.poisson(np.exp(w1 @ result.coefs)).pmf(counts) * tilt
+        return mass / mass.sum(axis=0)
+
+    fitted = density(auxiliary.params.to_numpy())
+    centred = counts - (counts * fitted).sum(axis=0)
+    second, third = ((centred**power * fitted).sum(axis=0) for power in (2, 3))
+    u = centred**2 - second - third / second * centred
+    slopes = approx_fprime(auxiliary.params.to_numpy(), lambda gamma: (u * density(gamma)).sum(), centered=True)
+    on_gamma = auxiliary.model.score_obs(auxiliary.params) @ auxiliary.cov_params().to_numpy()
+    scores = u[data.y, np.arange(len(data))]
+    by_subject = pd.Series(scores - on_gamma @ slopes).groupby(data.id).sum()
+    expected = scores.sum() / np.linalg.norm(by_subject)
+    assert z_of(distribution_tests, result, "the variance is above") == pytest.approx(expected, rel=1e-5)
+
+
+def with_feedback(family, subjects):
+    data = sample(family, subjects)
+    last = data.groupby("id").y.shift(1, fill_value=0)
+    data["dose"] = np.random.default_rng(0).normal(size=len(data)) + 0.04 * last
+    return data.assign(next_dose=data.groupby("id").dose.shift(-1).fillna(data.dose))
+
+
+def test_with_no_tilt_the_test_of_other_visits_is_statsmodels_score_test():
+    data = with_feedback("poisson", 1000)
+    result = fit(data, y_formula="y ~ x + dose", pi1_pi0_ratio=1, CORSTR="exchangeable", method="ipw")
+
+    def gee(formula):
+        structure = sm.cov_struct.Exchangeable()
+        structure.dep_params, structure.update = result.alpha, lambda params: None
+        return sm.GEE.from_formula(formula, "id", data, family=sm.families.Poisson(), cov_struct=structure)
+
+    expected = gee("y ~ x + dose + next_dose").compare_score_test(gee("y ~ x + dose").fit(ctol=1e-12))["p-value"]
+    assert p_value_of(other_visits_tests, result, "at the next visit") == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["sor", "smoothed", "ipw"])
+def test_the_score_test_of_other_visits_is_near_the_wald_test(method):
+    """The two agree in large samples, but only if the score allows for everything that was estimated."""
+    data = with_feedback("normal", 20_000)
+    model = {"CORSTR": "exchangeable", "method": method, "dispersion_formula": "~ 1"}
+    wald = fit(data, "normal", y_formula="y ~ x + dose + next_dose", **model).tidy().loc["next_dose", "statistic"]
+    score = z_of(other_visits_tests, fit(data, "normal", y_formula="y ~ x + dose", **model), "at the next visit")
+    assert score == pytest.approx(wald, rel=0.02)
+
+
+def test_the_test_of_overdispersion_allows_for_an_uncertain_prevalence():
+    """By the delta method, it adds (se dz / dp)^2 to the variance of z."""
+    data = sample("poisson", 40_000, "observation")
+
+    def z(prevalence, se):
+        with quietly():
+            result = fit(data, pi1_pi0_ratio=1, id=None, sampling={"prevalence": [prevalence], "se": [se]})
+        return z_of(distribution_tests, result, "the variance is")
+
+    slope = (z(0.231, 0) - z(0.229, 0)) / 0.002
+    assert z(0.23, 0.1) == pytest.approx(z(0.23, 0) / np.hypot(1, 0.1 * slope), rel=0.1)
+    assert z(0.23, 0.1) < z(0.23, 0) / 2
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0), (1e6, 0), (1, 1e4)])
+def test_no_verdict_depends_on_units(unit, origin):
+    data = with_feedback("normal", 1000)
+    model = {"y_formula": "y ~ dose + time", "CORSTR": "exchangeable"}
+    expected = fit(data, "normal", **model).check().assumptions
+    changed = data.assign(y=data.y * unit + origin, dose=data.dose / unit + origin)
+    pd.testing.assert_frame_equal(fit(changed, "normal", **model).check().assumptions, expected, rtol=1e-4)
