@@ -77,17 +77,12 @@ def test_the_assumptions_that_pass_are_listed_by_their_evidence():
         assert listed == [(name, f"{p_value:.2g}") for name, p_value in passed.sort_values().items()]
 
 
-def test_a_wrong_distribution_is_not_blamed_on_the_correlation():
-    """SOR's residuals then depend on x, and so on x at other visits, which resembles it."""
-    generator = np.random.default_rng(0)
-    data = pd.DataFrame({"id": np.arange(24_000) // 4, "time": np.arange(24_000) % 4})
-    usual, frailty, z_luck, luck = np.repeat(generator.normal(size=(4, 6000)), 4, axis=1)
-    data["x"] = usual + 0.5 * generator.normal(size=len(data))
-    data["y"] = generator.poisson(np.exp(0.2 + 0.4 * data.x + 0.8 * frailty))
-    data["z"] = 1 * (data.y + z_luck > 4).groupby(data.id).transform("first")
-    data = data[stats.norm.cdf(luck) < np.where(data.z, 1, 1 / RATIO)]
-    verdicts = fit(data, CORSTR="exchangeable", scale_fix=False).check()
-    assert verdicts.assumptions.loc["distribution", "rejected"] and "tells more" not in str(verdicts)
+def test_a_wrong_auxiliary_model_is_not_blamed_on_other_visits():
+    """SOR's residuals are then large at the first visit, and so is the next visit's dose."""
+    call = drawn("The auxiliary model leaves out the first visit")
+    data = call["data"].assign(dose=lambda d: np.random.default_rng(1).normal(size=len(d)) + 2 * (d.time == 1))
+    check = run(call, y_formula="y ~ x + time + dose", data=data).check()
+    assert check.assumptions.index[0] == "auxiliary model" and "tells more" not in str(check)
 
 
 def test_a_test_with_no_power_does_not_say_agree():

@@ -9,11 +9,14 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.numdiff import approx_fprime
 
+import pysor
+from pysor.diagnostics.auxiliary_tests import auxiliary_tests
 from pysor.diagnostics.correlation_tests import other_visits_tests
 from pysor.diagnostics.covariates import covariates_of
 from pysor.diagnostics.distribution_tests import distribution_tests
 from pysor.diagnostics.evidence import TermTest, strongest
 from tests.samples import RATIO, fit, quietly, sample
+from validation.faults import SCENARIOS
 
 
 def p_value_of(tests, result, words):
@@ -81,10 +84,26 @@ def test_the_test_of_overdispersion_allows_for_the_estimated_tilt():
     assert z_of(distribution_tests, result, "the variance is above") == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("errors", [stats.gamma(4), stats.t(6)], ids=["skewed", "heavy tails"])
+def test_a_wrong_shape_is_found_even_where_it_moves_no_estimate(errors):
+    data = sample("normal", 2000)
+    data["y"] = data.x + errors.rvs(len(data), random_state=0)
+    (first, *_) = fit(data, "normal", pi1_pi0_ratio=1).check().findings
+    assert "the responses do not have the normal shape. It matters little here" in first
+
+
+def test_the_bend_in_h_is_raos_test_of_its_square():
+    data = sample("normal")
+    prepared = fit(data, "normal", id=None)._fitted.prepared
+    glm = sm.GLM.from_formula("z ~ x + time * y", data, family=sm.families.Binomial()).fit(tol=1e-13)
+    expected = glm.score_test(exog_extra=data[["y"]].to_numpy() ** 2)[1].item()
+    assert auxiliary_tests(prepared, []).bend_in_h.p_value == pytest.approx(expected, rel=1e-5)
+
+
 def with_feedback(family, subjects):
     data = sample(family, subjects)
     last = data.groupby("id").y.shift(1, fill_value=0)
-    data["dose"] = np.random.default_rng(0).normal(size=len(data)) + 0.04 * last
+    data["dose"] = np.random.default_rng(0).normal(size=len(data)) + 0.04 * last + 3 * (data.time == 1)
     return data.assign(next_dose=data.groupby("id").dose.shift(-1).fillna(data.dose))
 
 
@@ -106,9 +125,16 @@ def test_the_score_test_of_other_visits_is_near_the_wald_test(method):
     """The two agree in large samples, but only if the score allows for everything that was estimated."""
     data = with_feedback("normal", 20_000)
     model = {"CORSTR": "exchangeable", "method": method, "dispersion_formula": "~ 1"}
+    model |= {"w1_formula": "z ~ x * I(time > 0)", "w2_formula": "~ I(time > 0)"}
     wald = fit(data, "normal", y_formula="y ~ x + dose + next_dose", **model).tidy().loc["next_dose", "statistic"]
     score = z_of(other_visits_tests, fit(data, "normal", y_formula="y ~ x + dose", **model), "at the next visit")
     assert score == pytest.approx(wald, rel=0.02)
+
+
+def test_a_fit_that_is_otherwise_sound_has_its_correlation_tested_by_its_own_equation():
+    result = pysor.sor(**SCENARIOS["A covariate follows the last response"].draw(np.random.default_rng(0), 2))
+    own, by_ipw = (p_value_of(other_visits_tests, each, "at the next visit") for each in (result, result.ipw()))
+    assert own < result.check().assumptions.loc["working correlation", "p_value"] < min(4 * own, by_ipw)
 
 
 def test_the_test_of_overdispersion_allows_for_an_uncertain_prevalence():
