@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pysor.cli import main
 from pysor.simulate import Visits
 from tests import designs
 from tests.samples import RATIO, assert_same, fit, quietly, sample
-from validation.faults import SCENARIOS
+from validation.faults import SCENARIOS, Scenario
 from validation.scenarios import normal_population
 
 FAULTS = [name for name, scenario in SCENARIOS.items() if scenario.broken]
@@ -47,8 +48,8 @@ def test_the_broken_assumption_is_named_first(name):
         ("A variance that grows with time", "time in dispersion_formula", {"dispersion_formula": "~ time"}),
         ("A skewed response fitted as normal", "method='smoothed'", {"method": "smoothed"}),
         ("A covariate follows the last response", "CORSTR='independence'", {"CORSTR": "independence"}),
-        ("The effect of x changes with time", "x:time in y_formula", {"y_formula": "y ~ x * time"}),
-        ("The mean is curved in x", "ns(x, 3) in y_formula", {"y_formula": "y ~ ns(x, 3) + time"}),
+        ("The effect of x changes with time", "Add x:time to y_formula", {"y_formula": "y ~ x * time"}),
+        ("The mean is curved in x", "ns(x, 3) in place of x", {"y_formula": "y ~ ns(x, 3) + time"}),
     ],
 )
 def test_advice_is_specific_and_is_not_given_again_once_taken(name, advice, taken):
@@ -56,23 +57,47 @@ def test_advice_is_specific_and_is_not_given_again_once_taken(name, advice, take
     assert advice not in " ".join(run(drawn(name), **taken).check().findings)
 
 
-def test_weak_evidence_with_a_gap_that_matters_is_a_doubt_and_costs_a_modest_gain():
+def test_an_interaction_that_w1_formula_lacks_is_named():
+    scenario = Scenario("auxiliary model", logit=lambda d, s: -2.5 + 1.2 * d.y + 0.4 * d.x * (d.time - 1.5))
+    call = scenario.draw(np.random.default_rng(0), 1)
+    assert run(call).check().findings[0].endswith("Add x:time to w1_formula.")
+    assert "x:time" not in " ".join(run(call, w1_formula="z ~ x * time").check().findings)
+
+
+def test_smoothed_weights_are_not_offered_when_the_auxiliary_model_is_wrong_too():
+    scenario = replace(SCENARIOS["A skewed response fitted as normal"], logit=SCENARIOS["Z is curved in y"].logit)
+    findings = " ".join(run(scenario.draw(np.random.default_rng(0), 3)).check().findings)
+    assert "With method='ipw', no distribution is assumed" in findings and "method='smoothed'" not in findings
+
+
+def test_many_coefficients_with_few_subjects_each_raise_few_false_alarms():
+    """Hausman's test rejects in most of these samples. At a true rate of 10%, 7 or more of 20 has a chance of 0.002."""
+    alarms = 0
+    for seed in range(20):
+        data = sample("poisson", 400, "observation", seed).assign(clinic=lambda d: d.id % 30)
+        with quietly():
+            check = fit(data, y_formula="y ~ x + time + factor(clinic)").check()
+        alarms += check.assumptions["rejected"].any() or "SOR and IPW differ" in " ".join(check.findings)
+    assert alarms < 7
+
+
+def test_weak_evidence_is_a_doubt_and_is_enough_to_give_up_sor():
     scenario = SCENARIOS["Z is curved in y"]
     checks = [run(scenario.draw(np.random.default_rng(seed), 0.7)).check() for seed in range(25)]
     table = pd.concat([check.assumptions for check in checks])
-    assert table["in_doubt"].equals(table["p_value"].between(0.02, 0.1) & (table["gap"] >= 0.5))
+    assert table["in_doubt"].equals(table["p_value"].between(0.02, np.where(table["gap"] >= 0.5, 0.1, 0.05)))
     doubted = [check for check in checks if check.findings[0].startswith("The auxiliary model is in doubt")]
     assert doubted  # each sample has a chance of about a quarter
     for check in doubted:
         assert check.assumptions["in_doubt"].iloc[0] and not check.assumptions["rejected"].any()
-        assert "no fault in the auxiliary model" not in str(check) and check.recommended.method == "IPW"
+        assert "no clear fault in the auxiliary model" not in str(check) and check.recommended.method == "IPW"
 
 
 def test_the_assumptions_that_pass_are_listed_by_their_evidence():
     checks = [fit(sample("poisson", level="observation", seed=seed)).check() for seed in range(4)]
     for check in checks:
         passed = check.assumptions.query("not rejected and not in_doubt")["p_value"]
-        (sentence,) = (finding for finding in check.findings if finding.startswith("The tests find no fault"))
+        (sentence,) = (finding for finding in check.findings if finding.startswith("The tests find no clear fault"))
         listed = re.findall(r"the ([a-z ]+) \(p = ([\d.]+)\)", sentence)
         assert listed == [(name, f"{p_value:.2g}") for name, p_value in passed.sort_values().items()]
 
@@ -173,9 +198,7 @@ def test_the_means_are_those_of_each_group_and_a_miss_is_reported():
     np.testing.assert_allclose(
         means[["rows", "observed", "fitted"]], groups.agg({"x": "size", "y": "mean", "sampled_mean": "mean"})
     )
-    expected = (
-        f"where time = 2: it expects a mean of {means.fitted.iloc[2]:.3g}, and it is {means.observed.iloc[2]:.3g}"
-    )
+    expected = f"with time = 2: it expects a mean of {means.fitted.iloc[2]:.3g}, and it is {means.observed.iloc[2]:.3g}"
     assert expected in " ".join(check.findings)
 
 

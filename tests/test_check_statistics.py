@@ -38,6 +38,15 @@ def test_tests_are_combined_by_simes_rule_and_a_weight_counts_as_copies():
         assert together.omission == str(np.argmin(p_values / weights))
 
 
+def test_the_gap_in_the_findings_is_a_t_test_of_each_coefficient():
+    result = fit(sample("poisson", 300), method="smoothed")
+    effects = (result.influence() - result.ipw().influence())[result.coefnames]
+    variances = (effects**2).sum()
+    t = (result.coefs - result.ipw().coefs).abs() / np.sqrt(variances)
+    expected = multipletests(2 * stats.t(variances**2 / (effects**4).sum()).sf(t), method="fdr_bh")[1].min()
+    assert f"(p = {expected:.2g}). The largest gap" in " ".join(result.check().findings)
+
+
 def test_with_no_tilt_a_trend_in_the_variance_is_breusch_and_pagans_test():
     """Uniform errors make the empirical variance the smaller, so that the model's is used, as in their test."""
     data = sample("normal")
@@ -49,15 +58,16 @@ def test_with_no_tilt_a_trend_in_the_variance_is_breusch_and_pagans_test():
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
-def test_with_no_tilt_overdispersion_is_deans_test(family):
+def test_with_no_tilt_overdispersion_is_dean_and_lawless_test(family):
     data = sample(family)  # 0/1 responses vary less than Poisson ones, so there the model's variance is the larger
-    mean = sm.GLM.from_formula("y ~ x + time", data, family=sm.families.Poisson()).fit(tol=1e-12).mu
+    gee = sm.GEE.from_formula("y ~ x + time", "id", data, family=sm.families.Poisson()).fit(ctol=1e-12)
+    mean, variance_of_mean = gee.fittedvalues, gee.get_prediction().var_pred_mean
     scores = (data.y - mean) ** 2 - data.y
     variance = max(2 * mean @ mean, (scores.groupby(data.id).sum() ** 2).sum())
     with quietly():
         result = fit(data, pi1_pi0_ratio=1)
     found = z_of(distribution_tests, result, "the variance is")
-    assert found == pytest.approx(abs(scores.sum()) / np.sqrt(variance), rel=1e-5)
+    assert found == pytest.approx(abs(scores.sum() + variance_of_mean.sum()) / np.sqrt(variance), rel=1e-5)
 
 
 def test_the_test_of_overdispersion_allows_for_the_estimated_tilt():
@@ -80,7 +90,12 @@ def test_the_test_of_overdispersion_allows_for_the_estimated_tilt():
     on_gamma = auxiliary.model.score_obs(auxiliary.params) @ auxiliary.cov_params().to_numpy()
     scores = u[data.y, np.arange(len(data))]
     by_subject = pd.Series(scores - on_gamma @ slopes).groupby(data.id).sum()
-    expected = scores.sum() / np.linalg.norm(by_subject)
+    residuals = centred[data.y, np.arange(len(data))]
+    pearson = sm.WLS(residuals / second, w1, second).fit(
+        cov_type="cluster", cov_kwds={"groups": data.id, "use_correction": False}
+    )
+    absorbed = (second * pearson.get_prediction().var_pred_mean) @ np.sqrt((u**2 * fitted).sum(axis=0) / 2)
+    expected = (scores.sum() + absorbed) / np.linalg.norm(by_subject)
     assert z_of(distribution_tests, result, "the variance is above") == pytest.approx(expected, rel=1e-5)
 
 

@@ -19,9 +19,10 @@ from pysor.fitting.fitted import Fitted
 DISTRIBUTION, AUXILIARY_MODEL = "distribution", "auxiliary model"
 CORRELATION, MEAN_MODEL = "working correlation", "mean model"
 
-_REJECTS = 0.02  # the level for each assumption
-# Weaker evidence puts an assumption in doubt, if relaxing it also moves some estimate by so many standard errors.
-_DOUBTS = 0.1
+REJECTS = 0.02  # the level for each assumption, and for the test between two fits
+DOUBTS = 0.05
+# Still weaker evidence puts an assumption in doubt if relaxing it also moves some estimate by so many standard errors.
+_DOUBTS_WITH_A_GAP = 0.1
 GAP_THAT_MATTERS = 0.5
 _SURE = 1e-12  # a smaller p-value than this adds nothing to an assumption's rank
 _LEAST_SIZE = 0.25  # standard errors
@@ -50,13 +51,13 @@ class Verdict:
 
     @property
     def is_rejected(self) -> bool:
-        return self.test.p_value < _REJECTS
+        return self.test.p_value < REJECTS
 
     @property
     def is_in_doubt(self) -> bool:
         """A fault that biases an estimate by a standard error often leaves no more evidence than this."""
         matters = self.gap is not None and self.gap.largest >= GAP_THAT_MATTERS
-        return matters and _REJECTS <= self.test.p_value < _DOUBTS
+        return REJECTS <= self.test.p_value < (_DOUBTS_WITH_A_GAP if matters else DOUBTS)
 
     @property
     def is_suspect(self) -> bool:
@@ -96,7 +97,9 @@ def verdicts(
     ladder: Ladder, covariates: list[Covariate], auxiliary: AuxiliaryTests | None, spread: pd.DataFrame
 ) -> dict[str, Verdict]:
     """A verdict on each assumption that could be tested."""
-    found = [_distribution(ladder, covariates, spread), _auxiliary_model(ladder, auxiliary)]
+    of_auxiliary = _auxiliary_model(ladder, auxiliary)
+    without_distribution = "ipw" if of_auxiliary is None or of_auxiliary.is_suspect else "smoothed"
+    found = [_distribution(ladder, covariates, spread, without_distribution), of_auxiliary]
     rejected = {verdict.assumption for verdict in found if verdict is not None and verdict.is_rejected}
     is_sound = rejected.isdisjoint(_assumptions_of(ladder.own))
     found += [_correlation(ladder, covariates, is_sound), _mean_model(ladder, covariates)]
@@ -116,20 +119,21 @@ def _gap_test(gap: Gap | None, omission: str, advice: str) -> list[TermTest]:
     return [TermTest(p_value, omission, advice, weight=BROAD)]
 
 
-def _distribution(ladder: Ladder, covariates: list[Covariate], spread: pd.DataFrame) -> Verdict | None:
+def _distribution(ladder: Ladder, covariates: list[Covariate], spread: pd.DataFrame, instead: str) -> Verdict | None:
+    """`instead` is the method to offer in place of SOR."""
     sor = ladder.fit("sor", independence=True)
     if sor is None or mean_settles_all(sor):
         return None
     gap = ladder.gap(sor, ladder.fit("smoothed", independence=True))
     tests = distribution_tests(sor, covariates)
-    tests += _gap_test(gap, f"the estimates change when the {sor.estimate.family.label} shape is not assumed", "")
+    tests += _gap_test(gap, "the estimates change when it is not assumed", "")
     far = spread_test(sor, spread)
     test = strongest(tests if far is None else [*tests, far])
     if test is None:
         return None
     # A variance that is far off is the easiest fault to understand, so it is the one that is named.
     named = far or test
-    advice = f"Use method='smoothed', which assumes no distribution. {named.advice}".strip()
+    advice = f"With method='{instead}', no distribution is assumed. {named.advice}".strip()
     return Verdict(DISTRIBUTION, replace(named, p_value=test.p_value, advice=advice), gap, ("SOR", "smoothed weights"))
 
 
@@ -137,17 +141,17 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
     if auxiliary is None:
         return None
     gap = ladder.gap(ladder.fit("smoothed", independence=True), ladder.fit("ipw", independence=True))
-    of_gap = _gap_test(gap, "the estimates change when Z is not modelled", "Use method='ipw', which does not model Z.")
+    of_gap = _gap_test(gap, "the estimates change when Z is not modelled", "With method='ipw', Z is not modelled.")
     specific = [auxiliary.bend_in_h, auxiliary.richer_h, *auxiliary.terms]
     test = strongest([*specific, auxiliary.calibration_test, *of_gap])
     if test is None:
         return None
     named = strongest(specific)
-    if named is not None and named.p_value < _REJECTS:
+    if named is not None and named.p_value < _DOUBTS_WITH_A_GAP:
         # Where a term can be named, that is more use than a general lack of fit.
         test = TermTest(test.p_value, named.omission, named.advice, named.covariate)
     beyond_shape = strongest([*auxiliary.terms, *of_gap])
-    is_only_rough = test.p_value < _REJECTS and (beyond_shape is None or beyond_shape.p_value >= _REJECTS)
+    is_only_rough = test.p_value < REJECTS and (beyond_shape is None or beyond_shape.p_value >= REJECTS)
     return Verdict(AUXILIARY_MODEL, test, gap, ("smoothed weights", "IPW"), is_only_rough)
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from pysor.data.clusters import ranks
 from pysor.data.prepare import Prepared
-from pysor.diagnostics.covariates import MOST_COVARIATES, Covariate, bins, group_means, spline_of_ranks
+from pysor.diagnostics.covariates import MOST_COVARIATES, Covariate, bins, group_means, pairs_left_out, spline_of_ranks
 from pysor.diagnostics.evidence import BROAD, TermTest
 from pysor.method.auxiliary import probability_slopes
 from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
@@ -85,7 +85,11 @@ def auxiliary_tests(prepared: Prepared, covariates: list[Covariate]) -> Auxiliar
         richer_h,
         calibration,
         TermTest(test(groups), "its fitted chances of Z do not match the observed shares", advice, weight=BROAD),
-        [*_model_terms(test, prepared, covariates, h), *_curves(test, prepared, covariates, h)],
+        [
+            *_model_terms(test, prepared, covariates, h),
+            *_curves(test, prepared, covariates, h),
+            *_interactions(test, prepared, covariates),
+        ],
     )
 
 
@@ -95,7 +99,8 @@ def _richer_h(test: _ScoreTest, y: np.ndarray, columns_of_h: int) -> TermTest:
         columns, richer = 1.0 * (distinct[:, None] == y), f"ns(y, {len(distinct) - 1})"
     else:
         columns, richer = spline_of_ranks(y, 5), f"ns(y, {max(4, columns_of_h + 2)})"
-    return TermTest(test(columns), "Z does not follow h in the response", f'Try hfunc="{richer}".', weight=BROAD)
+    omission = "the log odds of Z bend with the response in a way that hfunc does not allow"
+    return TermTest(test(columns), omission, f'Try hfunc="{richer}".', weight=BROAD)
 
 
 def _calibration(prepared: Prepared, fitted: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
@@ -136,6 +141,16 @@ def _model_terms(test: _ScoreTest, prepared: Prepared, covariates: list[Covariat
         if term not in in_both
         for made in _left_out(test, term, design.columns[places], h, named.get(term))
     ]
+
+
+def _interactions(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate]) -> list[TermTest]:
+    """One that is strong enough to bias the estimates is easy to find, so these tests need little of the level."""
+    tests = []
+    for first, second, columns in pairs_left_out(covariates, prepared.designs["w1_formula"], len(prepared.subjects)):
+        term = f"{first.name}:{second.name}"
+        if term not in prepared.x.terms:  # the model's own terms have their tests already
+            tests.append(TermTest(test(columns), f"Z depends on {term}", f"Add {term} to w1_formula.", second, BROAD))
+    return tests
 
 
 def _curves(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:

@@ -10,8 +10,8 @@ from itertools import accumulate
 import numpy as np
 from scipy import special
 
-from pysor.diagnostics.covariates import Covariate
-from pysor.diagnostics.evidence import SUBJECTS_PER_COLUMN, TermTest
+from pysor.diagnostics.covariates import SUBJECTS_PER_COLUMN, Covariate
+from pysor.diagnostics.evidence import TermTest
 from pysor.fitting.fitted import Fitted
 from pysor.method.clusters import Clusters
 from pysor.method.sandwich import Stack

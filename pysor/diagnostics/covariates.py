@@ -1,17 +1,22 @@
 """The model's covariates as the checks use them: in groups, and as curves that a formula may have left out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from pysor.data.hfunc import Expression
 from pysor.data.prepare import Prepared
+from pysor.formula.design import Design
 from pysor.formula.syntax import names_in
 from pysor.formula.values import Factor, Matrix, as_factor, numbers
 
 MOST_COVARIATES = 12  # the first so many are examined
+SUBJECTS_PER_COLUMN = 10  # a test of more columns than this allows has no power
+_MOST_INTERACTIONS = 15
 _FEW_VALUES = 10  # a covariate with no more values than this has a group, and a level of its curve, for each
 _GROUPS = 5
 
@@ -76,6 +81,18 @@ def covariates_of(prepared: Prepared) -> list[Covariate]:
             if column is not None and not isinstance(column, Factor):
                 found[min(names)] = Covariate(min(names), numbers(column)[prepared.rows], None, is_curved=True)
     return list(found.values())
+
+
+def pairs_left_out(
+    covariates: list[Covariate], design: Design, subjects: int
+) -> Iterator[tuple[Covariate, Covariate, np.ndarray]]:
+    """The pairs of covariates whose interaction a design lacks and a test can take, with its columns."""
+    terms = {frozenset(term) for term in design.formula.terms}
+    pairs = [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
+    for first, second in pairs[:_MOST_INTERACTIONS]:
+        left, right = first.columns, second.columns
+        if len(left) * len(right) * SUBJECTS_PER_COLUMN <= subjects:
+            yield first, second, (left[:, None, :] * right).reshape(-1, len(first.values))
 
 
 def spline_of_ranks(values: np.ndarray, df: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from scipy import special
 
 from pysor.diagnostics.covariates import Covariate
 from pysor.diagnostics.evidence import BROAD, TermTest
-from pysor.diagnostics.spread import change_of_variance
+from pysor.diagnostics.spread import change_of_variance, distribution_name
 from pysor.fitting.fitted import Fitted
 from pysor.method.auxiliary import AUXILIARY
 from pysor.method.families import DispersedFamily
@@ -27,7 +27,7 @@ def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTes
     """`sor` is the fit under independence. The advice is how to keep SOR, where there is a way."""
     if len(sor.sample.clusters) < _LEAST_SUBJECTS:
         return []
-    test, label = _ScoreTest(sor), sor.estimate.family.label
+    test, label = _ScoreTest(sor), distribution_name(sor)
     constant = np.ones((1, len(sor.sample.y)))
     fitted_already = constant if sor.sample.g is None else sor.sample.g.columns
     of_shape = f"the responses do not have the {label} shape"
@@ -36,10 +36,12 @@ def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTes
         TermTest(test.p_value(_TAILS, constant[0]), of_shape, "", weight=BROAD),
     ]
     if not sor.estimate.delta.size:
-        is_excess = test.score(_SPREAD, constant[0]) > 0
+        # Fitted means lie nearer the responses than the true ones. This is Dean and Lawless's correction for that.
+        absorbed = float(sor.sample.weigh(_leverages(sor)) @ np.sqrt(test.variances[_SPREAD] / 2))
+        is_excess = test.score(_SPREAD, constant[0]) + absorbed > 0
         omission = f"the variance is {'above' if is_excess else 'below'} that of the {label} model"
         advice = change_of_variance(sor, is_excess=is_excess, term=None)
-        tests.append(TermTest(test.p_value(_SPREAD, constant[0]), omission, advice, weight=_COMMONEST))
+        tests.append(TermTest(test.p_value(_SPREAD, constant[0], absorbed), omission, advice, weight=_COMMONEST))
     for covariate in covariates:
         omission = f"the variance does not follow the {label} model as {covariate.name} changes"
         advice = change_of_variance(sor, is_excess=False, term=covariate.name)
@@ -47,6 +49,18 @@ def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTes
             p_value = test.p_value(_SPREAD, test.unexplained(column, fitted_already))
             tests.append(TermTest(p_value, omission, advice, covariate, 1 / len(covariate.columns)))
     return tests
+
+
+def _leverages(sor: Fitted) -> np.ndarray:
+    """The sandwich variance of each row's fitted mean in the sample, over the variance of its response."""
+    sample, estimate = sor.sample, sor.estimate
+    eta = estimate.beta @ sor.prepared.x.columns + sample.x_offset
+    slope = sor.prepared.model.link.inverse(eta)[1] * sample.trials
+    deviation = np.sqrt(estimate.sampled_variance)
+    d = sample.x.columns * slope * deviation / estimate.family.variance(estimate.mean, estimate.nuisance)
+    scores = sample.clusters.totals(sample.weigh(d) * (sample.y - estimate.sampled_mean) / deviation)
+    influence = np.linalg.solve(sample.weigh(d) @ d.T, scores)
+    return np.asarray(((influence @ influence.T @ d) * d).sum(axis=0))
 
 
 class _ScoreTest:
@@ -106,7 +120,7 @@ class _ScoreTest:
     def score(self, function: int, column: np.ndarray) -> float:
         return float(self.sample.weigh(column) @ self.residuals[function])
 
-    def p_value(self, function: int, column: np.ndarray) -> float:
+    def p_value(self, function: int, column: np.ndarray, correction: float = 0) -> float:
         sample, influence, c = self.sample, self.estimate.plain_influence, self.sample.weigh(column)
         under_model = c**2 @ self.variances[function]
         if not under_model > 0:
@@ -122,7 +136,7 @@ class _ScoreTest:
         by_subject[: len(sample.clusters)] += sample.clusters.totals(c * self.residuals[function])
         # The empirical variance is far too small in a sample that has, by chance, none of some rare response.
         variance = max(by_subject @ by_subject, under_model)
-        return float(special.chdtrc(1, self.score(function, column) ** 2 / variance))
+        return float(special.chdtrc(1, (self.score(function, column) + correction) ** 2 / variance))
 
 
 def _with_own(at_nodes: np.ndarray, at_own: np.ndarray) -> np.ndarray:

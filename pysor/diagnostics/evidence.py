@@ -9,7 +9,6 @@ from pysor.diagnostics.covariates import Covariate
 # Most faults show as a trend or a simple bend, which a test of one term finds best. So those tests get most of the
 # level, and a test of any departure at all, such as a spline, gets this weight beside their 1.
 BROAD = 0.1
-SUBJECTS_PER_COLUMN = 10  # a test of more columns than this allows has no power
 
 
 @dataclass(frozen=True)
@@ -32,14 +31,19 @@ class TermTest:
 
 
 def strongest(tests: list[TermTest]) -> TermTest | None:
-    """The test with the most evidence, with the p-value of all of them together.
-
-    That is Simes' p-value with weights (Benjamini and Hochberg, 1997): the least of p / W, where W is the share of
-    the weight held by the tests whose p-value is at most p. Tests that overlap cost less than under Bonferroni's rule.
-    """
-    made = sorted((test for test in tests if not np.isnan(test.p_value)), key=lambda test: test.p_value)
+    """The test with the most evidence, with the p-value of all of them together."""
+    made = [test for test in tests if not np.isnan(test.p_value)]
     if not made:
         return None
-    weights = np.cumsum([test.weight for test in made])
-    together = np.min([test.p_value for test in made] / (weights / weights[-1]))
-    return replace(min(made, key=lambda test: test.p_value / test.weight), p_value=float(together))
+    together = simes(np.array([test.p_value for test in made]), np.array([test.weight for test in made]))
+    return replace(min(made, key=lambda test: test.p_value / test.weight), p_value=together)
+
+
+def simes(p_values: np.ndarray, weights: np.ndarray) -> float:
+    """Simes' p-value for several tests together, with Benjamini and Hochberg's weights.
+
+    It is the least of p / W, where W is the share of the weight held by the tests whose p-value is at most p.
+    Tests that overlap cost less than they do under Bonferroni's rule.
+    """
+    order = np.argsort(p_values)
+    return float(np.min(p_values[order] * weights.sum() / np.cumsum(weights[order])))

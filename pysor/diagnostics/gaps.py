@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pysor.diagnostics.evidence import simes
 from pysor.fitting.fitted import Fitted
 from pysor.method.scores import MEAN
 
@@ -14,14 +15,16 @@ _NORMAL_QUANTILE = 1.96
 
 @dataclass(frozen=True)
 class Gap:
-    """A Hausman test: d' V^- d is chi-squared on the rank of V, for the difference d with sandwich covariance V.
+    """The difference d between two estimates, with its sandwich covariance V.
 
     Attributes:
         names: The coefficients.
         first, second: The two estimates.
         std_error: That of each difference.
-        coefficient_p_values: The test of each difference alone.
-        statistic, df, p_value: The test of all together.
+        coefficient_p_values: The test of each difference alone, from the normal distribution.
+        statistic, df, hausman_p_value: Hausman's test: d' V^- d is chi-squared on the rank of V.
+        p_value: The test that some difference is not 0, on which the findings rest. Unlike Hausman's, it keeps its
+            level when there are few subjects for each coefficient.
         units: The standard errors in which sizes are given.
     """
 
@@ -32,6 +35,7 @@ class Gap:
     coefficient_p_values: np.ndarray
     statistic: float
     df: int
+    hausman_p_value: float
     p_value: float
     units: np.ndarray
 
@@ -67,5 +71,17 @@ def gap_between(first: Fitted, second: Fitted, units: np.ndarray) -> Gap:
     used = singular > _SAME
     statistic = float(np.sum((directions[used] @ (difference @ to_units) / singular[used]) ** 2))
     df = int(used.sum())
-    p_value = float(special.chdtrc(df, statistic)) if df else 1.0
-    return Gap(first.names, first.estimate.beta, second.estimate.beta, errors, p_values, statistic, df, p_value, units)
+    hausman = float(special.chdtrc(df, statistic)) if df else 1.0
+    p_value = _any_differs(difference[differs], effects[:, differs]) if differs.any() else 1.0
+    estimates = first.estimate.beta, second.estimate.beta
+    return Gap(first.names, *estimates, errors, p_values, statistic, df, hausman, p_value, units)
+
+
+def _any_differs(difference: np.ndarray, effects: np.ndarray) -> float:
+    """A t test of each difference, combined by Simes' rule. `effects` is each subject's influence on them.
+
+    A difference often rests on a few heavily weighted subjects. Their effective number is its degrees of freedom.
+    """
+    errors = np.linalg.norm(effects, axis=0)
+    effective_subjects = 1 / ((effects / errors) ** 4).sum(axis=0)
+    return simes(2 * special.stdtr(effective_subjects, -np.abs(difference) / errors), np.ones(len(difference)))

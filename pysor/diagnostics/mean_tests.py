@@ -1,19 +1,16 @@
 """Tests of the mean model. They rest on IPW under independence, which assumes nothing else."""
 
-from itertools import combinations
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.diagnostics.covariates import Covariate
-from pysor.diagnostics.evidence import BROAD, SUBJECTS_PER_COLUMN, TermTest
+from pysor.diagnostics.covariates import SUBJECTS_PER_COLUMN, Covariate, pairs_left_out
+from pysor.diagnostics.evidence import BROAD, TermTest
 from pysor.fitting.fitted import Fitted
 from pysor.numerics.rows import part
 
 _NO_INFORMATION = 1e-8  # as a share of a column's own. What the model already spans is not tested
 _LEAST_SUBJECTS = 20  # for a group's mean to be judged
-_MOST_INTERACTIONS = 15
 _FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
 _FAR_P_VALUE = 0.005
 
@@ -52,16 +49,13 @@ def mean_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTes
         if covariate.can_curve:
             term, columns = covariate.curve
             omission = f"the response does not follow the fitted shape in {covariate.name}"
-            advice = f"Try {term} in y_formula."
+            present = "the present curve" if covariate.is_curved else covariate.name
+            advice = f"In y_formula, try {term} in place of {present}."
             tests.append(TermTest(test(covariate.columns**2), omission, advice, covariate))
             tests.append(TermTest(test(columns), omission, advice, covariate, BROAD))
-    terms = {frozenset(term) for term in independent.prepared.x.formula.terms}
-    pairs = [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
-    for first, second in pairs[:_MOST_INTERACTIONS]:
-        if len(first.columns) * len(second.columns) * SUBJECTS_PER_COLUMN <= len(independent.sample.clusters):
-            columns = (first.columns[:, None, :] * second.columns).reshape(-1, len(first.values))
-            omission = f"the effect of {first.name} depends on {second.name}"
-            tests.append(TermTest(test(columns), omission, f"Try {first.name}:{second.name} in y_formula.", second))
+    for first, second, columns in pairs_left_out(covariates, independent.prepared.x, len(test.clusters)):
+        omission = f"the effect of {first.name} depends on {second.name}"
+        tests.append(TermTest(test(columns), omission, f"Add {first.name}:{second.name} to y_formula.", second))
     return tests
 
 

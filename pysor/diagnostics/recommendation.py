@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.data.design_warnings import design_warnings
-from pysor.diagnostics.assumptions import Verdict, relied_on
+from pysor.diagnostics.assumptions import REJECTS, Verdict, relied_on
 from pysor.diagnostics.ladder import Ladder
 from pysor.errors import p_phrase
 from pysor.fitting.fitted import Fitted
 from pysor.method.scores import MEAN
 
 # A fit that assumes more must earn it. Its variances must be at most this share of the safest fit's, on geometric
-# average, and the test between the two must have a p-value above this.
+# average over the coefficients.
 _WORTHWHILE = 5 / 6
-_CONTRADICTS = 0.05
-# At this share a fit is worth an assumption that is in doubt, or an auxiliary model that is only roughly right.
-_WORTH_A_DOUBT = 1 / 2
+_WORTH_A_ROUGH_MODEL = 1 / 2  # the share at which a fit is worth an auxiliary model that is only roughly right
 
 
 @dataclass(frozen=True)
@@ -54,9 +52,8 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     for candidate in worthwhile:
         if candidate.objection is None:
             support = "the data do not contradict it"
-            if weak := [verdict for verdict in relied_on(candidate.fitted, verdicts) if _is_weak(verdict)]:
-                state = "in doubt" if weak[0].is_in_doubt else "only roughly right"
-                support = f"though its {weak[0].assumption} is {state}, its estimates do not differ"
+            if any(verdict.is_only_rough for verdict in relied_on(candidate.fitted, verdicts)):
+                support = "though its auxiliary model is only roughly right, its estimates do not clearly differ"
             reason = (
                 f"Report {describe(candidate.fitted)}: its variances are {1 - candidate.variance_share:.0%} smaller "
                 f"than those of {describe(safest)}, and {support} ({p_phrase(candidate.p_value)})."
@@ -70,24 +67,20 @@ def recommend(ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> R
     return Recommendation(safest, reason, candidates)
 
 
-def _is_weak(verdict: Verdict) -> bool:
-    return verdict.is_in_doubt or verdict.is_only_rough
-
-
 def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Verdict]) -> Candidate:
     gap, prepared = ladder.gap(rung, safest), rung.prepared
     assert gap is not None
     own, reference = (np.linalg.norm(fit.estimate.plain_influence[MEAN], axis=0) for fit in (rung, safest))
     share = float(np.exp(2 * np.log(own / reference).mean()))
     faults = [verdict for verdict in relied_on(rung, verdicts) if verdict.is_suspect]
-    if share <= _WORTH_A_DOUBT:
-        faults = [verdict for verdict in faults if not _is_weak(verdict)]
+    if share <= _WORTH_A_ROUGH_MODEL:
+        faults = [verdict for verdict in faults if not verdict.is_only_rough]
     objection = None
     if faults:
         verb = "reject" if faults[0].is_rejected else "cast doubt on"
         objection = f"the data {verb} the {faults[0].assumption} that it assumes"
     elif design_warnings(rung.estimator, rung.sample, prepared.model, prepared.x.columns, prepared.study.knows_pi0):
         objection = "it does not hold under this design"
-    elif gap.p_value <= _CONTRADICTS:
+    elif gap.p_value < REJECTS:
         objection = f"its estimates differ ({p_phrase(gap.p_value)})"
     return Candidate(rung, share, gap.p_value, objection)

@@ -18,12 +18,17 @@ def mean_settles_all(fitted: Fitted) -> bool:
     return fitted.estimate.family.has_trials and np.max(fitted.sample.trials) == 1
 
 
+def distribution_name(fitted: Fitted) -> str:
+    return fitted.estimate.family.label.replace("_", " ")
+
+
 def spread_table(fitted: Fitted | None) -> pd.DataFrame:
     """The mean squared Pearson residual, overall and at each end of each covariate. It is 1 if the model holds."""
-    table = []
+    table, cautious_p_values = [], []
     if fitted is not None and not mean_settles_all(fitted):
         sample, result = fitted.sample, fitted.estimate
         squares = (sample.y - result.sampled_mean) ** 2 / result.sampled_variance
+        variation = squares.std() / max(squares.mean(), 1e-300)
         for name, description, rows in _ends(fitted):
             weights = sample.weigh(rows.astype(float))
             ratio = weights @ squares / weights.sum()
@@ -31,7 +36,13 @@ def spread_table(fitted: Fitted | None) -> pd.DataFrame:
             if np.count_nonzero(sample.clusters.totals(weights)) >= _LEAST_SUBJECTS and error > 0:
                 p_value = 2 * special.ndtr(-abs(np.log(ratio)) * ratio / error)
                 table.append((name, rows.sum(), ratio, error, p_value, description))
-    far = [max(row[2], 1 / row[2]) > _FAR and row[4] * len(table) < _FAR_P_VALUE for row in table]
+                # A small group that has no large residual by chance has a low ratio, and far too low an error.
+                pooled_error = variation * np.linalg.norm(weights) / weights.sum()
+                cautious_p_values.append(max(p_value, 2 * special.ndtr(-abs(ratio - 1) / max(pooled_error, 1e-300))))
+    far = [
+        max(ratio, 1 / ratio) > _FAR and p_value * len(table) < _FAR_P_VALUE
+        for (_, _, ratio, *_), p_value in zip(table, cautious_p_values, strict=True)
+    ]
     frame = pd.DataFrame(table, columns=["group", "rows", "ratio", "std_error", "p_value", "description"])
     frame.insert(5, "far", np.array(far, dtype=bool))
     return frame.set_index("group")
@@ -64,7 +75,7 @@ def spread_test(fitted: Fitted, spread: pd.DataFrame) -> TermTest | None:
     if not is_overall:
         where, column = f"where {group['description']}, ", design.names.index(str(group.name).rsplit(" ", 2)[0])
         term = next(term for term, places in design.terms.items() if column in places)
-    omission = f"{where}the variance is {group['ratio']:.2f} times that of the {fitted.estimate.family.label} model"
+    omission = f"{where}the variance is {group['ratio']:.2f} times that of the {distribution_name(fitted)} model"
     advice = change_of_variance(fitted, is_excess=group["ratio"] > 1, term=term)
     return TermTest(float(far["p_value"].min()) * len(spread), omission, advice)
 

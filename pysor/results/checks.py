@@ -37,10 +37,11 @@ class Check(Printable, Generic[Result]):
         reason: Why `recommended` is the fit to report, in a sentence.
         assumptions: A row for each assumption of the fit that could be tested, in the order of the findings.
             It has the `p_value`, whether it is `rejected`, the largest `gap` that it makes, in standard errors, and
-            whether it is `in_doubt`: not rejected, but with p below 0.1 and a gap of at least a half.
+            whether it is `in_doubt`: not rejected, but with p below 0.05, or below 0.1 with a gap of at least a half.
         statistic: d' V^-1 d, for the difference d between this fit and IPW, whose sandwich covariance is V.
         df: The rank of V.
-        p_value: That of the statistic, from the chi-squared distribution.
+        p_value: That of the statistic, from the chi-squared distribution. It runs too small where there are few
+            subjects for each coefficient, so the findings quote a test of each coefficient in turn instead.
         by_coefficient: The same comparison for each coefficient.
         means: The observed and the fitted mean in each group of each covariate, and whether they are `far` apart.
         spread: Observed over fitted variance under SOR, overall and at each end of each covariate.
@@ -69,7 +70,7 @@ class Check(Printable, Generic[Result]):
         self.assumptions = pd.DataFrame(verdicts, names, ["p_value", "rejected", "gap", "in_doubt"])
 
         gap, method = diagnosis.against_ipw, diagnosis.ladder.own.method.lower()
-        self.statistic, self.df, self.p_value = gap.statistic, gap.df, gap.p_value
+        self.statistic, self.df, self.p_value = gap.statistic, gap.df, gap.hausman_p_value
         columns = {method: gap.first, "ipw": gap.second, "difference": gap.first - gap.second}
         columns |= {"std_error": gap.std_error, "p_value": gap.coefficient_p_values}
         self.by_coefficient = pd.DataFrame(columns, pd.Index(gap.names, name="term"))

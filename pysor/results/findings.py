@@ -1,14 +1,12 @@
 """What the checks found, in words."""
 
-import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.assumptions import CORRELATION, GAP_THAT_MATTERS, MEAN_MODEL, Verdict
+from pysor.diagnostics.assumptions import CORRELATION, DOUBTS, GAP_THAT_MATTERS, MEAN_MODEL, REJECTS, Verdict
 from pysor.diagnostics.diagnosis import Diagnosis
 from pysor.diagnostics.gaps import Gap
 from pysor.errors import p_phrase
 
-_DIFFERS = 0.05
 _AGREES_WITHIN = 2.0  # standard errors. Two fits agree only if the data rule out a gap larger than this
 # A fit is far from IPW if some estimate is this many standard errors away, with a p-value below this.
 _FAR_GAP = 1.0
@@ -26,7 +24,7 @@ def findings(diagnosis: Diagnosis) -> list[str]:
         found.append(_against_ipw(own.method, diagnosis.against_ipw) + both)
     if passed := [verdict for verdict in verdicts if not verdict.is_suspect]:
         *others, last = (f"the {verdict.assumption} ({p_phrase(verdict.test.p_value)})" for verdict in passed)
-        found.append(f"The tests find no fault in {', '.join(others)}{' or ' if others else ''}{last}.")
+        found.append(f"The tests find no clear fault in {', '.join(others)}{' or ' if others else ''}{last}.")
     found += [f"The {name} fit is left out. {cause}" for name, cause in diagnosis.ladder.failures.items()]
     return [*found, diagnosis.recommendation.reason]
 
@@ -64,7 +62,7 @@ def _misfit(means: pd.DataFrame) -> list[str]:
     observed, fitted = far.loc[group, ["observed", "fitted"]]
     others = f" {len(far) - 1} other group(s) are far off too: see .means." if len(far) > 1 else ""
     return [
-        f"The fit misses the data where {group}: it expects a mean of {fitted:.3g}, and it is {observed:.3g}.{others}"
+        f"The fit misses the rows with {group}: it expects a mean of {fitted:.3g}, and it is {observed:.3g}.{others}"
     ]
 
 
@@ -73,8 +71,10 @@ def _against_ipw(method: str, gap: Gap) -> str:
     if not gap.df:
         return f"{pair} are the same estimator here."
     largest = f"({p_phrase(gap.p_value)}). The largest gap is {_largest(gap)}."
-    if gap.p_value < _DIFFERS:
+    if gap.p_value < REJECTS:
         return f"{pair} differ {largest}"
+    if gap.p_value < DOUBTS:
+        return f"{pair} may differ {largest}"
     if gap.largest_possible <= _AGREES_WITHIN:
         return f"{pair} agree {largest}"
     weakness = f"The test is weak: it allows a gap of {gap.largest_possible:.1f} standard errors."
@@ -84,7 +84,6 @@ def _against_ipw(method: str, gap: Gap) -> str:
 def distance_from_ipw(gap: Gap, is_correlated: bool) -> str:
     """The summary's line on the fit against IPW under independence."""
     ipw = "IPW under independence" if is_correlated else "IPW"
-    p_value = min(gap.p_value, len(gap.names) * float(np.min(gap.coefficient_p_values)))
-    if gap.largest >= _FAR_GAP and p_value < _FAR_P_VALUE:
+    if gap.largest >= _FAR_GAP and gap.p_value < _FAR_P_VALUE:
         return f"*** FAR FROM {ipw}: the largest gap is {_largest(gap)}. Run check() before you report this fit. ***"
     return f"Against {ipw}: the largest gap is {_largest(gap)}, {p_phrase(gap.p_value)}."
