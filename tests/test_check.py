@@ -189,6 +189,13 @@ def test_the_test_of_the_mean_model_is_statsmodels_score_test():
     assert check.assumptions.loc["mean model", "p_value"] == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_fault_in_the_mean_model_is_given_as_a_share_of_the_residual_variance():
+    call = drawn("The effect of x changes with time", 2)
+    data, weights = call["data"], 1 / call["pi1_pi0_ratio"] ** call["data"].z
+    fitted, wider = (sm.WLS.from_formula(f"y ~ x {sign} time", data, weights=weights).fit().ssr for sign in "+*")
+    assert f"explains {100 * (1 - wider / fitted):.2g}% of the residual variance" in run(call).check().findings[0]
+
+
 def test_the_means_are_those_of_each_group_and_a_miss_is_reported():
     data = sample("normal", 2000).assign(y=lambda d: d.y + (d.time == 2))
     with quietly():

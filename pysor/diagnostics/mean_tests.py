@@ -26,36 +26,46 @@ class _ScoreTest:
         self.clusters, self.x = sample.clusters, sample.x.columns
         self.information = precision * slope**2
         self.working_residuals = precision * slope * (sample.y - result.sampled_mean)
+        self.residual_squares = float(precision @ (sample.y - result.sampled_mean) ** 2)
         self.to_coefficients = np.linalg.solve((self.x * self.information) @ self.x.T, self.x * self.information)
 
-    def __call__(self, columns: np.ndarray) -> float:
+    def __call__(self, columns: np.ndarray) -> tuple[float, float]:
+        """The p-value, and the share of the squared Pearson residuals that the columns would explain."""
         if len(columns) * SUBJECTS_PER_COLUMN > len(self.clusters):
-            return np.nan
+            return np.nan, np.nan
         columns = columns / np.maximum(np.sqrt(columns**2 @ self.information), 1e-300)[:, None]
         extra = columns - (columns @ self.to_coefficients.T) @ self.x
         values, vectors = np.linalg.eigh((extra * self.information) @ extra.T)
         tested = values > _NO_INFORMATION
         if not tested.any():
-            return np.nan
+            return np.nan, np.nan
         scores = self.clusters.totals(vectors[:, tested].T @ extra * self.working_residuals).T
-        statistic = scores.sum(axis=0) @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0]
-        return float(special.chdtrc(tested.sum(), statistic))
+        totals = scores.sum(axis=0)
+        statistic = totals @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0]
+        explained = np.sum(totals**2 / values[tested]) / max(self.residual_squares, 1e-300)
+        return float(special.chdtrc(tested.sum(), statistic)), float(explained)
 
 
 def mean_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTest]:
     """A curve in each covariate, and the interaction of each pair. `independent` is IPW under independence."""
     test, tests = _ScoreTest(independent), []
+
+    def add(columns: np.ndarray, omission: str, advice: str, covariate: Covariate, weight: float = 1) -> None:
+        p_value, share = test(columns)
+        omission += f", which explains {100 * share:.2g}% of the residual variance"
+        tests.append(TermTest(p_value, omission, advice, covariate, weight))
+
     for covariate in covariates:
         if covariate.can_curve:
             term, columns = covariate.curve
-            omission = f"the response does not follow the fitted shape in {covariate.name}"
+            omission = f"the response departs from the fitted shape in {covariate.name}"
             present = "the present curve" if covariate.is_curved else covariate.name
             advice = f"In y_formula, try {term} in place of {present}."
-            tests.append(TermTest(test(covariate.columns**2), omission, advice, covariate))
-            tests.append(TermTest(test(columns), omission, advice, covariate, BROAD))
+            add(covariate.columns**2, omission, advice, covariate)
+            add(columns, omission, advice, covariate, BROAD)
     for first, second, columns in pairs_left_out(covariates, independent.prepared.x, len(test.clusters)):
         omission = f"the effect of {first.name} depends on {second.name}"
-        tests.append(TermTest(test(columns), omission, f"Add {first.name}:{second.name} to y_formula.", second))
+        add(columns, omission, f"Add {first.name}:{second.name} to y_formula.", second)
     return tests
 
 

@@ -43,7 +43,7 @@ def _fault(verdict: Verdict, is_correlated: bool) -> str:
             f"The {verdict.assumption} is in doubt ({p_phrase(test.p_value)}): it may be that {test.omission}."
         ]
     if verdict.assumption == MEAN_MODEL:
-        sentences.append("As it stands, the coefficients are only a summary, and each estimator gives its own.")
+        sentences.append("The coefficients are then only a summary, and each estimator gives its own.")
     elif gap is not None and gap.largest_possible < GAP_THAT_MATTERS:
         sentences.append(
             f"It matters little here, as it moves no estimate by more than {gap.largest:.2f} standard errors."
