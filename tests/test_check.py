@@ -107,7 +107,7 @@ def test_a_wrong_auxiliary_model_is_not_blamed_on_other_visits():
     call = drawn("The auxiliary model leaves out the first visit")
     data = call["data"].assign(dose=lambda d: np.random.default_rng(1).normal(size=len(d)) + 2 * (d.time == 1))
     check = run(call, y_formula="y ~ x + time + dose", data=data).check()
-    assert check.assumptions.index[0] == "auxiliary model" and "tells more" not in str(check)
+    assert check.assumptions.index[0] == "auxiliary model" and "at the next visit" not in " ".join(check.findings)
 
 
 def test_a_test_with_no_power_does_not_say_agree():
@@ -193,7 +193,10 @@ def test_a_fault_in_the_mean_model_is_given_as_a_share_of_the_residual_variance(
     call = drawn("The effect of x changes with time", 2)
     data, weights = call["data"], 1 / call["pi1_pi0_ratio"] ** call["data"].z
     fitted, wider = (sm.WLS.from_formula(f"y ~ x {sign} time", data, weights=weights).fit().ssr for sign in "+*")
-    assert f"explains {100 * (1 - wider / fitted):.2g}% of the residual variance" in run(call).check().findings[0]
+    assert (
+        f"explains {100 * (1 - wider / fitted):.2g}% of the residual variance"
+        in run(call, method="ipw").check().findings[0]
+    )
 
 
 def test_the_means_are_those_of_each_group_and_a_miss_is_reported():

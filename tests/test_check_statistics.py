@@ -11,16 +11,20 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import pysor
 from pysor.diagnostics.auxiliary_tests import auxiliary_tests
-from pysor.diagnostics.correlation_tests import other_visits_tests
 from pysor.diagnostics.covariates import covariates_of
 from pysor.diagnostics.distribution_tests import distribution_tests
 from pysor.diagnostics.evidence import TermTest, strongest
+from pysor.diagnostics.mean_tests import mean_tests, other_visits_tests
 from tests.samples import RATIO, fit, quietly, sample
 from validation.faults import SCENARIOS
 
 
+def made_by(tests, result):
+    return tests(result._fitted, covariates_of(result._fitted.prepared))
+
+
 def p_value_of(tests, result, words):
-    (test,) = (t for t in tests(result._fitted, covariates_of(result._fitted.prepared)) if words in t.omission)
+    (test,) = (test for test in made_by(tests, result) if words in test.omission)
     return test.p_value
 
 
@@ -150,6 +154,21 @@ def test_a_fit_that_is_otherwise_sound_has_its_correlation_tested_by_its_own_equ
     result = pysor.sor(**SCENARIOS["A covariate follows the last response"].draw(np.random.default_rng(0), 2))
     own, by_ipw = (p_value_of(other_visits_tests, each, "at the next visit") for each in (result, result.ipw()))
     assert own < result.check().assumptions.loc["working correlation", "p_value"] < min(4 * own, by_ipw)
+
+
+def test_a_fit_that_is_otherwise_sound_has_its_mean_model_tested_by_its_own_equation():
+    result = pysor.sor(**SCENARIOS["The mean is curved in x"].draw(np.random.default_rng(0), 1))
+    own, by_ipw = (strongest(made_by(mean_tests, each)).p_value for each in (result, result.ipw()))
+    assert result.check().assumptions.loc["mean model", "p_value"] == pytest.approx(own) and own < by_ipw
+
+
+def test_terms_have_the_same_tests_in_any_batches(monkeypatch):
+    result = fit(sample("poisson"), y_formula="y ~ x + time + age")
+    together = made_by(mean_tests, result)
+    monkeypatch.setattr("pysor.diagnostics.added_terms._BATCH_COLUMNS", 1)
+    apart = made_by(mean_tests, result)
+    assert [test.omission for test in apart] == [test.omission for test in together] and len(apart) == 7
+    assert [test.p_value for test in apart] == pytest.approx([test.p_value for test in together])
 
 
 def test_the_test_of_overdispersion_allows_for_an_uncertain_prevalence():

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests
-from pysor.diagnostics.correlation_tests import other_visits_tests
 from pysor.diagnostics.covariates import Covariate
 from pysor.diagnostics.distribution_tests import distribution_tests
 from pysor.diagnostics.evidence import BROAD, TermTest, strongest
 from pysor.diagnostics.gaps import Gap
 from pysor.diagnostics.ladder import Ladder
-from pysor.diagnostics.mean_tests import mean_tests
+from pysor.diagnostics.mean_tests import mean_tests, other_visits_tests
 from pysor.diagnostics.spread import mean_settles_all, spread_test
 from pysor.fitting.fitted import Fitted
 
@@ -101,8 +100,9 @@ def verdicts(
     without_distribution = "ipw" if of_auxiliary is None or of_auxiliary.is_suspect else "smoothed"
     found = [_distribution(ladder, covariates, spread, without_distribution), of_auxiliary]
     rejected = {verdict.assumption for verdict in found if verdict is not None and verdict.is_rejected}
+    # The user's own equations give the sharpest tests of the rest, if they are sound so far. If not, IPW's are used.
     is_sound = rejected.isdisjoint(_assumptions_of(ladder.own))
-    found += [_correlation(ladder, covariates, is_sound), _mean_model(ladder, covariates)]
+    found += [_correlation(ladder, covariates, is_sound), _mean_model(ladder, covariates, is_sound)]
     return {verdict.assumption: verdict for verdict in found if verdict is not None}
 
 
@@ -156,7 +156,6 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
 
 
 def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
-    """If the user's fit `is_sound` otherwise, its own equation gives the sharpest tests. If not, IPW's gives them."""
     if not ladder.is_correlated:
         return None
     method, advice = ladder.own.method, "Use CORSTR='independence'."
@@ -169,7 +168,6 @@ def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) ->
     return _verdict(CORRELATION, tests, gap, (ladder.own.prepared.model.correlation.name, "independence"))
 
 
-def _mean_model(ladder: Ladder, covariates: list[Covariate]) -> Verdict | None:
-    if ladder.plain_ipw is None:
-        return None
-    return _verdict(MEAN_MODEL, mean_tests(ladder.plain_ipw, covariates), None, ("", ""))
+def _mean_model(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
+    trusted = (ladder.fit(ladder.own.method, independence=True) if is_sound else None) or ladder.plain_ipw
+    return None if trusted is None else _verdict(MEAN_MODEL, mean_tests(trusted, covariates), None, ("", ""))

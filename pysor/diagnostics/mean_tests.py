@@ -1,72 +1,64 @@
-"""Tests of the mean model. They rest on IPW under independence, which assumes nothing else."""
+"""Tests of the mean model, and of what a working correlation assumes of it besides."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.diagnostics.covariates import SUBJECTS_PER_COLUMN, Covariate, pairs_left_out
+from pysor.diagnostics.added_terms import Term, added_term_tests
+from pysor.diagnostics.covariates import Covariate, pairs_left_out
 from pysor.diagnostics.evidence import BROAD, TermTest
 from pysor.fitting.fitted import Fitted
+from pysor.method.clusters import Clusters
 from pysor.numerics.rows import part
 
-_NO_INFORMATION = 1e-8  # as a share of a column's own. What the model already spans is not tested
 _LEAST_SUBJECTS = 20  # for a group's mean to be judged
 _FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
 _FAR_P_VALUE = 0.005
 
 
-class _ScoreTest:
-    """The generalised score test of adding columns to y_formula: s' Q^-1 s, with Q summed over subjects."""
-
-    def __init__(self, independent: Fitted) -> None:
-        sample, result, model = independent.sample, independent.estimate, independent.prepared.model
-        eta = result.beta @ independent.prepared.x.columns + sample.x_offset
-        slope = model.link.inverse(eta)[1] * sample.trials
-        precision = (1 if result.weights is None else result.weights) / result.sampled_variance
-        self.clusters, self.x = sample.clusters, sample.x.columns
-        self.information = precision * slope**2
-        self.working_residuals = precision * slope * (sample.y - result.sampled_mean)
-        self.residual_squares = float(precision @ (sample.y - result.sampled_mean) ** 2)
-        self.to_coefficients = np.linalg.solve((self.x * self.information) @ self.x.T, self.x * self.information)
-
-    def __call__(self, columns: np.ndarray) -> tuple[float, float]:
-        """The p-value, and the share of the squared Pearson residuals that the columns would explain."""
-        if len(columns) * SUBJECTS_PER_COLUMN > len(self.clusters):
-            return np.nan, np.nan
-        columns = columns / np.maximum(np.sqrt(columns**2 @ self.information), 1e-300)[:, None]
-        extra = columns - (columns @ self.to_coefficients.T) @ self.x
-        values, vectors = np.linalg.eigh((extra * self.information) @ extra.T)
-        tested = values > _NO_INFORMATION
-        if not tested.any():
-            return np.nan, np.nan
-        scores = self.clusters.totals(vectors[:, tested].T @ extra * self.working_residuals).T
-        totals = scores.sum(axis=0)
-        statistic = totals @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0]
-        explained = np.sum(totals**2 / values[tested]) / max(self.residual_squares, 1e-300)
-        return float(special.chdtrc(tested.sum(), statistic)), float(explained)
+def mean_tests(fitted: Fitted, covariates: list[Covariate]) -> list[TermTest]:
+    """A curve in each covariate, and the interaction of each pair."""
+    return added_term_tests(fitted, _curves_and_interactions(fitted, covariates))
 
 
-def mean_tests(independent: Fitted, covariates: list[Covariate]) -> list[TermTest]:
-    """A curve in each covariate, and the interaction of each pair. `independent` is IPW under independence."""
-    test, tests = _ScoreTest(independent), []
-
-    def add(columns: np.ndarray, omission: str, advice: str, covariate: Covariate, weight: float = 1) -> None:
-        p_value, share = test(columns)
-        omission += f", which explains {100 * share:.2g}% of the residual variance"
-        tests.append(TermTest(p_value, omission, advice, covariate, weight))
-
+def _curves_and_interactions(fitted: Fitted, covariates: list[Covariate]) -> Iterator[Term]:
     for covariate in covariates:
         if covariate.can_curve:
-            term, columns = covariate.curve
+            curve, columns = covariate.curve
             omission = f"the response departs from the fitted shape in {covariate.name}"
             present = "the present curve" if covariate.is_curved else covariate.name
-            advice = f"In y_formula, try {term} in place of {present}."
-            add(covariate.columns**2, omission, advice, covariate)
-            add(columns, omission, advice, covariate, BROAD)
-    for first, second, columns in pairs_left_out(covariates, independent.prepared.x, len(test.clusters)):
+            advice = f"In y_formula, try {curve} in place of {present}."
+            yield Term(covariate.columns**2, omission, advice, covariate)
+            yield Term(columns, omission, advice, covariate, BROAD)
+    for first, second, columns in pairs_left_out(covariates, fitted.prepared.x, len(fitted.sample.clusters)):
         omission = f"the effect of {first.name} depends on {second.name}"
-        add(columns, omission, f"Add {first.name}:{second.name} to y_formula.", second)
-    return tests
+        yield Term(columns, omission, f"Add {first.name}:{second.name} to y_formula.", second)
+
+
+def other_visits_tests(fitted: Fitted, covariates: list[Covariate]) -> list[TermTest]:
+    """A working correlation needs one visit's covariates to tell nothing more of another's response (Section 3.2)."""
+    terms = (
+        Term(columns, f"the response depends on {covariate.name} {when}", "Use CORSTR='independence'.", covariate)
+        for covariate in covariates
+        for when, columns in _at_other_visits(covariate, fitted.sample.clusters)
+    )
+    return added_term_tests(fitted, terms)
+
+
+def _at_other_visits(covariate: Covariate, clusters: Clusters) -> Iterator[tuple[str, np.ndarray]]:
+    rows = np.arange(clusters.edges[-1])
+    following = np.minimum(rows + 1, clusters.spread(clusters.edges[1:] - 1))
+    preceding = np.maximum(rows - 1, clusters.spread(clusters.edges[:-1]))
+    steps = (covariate.values[following] - covariate.values)[following != rows]
+    # A covariate that never changes can carry no news, and nor can one that only rises or only falls, as time does.
+    if not steps.any() or (steps > 0).all() or (steps < 0).all():
+        return
+    columns = covariate.columns
+    yield "at the next visit", columns[:, following]
+    yield "at the visit before", columns[:, preceding]
+    yield "averaged over the subject's visits", clusters.spread(clusters.totals(columns) / clusters.sizes)
 
 
 def means_by_covariate(fitted: Fitted, covariates: list[Covariate]) -> pd.DataFrame:
