@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
-from scipy import interpolate, stats
+from scipy import stats
 
 from tests.samples import RATIO, fit, sample
 from tests.test_equations import Dense
@@ -114,7 +115,7 @@ def test_h_is_tested_against_a_natural_spline_in_the_ranks(id):
     data = sample("normal")
     ranks = stats.rankdata(data.y)
     knots = np.quantile(ranks, np.linspace(0, 1, 6))
-    spline = interpolate.CubicSpline(knots, np.eye(6), bc_type="natural")(ranks)[:, 1:]
+    spline = np.asarray(patsy.cr(ranks, knots=knots[1:-1]))[:, 1:]
     expected = score_test(auxiliary_fit(data), spline, data.get(id))
     assert fit(data, "normal", id=id).check().h_p_value == pytest.approx(expected, rel=1e-5)
 

@@ -1,6 +1,7 @@
 """Every estimator on biased samples from public cohorts, against the whole cohort's answer."""
 
 import argparse
+import warnings
 from collections import Counter
 from functools import partial
 from typing import Any
@@ -54,7 +55,9 @@ def run(options: argparse.Namespace) -> Page:
         efficiency of at least 0.9 for calibration; and for the recommended fit, of at least 0.8, with 90% coverage."""
     )
     for name, setting in SETTINGS.items():
-        whole = pysor.sor(**setting.model, data=setting.cohort, cohort=setting.cohort, method="naive")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "All of the cohort's")  # that is the point here
+            whole = pysor.sor(**setting.model, data=setting.cohort, cohort=setting.cohort, method="naive")
         results = replicated(options, name, partial(_analyse, setting))
         page.heading(name)
         page.say(

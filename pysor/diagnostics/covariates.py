@@ -8,7 +8,6 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pysor.data.hfunc import Expression
 from pysor.data.prepare import Prepared
 from pysor.formula.design import Design
 from pysor.formula.syntax import names_in
@@ -97,9 +96,14 @@ def pairs_left_out(
 
 def spline_of_ranks(values: np.ndarray, df: int) -> np.ndarray:
     """A natural spline, (df, n). On the scale of ranks, a long tail leaves no column resting on a few rows."""
-    ordered = np.sort(values)
-    ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, side="right")).astype(float)
-    return Expression(f"ns(y, {df})", ranks, {})(ranks)
+    from scipy.interpolate import CubicSpline  # slow to import, and no fit needs it
+
+    _, where, counts = np.unique(values, return_inverse=True, return_counts=True)
+    midranks, shares = np.cumsum(counts) - counts / 2, np.linspace(0, 1, df + 1)
+    knots = np.quantile(midranks[where], shares)
+    if not np.diff(knots).all():  # as for counts with many zeros
+        knots = np.quantile(midranks, shares)
+    return np.asarray(CubicSpline(knots, np.eye(df + 1)[1:], axis=1, bc_type="natural")(midranks)[:, where])
 
 
 def bins(values: np.ndarray, count: int) -> np.ndarray:
