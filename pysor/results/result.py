@@ -442,9 +442,8 @@ class SORResult:
 
         The estimators form a ladder, on which each rung assumes less than the one above. SOR against smoothed weights
         tests the distribution, smoothed weights against IPW tests the auxiliary model, and a working correlation
-        against independence tests that correlation. For the difference d between two rungs, whose sandwich covariance
-        is V, the statistic is d' V^-1 d. It is chi-squared on the rank of V. Score tests of the terms that the formulas
-        leave out, and tests of the spread and shape of the response, say what to change.
+        against independence tests that correlation. Score tests of the terms that the formulas leave out, and of the
+        spread and shape of the response, find smaller faults and say what to change.
 
         Args:
             pi0: The probability of being sampled at Z = 0, as in `ipw`.
