@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import special, stats
 
 import pysor
 from pysor.cli import main
@@ -110,6 +110,52 @@ def test_a_wrong_auxiliary_model_is_not_blamed_on_other_visits():
     assert check.assumptions.index[0] == "auxiliary model" and "at the next visit" not in " ".join(check.findings)
 
 
+def test_a_rare_event_that_is_absent_from_a_small_group_raises_few_false_alarms():
+    """At a true rate of 10%, 9 or more of 30 has a chance of 0.002."""
+    alarms = 0
+    for seed in range(30):
+        generator = np.random.default_rng(seed)
+        data = pd.DataFrame(1 * (generator.random((8000, 2)) < 0.1), columns=["a", "b"])
+        data["y"] = 1 * (generator.random(8000) < 0.01)
+        data["z"] = 1 * (generator.random(8000) < special.expit(-2 + 2.5 * data.y))
+        data = data[generator.random(8000) < np.where(data.z, 1, 0.25)]
+        check = run({"y_formula": "y ~ a + b", "w1_formula": "z ~ a + b"}, data=data, pi1_pi0_ratio=4).check()
+        alarms += check.assumptions["rejected"].any()
+    assert alarms < 9
+
+
+@pytest.mark.parametrize("step", [1, 1e-3])
+def test_groups_of_calendar_years_have_labels_of_their_own(step):
+    data = sample("normal", 2000).assign(year=lambda d: 1995 + step * (d.id % 20))
+    data["y"] += 0.02 * (data.id % 20 - 10) ** 2
+    with quietly():
+        check = fit(data, "normal", y_formula="y ~ year").check()
+    assert check.means.index.is_unique and check.means.index[0].startswith("year from 1995 to 199")
+    assert "The fit misses the rows with year from" in " ".join(check.findings)
+
+
+def test_every_visit_has_its_mean_when_subjects_are_few():
+    data = sample("normal", 150)
+    assert data.id.nunique() < 80 and len(fit(data, "normal").check().means.query("covariate == 'time'")) == 4
+
+
+def test_what_is_not_tested_in_a_large_model_is_named():
+    data, names = sample("normal", 2000, "observation"), [f"v{j}" for j in range(13)]
+    data[names] = np.random.default_rng(0).normal(size=(len(data), 13))
+    data["v12"] += data.z
+    findings = fit(data, "normal", y_formula="y ~ " + " + ".join(names)).check().findings
+    assert "leave out v12" in findings[-2] and "interactions were not tested: v1:v6" in findings[-2]
+    assert any("Add v12 to w1_formula" in finding for finding in findings)
+
+
+def test_a_correlation_over_sampled_visits_is_ruled_out_with_no_test_unless_the_sampling_is_even():
+    call = drawn("Normal, visits sampled", 0) | {"CORSTR": "exchangeable"}
+    check = run(call).check()
+    assert check.findings[0].startswith("The working correlation does not hold: it is not valid where visits were")
+    assert np.isnan(check.assumptions["p_value"].iloc[0]) and "exchangeable" not in check.recommended.call
+    assert "visits were sampled" not in " ".join(run(call, pi1_pi0_ratio=1).check().findings)
+
+
 def test_a_test_with_no_power_does_not_say_agree():
     few = sample("normal", 150, "observation")
     weak = fit(
@@ -180,12 +226,18 @@ def test_the_tests_of_a_multinomial_auxiliary_model_are_raos():
     assert designs.fit(everyone, **design).check().h_p_value == pytest.approx(stats.chi2(4).sf(statistic), rel=1e-5)
 
 
-def test_the_test_of_the_mean_model_is_statsmodels_score_test():
-    data = sample("poisson").assign(late=lambda d: 1 * (d.time > 1))
-    model = {"groups": "id", "data": data, "family": sm.families.Poisson()}
-    smaller = sm.GEE.from_formula("y ~ x + late", **model).fit(ctol=1e-12)
-    expected = sm.GEE.from_formula("y ~ x * late", **model).compare_score_test(smaller)["p-value"]
-    check = fit(data, y_formula="y ~ x + late", pi1_pi0_ratio=1).check()
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_the_test_of_the_mean_model_is_statsmodels_score_test(family):
+    """For counts it is the more cautious of the robust test and the quasi-likelihood one."""
+    data = sample(family).assign(late=lambda d: 1 * (d.time > 1))
+    model = {"data": data, "family": sm.families.Poisson() if family == "poisson" else sm.families.Gaussian()}
+    smaller = sm.GEE.from_formula("y ~ x + late", "id", **model).fit(ctol=1e-12)
+    expected = sm.GEE.from_formula("y ~ x * late", "id", **model).compare_score_test(smaller)["p-value"]
+    if family == "poisson":
+        glm = sm.GLM.from_formula("y ~ x + late", **model).fit(tol=1e-12)
+        statistic = glm.score_test(exog_extra=(data.x * data.late).to_numpy()[:, None])[0].item()
+        expected = max(expected, stats.chi2(1).sf(statistic / np.mean(glm.resid_pearson**2)))
+    check = fit(data, family, y_formula="y ~ x + late", pi1_pi0_ratio=1).check()
     assert check.assumptions.loc["mean model", "p_value"] == pytest.approx(expected, rel=1e-5)
 
 

@@ -46,7 +46,7 @@ def test_the_gap_in_the_findings_is_a_t_test_of_each_coefficient():
     result = fit(sample("poisson", 300), method="smoothed")
     effects = (result.influence() - result.ipw().influence())[result.coefnames]
     variances = (effects**2).sum()
-    t = (result.coefs - result.ipw().coefs).abs() / np.sqrt(variances)
+    t = (result.coefs - result.ipw().coefs).abs() / np.maximum(np.sqrt(variances), result.ipw().se_coefs / 4)
     expected = multipletests(2 * stats.t(variances**2 / (effects**4).sum()).sf(t), method="fdr_bh")[1].min()
     assert f"(p = {expected:.2g}). The largest gap" in " ".join(result.check().findings)
 
@@ -111,12 +111,18 @@ def test_a_wrong_shape_is_found_even_where_it_moves_no_estimate(errors):
     assert "the responses do not have the normal shape. It matters little here" in first
 
 
-def test_the_bend_in_h_is_raos_test_of_its_square():
+def test_the_bend_in_h_and_the_gap_with_ipw_are_raos_tests():
     data = sample("normal")
-    prepared = fit(data, "normal", id=None)._fitted.prepared
+    ipw = fit(data, "normal", id=None, method="ipw")._fitted
+    tests = auxiliary_tests(ipw.prepared, [], ipw)
     glm = sm.GLM.from_formula("z ~ x + time * y", data, family=sm.families.Binomial()).fit(tol=1e-13)
     expected = glm.score_test(exog_extra=data[["y"]].to_numpy() ** 2)[1].item()
-    assert auxiliary_tests(prepared, []).bend_in_h.p_value == pytest.approx(expected, rel=1e-5)
+    assert tests.bend_in_h.p_value == pytest.approx(expected, rel=1e-5)
+
+    # The residual itself is a combination of the auxiliary model's own columns, so it adds nothing.
+    residuals = sm.WLS.from_formula("y ~ x + time", data, weights=1 / RATIO**data.z).fit().resid
+    expected = glm.score_test(exog_extra=data[["x", "time"]].mul(residuals, axis=0).to_numpy())[1].item()
+    assert tests.against_ipw.p_value == pytest.approx(expected, rel=1e-5)
 
 
 def with_feedback(family, subjects):

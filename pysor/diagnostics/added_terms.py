@@ -37,16 +37,23 @@ def added_term_tests(fitted: Fitted, terms: Iterable[Term]) -> list[TermTest]:
         with np.errstate(all="ignore"):
             solved = solved or fitted.estimator.solve(fitted.sample, fitted.prepared.model)
             stack = _widened(solved, np.vstack([term.columns for term in batch]), fitted.estimator.uses_distribution)
-        residuals, width = solved.gee.solution.point.residuals, len(fitted.sample.x)
+        squares = np.maximum(solved.gee.solution.point.residuals**2, 1e-300)
+        weights, width = solved.gee.scoring.sample.weights, len(fitted.sample.x)
         edges = np.cumsum([0, *(len(term.columns) for term in batch)])
         own, held = slice(width), slice(width, width + edges[-1])
         totals, by_subject, bread = stack.scores[held].sum(axis=1), stack.scores_of_held(held), stack.bread
         information = bread[held, held] - bread[held, own] @ np.linalg.solve(bread[own, own], bread[own, held])
         for term, place in zip(batch, map(slice, edges, edges[1:]), strict=True):
             total, scores = totals[place], by_subject[place]
-            p_value = float(special.chdtrc(len(total), total @ np.linalg.pinv(scores @ scores.T) @ total))
-            share = total @ np.linalg.pinv(information[place, place]) @ total / max(residuals @ residuals, 1e-300)
-            omission = f"{term.omission}, which explains {100 * share:.2g}% of the residual variance"
+            statistic = total @ np.linalg.pinv(scores @ scores.T) @ total
+            explained = total @ np.linalg.pinv(information[place, place]) @ total
+            if fitted.estimate.family.discrete:
+                # The empirical variance is far too small for a term that singles out a group with no events.
+                statistic = min(statistic, explained / np.average(squares, weights=weights))
+            omission = (
+                f"{term.omission}, which explains {100 * explained / squares.sum():.2g}% of the residual variance"
+            )
+            p_value = float(special.chdtrc(len(total), statistic))
             tests.append(TermTest(p_value, omission, term.advice, term.covariate, term.weight))
     return tests
 

@@ -49,8 +49,13 @@ class Verdict:
     is_only_rough: bool = False
 
     @property
+    def is_ruled_out(self) -> bool:
+        """Whether the design itself breaks the assumption. Then no test is made, and there is no p-value."""
+        return bool(np.isnan(self.test.p_value))
+
+    @property
     def is_rejected(self) -> bool:
-        return self.test.p_value < REJECTS
+        return self.is_ruled_out or self.test.p_value < REJECTS
 
     @property
     def is_in_doubt(self) -> bool:
@@ -72,7 +77,7 @@ class Verdict:
             return 1 if self.is_in_doubt else 2, self.test.p_value
         size = 1.0 if self.gap is None else max(self.gap.largest, _LEAST_SIZE)
         discount = _KNOCK_ON_DISCOUNT if self.assumption in (DISTRIBUTION, CORRELATION) else 1
-        return 0, np.log(max(self.test.p_value, _SURE)) * size * discount
+        return 0, np.log(np.fmax(self.test.p_value, _SURE)) * size * discount
 
 
 def _assumptions_of(fitted: Fitted) -> list[str]:
@@ -112,11 +117,7 @@ def _verdict(assumption: str, tests: list[TermTest], gap: Gap | None, rungs: tup
 
 
 def _gap_test(gap: Gap | None, omission: str, advice: str) -> list[TermTest]:
-    """A gap counts against an assumption only if it is large enough to matter."""
-    if gap is None or not gap.df:
-        return []
-    p_value = gap.p_value if gap.largest >= _LEAST_SIZE else max(gap.p_value, 0.5)
-    return [TermTest(p_value, omission, advice, weight=BROAD)]
+    return [TermTest(gap.p_value, omission, advice, weight=BROAD)] if gap is not None and gap.df else []
 
 
 def _distribution(ladder: Ladder, covariates: list[Covariate], spread: pd.DataFrame, instead: str) -> Verdict | None:
@@ -141,18 +142,18 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
     if auxiliary is None:
         return None
     gap = ladder.gap(ladder.fit("smoothed", independence=True), ladder.fit("ipw", independence=True))
-    of_gap = _gap_test(gap, "the estimates change when Z is not modelled", "With method='ipw', Z is not modelled.")
     specific = [auxiliary.bend_in_h, auxiliary.richer_h, *auxiliary.terms]
-    test = strongest([*specific, auxiliary.calibration_test, *of_gap])
+    test = strongest([*specific, auxiliary.calibration_test, auxiliary.against_ipw])
     if test is None:
         return None
     named = strongest(specific)
     if named is not None and named.p_value < _DOUBTS_WITH_A_GAP:
         # Where a term can be named, that is more use than a general lack of fit.
         test = TermTest(test.p_value, named.omission, named.advice, named.covariate)
-    beyond_shape = strongest([*auxiliary.terms, *of_gap])
-    is_only_rough = test.p_value < REJECTS and (beyond_shape is None or beyond_shape.p_value >= REJECTS)
-    return Verdict(AUXILIARY_MODEL, test, gap, ("smoothed weights", "IPW"), is_only_rough)
+    beyond_shape = strongest([*auxiliary.terms, auxiliary.against_ipw])
+    verdict = Verdict(AUXILIARY_MODEL, test, gap, ("smoothed weights", "IPW"))
+    is_right_otherwise = beyond_shape is None or beyond_shape.p_value >= max(REJECTS, test.p_value)
+    return replace(verdict, is_only_rough=verdict.is_suspect and is_right_otherwise)
 
 
 def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
@@ -160,12 +161,14 @@ def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) ->
         return None
     method, advice = ladder.own.method, "Use CORSTR='independence'."
     gap = ladder.gap(ladder.fit(method), ladder.fit(method, independence=True))
+    own = ladder.own
+    rungs = own.prepared.model.correlation.name, "independence"
+    if not own.prepared.study.by_subject and np.any(own.sample.sampling.ratios != 1):
+        return Verdict(CORRELATION, TermTest(np.nan, "it is not valid where visits were sampled", advice), gap, rungs)
     tests = _gap_test(gap, "the estimates change when it is dropped", advice)
-    if not ladder.own.prepared.study.by_subject:
-        tests = [TermTest(0.0, "it is not valid where visits were sampled", advice)]
-    elif trusted := ladder.fit(method if is_sound else "ipw") or ladder.plain_ipw:
+    if trusted := ladder.fit(method if is_sound else "ipw") or ladder.plain_ipw:
         tests += other_visits_tests(trusted, covariates)
-    return _verdict(CORRELATION, tests, gap, (ladder.own.prepared.model.correlation.name, "independence"))
+    return _verdict(CORRELATION, tests, gap, rungs)
 
 
 def _mean_model(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:

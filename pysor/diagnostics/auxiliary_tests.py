@@ -8,8 +8,9 @@ from scipy import special
 
 from pysor.data.clusters import ranks
 from pysor.data.prepare import Prepared
-from pysor.diagnostics.covariates import MOST_COVARIATES, Covariate, bins, group_means, pairs_left_out, spline_of_ranks
+from pysor.diagnostics.covariates import Covariate, bins, group_means, pairs_left_out, spline_of_ranks
 from pysor.diagnostics.evidence import BROAD, TermTest
+from pysor.fitting.fitted import Fitted
 from pysor.method.auxiliary import probability_slopes
 from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
 from pysor.numerics.problem import Sample
@@ -29,6 +30,7 @@ class AuxiliaryTests:
     calibration: pd.DataFrame
     calibration_test: TermTest
     terms: list[TermTest]
+    against_ipw: TermTest
 
 
 class _ScoreTest:
@@ -70,7 +72,8 @@ class _ScoreTest:
         return float(special.chdtrc(len(score), score @ np.linalg.solve(variance, score)))
 
 
-def auxiliary_tests(prepared: Prepared, covariates: list[Covariate]) -> AuxiliaryTests:
+def auxiliary_tests(prepared: Prepared, covariates: list[Covariate], ipw: Fitted | None) -> AuxiliaryTests:
+    """`ipw` is the fit under independence, if it could be made."""
     sample = prepared.sample
     with np.errstate(all="ignore"):
         auxiliary = fit_auxiliary(sample, prepared.model.h)
@@ -90,7 +93,20 @@ def auxiliary_tests(prepared: Prepared, covariates: list[Covariate]) -> Auxiliar
             *_curves(test, prepared, covariates, h),
             *_interactions(test, prepared, covariates),
         ],
+        _against_ipw(test, ipw),
     )
+
+
+def _against_ipw(test: _ScoreTest, ipw: Fitted | None) -> TermTest:
+    """Smoothed weights and IPW differ just so far as Z depends on the rows' scores for the mean, so that is tested.
+
+    The gap's own sandwich would be far too small in a sample that lacks some rare and heavily weighted kind of row.
+    """
+    p_value = np.nan
+    if ipw is not None:
+        p_value = test(ipw.sample.x.columns * (ipw.natural_by_eta() * (ipw.sample.y - ipw.estimate.mean)))
+    advice = "With method='ipw', Z is not modelled."
+    return TermTest(p_value, "the estimates change when Z is not modelled", advice, weight=BROAD)
 
 
 def _richer_h(test: _ScoreTest, y: np.ndarray, columns_of_h: int) -> TermTest:
@@ -137,7 +153,7 @@ def _model_terms(test: _ScoreTest, prepared: Prepared, covariates: list[Covariat
     in_both = set(prepared.designs["w1_formula"].terms) & set(prepared.designs["w2_formula"].terms)
     return [
         made
-        for term, places in list(design.terms.items())[:MOST_COVARIATES]
+        for term, places in design.terms.items()
         if term not in in_both
         for made in _left_out(test, term, design.columns[places], h, named.get(term))
     ]

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.prepare import Prepared
+from pysor.errors import listing
 from pysor.formula.design import Design
 from pysor.formula.syntax import names_in
 from pysor.formula.values import Factor, Matrix, as_factor, numbers
 
-MOST_COVARIATES = 12  # the first so many are examined
+LEAST_SUBJECTS = 20  # for a group's mean or spread to be judged
 SUBJECTS_PER_COLUMN = 10  # a test of more columns than this allows has no power
+# The first so many are examined, which bounds the time that the checks take.
+_MOST_COVARIATES = 12
 _MOST_INTERACTIONS = 15
 _FEW_VALUES = 10  # a covariate with no more values than this has a group, and a level of its curve, for each
 _GROUPS = 5
@@ -61,13 +64,15 @@ class Covariate:
             return np.searchsorted(self._distinct, self.values), labels
         group = bins(self.values, _FEW_VALUES if len(self._distinct) <= _FEW_VALUES else _GROUPS)
         ranges = [(own.min(), own.max()) for own in (self.values[group == k] for k in range(group.max() + 1))]
-        labels = [f"= {low:.4g}" if low == high else f"from {low:.3g} to {high:.3g}" for low, high in ranges]
+        labels = [f"= {low:.6g}" if low == high else f"from {low:.3g} to {high:.3g}" for low, high in ranges]
+        if len(set(labels)) < len(labels) or "e+" in "".join(labels):  # as for years and dates
+            labels = [f"= {low:.16g}" if low == high else f"from {low:.16g} to {high:.16g}" for low, high in ranges]
         return group, [f"{self.name} {label}" for label in labels]
 
 
 def covariates_of(prepared: Prepared) -> list[Covariate]:
     found: dict[str, Covariate] = {}
-    for label, value in list(prepared.covariates.items())[:MOST_COVARIATES]:
+    for label, value in list(prepared.covariates.items())[:_MOST_COVARIATES]:
         if isinstance(value, np.ndarray) or (isinstance(value, Matrix) and len(value.names) == 1):
             found[label] = Covariate(label, numbers(value).ravel(), None)
         elif not isinstance(value, Matrix):
@@ -82,13 +87,26 @@ def covariates_of(prepared: Prepared) -> list[Covariate]:
     return list(found.values())
 
 
+def _pairs(covariates: list[Covariate], design: Design) -> list[tuple[Covariate, Covariate]]:
+    terms = {frozenset(term) for term in design.formula.terms}
+    return [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
+
+
+def not_examined(prepared: Prepared, covariates: list[Covariate]) -> list[str]:
+    """What the limits on the number of tests leave out, in sentences."""
+    sentences = []
+    if others := list(prepared.covariates)[_MOST_COVARIATES:]:
+        sentences.append(f"The tests of curves, interactions and spread leave out {listing(others)}.")
+    if pairs := _pairs(covariates, prepared.x)[_MOST_INTERACTIONS:]:
+        sentences.append(f"These interactions were not tested: {listing(f'{a.name}:{b.name}' for a, b in pairs)}.")
+    return [*sentences, "To have a covariate tested, put it earlier in y_formula."] if sentences else []
+
+
 def pairs_left_out(
     covariates: list[Covariate], design: Design, subjects: int
 ) -> Iterator[tuple[Covariate, Covariate, np.ndarray]]:
     """The pairs of covariates whose interaction a design lacks and a test can take, with its columns."""
-    terms = {frozenset(term) for term in design.formula.terms}
-    pairs = [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
-    for first, second in pairs[:_MOST_INTERACTIONS]:
+    for first, second in _pairs(covariates, design)[:_MOST_INTERACTIONS]:
         left, right = first.columns, second.columns
         if len(left) * len(right) * SUBJECTS_PER_COLUMN <= subjects:
             yield first, second, (left[:, None, :] * right).reshape(-1, len(first.values))

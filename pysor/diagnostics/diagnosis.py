@@ -8,7 +8,7 @@ import pandas as pd
 from pysor.data.prepare import Prepared
 from pysor.diagnostics.assumptions import Verdict, relied_on, verdicts
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests, auxiliary_tests
-from pysor.diagnostics.covariates import covariates_of
+from pysor.diagnostics.covariates import covariates_of, not_examined
 from pysor.diagnostics.gaps import Gap
 from pysor.diagnostics.ladder import Ladder
 from pysor.diagnostics.mean_tests import means_by_covariate
@@ -31,6 +31,7 @@ class Diagnosis:
         spread: The spread of the responses under SOR, if that could be fitted.
         means: The observed and fitted means by covariate.
         recommendation: The fit to report.
+        not_examined: What a model with many covariates has left untested, in sentences.
     """
 
     ladder: Ladder
@@ -40,6 +41,7 @@ class Diagnosis:
     spread: pd.DataFrame
     means: pd.DataFrame
     recommendation: Recommendation
+    not_examined: list[str]
 
 
 @memory_guard()
@@ -57,11 +59,10 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
         raise SORError(f"check() needs the {name} fit, which failed. {cause}")
     auxiliary = None
     with suppress(SORError):
-        auxiliary = auxiliary_tests(prepared, covariates)
+        auxiliary = auxiliary_tests(prepared, covariates, ladder.plain_ipw)
     spread = spread_table(ladder.fit("sor"))
     every_verdict = verdicts(ladder, covariates, auxiliary, spread)
     relevant = relied_on(fitted, every_verdict)
     recommendation = recommend(ladder, ladder.safest, every_verdict)
-    return Diagnosis(
-        ladder, against_ipw, relevant, auxiliary, spread, means_by_covariate(fitted, covariates), recommendation
-    )
+    means, skipped = means_by_covariate(fitted, covariates), not_examined(prepared, covariates)
+    return Diagnosis(ladder, against_ipw, relevant, auxiliary, spread, means, recommendation, skipped)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pysor.diagnostics.covariates import Covariate
+from pysor.diagnostics.covariates import LEAST_SUBJECTS, Covariate
 from pysor.diagnostics.evidence import BROAD, TermTest
 from pysor.diagnostics.spread import change_of_variance, distribution_name
 from pysor.fitting.fitted import Fitted
@@ -17,7 +17,6 @@ from pysor.method.tilt import sample_probabilities
 from pysor.numerics.masses import MassChunk, Masses, RowBlock
 from pysor.numerics.rows import part
 
-_LEAST_SUBJECTS = 20
 _COMMONEST = 3.0  # the weight of the test for overdispersion, the fault that counts most often have
 _NO_INFORMATION = 1e-12  # the share of a variance, left after a regression, below which nothing remains to test
 _SPREAD, _SKEWNESS, _TAILS = range(3)
@@ -25,7 +24,7 @@ _SPREAD, _SKEWNESS, _TAILS = range(3)
 
 def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTest]:
     """`sor` is the fit under independence. The advice is how to keep SOR, where there is a way."""
-    if len(sor.sample.clusters) < _LEAST_SUBJECTS:
+    if len(sor.sample.clusters) < LEAST_SUBJECTS:
         return []
     test, label = _ScoreTest(sor), distribution_name(sor)
     constant = np.ones((1, len(sor.sample.y)))
@@ -54,10 +53,8 @@ def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTes
 def _leverages(sor: Fitted) -> np.ndarray:
     """The sandwich variance of each row's fitted mean in the sample, over the variance of its response."""
     sample, estimate = sor.sample, sor.estimate
-    eta = estimate.beta @ sor.prepared.x.columns + sample.x_offset
-    slope = sor.prepared.model.link.inverse(eta)[1] * sample.trials
     deviation = np.sqrt(estimate.sampled_variance)
-    d = sample.x.columns * slope * deviation / estimate.family.variance(estimate.mean, estimate.nuisance)
+    d = sample.x.columns * (sor.natural_by_eta() * deviation)
     scores = sample.clusters.totals(sample.weigh(d) * (sample.y - estimate.sampled_mean) / deviation)
     influence = np.linalg.solve(sample.weigh(d) @ d.T, scores)
     return np.asarray(((influence @ influence.T @ d) * d).sum(axis=0))

@@ -10,6 +10,8 @@ from pysor.fitting.fitted import Fitted
 from pysor.method.scores import MEAN
 
 _SAME = 1e-4  # standard errors: a direction in which the two are one estimator
+# The least error of a difference, as a share of the estimate's own. So a gap too slight to matter is never a finding.
+_LEAST_ERROR = 0.25
 _NORMAL_QUANTILE = 1.96
 
 
@@ -72,16 +74,19 @@ def gap_between(first: Fitted, second: Fitted, units: np.ndarray) -> Gap:
     statistic = float(np.sum((directions[used] @ (difference @ to_units) / singular[used]) ** 2))
     df = int(used.sum())
     hausman = float(special.chdtrc(df, statistic)) if df else 1.0
-    p_value = _any_differs(difference[differs], effects[:, differs]) if differs.any() else 1.0
+    p_value = (
+        _any_differs(difference[differs], effects[:, differs], reference_errors[differs]) if differs.any() else 1.0
+    )
     estimates = first.estimate.beta, second.estimate.beta
     return Gap(first.names, *estimates, errors, p_values, statistic, df, hausman, p_value, units)
 
 
-def _any_differs(difference: np.ndarray, effects: np.ndarray) -> float:
+def _any_differs(difference: np.ndarray, effects: np.ndarray, reference_errors: np.ndarray) -> float:
     """A t test of each difference, combined by Simes' rule. `effects` is each subject's influence on them.
 
     A difference often rests on a few heavily weighted subjects. Their effective number is its degrees of freedom.
     """
     errors = np.linalg.norm(effects, axis=0)
     effective_subjects = 1 / ((effects / errors) ** 4).sum(axis=0)
-    return simes(2 * special.stdtr(effective_subjects, -np.abs(difference) / errors), np.ones(len(difference)))
+    t = np.abs(difference) / np.maximum(errors, _LEAST_ERROR * reference_errors)
+    return simes(2 * special.stdtr(effective_subjects, -t), np.ones(len(difference)))

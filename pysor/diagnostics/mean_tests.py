@@ -7,13 +7,12 @@ import pandas as pd
 from scipy import special
 
 from pysor.diagnostics.added_terms import Term, added_term_tests
-from pysor.diagnostics.covariates import Covariate, pairs_left_out
+from pysor.diagnostics.covariates import LEAST_SUBJECTS, Covariate, pairs_left_out
 from pysor.diagnostics.evidence import BROAD, TermTest
 from pysor.fitting.fitted import Fitted
 from pysor.method.clusters import Clusters
 from pysor.numerics.rows import part
 
-_LEAST_SUBJECTS = 20  # for a group's mean to be judged
 _FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
 _FAR_P_VALUE = 0.005
 
@@ -70,12 +69,12 @@ def means_by_covariate(fitted: Fitted, covariates: list[Covariate]) -> pd.DataFr
     table = []
     for covariate in covariates:
         groups, labels = covariate.groups
-        for group, label in enumerate(labels[: len(sample.clusters) // _LEAST_SUBJECTS]):
+        for group, label in enumerate(labels):
             rows = np.flatnonzero(groups == group)
             share = part(weights, rows) / weights[rows].sum()
             means = share @ observed[rows], share @ expected[rows]
             residuals = observed[rows] - expected[rows] - (means[0] - means[1])
-            if np.count_nonzero(np.diff(subject[rows])) + 1 >= _LEAST_SUBJECTS:
+            if np.count_nonzero(np.diff(subject[rows])) + 1 >= LEAST_SUBJECTS:
                 error = np.linalg.norm(np.bincount(subject[rows], share * residuals))
                 table.append((label, covariate.name, len(rows), *means, error))
     frame = pd.DataFrame(table, columns=["group", "covariate", "rows", "observed", "fitted", "std_error"])

@@ -76,11 +76,12 @@ def _judged(rung: Fitted, ladder: Ladder, safest: Fitted, verdicts: dict[str, Ve
     if share <= _WORTH_A_ROUGH_MODEL:
         faults = [verdict for verdict in faults if not verdict.is_only_rough]
     objection = None
-    if faults:
+    warned = design_warnings(rung.estimator, rung.sample, prepared.model, prepared.x.columns, prepared.study.knows_pi0)
+    if warned or any(verdict.is_ruled_out for verdict in faults):
+        objection = "it does not hold under this design"
+    elif faults:
         verb = "reject" if faults[0].is_rejected else "cast doubt on"
         objection = f"the data {verb} the {faults[0].assumption} that it assumes"
-    elif design_warnings(rung.estimator, rung.sample, prepared.model, prepared.x.columns, prepared.study.knows_pi0):
-        objection = "it does not hold under this design"
     elif gap.p_value < REJECTS:
         objection = f"its estimates differ ({p_phrase(gap.p_value)})"
     return Candidate(rung, share, gap.p_value, objection)

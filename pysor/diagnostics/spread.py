@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pysor.diagnostics.covariates import LEAST_SUBJECTS
 from pysor.diagnostics.evidence import TermTest
 from pysor.fitting.fitted import Fitted
 
 _FAR = 1.2  # a ratio of variances that matters
 _FAR_P_VALUE = 0.005
 _MOST_COLUMNS = 30
-_LEAST_SUBJECTS = 20
 
 
 def mean_settles_all(fitted: Fitted) -> bool:
@@ -33,7 +33,7 @@ def spread_table(fitted: Fitted | None) -> pd.DataFrame:
             weights = sample.weigh(rows.astype(float))
             ratio = weights @ squares / weights.sum()
             error = np.linalg.norm(sample.clusters.totals(weights * (squares - ratio))) / weights.sum()
-            if np.count_nonzero(sample.clusters.totals(weights)) >= _LEAST_SUBJECTS and error > 0:
+            if np.count_nonzero(sample.clusters.totals(weights)) >= LEAST_SUBJECTS and error > 0:
                 p_value = 2 * special.ndtr(-abs(np.log(ratio)) * ratio / error)
                 table.append((name, rows.sum(), ratio, error, p_value, description))
                 # A small group that has no large residual by chance has a low ratio, and far too low an error.

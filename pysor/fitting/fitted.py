@@ -56,6 +56,12 @@ class Fitted:
     def errors(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=0)
 
+    def natural_by_eta(self) -> np.ndarray:
+        """d natural parameter / d eta for each row: the slope of its population mean, over its variance."""
+        estimate, eta = self.estimate, self.estimate.beta @ self.prepared.x.columns + self.sample.x_offset
+        slope = self.prepared.model.link.inverse(eta)[1] * self.sample.trials
+        return np.asarray(slope / estimate.family.variance(estimate.mean, estimate.nuisance))
+
     def require_convergence(self, purpose: str) -> None:
         if not self.estimate.converged:
             raise SORError(f"The {self.method} fit did not converge, so {purpose} would mean nothing.")

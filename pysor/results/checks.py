@@ -38,6 +38,7 @@ class Check(Printable, Generic[Result]):
         assumptions: A row for each assumption of the fit that could be tested, in the order of the findings.
             It has the `p_value`, whether it is `rejected`, the largest `gap` that it makes, in standard errors, and
             whether it is `in_doubt`: not rejected, but with p below 0.05, or below 0.1 with a gap of at least a half.
+            An assumption that the design itself breaks is rejected with no p-value.
         statistic: d' V^-1 d, for the difference d between this fit and IPW, whose sandwich covariance is V.
         df: The rank of V.
         p_value: That of the statistic, from the chi-squared distribution. It runs too small where there are few

@@ -23,10 +23,18 @@ def findings(diagnosis: Diagnosis) -> list[str]:
         both = f" Both have the {own.prepared.model.correlation.name} correlation." if is_correlated else ""
         found.append(_against_ipw(own.method, diagnosis.against_ipw) + both)
     if passed := [verdict for verdict in verdicts if not verdict.is_suspect]:
-        *others, last = (f"the {verdict.assumption} ({p_phrase(verdict.test.p_value)})" for verdict in passed)
+        *others, last = map(_passed, passed)
         found.append(f"The tests find no clear fault in {', '.join(others)}{' or ' if others else ''}{last}.")
+    if diagnosis.not_examined:
+        found.append(" ".join(diagnosis.not_examined))
     found += [f"The {name} fit is left out. {cause}" for name, cause in diagnosis.ladder.failures.items()]
     return [*found, diagnosis.recommendation.reason]
+
+
+def _passed(verdict: Verdict) -> str:
+    """A working correlation need not be the true one, and nothing tests that. What is tested is whether it biases."""
+    name = "use of a working correlation" if verdict.assumption == CORRELATION else verdict.assumption
+    return f"the {name} ({p_phrase(verdict.test.p_value)})"
 
 
 def _largest(gap: Gap) -> str:
@@ -36,7 +44,9 @@ def _largest(gap: Gap) -> str:
 
 def _fault(verdict: Verdict, is_correlated: bool) -> str:
     gap, test = verdict.gap, verdict.test
-    if verdict.is_rejected:
+    if verdict.is_ruled_out:
+        sentences = [f"The {verdict.assumption} does not hold: {test.omission}."]
+    elif verdict.is_rejected:
         sentences = [f"The {verdict.assumption} does not hold ({p_phrase(test.p_value)}): {test.omission}."]
     else:
         sentences = [
