@@ -50,9 +50,8 @@ def added_term_tests(fitted: Fitted, terms: Iterable[Term]) -> list[TermTest]:
             if fitted.estimate.family.discrete:
                 # The empirical variance is far too small for a term that singles out a group with no events.
                 statistic = min(statistic, explained / np.average(squares, weights=weights))
-            omission = (
-                f"{term.omission}, which explains {100 * explained / squares.sum():.2g}% of the residual variance"
-            )
+            percent = min(100 * explained / squares.sum(), 99)  # with two digits, more would print as 1e+02
+            omission = f"{term.omission}, which explains {percent:.2g}% of the residual variance"
             p_value = float(special.chdtrc(len(total), statistic))
             tests.append(TermTest(p_value, omission, term.advice, term.covariate, term.weight))
     return tests

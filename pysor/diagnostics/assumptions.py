@@ -159,9 +159,8 @@ def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdic
 def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
     if not ladder.is_correlated:
         return None
-    method, advice = ladder.own.method, "Use CORSTR='independence'."
+    own, method, advice = ladder.own, ladder.own.method, "Use CORSTR='independence'."
     gap = ladder.gap(ladder.fit(method), ladder.fit(method, independence=True))
-    own = ladder.own
     rungs = own.prepared.model.correlation.name, "independence"
     if not own.prepared.study.by_subject and np.any(own.sample.sampling.ratios != 1):
         return Verdict(CORRELATION, TermTest(np.nan, "it is not valid where visits were sampled", advice), gap, rungs)

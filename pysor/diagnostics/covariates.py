@@ -64,9 +64,13 @@ class Covariate:
             return np.searchsorted(self._distinct, self.values), labels
         group = bins(self.values, _FEW_VALUES if len(self._distinct) <= _FEW_VALUES else _GROUPS)
         ranges = [(own.min(), own.max()) for own in (self.values[group == k] for k in range(group.max() + 1))]
-        labels = [f"= {low:.6g}" if low == high else f"from {low:.3g} to {high:.3g}" for low, high in ranges]
-        if len(set(labels)) < len(labels) or "e+" in "".join(labels):  # as for years and dates
-            labels = [f"= {low:.16g}" if low == high else f"from {low:.16g} to {high:.16g}" for low, high in ranges]
+        for digits in range(3, 18):  # years and dates need more than most covariates
+            form = f".{digits}g"
+            labels = [
+                f"= {low:{form}}" if low == high else f"from {low:{form}} to {high:{form}}" for low, high in ranges
+            ]
+            if len(set(labels)) == len(labels) and "e+" not in "".join(labels):
+                break
         return group, [f"{self.name} {label}" for label in labels]
 
 

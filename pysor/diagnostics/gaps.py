@@ -74,9 +74,9 @@ def gap_between(first: Fitted, second: Fitted, units: np.ndarray) -> Gap:
     statistic = float(np.sum((directions[used] @ (difference @ to_units) / singular[used]) ** 2))
     df = int(used.sum())
     hausman = float(special.chdtrc(df, statistic)) if df else 1.0
-    p_value = (
-        _any_differs(difference[differs], effects[:, differs], reference_errors[differs]) if differs.any() else 1.0
-    )
+    p_value = 1.0
+    if differs.any():
+        p_value = _any_differs(difference[differs], effects[:, differs], reference_errors[differs])
     estimates = first.estimate.beta, second.estimate.beta
     return Gap(first.names, *estimates, errors, p_values, statistic, df, hausman, p_value, units)
 
