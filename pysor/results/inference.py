@@ -154,9 +154,7 @@ def correlation_criterion(fitted: Fitted) -> float:
     result, prepared = fitted.estimate, fitted.prepared
     if not result.converged:
         return np.nan
-    eta = result.beta @ prepared.x.columns + prepared.sample.x_offset
-    mean_by_eta = prepared.model.link.inverse(eta)[1] * prepared.sample.trials
+    weights = 1 if result.weights is None else result.weights
     # Sampling changes the mean's slope by the same factor as it changes the variance.
-    natural_by_eta = mean_by_eta / result.family.variance(result.mean, result.nuisance)
-    information = result.sampled_variance * natural_by_eta**2 * (1 if result.weights is None else result.weights)
+    information = result.sampled_variance * fitted.natural_by_eta() ** 2 * weights
     return float(information @ ((fitted.root @ prepared.x.columns) ** 2).sum(axis=0))
