@@ -1,6 +1,6 @@
 """All that `r_compat` may import from pysor, besides the public names. A test holds it to just what is used.
 
-This module is private. r_compat also reads the fields of these classes, above all those of `Prepared` and `Fitted`.
+This module is private. r_compat also reads the fields of these classes, above all those of `ModelData` and `Fitted`.
 """
 
 # ruff: noqa: F401
@@ -25,7 +25,7 @@ from pysor.errors import SORError, listing, suggest, warn
 from pysor.fitting.choices import family_of
 from pysor.fitting.estimators import ESTIMATORS
 from pysor.fitting.fitted import Fitted, conclude, fit_by
-from pysor.fitting.prepare import Prepared, prepare
+from pysor.fitting.prepare import ModelData, Prepared, prepare
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.functions import FUNCTIONS as FORMULA_FUNCTIONS
@@ -52,6 +52,7 @@ from pysor.method.tilt import Tilt, identity
 from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
 from pysor.numerics.gee import scoring_for
 from pysor.numerics.masses import Masses
+from pysor.numerics.problem import Model
 from pysor.numerics.solver import independence, solve
 from pysor.numerics.start import starting_point
 from pysor.numerics.support import extent
@@ -70,10 +71,10 @@ def fit_under(prepared: Prepared, auxiliary: AuxiliaryFit, working: Callable[...
     return conclude(prepared, ESTIMATORS["sor"], replace(solution, auxiliary=auxiliary))
 
 
-def sampled_moments(prepared: Prepared, tilt: Tilt, mean: np.ndarray, dispersion: float, power: int) -> np.ndarray:
+def sampled_moments(model: Model, tilt: Tilt, mean: np.ndarray, dispersion: float, power: int) -> np.ndarray:
     """Each row's expectation of (y - mean)^power in the sample, where `mean` is its mean in the population."""
     moments = np.empty(len(mean))
-    for block in Masses(prepared.model, tilt)(mean, dispersion):
+    for block in Masses(model, tilt)(mean, dispersion):
         for chunk in block.chunks:
             deviations = block.nodes.group.nodes[:, None] - mean[chunk.rows]
             moments[chunk.rows] = expectation(deviations**power, chunk.mass / chunk.mass.sum(axis=0))
@@ -90,9 +91,9 @@ def every_column(table: Table) -> Iterator[tuple[str, Any]]:
             yield name, table.raw(name)
 
 
-def evaluate_in_fit(node: Node, design: ModelMatrix, prepared: Prepared) -> Value:
+def evaluate_in_fit(node: Node, design: ModelMatrix, data: ModelData) -> Value:
     """A part of a fitted formula, for all of the data's rows."""
-    return evaluate(node, design.formula.source, Context(prepared.table, {}, prepared.memory, replay=True))
+    return evaluate(node, design.formula.source, Context(data.table, {}, data.memory, replay=True))
 
 
 def evaluate_with(node: Node, source: Source, values: Mapping[str, Value], scope: Mapping[str, Any]) -> Value:

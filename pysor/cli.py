@@ -98,8 +98,8 @@ def to_json(record: dict[str, Any]) -> str:
 
 def _coding(fit: SORResult) -> list[str]:
     """A sentence for the response and for Z, where labels decided which level is 1."""
-    prepared = fit._fitted.prepared
-    return [coding for coding in (prepared.y.coding, prepared.z.coding) if coding]
+    fitted = fit._fitted
+    return [coding for coding in (fitted.data.y.coding, fitted.study.z.coding) if coding]
 
 
 def _record(fit: SORResult) -> dict[str, Any]:
@@ -119,7 +119,7 @@ def _record(fit: SORResult) -> dict[str, Any]:
     )
     dispersion = fit.dispersion if isinstance(fit.dispersion, float) else None
     record = {name: getattr(fit, name) for name in names}
-    cells = fit._fitted.prepared.study.cells
+    cells = fit._fitted.study.cells
     design = None if cells is None else cells.rename_axis("cell").reset_index().to_dict("list")
     return record | {"dispersion": dispersion, "vcov": fit.vcov(), "coding": _coding(fit), "design": design}
 

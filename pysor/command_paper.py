@@ -61,7 +61,7 @@ class Paper:
 
     def page(self, fit: SORResult) -> str:
         options = self.options
-        if options.sensitivity_dropout and fit._fitted.prepared.dropout is None:
+        if options.sensitivity_dropout and fit._fitted.dropout is None:
             raise SORError("--sensitivity-dropout needs a fit with --dropout.")
         return fit.report(
             title=options.title,
@@ -95,12 +95,12 @@ class Paper:
         return found
 
     def _columns(self, fit: SORResult) -> list[str] | None:
-        known = fit._fitted.prepared.table.names
+        known = fit._fitted.data.table.names
         lists = ([text] if text in known else text.split(",") for text in self.options.describe or ())
         return [name if name in known else name.strip() for names in lists for name in names] or None
 
     def _means(self, fit: SORResult) -> Any:
-        options, table = self.options, fit._fitted.prepared.table
+        options, table = self.options, fit._fitted.data.table
         if options.means is None and options.means_by is None and options.means_over is None:
             return None
         at: dict[str, list[Any]] = {}

@@ -21,7 +21,7 @@ from validation.faults import SCENARIOS
 
 
 def made_by(tests, result):
-    return tests(result._fitted, covariates_of(result._fitted.prepared))
+    return tests(result._fitted, covariates_of(result._fitted.data))
 
 
 def p_value_of(tests, result, words):
@@ -117,7 +117,7 @@ def test_a_wrong_shape_is_found_even_where_it_moves_no_estimate(errors):
 def test_the_bend_in_h_and_the_gap_with_ipw_are_raos_tests():
     data = sample("normal")
     ipw = fit(data, "normal", id=None, method="ipw")._fitted
-    tests = auxiliary_tests(ipw.prepared, fit_auxiliary(ipw.sample, ipw.prepared.model.h), [], ipw)
+    tests = auxiliary_tests(ipw.data, ipw.study, ipw.sample, fit_auxiliary(ipw.sample, ipw.model.h), [], ipw)
     glm = sm.GLM.from_formula("z ~ x + time * y", data, family=sm.families.Binomial()).fit(tol=1e-13)
     expected = glm.score_test(exog_extra=data[["y"]].to_numpy() ** 2)[1].item()
     assert tests.bend_in_h.p_value == pytest.approx(expected, rel=1e-5)

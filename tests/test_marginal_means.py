@@ -169,8 +169,8 @@ def test_each_replicate_is_matched_to_its_sample_when_some_fail(counts):
         result = samples.fit(data, y_formula="y ~ rare", method="ipw", cov_type="bootstrap", n_boot=12, progress=False)
     fitted = result._fitted
     assert len(fitted.replicates.numbers) < 12
-    drawn = dict(bootstrap_samples(fitted.sample, fitted.prepared.covariance))
-    betas = np.array([fitted.estimator.solve(drawn[k], fitted.prepared.model).beta for k in fitted.replicates.numbers])
+    drawn = dict(bootstrap_samples(fitted.sample, fitted.covariance))
+    betas = np.array([fitted.estimator.solve(drawn[k], fitted.model).beta for k in fitted.replicates.numbers])
     centred = (betas - betas.mean(axis=0)) / np.sqrt(len(betas) - 1)
     np.testing.assert_allclose(centred, fitted.replicates.centred["mean"], atol=1e-9)
     assert result.marginal_means().tidy()["std_error"][0] > 0

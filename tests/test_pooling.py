@@ -217,10 +217,10 @@ def test_cic_uses_the_sampled_moments(family):
     """D is the numerical derivative of the sampled mean."""
     result = fit(sample(family), family, CORSTR="exchangeable")
     fitted = result._fitted
-    scoring = scoring_for(fitted.sample, fitted.prepared.model, fitted.solution.auxiliary.tilt)
+    scoring = scoring_for(fitted.sample, fitted.model, fitted.solution.auxiliary.tilt)
     mean, nuisance = fitted.solution.point.mean, fitted.solution.point.nuisance
     up, down = (scoring.source(mean * np.exp(step), nuisance).mean for step in (1e-5, -1e-5))
-    d = fitted.prepared.x.columns * (up - down) / 2e-5
+    d = fitted.data.x.columns * (up - down) / 2e-5
     expected = np.trace((d / fitted.solution.point.moments.variance) @ d.T @ result.vcov().to_numpy())
     assert pysor.compare_fits([result]).cic.iloc[0] == pytest.approx(expected, rel=1e-5)
 

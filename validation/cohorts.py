@@ -31,7 +31,7 @@ def _truth(setting: Setting, dropout: str | None = None, waves: str | None = Non
 
 def _errors(setting: Setting, fit: pysor.SORResult) -> np.ndarray:
     """The estimates less their truth, and the half widths of their intervals."""
-    (estimates, half_widths), call = estimates_of(fit), fit._fitted.prepared.call
+    (estimates, half_widths), call = estimates_of(fit), fit._fitted.call
     return np.array([estimates - _truth(setting, call.dropout, call.waves), half_widths])
 
 

@@ -88,7 +88,7 @@ def _assumptions_of(fitted: Fitted) -> list[str]:
     is_assumed = {
         DISTRIBUTION: fitted.estimator.uses_distribution,
         AUXILIARY_MODEL: fitted.estimator.uses_auxiliary_model,
-        CORRELATION: fitted.prepared.model.correlation.name != "independence",
+        CORRELATION: fitted.model.correlation.name != "independence",
         MEAN_MODEL: True,
         DROPOUT: True,
     }
@@ -165,8 +165,8 @@ def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) ->
         return None
     own, method, advice = ladder.own, ladder.own.method, "Use CORSTR='independence'."
     gap = ladder.gap(ladder.fit(method), ladder.fit(method, independence=True))
-    rungs = own.prepared.model.correlation.name, "independence"
-    if not own.prepared.study.by_subject and np.ptp(own.sample.sampling.probabilities) > 0:
+    rungs = own.model.correlation.name, "independence"
+    if not own.study.by_subject and np.ptp(own.sample.sampling.probabilities) > 0:
         return Verdict(CORRELATION, TermTest(np.nan, "it is not valid where visits were sampled", advice), gap, rungs)
     tests = _gap_test(gap, "the estimates change when it is dropped", advice)
     if trusted := ladder.fit(method if is_sound else "ipw") or ladder.plain_ipw:

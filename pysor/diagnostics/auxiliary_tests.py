@@ -8,12 +8,13 @@ import pandas as pd
 from pysor.diagnostics.covariates import Covariate, bins, group_means, pairs_left_out, spline_of_ranks
 from pysor.diagnostics.evidence import BROAD, TermTest, score_test
 from pysor.fitting.fitted import Fitted
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.auxiliary import probability_slopes
 from pysor.numerics.auxiliary import AuxiliaryFit
 from pysor.numerics.basis import orthonormalise
 from pysor.numerics.problem import Sample
+from pysor.study.design import StudyDesign
 
 _NO_INFORMATION = 1e-8  # per row. What the model already spans, or fits with certainty, is not tested
 _FEW_RESPONSES = 6
@@ -82,12 +83,16 @@ class _ScoreTest:
 
 
 def auxiliary_tests(
-    prepared: Prepared, auxiliary: AuxiliaryFit, covariates: list[Covariate], ipw: Fitted | None
+    data: ModelData,
+    study: StudyDesign,
+    sample: Sample,
+    auxiliary: AuxiliaryFit,
+    covariates: list[Covariate],
+    ipw: Fitted | None,
 ) -> AuxiliaryTests:
     """`ipw` is the fit under independence, if it could be made."""
-    sample = prepared.sample
-    test, h = _ScoreTest(sample, auxiliary), prepared.model.h(sample.y)
-    calibration, groups = _calibration(prepared, auxiliary.fitted)
+    test, h = _ScoreTest(sample, auxiliary), auxiliary.tilt.h(sample.y)
+    calibration, groups = _calibration(sample, study, auxiliary.fitted)
     advice = "Add interactions or curves to w1_formula, or a strong predictor of Z that it lacks."
     richer_h = _richer_h(test, sample.y, len(h))
     bend = test((h - h.mean()) ** 2) if len(h) == 1 else np.nan  # an h of several columns can bend already
@@ -98,9 +103,9 @@ def auxiliary_tests(
         calibration,
         TermTest(test(groups), "its fitted chances of Z do not match the observed shares", advice, weight=BROAD),
         [
-            *_model_terms(test, prepared, covariates, h),
-            *_curves(test, prepared, covariates, h),
-            *_interactions(test, prepared, covariates),
+            *_model_terms(test, data, covariates, h),
+            *_curves(test, study, covariates, h),
+            *_interactions(test, data, covariates),
         ],
         _against_ipw(test, ipw),
     )
@@ -130,14 +135,14 @@ def _richer_h(test: _ScoreTest, y: np.ndarray, columns_of_h: int) -> TermTest:
     return TermTest(test(columns), omission, f'Try hfunc="{richer}".', weight=BROAD)
 
 
-def _calibration(prepared: Prepared, fitted: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+def _calibration(sample: Sample, study: StudyDesign, fitted: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
     """Observed and fitted shares of each level by groups of the fitted share, and the groups' indicators."""
-    sample, tables, indicators = prepared.sample, [], []
+    tables, indicators = [], []
     for level, chances in enumerate(fitted, 1):
         groups = bins(chances.round(8), max(2, 10 // len(fitted)))
         tables.append(group_means(groups, sample.weights, observed=sample.z == level, fitted=chances))
         indicators.append(1.0 * (np.arange(groups.max() + 1)[:, None] == groups))
-    table = tables[0] if len(tables) == 1 else pd.concat(tables, keys=prepared.study.levels[1:], names=["level", None])
+    table = tables[0] if len(tables) == 1 else pd.concat(tables, keys=study.levels[1:], names=["level", None])
     return table, np.vstack(indicators)
 
 
@@ -160,9 +165,9 @@ def _left_out(
     return tests
 
 
-def _model_terms(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
-    named, design = {covariate.name: covariate for covariate in covariates}, prepared.x
-    in_both = set(prepared.matrices["w1_formula"].terms) & set(prepared.matrices["w2_formula"].terms)
+def _model_terms(test: _ScoreTest, data: ModelData, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
+    named, design = {covariate.name: covariate for covariate in covariates}, data.x
+    in_both = set(data.matrices["w1_formula"].terms) & set(data.matrices["w2_formula"].terms)
     return [
         made
         for term in design.terms
@@ -181,26 +186,26 @@ def _beyond_its_margins(design: ModelMatrix, term: str) -> np.ndarray:
     return np.asarray(columns - basis.project(columns.T).T @ basis.columns)
 
 
-def _interactions(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate]) -> list[TermTest]:
+def _interactions(test: _ScoreTest, data: ModelData, covariates: list[Covariate]) -> list[TermTest]:
     """One that is strong enough to bias the estimates is easy to find, so these tests need little of the level."""
     tests = []
     for first, second, columns in pairs_left_out(
-        covariates, prepared.matrices["w1_formula"], test.sample.clusters.fitted_count
+        covariates, data.matrices["w1_formula"], test.sample.clusters.fitted_count
     ):
         term = f"{first.name}:{second.name}"
-        if term not in prepared.x.terms:  # the model's own terms have their tests already
+        if term not in data.x.terms:  # the model's own terms have their tests already
             tests.append(TermTest(test(columns), f"Z depends on {term}", f"Add {term} to w1_formula.", second, BROAD))
     return tests
 
 
-def _curves(test: _ScoreTest, prepared: Prepared, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
+def _curves(test: _ScoreTest, study: StudyDesign, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
     """Curves in the covariates, time above all: Z is usually set at one visit, and its tie to the response fades."""
-    subjects = prepared.sample.subjects
+    subjects = test.sample.subjects
     tests = []
     for covariate in covariates:
         if covariate.can_curve:
             tests += [replace(made, weight=BROAD) for made in _left_out(test, *covariate.curve, h, covariate)]
-    if prepared.study.by_subject and subjects.sizes.max() > 1:
+    if study.by_subject and subjects.sizes.max() > 1:
         first = Covariate("first visit", 1 * (subjects.ranks == 0), ("no", "yes"))
         tests += _left_out(test, "a marker of each subject's first visit", first.columns, h, first)
     return tests

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import listing
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.syntax import names_in
 from pysor.formula.values import Factor, Matrix, as_factor, numbers
@@ -74,9 +74,9 @@ class Covariate:
         return group, [f"{self.name} {label}" for label in labels]
 
 
-def covariates_of(prepared: Prepared) -> list[Covariate]:
+def covariates_of(data: ModelData) -> list[Covariate]:
     found: dict[str, Covariate] = {}
-    for label, value in list(prepared.covariates.items())[:_MOST_COVARIATES]:
+    for label, value in list(data.covariates.items())[:_MOST_COVARIATES]:
         if isinstance(value, np.ndarray) or (isinstance(value, Matrix) and len(value.names) == 1):
             found[label] = Covariate(label, numbers(value).ravel(), None)
         elif not isinstance(value, Matrix):
@@ -84,10 +84,10 @@ def covariates_of(prepared: Prepared) -> list[Covariate]:
             found[label] = Covariate(label, factor.codes, factor.levels)
         else:
             # A spline or a polynomial is examined through the one column that it is made from.
-            names = names_in(prepared.x.formula.variables[label]) & set(prepared.memory.columns)
-            column = prepared.table.value(min(names)) if len(names) == 1 else None
+            names = names_in(data.x.formula.variables[label]) & set(data.memory.columns)
+            column = data.table.value(min(names)) if len(names) == 1 else None
             if column is not None and not isinstance(column, Factor):
-                found[min(names)] = Covariate(min(names), numbers(column)[prepared.rows], None, is_curved=True)
+                found[min(names)] = Covariate(min(names), numbers(column)[data.rows], None, is_curved=True)
     return list(found.values())
 
 
@@ -96,12 +96,12 @@ def _pairs(covariates: list[Covariate], design: ModelMatrix) -> list[tuple[Covar
     return [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
 
 
-def not_examined(prepared: Prepared, covariates: list[Covariate], too_small: list[str]) -> list[str]:
+def not_examined(data: ModelData, covariates: list[Covariate], too_small: list[str]) -> list[str]:
     """What the limits on the number of tests leave out, and the groups that are `too_small`, in sentences."""
     sentences = []
-    if others := list(prepared.covariates)[_MOST_COVARIATES:]:
+    if others := list(data.covariates)[_MOST_COVARIATES:]:
         sentences.append(f"The tests of curves, interactions and spread leave out {listing(others)}.")
-    if pairs := _pairs(covariates, prepared.x)[_MOST_INTERACTIONS:]:
+    if pairs := _pairs(covariates, data.x)[_MOST_INTERACTIONS:]:
         sentences.append(f"These interactions were not tested: {listing(f'{a.name}:{b.name}' for a, b in pairs)}.")
     if sentences:
         sentences.append("To have a covariate tested, put it earlier in y_formula.")

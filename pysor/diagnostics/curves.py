@@ -7,10 +7,11 @@ import pandas as pd
 
 from pysor.diagnostics.covariates import Covariate, bins, group_means
 from pysor.fitting.fitted import Fitted
-from pysor.fitting.prepare import Prepared
 from pysor.method.moments import sampled_density
 from pysor.numerics.blocks import part
+from pysor.numerics.problem import Sample
 from pysor.numerics.support import extent
+from pysor.study.design import StudyDesign
 
 _RESPONSE_GROUPS = 16
 _ROWS_AVERAGED = 1500
@@ -18,16 +19,18 @@ _TAIL = 12.0  # minus the log of the mass that the densities may leave out
 _MOST_BARS = 45
 
 
-def shares_by_response(prepared: Prepared, fitted: np.ndarray, split_by: Covariate | None) -> dict[str, pd.DataFrame]:
+def shares_by_response(
+    sample: Sample, study: StudyDesign, fitted: np.ndarray, split_by: Covariate | None
+) -> dict[str, pd.DataFrame]:
     """For each line of the figure, the observed and the fitted share of a level of Z by groups of the response.
 
     A yes/no Z has a line for each half of `split_by`, if that is given. Otherwise there is one for each level.
     """
-    sample, levels = prepared.sample, prepared.study.levels
+    levels = study.levels
     everyone = np.ones(len(sample.y), dtype=bool)
     chances = np.vstack([1 - fitted.sum(axis=0), fitted])
     if len(levels) > 2:
-        lines = {f"{prepared.z.name} = {label}": (level, everyone) for level, label in enumerate(levels)}
+        lines = {f"{study.z.name} = {label}": (level, everyone) for level, label in enumerate(levels)}
     elif split_by is None:
         lines = {"all rows": (1, everyone)}
     else:

@@ -60,7 +60,7 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
         )
         return replace(of_ipw, not_examined=[sentence, *of_ipw.not_examined])
     fitted.require_convergence("its checks")
-    ladder, covariates = Ladder(fitted, prepared), covariates_of(prepared)
+    ladder, covariates = Ladder(fitted, prepared), covariates_of(fitted.data)
     own = ladder.fit(fitted.method)
     against_ipw = ladder.gap(own, ladder.fit("ipw") or ladder.plain_ipw)
     if against_ipw is None or ladder.safest is None:
@@ -68,17 +68,17 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
         raise SORError(f"check() needs the {name} fit, which failed. {cause}")
     auxiliary, spread, every_verdict = _test_assumptions(ladder, prepared, covariates)
     means, too_small = means_by_covariate(fitted, covariates)
-    skipped = not_examined(prepared, covariates, too_small)
+    skipped = not_examined(fitted.data, covariates, too_small)
     recommendation = None
     try:
-        if leaving := leaving_test(prepared):
+        if leaving := leaving_test(fitted):
             verdict = every_verdict[DROPOUT] = Verdict(DROPOUT, leaving.test, None, ("IPW without it", "IPW with it"))
             if verdict.is_suspect:
                 weighted, recommendation = _with_dropout(fitted, prepared, leaving, covariates)
                 every_verdict[DROPOUT] = replace(verdict, gap=ladder.gap(ladder.plain_ipw, weighted))
     except SORError as error:
         skipped.append(f"Subjects left, but no model of their dropout could be fitted. {error}")
-    if prepared.study.by_subject and np.ptp(prepared.sampled.subjects.sizes) > 0 and prepared.visits() is None:
+    if fitted.study.by_subject and np.ptp(fitted.data.sampled.subjects.sizes) > 0 and fitted.visits is None:
         skipped.append(
             "Subjects differ in their number of rows. To test for dropout, give the visit's number as waves."
         )
@@ -95,7 +95,9 @@ def _test_assumptions(
     if not prepared.study.without_auxiliary:
         with suppress(SORError), np.errstate(all="ignore"):
             model_of_z = auxiliary_model(prepared.sample, prepared.model, ladder.near)
-            auxiliary = auxiliary_tests(prepared, model_of_z, covariates, ladder.plain_ipw)
+            auxiliary = auxiliary_tests(
+                prepared.data, prepared.study, prepared.sample, model_of_z, covariates, ladder.plain_ipw
+            )
     spread = spread_table(ladder.fit("sor"))
     return auxiliary, spread, verdicts(ladder, covariates, auxiliary, spread)
 

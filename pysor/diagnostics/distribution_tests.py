@@ -80,7 +80,7 @@ class _ScoreTest:
         self.residuals, self.variances = np.empty((2, 3, len(self.sample.y)))
         self.by_tilt = np.empty((3, *tilt.coefficients.shape))
         self.by_log_ratios = np.zeros((3, *tilt.ratios.shape))
-        masses = Masses(replace(sor.prepared.model, family=self.solution.family), tilt)
+        masses = Masses(replace(sor.model, family=self.solution.family), tilt)
         with np.errstate(all="ignore"):
             for block in masses(self.solution.point.mean, self.solution.point.nuisance):
                 terms = block.nodes.tilt_terms

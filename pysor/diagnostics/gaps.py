@@ -95,7 +95,7 @@ def _neutral_contrasts(fitted: Fitted) -> np.ndarray:
     several columns free to rotate, so it is turned to the principal axes of its covariance.
     """
     contrasts = np.linalg.inv(fitted.sample.x.transform).T
-    for columns in (list(own) for own in fitted.prepared.x.terms.values() if len(own) > 1):
+    for columns in (list(own) for own in fitted.data.x.terms.values() if len(own) > 1):
         effects = fitted.plain_influence[MEAN] @ contrasts[:, columns]
         contrasts[:, columns] = contrasts[:, columns] @ np.linalg.eigh(effects.T @ effects)[1]
     return contrasts

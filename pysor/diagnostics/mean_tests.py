@@ -31,7 +31,7 @@ def _curves_and_interactions(fitted: Fitted, covariates: list[Covariate]) -> Ite
             advice = f"In y_formula, try {curve} in place of {present}."
             yield Term(covariate.columns**2, omission, advice, covariate)
             yield Term(columns, omission, advice, covariate, BROAD)
-    for first, second, columns in pairs_left_out(covariates, fitted.prepared.x, fitted.sample.clusters.fitted_count):
+    for first, second, columns in pairs_left_out(covariates, fitted.data.x, fitted.sample.clusters.fitted_count):
         omission = f"the effect of {first.name} depends on {second.name}"
         yield Term(columns, omission, f"Add {first.name}:{second.name} to y_formula.", second)
 

@@ -27,9 +27,9 @@ class Recommendation:
 def describe(fitted: Fitted) -> str:
     """An estimator and its correlation, in a few words."""
     name = {"smoothed": "smoothed weights", "calibrated": "calibrated weights"}.get(fitted.method, fitted.method)
-    if fitted.prepared.dropout is not None:
+    if fitted.dropout is not None:
         return f"{name} with a model of dropout"
-    correlation = fitted.prepared.model.correlation.name
+    correlation = fitted.model.correlation.name
     return (
         f"{name} under independence" if correlation == "independence" else f"{name} with the {correlation} correlation"
     )
@@ -68,7 +68,7 @@ def recommend(ladder: Ladder, safest: Fitted, find_verdicts: Callable[[], dict[s
     if worthwhile:
         why = f"{describe(worthwhile[0][1])} would be more precise, but {objections[0]}"
     needs = "the cohort" if safest.estimator.uses_cohort else "the sampling probabilities"
-    if safest.prepared.dropout is not None:
+    if safest.dropout is not None:
         needs += " and that model"
     reason = f"Report {describe(safest)}: it needs only {needs}, and {why}."
     return Recommendation(safest, reason)
@@ -89,7 +89,7 @@ def _objection(rung: Fitted, share: float, own: Fitted, verdicts: dict[str, Verd
     faults = [verdict for verdict in relied_on(rung, verdicts) if verdict.is_suspect]
     if share <= _WORTH_A_ROUGH_MODEL:
         faults = [verdict for verdict in faults if not verdict.is_only_rough]
-    warned = design_warnings(rung.estimator, rung.sample, rung.prepared.model, rung.prepared.x.columns)
+    warned = design_warnings(rung.estimator, rung.sample, rung.model, rung.data.x.columns)
     if warned or any(verdict.is_ruled_out for verdict in faults):
         return "it does not hold under this design"
     if not faults:
@@ -102,4 +102,4 @@ def _objection(rung: Fitted, share: float, own: Fitted, verdicts: dict[str, Verd
 
 def _is_placeholder(own: Fitted) -> bool:
     """Whether w1_formula only names Z, as it does for a fit that has no use for its right side."""
-    return not own.estimator.uses_auxiliary_model and not own.prepared.matrices["w1_formula"].terms
+    return not own.estimator.uses_auxiliary_model and not own.data.matrices["w1_formula"].terms

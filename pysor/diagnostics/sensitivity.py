@@ -41,14 +41,14 @@ class Variation:
 
 
 def varying_ratio(fitted: Fitted, stratum: np.ndarray | None, z_level: object) -> Variation:
-    prepared, study, sampling = fitted.prepared, fitted.prepared.study, fitted.sample.sampling
+    prepared, study, sampling = fitted.prepared, fitted.study, fitted.sample.sampling
     if not fitted.estimator.uses_probabilities:
         raise SORError("The naive fit does not use the sampling ratio. Call sensitivity() on the SOR or IPW fit.")
     if fitted.estimator.uses_cohort:
         raise SORError("Raking undoes any change in the probabilities. Call sensitivity() on the IPW fit instead.")
     if not study.z.name:
         raise SORError("sensitivity() varies the chance of being sampled at a level of Z. Name Z in w1_formula.")
-    level, name, estimated = level_of_z(prepared, z_level), "the sampling ratio", sampling.estimated
+    level, name, estimated = level_of_z(study, z_level), "the sampling ratio", sampling.estimated
     if len(study.levels) > 2 or level != 1:
         name = f"the chance of being sampled at {study.z.name} = {study.levels[level]}"
     scope = "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows"
@@ -64,12 +64,12 @@ def varying_ratio(fitted: Fitted, stratum: np.ndarray | None, z_level: object) -
 
 
 def varying_dropout(fitted: Fitted, stratum: np.ndarray | None, z_level: object) -> Variation:
-    prepared, dropout = fitted.prepared, fitted.prepared.dropout
+    prepared, dropout = fitted.prepared, fitted.dropout
     if stratum is not None or z_level is not None:
         raise SORError("where and z_level belong to the sampling ratio. Leave them out with dropout=True.")
     if dropout is None or not dropout.visits.lost:
         raise SORError("sensitivity(dropout=True) needs a fit with dropout=, of a study that some subjects left.")
-    visits, y = dropout.visits, dropout.visits.of_visits(prepared.sampled.response_share())
+    visits, y = dropout.visits, dropout.visits.of_visits(fitted.data.sampled.response_share())
     if y is None or not np.isfinite(y).all():
         raise SORError("sensitivity(dropout=True) needs the response at every visit that was made, sampled or not.")
     is_yes_no = np.isin(y, (0, 1)).all()
@@ -83,7 +83,7 @@ def varying_dropout(fitted: Fitted, stratum: np.ndarray | None, z_level: object)
     def prepare(multiple: float) -> Prepared:
         return with_leaving(prepared, replace(dropout, unseen=-np.log(multiple) * following))
 
-    return Variation("the odds of leaving", f", for {rise} in the unseen {prepared.y.name}", prepare)
+    return Variation("the odds of leaving", f", for {rise} in the unseen {fitted.data.y.name}", prepare)
 
 
 def refit_at(fitted: Fitted, varied: Variation, multiple: float) -> Fitted:

@@ -68,7 +68,7 @@ def _ends(fitted: Fitted) -> list[tuple[str, str, np.ndarray]]:
 
 def _columns(fitted: Fitted) -> Iterator[tuple[str, str, np.ndarray]]:
     """The name, term and values of each main effect's columns. An interaction's ends would depend on the coding."""
-    design = fitted.prepared.x
+    design = fitted.data.x
     for (term, places), variables in zip(design.terms.items(), design.formula.terms, strict=True):
         if len(variables) > 1:
             continue
@@ -97,11 +97,11 @@ def spread_test(fitted: Fitted, spread: pd.DataFrame) -> TermTest | None:
 
 def change_of_variance(fitted: Fitted, *, is_excess: bool, term: str | None) -> str:
     """Advice on a change that the user has not made yet, if there is one. `term` is what the variance changes with."""
-    family, prepared = fitted.solution.family, fitted.prepared
-    in_use = prepared.matrices.get("dispersion_formula")
-    if family.discrete and not prepared.model.family.has_dispersion and not family.has_trials and is_excess:
+    family = fitted.solution.family
+    in_use = fitted.data.matrices.get("dispersion_formula")
+    if family.discrete and not fitted.model.family.has_dispersion and not family.has_trials and is_excess:
         remedy = "family='negative_binomial'"
-    elif family.has_dispersion and prepared.model.known_dispersion is not None:
+    elif family.has_dispersion and fitted.model.known_dispersion is not None:
         remedy = "est_var=True"
     elif family.has_dispersion and term is not None and not (in_use and term in in_use.terms):
         remedy = f"{term} in dispersion_formula"

@@ -9,21 +9,27 @@ from typing import Any, cast
 
 import numpy as np
 
+from pysor.data.call import Call
 from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, memory_guard
 from pysor.fitting.bootstrap import Replicates, bootstrap
-from pysor.fitting.calibration.variables import with_calibration
-from pysor.fitting.choices import estimator_of
+from pysor.fitting.calibration.variables import choose_raking
+from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.design_warnings import design_warnings
 from pysor.fitting.estimators import ESTIMATORS, Estimator
-from pysor.fitting.messages import auxiliary_notes, runaway_error, singular_error
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.messages import auxiliary_warnings, runaway_error, singular_error
+from pysor.fitting.prepare import ModelData, Prepared
+from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.sandwich import Influence, Stack
 from pysor.method.scores import DISPERSION, MEAN
+from pysor.numerics.basis import Basis
 from pysor.numerics.moments import SampledMoments
-from pysor.numerics.problem import Sample
+from pysor.numerics.problem import Model, Sample
 from pysor.numerics.solver import RunawayError, Solution
 from pysor.numerics.support import judge_support
 from pysor.numerics.threads import one_thread
+from pysor.study.design import StudyDesign
+from pysor.study.dropout import Dropout
+from pysor.study.visits import Visits
 
 _SHORTFALL_THAT_MATTERS = 1.1
 
@@ -33,6 +39,7 @@ class Fitted:
     """A fit, with its rows. One that did not converge has no influence.
 
     Attributes:
+        prepared: What was fitted. Its parts are properties here, so that only a refit needs it whole.
         influence: Each cluster's influence, by the sandwich that was asked for.
         plain_influence: The same by the plain sandwich, with nothing taken as known. Fits are compared by it.
         replicates: The bootstrap, if there was one.
@@ -47,23 +54,51 @@ class Fitted:
     replicates: Replicates | None = None
 
     @property
-    def method(self) -> str:
-        return self.estimator.name
+    def call(self) -> Call:
+        return self.prepared.call
 
     @property
-    def call_text(self) -> str:
-        """The call that gives this fit."""
-        text, pi0 = self.prepared.call.text, self.prepared.call.pi0_text
-        uses_pi0 = pi0 is not None and self.estimator.uses_probabilities and not self.estimator.uses_distribution
-        return f"{text}.{self.method.lower()}({pi0})" if uses_pi0 else text
+    def data(self) -> ModelData:
+        return self.prepared.data
+
+    @property
+    def study(self) -> StudyDesign:
+        return self.prepared.study
 
     @property
     def sample(self) -> Sample:
         return self.prepared.sample
 
     @property
+    def model(self) -> Model:
+        return self.prepared.model
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.prepared.covariance
+
+    @property
+    def dropout(self) -> Dropout | None:
+        return self.prepared.dropout
+
+    @property
+    def visits(self) -> Visits | None:
+        return self.prepared.visits
+
+    @property
+    def method(self) -> str:
+        return self.estimator.name
+
+    @property
+    def call_text(self) -> str:
+        """The call that gives this fit."""
+        text, pi0 = self.call.text, self.call.pi0_text
+        uses_pi0 = pi0 is not None and self.estimator.uses_probabilities and not self.estimator.uses_distribution
+        return f"{text}.{self.method.lower()}({pi0})" if uses_pi0 else text
+
+    @property
     def names(self) -> list[str]:
-        return list(self.prepared.x.names)
+        return list(self.data.x.names)
 
     def effects(self, name: str) -> np.ndarray:
         """A matrix whose cross-product is the reported covariance of one equation's coefficients."""
@@ -83,7 +118,7 @@ class Fitted:
     @property
     def reference_df(self) -> float:
         """The degrees of freedom of the intervals and tests. They are infinite for the normal distribution."""
-        uses_t = self.prepared.covariance.t_reference and self.solution.converged
+        uses_t = self.covariance.t_reference and self.solution.converged
         return self.influence.degrees_of_freedom if uses_t else np.inf
 
     @property
@@ -110,33 +145,35 @@ def _unpickle(payload: bytes) -> Fitted:
 def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None) -> Fitted:
     """Fit by the estimator that `method` names, in any letter case, or by that of the call. `near` gives a start."""
     estimator = estimator_of(prepared.call) if method is None else ESTIMATORS[method.lower()]
-    if estimator.uses_auxiliary_model and prepared.study.without_auxiliary:
-        raise SORError(prepared.study.without_auxiliary)
-    if estimator.uses_cohort and prepared.sample.raking is None:
-        prepared = with_calibration(prepared)
-    sample, model, covariance = prepared.sample, prepared.model, prepared.covariance
-    with named_failures(prepared):
+    data, study, sample, model = prepared.data, prepared.study, prepared.sample, prepared.model
+    if estimator.uses_auxiliary_model and study.without_auxiliary:
+        raise SORError(study.without_auxiliary)
+    if estimator.uses_cohort and sample.raking is None:
+        raking, of_cohort = choose_raking(data.x.formula, study, sample, model)
+        sample = replace(sample, raking=raking)
+        prepared = replace(prepared, sample=sample, notes=(*prepared.notes, *of_cohort))
+    with named_failures(data.x, sample.x, model):
         solution = estimator.solve(sample, model, near)
         fitted = conclude(prepared, estimator, solution)
-    notes = [*prepared.notes, *design_warnings(estimator, sample, model, prepared.x.columns)]
-    notes += [*auxiliary_notes(prepared, solution), *fitted.notes]
+    notes = [*prepared.notes, *design_warnings(estimator, sample, model, data.x.columns)]
+    notes += [*auxiliary_warnings(data.matrices, study, solution), *fitted.notes]
     replicates = None
-    if covariance.kind == "bootstrap" and solution.converged:
-        replicates, of_bootstrap = bootstrap(estimator, sample, model, solution, covariance)
+    if prepared.covariance.kind == "bootstrap" and solution.converged:
+        replicates, of_bootstrap = bootstrap(estimator, sample, model, solution, prepared.covariance)
         notes += of_bootstrap
     return replace(fitted, notes=tuple(notes), replicates=replicates)
 
 
 @contextmanager
-def named_failures(prepared: Prepared) -> Iterator[None]:
+def named_failures(x: ModelMatrix, basis: Basis, model: Model) -> Iterator[None]:
     """Tell the solver's failures in the names of the user's model."""
     try:
         with np.errstate(all="ignore"):
             yield
     except np.linalg.LinAlgError as error:
-        raise singular_error(prepared.model) from error
+        raise singular_error(model) from error
     except RunawayError as error:
-        raise runaway_error(prepared.x, prepared.sample.x, prepared.model, error) from None
+        raise runaway_error(x, basis, model, error) from None
 
 
 def conclude(prepared: Prepared, estimator: Estimator, solution: Solution) -> Fitted:

@@ -12,7 +12,7 @@ from pysor import limits
 from pysor.data.frame import variables_of
 from pysor.data.table import KnownColumns
 from pysor.errors import SORError, listing, suggest
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.model_matrix import ModelMatrix, build_matrix
@@ -24,37 +24,37 @@ _MOST_GROUPS = 200
 Grid = dict[str, list[Any]]  # for each covariate that is set, its values as the user gave them
 
 
-def _expressions(prepared: Prepared) -> dict[str, Node]:
+def _expressions(data: ModelData) -> dict[str, Node]:
     """The variables and offsets on the right of y_formula, by label."""
-    return {label: node for label, node, _ in variables_of([replace(prepared.x.formula, response=None)])}
+    return {label: node for label, node, _ in variables_of([replace(data.x.formula, response=None)])}
 
 
-def covariates(prepared: Prepared) -> dict[str, Value]:
+def covariates(data: ModelData) -> dict[str, Value]:
     """The columns that the right of y_formula reads, on all of the data's rows."""
-    memory, found = prepared.memory, {}
-    for name in sorted(names_in(*_expressions(prepared).values())):
+    memory, found = data.memory, {}
+    for name in sorted(names_in(*_expressions(data).values())):
         if name in memory.columns:
-            found[name] = prepared.table.value(name)
-        elif len(memory.variables.get(name, ())) == len(prepared.index):
+            found[name] = data.table.value(name)
+        elif len(memory.variables.get(name, ())) == len(data.index):
             found[name] = memory.variables[name]
     return found
 
 
-def _evaluated(node: Node, prepared: Prepared, columns: Mapping[str, Value]) -> Value:
+def _evaluated(node: Node, data: ModelData, columns: Mapping[str, Value]) -> Value:
     """An expression on these columns, with the knots, centres and levels of the fit."""
-    return evaluate(node, prepared.x.formula.source, Context(KnownColumns(columns), {}, prepared.memory, replay=True))
+    return evaluate(node, data.x.formula.source, Context(KnownColumns(columns), {}, data.memory, replay=True))
 
 
-def _calls_own_function(node: Node, prepared: Prepared) -> bool:
-    return any(part.kind == "call" and part.value in prepared.memory.functions for part in node.walk())
+def _calls_own_function(node: Node, data: ModelData) -> bool:
+    return any(part.kind == "call" and part.value in data.memory.functions for part in node.walk())
 
 
-def read_grid(at: Any, prepared: Prepared) -> Grid:
+def read_grid(at: Any, data: ModelData) -> Grid:
     if at is None:
         return {}
     if not isinstance(at, Mapping):
         raise SORError("at must map columns to their values, as in marginal_means({'time': [0, 4], 'girl': [0, 1]}).")
-    known, grid = covariates(prepared), {}
+    known, grid = covariates(data), {}
     for name, given in at.items():
         if name not in known:
             raise SORError(
@@ -72,40 +72,40 @@ def read_grid(at: Any, prepared: Prepared) -> Grid:
     return grid
 
 
-def matrices_at(prepared: Prepared, grid: Grid) -> Iterator[ModelMatrix]:
+def matrices_at(data: ModelData, grid: Grid) -> Iterator[ModelMatrix]:
     """The design of the fitted rows for each combination of the grid. Its first covariate varies slowest."""
-    rows, whole = prepared.rows, covariates(prepared)
+    rows, whole = data.rows, covariates(data)
     columns = {name: take(value, rows) for name, value in whole.items()}
     values, changing = {}, {}
-    for label, node in _expressions(prepared).items():
+    for label, node in _expressions(data).items():
         if names_in(node) & set(grid):
             changing[label] = node
-        elif _calls_own_function(node, prepared):  # it may look across rows, as a lag does
-            values[label] = take(_evaluated(node, prepared, whole), rows)
+        elif _calls_own_function(node, data):  # it may look across rows, as a lag does
+            values[label] = take(_evaluated(node, data, whole), rows)
         else:
-            values[label] = _evaluated(node, prepared, columns)
-    formula, every_row = replace(prepared.x.formula, response=None), np.zeros(len(rows), dtype=np.intp)
+            values[label] = _evaluated(node, data, columns)
+    formula, every_row = replace(data.x.formula, response=None), np.zeros(len(rows), dtype=np.intp)
     for combination in product(*grid.values()):
         setting = dict(zip(grid, combination, strict=True))
         columns |= {name: take(from_python([value], name), every_row) for name, value in setting.items()}
         for label, node in changing.items():
-            values[label] = value = _evaluated(node, prepared, columns)
+            values[label] = value = _evaluated(node, data, columns)
             if is_missing(value).any() or (isinstance(value, np.ndarray) and np.isinf(value).any()):
                 raise SORError(f"{label} is missing or infinite at {setting_text(setting)}. Choose other values.")
-        yield build_matrix(formula, values, len(rows), levels=prepared.x.levels)
+        yield build_matrix(formula, values, len(rows), levels=data.x.levels)
 
 
 def setting_text(setting: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {level_label(value)}" for name, value in setting.items())
 
 
-def variable_that_differs(first: Prepared, second: Prepared) -> str | None:
+def variable_that_differs(first: ModelData, second: ModelData) -> str | None:
     """A variable that two fits of one formula compute differently, since each took its own knots or centre."""
     columns = {name: take(value, first.rows) for name, value in covariates(first).items()}
     for label, node in _expressions(first).items():
         if _calls_own_function(node, first):
             continue
-        one, other = (_evaluated(node, prepared, columns) for prepared in (first, second))
+        one, other = (_evaluated(node, data, columns) for data in (first, second))
         if not isinstance(one, Factor) and not isinstance(other, Factor):
             a, b = numbers(one), numbers(other)
             if not np.abs(a - b).max() <= _ROUNDING * np.abs(a).max():
@@ -113,23 +113,23 @@ def variable_that_differs(first: Prepared, second: Prepared) -> str | None:
     return None
 
 
-def groups_of(by: Any, prepared: Prepared, grid: Grid) -> tuple[Grid, np.ndarray]:
+def groups_of(by: Any, data: ModelData, grid: Grid) -> tuple[Grid, np.ndarray]:
     """The values of the columns that `by` names, and which of the fitted rows have each combination, (groups, n)."""
     names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    groups, member = {}, np.ones((1, len(prepared.rows)), dtype=bool)
+    groups, member = {}, np.ones((1, len(data.rows)), dtype=bool)
     for name in names:
-        if not isinstance(name, str) or name not in prepared.table.names:
-            raise SORError(f"by must name a column of data, not {name!r:.60}.{suggest(name, prepared.table.names)}")
+        if not isinstance(name, str) or name not in data.table.names:
+            raise SORError(f"by must name a column of data, not {name!r:.60}.{suggest(name, data.table.names)}")
         if name in grid or name in groups:
             raise SORError(f"{name} is given twice. Set it for everyone with at, or make groups of it with by.")
-        value = take(prepared.table.value(name), prepared.rows)
+        value = take(data.table.value(name), data.rows)
         if is_missing(value).any():
             raise SORError(f"by={name!r} is missing in {is_missing(value).sum():,} of the fit's rows. Give it for all.")
         factor = as_factor(value)
         factor = factor.with_levels(factor.used_levels())
         if len(member) * len(factor.levels) > _MOST_GROUPS:
             raise SORError(f"by makes over {_MOST_GROUPS} groups. Cut {name} into a few groups first.")
-        first_rows = prepared.rows[np.unique(factor.codes, return_index=True)[1]]
-        groups[name] = pd.Series(prepared.table.raw(name)).iloc[first_rows].tolist()
+        first_rows = data.rows[np.unique(factor.codes, return_index=True)[1]]
+        groups[name] = pd.Series(data.table.raw(name)).iloc[first_rows].tolist()
         member = (member[:, None] & (np.arange(len(first_rows))[:, None] == factor.codes)).reshape(-1, len(factor))
     return groups, member

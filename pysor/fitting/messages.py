@@ -4,13 +4,13 @@ import numpy as np
 
 from pysor.errors import ModelWarning, SORError, SORWarning, listing
 from pysor.fitting.data_warnings import z_as_covariate
-from pysor.fitting.prepare import Prepared
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.tilt import Tilt
 from pysor.numerics.basis import Basis
 from pysor.numerics.gee import mean_can_vanish
-from pysor.numerics.problem import Model
+from pysor.numerics.problem import Model, Sample
 from pysor.numerics.solver import RunawayError, Solution
+from pysor.study.design import StudyDesign
 
 _RULED_OUT = 1e-9  # a fitted chance that stands for 0
 _RUNAWAY_SHARE = 0.05  # of the largest pull on the linear predictor, above which a coefficient is named
@@ -41,25 +41,27 @@ def runaway_error(x: ModelMatrix, basis: Basis, model: Model, error: RunawayErro
     )
 
 
-def auxiliary_names(prepared: Prepared, count: int) -> list[str]:
+def auxiliary_names(matrices: dict[str, ModelMatrix], study: StudyDesign, count: int) -> list[str]:
     """The names of the `count` coefficients of the auxiliary model. With several levels of Z, each has its own."""
-    w1, w2 = prepared.matrices["w1_formula"].names, prepared.matrices["w2_formula"].names
-    levels = prepared.study.levels[1:]
+    w1, w2 = matrices["w1_formula"].names, matrices["w2_formula"].names
+    levels = study.levels[1:]
     width = (count // len(levels) - len(w1)) // len(w2)
     stems = ["h(y)"] if width == 1 else [f"h(y){k + 1}" for k in range(width)]
     names = [*w1, *(stem if name == "(Intercept)" else f"{stem}:{name}" for stem in stems for name in w2)]
     return names if len(levels) == 1 else [f"{level}: {name}" for level in levels for name in names]
 
 
-def auxiliary_notes(prepared: Prepared, result: Solution) -> list[SORWarning]:
+def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, solution: Solution) -> list[SORWarning]:
     """The warnings of an estimator that fits the auxiliary model."""
-    if result.auxiliary is None:
+    if solution.auxiliary is None:
         return []
-    notes = [*prepared.study.auxiliary_notes, *z_as_covariate(prepared.x, prepared.matrices["w1_formula"].formula)]
-    if (aliased := np.isnan(result.gamma)).any():
-        names = np.array(auxiliary_names(prepared, len(aliased)))[aliased]
+    notes = [*study.auxiliary_notes, *z_as_covariate(matrices["y_formula"], matrices["w1_formula"].formula)]
+    if (aliased := np.isnan(solution.gamma)).any():
+        names = np.array(auxiliary_names(matrices, study, len(aliased)))[aliased]
         notes.append(ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."))
-    if result.auxiliary.unbounded().any() and not _separated_by_design(prepared, result.auxiliary.tilt):
+    if solution.auxiliary.unbounded().any() and not _separated_by_design(
+        study, solution.sample, solution.auxiliary.tilt
+    ):
         notes.append(
             ModelWarning(
                 "The auxiliary model shows separation: for some rows it predicts Z with certainty, so some of its "
@@ -70,13 +72,12 @@ def auxiliary_notes(prepared: Prepared, result: Solution) -> list[SORWarning]:
     return notes
 
 
-def _separated_by_design(prepared: Prepared, tilt: Tilt) -> bool:
+def _separated_by_design(study: StudyDesign, sample: Sample, tilt: Tilt) -> bool:
     """Whether the only levels that the fit rules out for a row are those that its response or its stratum rules out."""
-    sample = prepared.sample
-    if prepared.study.source == "ratio":
+    if study.source == "ratio":
         return False
-    levels = range(len(prepared.study.levels))
-    values = np.vstack([sample.y, prepared.model.h(sample.y)])
+    levels = range(len(study.levels))
+    values = np.vstack([sample.y, tilt.h(sample.y)])
     lowest = np.array([values[:, sample.z == k].min(axis=1) for k in levels])
     highest = np.array([values[:, sample.z == k].max(axis=1) for k in levels])
     apart = np.asarray((lowest[:, None] > highest).any(axis=2))

@@ -45,29 +45,19 @@ from pysor.study.visits import Visits, read_visits
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """A call, ready for any estimator.
+class ModelData:
+    """The user's data as the formulas read it. It is the same for every estimator.
 
     Attributes:
-        call: The call, without its frames.
-        sample, model, covariance: What the estimator takes.
-        study: How the sample was drawn.
-        sampled: The rows that were sampled and seen, with the data that has them.
-        rows, ids: Which of the data's rows are in the fit, in the order of the fit; and the label of each subject.
-        given: id, waves, weights and the ratio as numbers, for all of the data's rows.
+        sampled: The rows that were sampled and seen, with the table that has them.
+        rows, ids: Which of the table's rows are in the fit, in the order of the fit; and the label of each subject.
+        given: id, waves, weights and the ratio as numbers, for all of the table's rows.
         matrices: The model matrix of each formula, by its argument's name.
         memory: What the formulas learned from the data.
         y: The response.
         covariates: The variables of y_formula on the rows of the fit, by label.
-        notes: Warnings that hold for every estimator.
-        remarks: What the summary should say besides.
     """
 
-    call: Call
-    sample: Sample
-    model: Model
-    covariance: Covariance
-    study: StudyDesign
     sampled: SampledRows
     rows: np.ndarray
     ids: Any
@@ -76,8 +66,6 @@ class Prepared:
     memory: Memory
     y: Response
     covariates: dict[str, Value]
-    notes: tuple[SORWarning, ...]
-    remarks: tuple[str, ...]
 
     @property
     def table(self) -> Table:
@@ -88,27 +76,50 @@ class Prepared:
         return self.sampled.index
 
     @property
+    def x(self) -> ModelMatrix:
+        return self.matrices["y_formula"]
+
+    @property
+    def is_subgroup(self) -> bool:
+        """Whether the fit leaves out some of the sampled rows, by `subset` or by weights of 0."""
+        return len(self.rows) < len(self.sampled.rows)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A call, ready for any estimator. Only what fits or refits takes it whole. Other functions take its parts.
+
+    Attributes:
+        call: The call, without its frames.
+        data: What the formulas read.
+        study: How the sample was drawn.
+        sample, model, covariance: What the estimator takes.
+        notes: Warnings that hold for every estimator.
+        remarks: What the summary should say besides.
+    """
+
+    call: Call
+    data: ModelData
+    study: StudyDesign
+    sample: Sample
+    model: Model
+    covariance: Covariance
+    notes: tuple[SORWarning, ...]
+    remarks: tuple[str, ...]
+
+    @property
     def dropout(self) -> Dropout | None:
         return next((factor for factor in self.sample.factors if isinstance(factor, Dropout)), None)
 
+    @cached_property
     def visits(self) -> Visits | None:
         """Who was seen when. It is None if the waves are not known, or the subjects do not share them."""
-        return self._found_visits if self.dropout is None else self.dropout.visits
-
-    @cached_property
-    def _found_visits(self) -> Visits | None:
-        if self.sampled.subjects.sizes.max() > 1 and self.study.by_subject:
+        if self.dropout is not None:
+            return self.dropout.visits
+        if self.data.sampled.subjects.sizes.max() > 1 and self.study.by_subject:
             with suppress(SORError):
-                return read_visits(self.call.waves, self.sampled, self.study)
+                return read_visits(self.call.waves, self.data.sampled, self.study)
         return None
-
-    @property
-    def z(self) -> Response:
-        return self.study.z
-
-    @property
-    def x(self) -> ModelMatrix:
-        return self.matrices["y_formula"]
 
 
 @memory_guard()
@@ -152,23 +163,10 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     of_frame, remarks = rows.missing_values(study, has_dropout=call.dropout is not None)
     notes = [*map(DataWarning, table.doubts), *of_frame, *fit.memory.notes.values(), *rows.notes, *y.notes]
     notes += [*study.z.notes, *study.notes, *of_factors, *data_warnings(sample, model, x, study, rows.labels)]
-    return Prepared(
-        call=replace(call, data=None, sampling=None, cohort=None),
-        sample=sample,
-        model=model,
-        covariance=covariance,
-        study=study,
-        sampled=replace(sampled, scope={}),
-        rows=fit.rows,
-        ids=fit.ids,
-        given=rows.given,
-        matrices=matrices,
-        memory=fit.memory,
-        y=y,
-        covariates={label: values[label] for label in x.formula.variables},
-        notes=tuple({str(note): note for note in notes}.values()),
-        remarks=tuple(remarks),
-    )
+    covariates = {label: values[label] for label in x.formula.variables}
+    data = ModelData(replace(sampled, scope={}), fit.rows, fit.ids, rows.given, matrices, fit.memory, y, covariates)
+    call, distinct_notes = replace(call, data=None, sampling=None, cohort=None), {str(note): note for note in notes}
+    return Prepared(call, data, study, sample, model, covariance, tuple(distinct_notes.values()), tuple(remarks))
 
 
 def _study_design(call: Call, rows: ChosenRows) -> StudyDesign:

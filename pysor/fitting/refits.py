@@ -12,10 +12,12 @@ from pysor.data.call import brief
 from pysor.data.frame import row_name, variables_of
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, listing, suggest
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData, Prepared
 from pysor.formula.syntax import names_in
 from pysor.formula.values import is_missing, level_label
 from pysor.method.correlation import Correlation
+from pysor.numerics.problem import Sample
+from pysor.study.design import StudyDesign
 from pysor.study.dropout import Dropout, read_dropout
 from pysor.study.ratio import depends_on_z
 from pysor.study.subgroup import read_condition
@@ -37,42 +39,36 @@ def with_plain_variance(prepared: Prepared) -> Prepared:
     Where the mean model is only roughly right, what is estimated depends on those weights.
     """
     family = prepared.model.family.without_dispersion
-    if (prepared.sample.g is None and family is None) or _dispersion_chose_rows(prepared):
+    if (prepared.sample.g is None and family is None) or _dispersion_chose_rows(prepared.data):
         return prepared
     call, model = prepared.call.changed(dispersion_formula=None), prepared.model
     if family is not None:
         call, model = call.changed(family=family.name), replace(model, family=family, known_dispersion=None)
-    matrices = {name: design for name, design in prepared.matrices.items() if name != "dispersion_formula"}
-    return replace(
-        prepared, call=call, model=model, matrices=matrices, sample=replace(prepared.sample, g=None, g_offset=0.0)
-    )
+    matrices = {name: design for name, design in prepared.data.matrices.items() if name != "dispersion_formula"}
+    data, sample = replace(prepared.data, matrices=matrices), replace(prepared.sample, g=None, g_offset=0.0)
+    return replace(prepared, call=call, data=data, sample=sample, model=model)
 
 
-def _dispersion_chose_rows(prepared: Prepared) -> bool:
+def _dispersion_chose_rows(data: ModelData) -> bool:
     """Whether a column that only dispersion_formula uses has gaps. A call without it would then fit other rows."""
-    names = {
-        key: names_in(*(node for _, node, _ in variables_of([own.formula]))) for key, own in prepared.matrices.items()
-    }
-    own = names.pop("dispersion_formula", set()).difference(*names.values()).intersection(prepared.table.names)
-    return any(is_missing(prepared.table.value(name)).any() for name in own)
+    names = {key: names_in(*(node for _, node, _ in variables_of([own.formula]))) for key, own in data.matrices.items()}
+    own = names.pop("dispersion_formula", set()).difference(*names.values()).intersection(data.table.names)
+    return any(is_missing(data.table.value(name)).any() for name in own)
 
 
 def with_used_columns_only(prepared: Prepared) -> Prepared:
     """The same without the data's other columns, and with its rows numbered, since their names may be people's."""
-    index = (
-        prepared.index
-        if prepared.index.dtype.kind in "iu" and prepared.index.name is None
-        else pd.RangeIndex(len(prepared.index))
-    )
-    columns = prepared.memory.columns
-    table = Table(pd.DataFrame({name: pd.Series(prepared.table.raw(name)).array for name in columns}, index))
-    vectors = (*prepared.given, "subset", "cluster")
-    by_row: dict[str, Any] = {name: None for name in vectors if not np.isscalar(getattr(prepared.call, name))}
-    sampled = replace(prepared.sampled, table=table, index=index)
-    if prepared.call.id is None:
-        sampled, prepared = replace(sampled, ids=index[sampled.rows]), replace(prepared, ids=index[prepared.rows])
+    data, call = prepared.data, prepared.call
+    is_numbered = data.index.dtype.kind in "iu" and data.index.name is None
+    index = data.index if is_numbered else pd.RangeIndex(len(data.index))
+    table = Table(pd.DataFrame({name: pd.Series(data.table.raw(name)).array for name in data.memory.columns}, index))
+    vectors = (*data.given, "subset", "cluster")
+    by_row: dict[str, Any] = {name: None for name in vectors if not np.isscalar(getattr(call, name))}
+    sampled = replace(data.sampled, table=table, index=index)
+    if call.id is None:
+        sampled, data = replace(sampled, ids=index[sampled.rows]), replace(data, ids=index[data.rows])
     study = replace(prepared.study, everyone=None)
-    return replace(prepared, sampled=sampled, study=study, call=replace(prepared.call, **by_row))
+    return replace(prepared, call=replace(call, **by_row), data=replace(data, sampled=sampled), study=study)
 
 
 def with_ratio_times(prepared: Prepared, multiple: float, stratum: np.ndarray | None, level: int = 1) -> Prepared:
@@ -87,11 +83,12 @@ def with_pi0(prepared: Prepared, pi0: Any) -> Prepared:
     """The same data and ratios, with the user's chance of being sampled at Z = 0. None changes nothing."""
     if pi0 is None:
         return prepared
+    data = prepared.data
     if prepared.study.source not in ("ratio", "prevalence"):
         raise SORError("pi0 is already known from sampling= or cohort=, or the study has no marker. Leave it out.")
-    values = _for_rows(prepared, vectors.numeric(prepared.table.vector(pi0, "pi0", {}), "pi0"), "pi0")
+    values = _for_rows(data, vectors.numeric(data.table.vector(pi0, "pi0", {}), "pi0"), "pi0")
     rule = "It is the probability of being sampled at Z = 0, so it must be above 0 and at most 1, with none missing."
-    vectors.require((values > 0) & (values <= 1), values, prepared.index, prepared.rows, "pi0", rule)
+    vectors.require((values > 0) & (values <= 1), values, data.index, data.rows, "pi0", rule)
     notes = prepared.notes
     if len(values) > 1 and depends_on_z(values, prepared.sample):
         text = (
@@ -103,15 +100,15 @@ def with_pi0(prepared: Prepared, pi0: Any) -> Prepared:
     return replace(prepared, sample=sample, notes=notes, call=replace(prepared.call, pi0_text=brief(pi0)))
 
 
-def level_of_z(prepared: Prepared, given: object) -> int:
+def level_of_z(study: StudyDesign, given: object) -> int:
     """The number of the level of Z that the user names. For a yes/no Z it is by default the second."""
-    levels = prepared.study.levels
+    levels = study.levels
     if given is None and len(levels) == 2:
         return 1
     if given is None:
         raise SORError(
             f"Z has {len(levels)} levels. Say whose probability is in doubt with z_level=. "
-            f"The levels of {prepared.study.z.name} are {listing(levels)}."
+            f"The levels of {study.z.name} are {listing(levels)}."
         )
     label = level_label(int(given) if isinstance(given, bool | np.bool_) else given)
     if label not in levels:
@@ -119,29 +116,29 @@ def level_of_z(prepared: Prepared, given: object) -> int:
     return levels.index(label)
 
 
-def stratum_rows(prepared: Prepared, where: Any, scope: Mapping[str, Any]) -> np.ndarray | None:
+def stratum_rows(data: ModelData, sample: Sample, where: Any, scope: Mapping[str, Any]) -> np.ndarray | None:
     """Which rows of the fit an R condition, or a mask over the data's rows, picks out."""
     if where is None:
         return None
-    chosen = _for_rows(prepared, read_condition(where, "where", prepared.table, scope).inside, "where")
+    chosen = _for_rows(data, read_condition(where, "where", data.table, scope).inside, "where")
     if np.isnan(chosen).any():
-        raise SORError(f"where is missing in {row_name(prepared.index, prepared.rows[np.isnan(chosen).argmax()])}.")
+        raise SORError(f"where is missing in {row_name(data.index, data.rows[np.isnan(chosen).argmax()])}.")
     if not chosen.any():
         raise SORError("where is false for every row of the fit.")
-    if len(chosen) > 1 and np.ptp(prepared.sample.z[chosen == 1]) == 0:
+    if len(chosen) > 1 and np.ptp(sample.z[chosen == 1]) == 0:
         raise SORError("where picks out rows with one value of Z. A ratio belongs to a stratum, which has both.")
     return chosen == 1
 
 
-def _for_rows(prepared: Prepared, values: np.ndarray, name: str) -> np.ndarray:
-    if len(values) not in (1, len(prepared.index)):
-        raise SORError(f"{name} has {len(values):,} values, but the data has {len(prepared.index):,} rows.")
-    return values if len(values) == 1 else values[prepared.rows]
+def _for_rows(data: ModelData, values: np.ndarray, name: str) -> np.ndarray:
+    if len(values) not in (1, len(data.index)):
+        raise SORError(f"{name} has {len(values):,} values, but the data has {len(data.index):,} rows.")
+    return values if len(values) == 1 else values[data.rows]
 
 
 def with_dropout(prepared: Prepared, text: str, visits: Visits) -> Prepared:
     """The same under independence, with this model of leaving in place of any other."""
-    dropout, notes = read_dropout(text, visits, prepared.sampled, prepared.study)
+    dropout, notes = read_dropout(text, visits, prepared.data.sampled, prepared.study)
     is_correlated = prepared.model.correlation.name != "independence"
     prepared = with_leaving(under_independence(prepared) if is_correlated else prepared, dropout)
     waves = {"waves": visits.column} if prepared.call.waves is None else {}

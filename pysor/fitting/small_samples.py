@@ -17,7 +17,7 @@ _CORRECTED = 1.05  # the same for any contrast, at which the recommended fit tak
 
 def with_warning_if_small(fitted: Fitted) -> Fitted:
     """The fit, with a warning if the correction would widen one of its intervals by a tenth or more."""
-    covariance = fitted.prepared.covariance
+    covariance = fitted.covariance
     if covariance.kind != "robust" or not fitted.solution.converged or not _may_be_widened(fitted, _WARNED):
         return fitted
     if (corrected := _corrected_root(fitted)) is None:
@@ -45,7 +45,7 @@ def corrected_if_small(fitted: Fitted) -> Fitted:
     root = np.linalg.qr(plain / errors, mode="r")
     if np.linalg.norm(corrected / errors @ np.linalg.pinv(root), 2) < _CORRECTED:
         return fitted
-    if fitted.prepared.covariance.kind == "robust":
+    if fitted.covariance.kind == "robust":
         fitted = fit_by(fitted.method, with_covariance(fitted.prepared, "bias_reduced"), fitted.solution)
     prepared = fitted.prepared
     call = prepared.call.changed(cov_type=prepared.covariance.kind, t_reference=True)
@@ -64,7 +64,7 @@ def _corrected_root(fitted: Fitted) -> np.ndarray | None:
         corrected = fitted.influence.stack.influence(fitted.influence.neglected, bias_reduced=True)
     except SORError:
         return None
-    by_t = 1 if fitted.prepared.covariance.t_reference else _widening_by_t(corrected.degrees_of_freedom)
+    by_t = 1 if fitted.covariance.t_reference else _widening_by_t(corrected.degrees_of_freedom)
     return np.asarray(np.linalg.qr(corrected[MEAN], mode="r")) * by_t
 
 
@@ -72,7 +72,7 @@ def _may_be_widened(fitted: Fitted, factor: float) -> bool:
     """Two generous guesses, from the influences and then the leverages, spare a large sample the correction's cost."""
     sample, point = fitted.solution.sample, fitted.solution.point
     # The raking and the model of leaving have leverage too.
-    estimated = 1 + fitted.estimator.uses_cohort + (fitted.prepared.dropout is not None)
+    estimated = 1 + fitted.estimator.uses_cohort + (fitted.dropout is not None)
     squares = fitted.influence[MEAN].T ** 2
     one_over_effective_size = np.einsum("pi,pi->p", squares, squares) / squares.sum(axis=1).clip(1e-150) ** 2
     if (estimated * len(sample.x) + 1) * one_over_effective_size.max() < factor - 1:

@@ -48,18 +48,18 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
 
     `counted` is how much each row counts in each group, (groups, n). The groups vary fastest in the result.
     """
-    prepared, sample, replicates = fitted.prepared, fitted.sample, fitted.replicates
-    if count * len(counted) * max(len(prepared.rows), sample.clusters.count) > limits.DESIGN_CELLS:
+    sample, replicates = fitted.sample, fitted.replicates
+    if count * len(counted) * max(len(fitted.data.rows), sample.clusters.count) > limits.DESIGN_CELLS:
         raise SORError(f"{count:,} combinations of values are too many for data of this size. Ask for fewer at a time.")
     shares, log_slopes = _shares(fitted, sample, counted), population_weights(fitted, sample).log_slopes(_EVERY_ROW)
     means, effects, deviations, impossible = [], [], [], 0
     for design in matrices:
         eta = fitted.solution.beta @ design.columns + (0 if design.offset is None else design.offset)
         with np.errstate(all="ignore"):
-            predicted, slope = prepared.model.link.inverse(eta)
+            predicted, slope = fitted.model.link.inverse(eta)
         if not np.isfinite(predicted).all():
             raise SORError("The model has no finite mean at some of these values. Choose values nearer to the data.")
-        impossible += impossible_count(prepared.model, predicted)
+        impossible += impossible_count(fitted.model, predicted)
         for share in shares:
             means.append(share @ predicted)
             deviations.append(deviation := predicted - means[-1])
@@ -109,7 +109,7 @@ def _influence(fitted: Fitted, share: np.ndarray, deviation: np.ndarray, slopes:
     sample, influence, own = fitted.sample, fitted.influence, slice(fitted.sample.clusters.fitted_count)
     effect = influence.along({name: by_row.sum(axis=1)[None] for name, by_row in slopes.items()})[:, 0]
     effect[own] += sample.cluster_totals(share * deviation)
-    if fitted.prepared.covariance.kind == "bias_reduced":
+    if fitted.covariance.kind == "bias_reduced":
         # As for the coefficients, each cluster's own part is left out of the bread.
         for name, by_row in slopes.items():
             on_parameters = influence.along({name: np.eye(by_row.shape[0])})[own]
@@ -121,7 +121,7 @@ def _influence(fitted: Fitted, share: np.ndarray, deviation: np.ndarray, slopes:
 def _bootstrap_averages(fitted: Fitted, kept: set[int], deviations: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """How the averages move with the covariates and weights of the fit's bootstrap samples, (replicates, means)."""
     found = []
-    for number, drawn in bootstrap_samples(fitted.sample, fitted.prepared.covariance):
+    for number, drawn in bootstrap_samples(fitted.sample, fitted.covariance):
         if number in kept:
             rows = np.searchsorted(fitted.sample.places, drawn.places)
             found.append((deviations[..., rows] * _shares(fitted, drawn, counted[:, rows])).sum(axis=2).ravel())
@@ -131,7 +131,7 @@ def _bootstrap_averages(fitted: Fitted, kept: set[int], deviations: np.ndarray, 
 
 def _strata_differ(fitted: Fitted, parts: np.ndarray, sizes: np.ndarray) -> bool:
     """Whether strata whose sizes are not known have different averages. `parts` are the rows' weighted deviations."""
-    if fitted.prepared.sample.sampling.knows_pi0 or not fitted.estimator.uses_probabilities:
+    if fitted.sample.sampling.knows_pi0 or not fitted.estimator.uses_probabilities:
         return False
     sampling = fitted.sample.sampling
     # Where only a ratio was given, the strata are its values.

@@ -59,7 +59,7 @@ class Check(Printable, Generic[Result]):
 
     def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], exponentiate: bool) -> None:
         self._diagnosis, self._as_result, self._exponentiate = diagnosis, as_result, exponentiate
-        scale = Scale(diagnosis.ladder.own.prepared.model.link.name, exponentiate)
+        scale = Scale(diagnosis.ladder.own.model.link.name, exponentiate)
         self.findings, self.reason = findings(diagnosis, scale), diagnosis.recommendation.reason
         verdicts = [
             (
@@ -89,8 +89,8 @@ class Check(Printable, Generic[Result]):
     def _recommended(self) -> Fitted:
         """With the kind of standard error that the user asked for, and corrected if the sample is small."""
         own, chosen = self._diagnosis.ladder.own, self._diagnosis.recommendation.fitted
-        if chosen.prepared.covariance != own.prepared.covariance:
-            chosen = fit_by(chosen.method, with_covariance(chosen.prepared, own.prepared.covariance.kind))
+        if chosen.covariance != own.covariance:
+            chosen = fit_by(chosen.method, with_covariance(chosen.prepared, own.covariance.kind))
         chosen = corrected_if_small(chosen)
         warn(*(note for note in chosen.notes if str(note) not in map(str, own.notes)))
         return chosen
@@ -131,14 +131,14 @@ class Check(Printable, Generic[Result]):
         if own.estimator.uses_auxiliary_model and diagnosis.auxiliary:
             faults = [v for v in diagnosis.verdicts if v.assumption == AUXILIARY_MODEL and v.is_suspect]
             split_by = faults[0].test.covariate if faults else None
-            shares = shares_by_response(own.prepared, diagnosis.auxiliary.fitted, split_by)
+            shares = shares_by_response(own.sample, own.study, diagnosis.auxiliary.fitted, split_by)
         if own.estimator.uses_distribution:
             with suppress(SORError):  # h need not be finite beyond the user's own support
                 curves = distributions(own)
         errors = {name: np.linalg.norm(fit.plain_influence[MEAN], axis=0) for name, fit in rungs.items()}
-        study = own.prepared.study
+        study = own.study
         return CheckPanels(
-            response=own.prepared.y.name,
+            response=own.data.y.name,
             marker="" if len(study.levels) != 2 else f"{study.z.name} = {study.levels[1]}",
             estimates=pd.DataFrame({name: fit.solution.beta for name, fit in rungs.items()}, own.names),
             errors=pd.DataFrame(errors, own.names),
@@ -146,7 +146,7 @@ class Check(Printable, Generic[Result]):
             spread=self.spread if own.estimator.uses_distribution else self.spread[:0],
             shares=shares,
             distributions=curves,
-            retention=retention(own.prepared),
+            retention=retention(own.data, own.visits),
         )
 
     @cached_property
@@ -160,7 +160,7 @@ class Check(Printable, Generic[Result]):
         if self._exponentiate:
             headings |= {"estimate": record.ratio_name(), "std_error": "SE of log"}
             blocks.append(f"All estimates in these checks are {record.ratio_name().lower()}s.")
-        elif (link := chosen.prepared.model.link.name) != "identity":
+        elif (link := chosen.model.link.name) != "identity":
             blocks.append(f"All estimates in these checks are on the scale of the {link} link.")
         if len(rungs) > 1:
             others = ". All but the first are under independence" if self._diagnosis.ladder.is_correlated else ""
@@ -185,7 +185,7 @@ def _rungs(diagnosis: Diagnosis) -> dict[str, Fitted]:
     ladder, own = diagnosis.ladder, diagnosis.ladder.own
     rungs: dict[str, Fitted | None] = {}
     if ladder.is_correlated:
-        rungs[f"{own.method}, {own.prepared.model.correlation.name}"] = ladder.fit(own.method)
+        rungs[f"{own.method}, {own.model.correlation.name}"] = ladder.fit(own.method)
     below = {"SOR": own.estimator.uses_distribution, "smoothed": own.estimator.uses_auxiliary_model}
     rungs |= {name: ladder.fit(name, independence=True) for name, is_below in below.items() if is_below}
     rungs["IPW"] = ladder.plain_ipw

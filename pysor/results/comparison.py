@@ -104,7 +104,7 @@ class Comparison(Printable):
 def _differ_in_correlation(results: Sequence[SORResult]) -> bool:
     """Whether these are one analysis of one sample, under several working correlations."""
     fits, analyses = [each._fitted for each in results], [each._record.choices | {"CORSTR": ""} for each in results]
-    correlations = {(fit.prepared.model.correlation.name, len(fit.solution.step.alpha)) for fit in fits}
+    correlations = {(fit.model.correlation.name, len(fit.solution.step.alpha)) for fit in fits}
     first = fits[0].sample
     return len(correlations) > 1 and all(
         analysis == analyses[0]

@@ -11,10 +11,11 @@ import pandas as pd
 
 from pysor.data import column_doubts
 from pysor.data.arguments import whole_number
+from pysor.data.call import Call
 from pysor.data.table import Table
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, suggest, warn
 from pysor.fitting.fitted import Fitted
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData
 from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import population_weights
 from pysor.formula.syntax import Source, parse
@@ -52,16 +53,16 @@ def describe(fitted: Fitted, variables: Any, by: Any, pi0: Any, min_count: Any) 
     least = whole_number("min_count", min_count, 0)
     if pi0 is not None and not fitted.estimator.uses_probabilities:
         raise SORError("The naive fit ignores the sampling, so it has no use for pi0.")
-    prepared = with_pi0(fitted.prepared, pi0)
+    prepared, data = with_pi0(fitted.prepared, pi0), fitted.data
     names = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
     if not names:
         raise SORError("Name the columns to describe, as in describe(['age', 'sex']).")
-    columns = {name: _column(name, prepared, "variables") for name in _texts(names, "variables")}
-    grouping = None if by is None else _column(_texts([by], "by")[0], prepared, "by")
-    study, sample = prepared.study, prepared.sample
-    chosen = np.flatnonzero(first_rows(prepared)) if study.by_subject else np.arange(len(prepared.rows))
-    own = _Units(prepared.table, prepared.rows[chosen], sample.subjects.of_rows[chosen])
-    everyone, notes = _cohort(prepared)
+    columns = {name: _column(name, fitted.call, data, "variables") for name in _texts(names, "variables")}
+    grouping = None if by is None else _column(_texts([by], "by")[0], fitted.call, data, "by")
+    study, sample = fitted.study, prepared.sample
+    chosen = np.flatnonzero(first_rows(fitted)) if study.by_subject else np.arange(len(data.rows))
+    own = _Units(data.table, data.rows[chosen], sample.subjects.of_rows[chosen])
+    everyone, notes = _cohort(fitted)
     weights = population_weights(fitted, sample)
     w = weights.scale * (np.ones(len(chosen)) if weights.values is None else weights.values[chosen])
 
@@ -105,7 +106,7 @@ def describe(fitted: Fitted, variables: Any, by: Any, pi0: Any, min_count: Any) 
         else:
             notes.append("The weights take the chance of being sampled to depend on Z alone within each column.")
     notes += map(str, warnings)
-    doubts = _doubts(prepared.table, [*columns.values(), *filter(None, [grouping])])
+    doubts = _doubts(data.table, [*columns.values(), *filter(None, [grouping])])
     if doubts:  # they may quote the data, so the table only names them
         notes.append(f"There was a warning about the values of {listing(doubts)}. The analyst should read it.")
     warn(*warnings, *(DataWarning(doubt) for each in doubts.values() for doubt in each))
@@ -119,13 +120,13 @@ def _texts(names: list[Any], argument: str) -> list[str]:
     return names
 
 
-def _column(name: str, prepared: Prepared, argument: str) -> str:
+def _column(name: str, call: Call, data: ModelData, argument: str) -> str:
     """The column that is meant by its own name, or by factor(name)."""
-    known = prepared.table.names
+    known = data.table.names
     column = name if name in known else re.sub(r"^factor\((.*)\)$", r"\1", name)
     if column not in known:
         raise SORError(f"{argument} has {name!r}, which is not a column of data.{suggest(column, known)}")
-    if isinstance(prepared.call.id, str) and column == prepared.call.id:
+    if isinstance(call.id, str) and column == call.id:
         raise SORError(f"{column} is the id, which names the subjects and does not describe them. Leave it out.")
     return column
 
@@ -140,12 +141,11 @@ def _doubts(table: Table, columns: list[str]) -> dict[str, list[str]]:
 
 
 def _meaning(fitted: Fitted, is_weighted: bool) -> Iterator[str]:
-    prepared = fitted.prepared
-    if not prepared.study.by_subject:
+    if not fitted.study.by_subject:
         yield "Visits were sampled, so the table counts visits and not subjects."
-    elif prepared.sample.subjects.sizes.max() > 1:
+    elif fitted.sample.subjects.sizes.max() > 1:
         yield "Each subject counts once, at their first visit in the fit."
-    if prepared.call.subset is not None or len(prepared.rows) < len(prepared.sampled.rows):
+    if fitted.call.subset is not None or fitted.data.is_subgroup:
         yield "Every column is of the subgroup that was fitted."
     if not fitted.estimator.uses_probabilities:
         yield "The naive fit ignores the sampling" + (
@@ -155,52 +155,52 @@ def _meaning(fitted: Fitted, is_weighted: bool) -> Iterator[str]:
         yield "The weighted column has the calibrated weights, and stands for the population."
     else:
         yield "The weighted column undoes the sampling, and stands for the population."
-    if prepared.dropout is not None and not prepared.study.by_subject:
+    if fitted.dropout is not None and not fitted.study.by_subject:
         yield "The weights also stand for the visits of those who left, which the cohort does not have."
     yield "Percentages are among those whose value is known."
 
 
-def _cohort(prepared: Prepared) -> tuple[_Units | None, list[str]]:
+def _cohort(fitted: Fitted) -> tuple[_Units | None, list[str]]:
     """The cohort's units, within any subgroup; and what the table must say of them."""
-    everyone, notes = prepared.study.everyone, []
+    everyone, notes = fitted.study.everyone, []
     if everyone is None:
         return None, []
     rows = np.arange(len(everyone.subject))
-    if prepared.call.subset is not None or len(prepared.rows) < len(prepared.sampled.rows):
-        if (inside := _in_subgroup(prepared, everyone)) is None:
+    if fitted.call.subset is not None or fitted.data.is_subgroup:
+        if (inside := _in_subgroup(fitted, everyone)) is None:
             return None, ["The cohort is not described, because it does not show who belongs to the subgroup."]
         if np.setdiff1d(everyone.subject, everyone.subject[~np.isnan(inside)]).size:
             notes.append(
                 "The cohort's column leaves out those of whom it is not known whether they are in the subgroup."
             )
         rows = rows[inside == 1]
-    if prepared.study.by_subject:
-        visits, waves = prepared.visits(), prepared.call.waves
+    if fitted.study.by_subject:
+        visits, waves = fitted.visits, fitted.call.waves
         waves = waves if visits is None else visits.column or waves
         if waves is not None and (everyone.is_data or (isinstance(waves, str) and waves in everyone.table.names)):
-            time = wave_order(waves, replace(prepared.sampled, table=everyone.table, rows=rows))
+            time = wave_order(waves, replace(fitted.data.sampled, table=everyone.table, rows=rows))
             rows = rows[np.argsort(np.where(time < 0, len(time), time), kind="stable")]
         rows = rows[np.unique(everyone.subject[rows], return_index=True)[1]]
-    return _Units(everyone.table, rows, everyone.subject[rows] - len(prepared.sampled.subjects)), notes
+    return _Units(everyone.table, rows, everyone.subject[rows] - len(fitted.data.sampled.subjects)), notes
 
 
-def _in_subgroup(prepared: Prepared, everyone: Everyone) -> np.ndarray | None:
+def _in_subgroup(fitted: Fitted, everyone: Everyone) -> np.ndarray | None:
     """1, 0 or NaN for each of the cohort's rows. It is None unless that is known, and is the fit's own subgroup."""
-    subset, sampled = prepared.call.subset, prepared.sampled
+    subset, sampled = fitted.call.subset, fitted.data.sampled
     if subset is None or not (everyone.is_data or isinstance(subset, str)):
         return None
     with suppress(SORError):
-        inside = read_condition(subset, "subset", everyone.table, prepared.memory.variables).inside
+        inside = read_condition(subset, "subset", everyone.table, fitted.data.memory.variables).inside
         is_sampled = everyone.subject < len(sampled.subjects)
         if len(inside) != len(is_sampled) or (not is_sampled.all() and np.isnan(inside[~is_sampled]).all()):
             return None
-        there, fitted = everyone.subject[is_sampled & (inside == 1)], sampled.subjects.of_rows[prepared.sample.places]
+        there, in_fit = everyone.subject[is_sampled & (inside == 1)], sampled.subjects.of_rows[fitted.sample.places]
         # A condition such as age > median(age) means something else in the cohort, as do weights of 0.
-        if not np.isin(fitted, there).all():
+        if not np.isin(in_fit, there).all():
             return None
-        of_data = read_condition(subset, "subset", prepared.table, prepared.memory.variables).inside[sampled.rows]
-        is_whole = (of_data == 1).sum() == len(prepared.rows)
-        is_same = everyone.is_data or not everyone.is_constant(inside) or np.isin(there, fitted).all()
+        of_data = read_condition(subset, "subset", fitted.data.table, fitted.data.memory.variables).inside[sampled.rows]
+        is_whole = (of_data == 1).sum() == len(fitted.data.rows)
+        is_same = everyone.is_data or not everyone.is_constant(inside) or np.isin(there, in_fit).all()
         return inside if is_whole and is_same else None
     return None
 

@@ -33,8 +33,8 @@ _UNNAMED = "a coefficient that is not shown"
 
 def without_quotations(fitted: Fitted) -> tuple[Fitted, str | None]:
     """The fit without the warnings about its columns, which quote cells and ids; and a sentence that says so."""
-    prepared, call = fitted.prepared, fitted.prepared.call
-    quoting = {*prepared.table.doubts, *prepared.study.cohort_doubts}
+    prepared, call = fitted.prepared, fitted.call
+    quoting = {*fitted.data.table.doubts, *fitted.study.cohort_doubts}
 
     def others(notes: tuple[SORWarning, ...]) -> tuple[SORWarning, ...]:
         return tuple(type(note)(_unquoted(str(note))) for note in notes if str(note) not in quoting)
@@ -76,13 +76,13 @@ class Screen:
     @cached_property
     def rare_terms(self) -> list[str]:
         """The coefficients that tell the responses of a few subjects, as that of a rare level does."""
-        x, rare = self._fitted.prepared.x, list[str]()
+        x, rare = self._fitted.data.x, list[str]()
         for name, column in zip(x.names, x.columns, strict=True):
             if self._is_rare(np.asarray(column != (usual := np.median(column)))):
                 rare += [name, "(Intercept)"] if usual else [name]
         # A rare level with no column of its own, as that of reference, shows in the intercept and in all the others.
         for term in x.terms.keys() & x.levels.keys():
-            codes, places = as_factor(self._fitted.prepared.covariates[term]).codes, x.terms[term]
+            codes, places = as_factor(self._fitted.data.covariates[term]).codes, x.terms[term]
             for rows in (codes == code for code in np.unique(codes)):
                 if self._is_rare(rows) and not (x.columns[places] == rows).all(axis=1).any():
                     rare += ["(Intercept)", *(x.names[j] for j in places)]
@@ -92,7 +92,7 @@ class Screen:
     def _groups(self) -> dict[str, str | None]:
         """Another label for each of the checks' groups whose own label quotes a value. A rare group has None."""
         found: dict[str, str | None] = {}
-        for covariate in covariates_of(self._fitted.prepared):
+        for covariate in covariates_of(self._fitted.data):
             member, labels = covariate.groups
             for k, label in enumerate(labels):
                 if self._is_rare(member == k):
@@ -103,11 +103,11 @@ class Screen:
 
     @cached_property
     def _few_left(self) -> bool:
-        visits = self._fitted.prepared.visits()
+        visits = self._fitted.visits
         return visits is not None and bool(is_small(visits.lost, self.min_count))
 
     def text(self, text: str) -> str:
-        least, ids = self.min_count, self._fitted.prepared.sampled.ids
+        least, ids = self.min_count, self._fitted.data.sampled.ids
         text = re.sub(
             r"\bsubject (\S+?)(?=[,.]? )",
             lambda found: "a subject" if found[1] in map(str, ids) else found[0],
@@ -122,7 +122,7 @@ class Screen:
         for name in sorted(self.rare_terms, key=len, reverse=True):
             text = re.sub(rf"(?<=in ){re.escape(name)} \({_NUMBER} against [^)]*\)", _UNNAMED, text)
             text = re.sub(rf"(?m)^{re.escape(name)} is (not )?significant.*\n?", "", text)
-            if name not in self._fitted.prepared.x.terms:  # it has a level's name in it
+            if name not in self._fitted.data.x.terms:  # it has a level's name in it
                 text = re.sub(rf"(?<![\w.]){re.escape(name)}(?!\w|\.\d)", _UNNAMED, text)
         text = re.sub(
             r"Only one was sampled from the cell .*?\. (?=[A-Z])", "Very few were sampled from a cell. ", text

@@ -48,7 +48,7 @@ def findings(diagnosis: Diagnosis, scale: Scale) -> list[str]:
         )
     found += _misfit(diagnosis.means)
     if own.method != "IPW":
-        both = f" Both have the {own.prepared.model.correlation.name} correlation." if is_correlated else ""
+        both = f" Both have the {own.model.correlation.name} correlation." if is_correlated else ""
         found.append(_against_ipw(own.method, diagnosis.against_ipw, scale) + both)
     if passed := [verdict for verdict in verdicts if not verdict.is_suspect]:
         *others, last = map(_passed, passed)

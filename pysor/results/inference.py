@@ -20,12 +20,12 @@ def auxiliary_table(fitted: Fitted, level: float) -> pd.DataFrame:
     auxiliary, gamma = fitted.solution.auxiliary, fitted.solution.gamma
     if auxiliary is None:
         raise SORError(f"The {fitted.method} fit has no auxiliary model.")
-    names = auxiliary_names(fitted.prepared, len(gamma))
+    names = auxiliary_names(fitted.data.matrices, fitted.study, len(gamma))
     return _table(fitted, AUXILIARY, names, gamma, auxiliary.unbounded() | np.isnan(gamma), level)
 
 
 def dispersion_table(fitted: Fitted, level: float) -> pd.DataFrame:
-    solution, matrix = fitted.solution, fitted.prepared.matrices.get("dispersion_formula")
+    solution, matrix = fitted.solution, fitted.data.matrices.get("dispersion_formula")
     if not len(solution.delta):
         raise SORError(f"This {solution.family.label} fit has no estimated dispersion.")
     unbounded = unbounded_coefficients(solution.scoring.g.transform, solution.step.finite_directions)
@@ -41,7 +41,7 @@ def _table(
 
 
 def dropout_table(fitted: Fitted, level: float) -> pd.DataFrame:
-    dropout = fitted.prepared.dropout
+    dropout = fitted.dropout
     if dropout is None or not dropout.visits.lost:
         raise SORError(
             "This fit has no model of leaving, since " + ("nobody left." if dropout else "it has no dropout=.")
@@ -58,7 +58,7 @@ def dropout_table(fitted: Fitted, level: float) -> pd.DataFrame:
 
 def influence_table(fitted: Fitted) -> pd.DataFrame:
     fitted.require_convergence("each subject's influence")
-    labels = pd.Index(fitted.prepared.ids, name="id", tupleize_cols=False)
+    labels = pd.Index(fitted.data.ids, name="id", tupleize_cols=False)
     if (of_clusters := fitted.sample.clusters.labels) is not None:
         labels = pd.Index(of_clusters, name="cluster")
     effects = fitted.influence[MEAN][: len(labels)]
@@ -72,10 +72,10 @@ def correlation_criterion(fitted: Fitted) -> float:
 
     Omega is the sum of D' A^-1 D: the information that the fit would have if its rows were independent.
     """
-    result, prepared = fitted.solution, fitted.prepared
+    result = fitted.solution
     if not result.converged:
         return np.nan
     weights = 1 if result.sample.weights is None else result.sample.weights
     # Sampling changes the mean's slope by the same factor as it changes the variance.
     information = result.point.moments.variance * fitted.solution.point.natural_by_eta**2 * weights
-    return float(information @ ((fitted.root @ prepared.x.columns) ** 2).sum(axis=0))
+    return float(information @ ((fitted.root @ fitted.data.x.columns) ** 2).sum(axis=0))

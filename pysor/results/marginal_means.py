@@ -14,7 +14,6 @@ from pysor.data.arguments import number
 from pysor.errors import ModelWarning, SORError, choose, listing, memory_guard, suggest, warn
 from pysor.fitting.fitted import Fitted
 from pysor.fitting.grid import Grid, covariates, groups_of, matrices_at, read_grid, setting_text
-from pysor.fitting.prepare import Prepared
 from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import standardise
 from pysor.formula.values import level_label
@@ -196,36 +195,36 @@ def _with_values(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
 @memory_guard()
 def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level: float) -> MarginalMeans:
     fitted.require_convergence("its marginal means")
-    level, grid = number("level", level, 0, 1), read_grid(at, fitted.prepared)
-    groups, member = groups_of(by, fitted.prepared, grid)
+    level, grid = number("level", level, 0, 1), read_grid(at, fitted.data)
+    groups, member = groups_of(by, fitted.data, grid)
     if clashes := _COLUMNS & {*grid, *groups}:
         raise SORError(f"The table of means has its own column {min(clashes)!r}. Rename that covariate.")
     if pi0 is not None and not fitted.estimator.uses_probabilities:
         raise SORError("The naive fit ignores the sampling, so it has no use for pi0.")
     prepared = with_pi0(fitted.prepared, pi0)
     count = math.prod(map(len, grid.values()))
-    over_visits, visits = choose("over", over, ("visits", "subjects")) == "visits", prepared.visits()
+    over_visits, visits = choose("over", over, ("visits", "subjects")) == "visits", fitted.visits
     counted = member * (
-        np.broadcast_to(fitted.sample.trials, len(prepared.rows)) if over_visits else first_rows(prepared)
+        np.broadcast_to(fitted.sample.trials, len(fitted.data.rows)) if over_visits else first_rows(fitted)
     )
     if not (is_filled := counted.any(axis=1)).all():
         empty = dict(zip(groups, list(product(*groups.values()))[is_filled.argmin()], strict=True))
         raise SORError(f"No {'row' if over_visits else 'first visit'} has {setting_text(empty)}. Choose other groups.")
-    found = standardise(replace(fitted, prepared=prepared), matrices_at(prepared, grid), count, counted)
+    found = standardise(replace(fitted, prepared=prepared), matrices_at(fitted.data, grid), count, counted)
     notes = [note for note in prepared.notes if note not in fitted.prepared.notes]
     if found.needs_pi0:
         assumed = "They take pi0 to be the same in every stratum."
-        if prepared.study.source == "prevalence":
+        if fitted.study.source == "prevalence":
             assumed = "They give each stratum its share of the sample."
         notes.append(ModelWarning(_NEEDS_PI0.format(assumed)))
     remarks = [] if over_visits else ["Each subject counts once, at their first visit."]
-    record, others = Record.of(fitted), tuple(name for name in covariates(prepared) if name not in grid | groups)
-    if over_visits and others and visits is not None and visits.lost and prepared.dropout is None:
+    record, others = Record.of(fitted), tuple(name for name in covariates(fitted.data) if name not in grid | groups)
+    if over_visits and others and visits is not None and visits.lost and fitted.dropout is None:
         remarks.append(_AFTER_DROPOUT)
         if found.shift > _SHIFT_THAT_MATTERS:
             notes.append(ModelWarning(remarks.pop()))
     warn(*notes)
-    warn_of_impossible_means(prepared.model, found.impossible)
+    warn_of_impossible_means(fitted.model, found.impossible)
     estimates = replace(record.estimates, values=found.means[None, :], roots=[found.root])
     averaging = {"over": "visits" if over_visits else "subjects", "by": ", ".join(groups)}
     record = replace(record, choices=record.choices | averaging)
@@ -233,14 +232,14 @@ def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level:
     return MarginalMeans(estimates, grid | groups, record, others, level, (*remarks, *map(str, notes)), fewest)
 
 
-def first_rows(prepared: Prepared) -> np.ndarray:
+def first_rows(fitted: Fitted) -> np.ndarray:
     """Which rows of the fit are their subject's first: by the waves if they are known, and otherwise as they stand."""
-    sample, visits = prepared.sample, prepared.visits()
-    if not prepared.study.by_subject:
+    sample, visits = fitted.sample, fitted.visits
+    if not fitted.study.by_subject:
         raise SORError(
             "over='subjects' needs subjects to have been sampled. Here visits were, so few have their first."
         )
     time = np.arange(len(sample.y)) if visits is None else visits.of_sampled[sample.places]
-    if visits is None and prepared.call.waves is not None:
-        time = np.argsort(np.argsort(wave_order(prepared.call.waves, prepared.sampled)[sample.places], kind="stable"))
+    if visits is None and fitted.call.waves is not None:
+        time = np.argsort(np.argsort(wave_order(fitted.call.waves, fitted.data.sampled)[sample.places], kind="stable"))
     return np.asarray(time == sample.subjects.spread(np.minimum.reduceat(time, sample.subjects.edges[:-1])))

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysor.fitting.fitted import Fitted
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData
 from pysor.method.sampling import Prevalence
 from pysor.results.small_counts import count_text, counted
 from pysor.results.summary import span
-from pysor.study.design import CohortVariables, right_side
+from pysor.study.design import CohortVariables, StudyDesign, right_side
 
 # The list of references has each work that the text cites in these words.
 _REFERENCES = {
@@ -87,18 +87,18 @@ def _joined(words: list[str]) -> str:
 
 def _cell_variables(fitted: Fitted) -> list[str]:
     """The variables that the design's cells are named by, in their order there."""
-    prepared, study = fitted.prepared, fitted.prepared.study
-    names = [prepared.sampled.z_name, *prepared.table.names]
+    study = fitted.study
+    names = [fitted.data.sampled.z_name, *fitted.data.table.names]
     if study.everyone is not None:
-        names += right_side("strata", prepared.call.strata, study.everyone.table).variables
+        names += right_side("strata", fitted.call.strata, study.everyone.table).variables
     cells = [] if study.cells is None else [f", {cell}" for cell in study.cells.index]
     found = {name for name in names if cells and all(f", {name} = " in cell for cell in cells)}
     return sorted(found, key=lambda name: cells[0].index(f", {name} = "))
 
 
 def _design(fitted: Fitted) -> Iterator[str]:
-    prepared, study, call = fitted.prepared, fitted.prepared.study, fitted.prepared.call
-    sampled, sampling, names = prepared.sampled, fitted.sample.sampling, _cell_variables(fitted)
+    study, call = fitted.study, fitted.call
+    sampled, sampling, names = fitted.data.sampled, fitted.sample.sampling, _cell_variables(fitted)
     units = "subjects" if study.by_subject else "visits"
     size = f"{len(sampled.ids):,} subjects" if study.by_subject else f"{len(sampled.rows):,} visits"
     lost, subjects_lost = _left_out(fitted)
@@ -125,11 +125,11 @@ def _design(fitted: Fitted) -> Iterator[str]:
     if fitted.estimator.uses_probabilities and study.cells is not None and "count" in study.cells:
         cells = f" in each of {len(study.cells):,} cells" if len(study.cells) > 1 else ""
         yield f"That probability was estimated by the share of the cohort that was sampled{cells}."
-    analysed = f"{len(prepared.rows):,} observations of {len(prepared.ids):,} subjects"
+    analysed = f"{len(fitted.data.rows):,} observations of {len(fitted.data.ids):,} subjects"
     if call.cluster is not None:
         name = f" ({call.cluster})" if isinstance(call.cluster, str) else ""
         analysed += f" in {fitted.sample.clusters.fitted_count:,} clusters{name}"
-    if call.subset is None and len(prepared.rows) == len(sampled.rows):
+    if call.subset is None and not fitted.data.is_subgroup:
         yield f"The analysis had {analysed}."
     else:
         which = f"the subgroup with {call.subset}" if isinstance(call.subset, str) else "a subgroup"
@@ -139,7 +139,7 @@ def _design(fitted: Fitted) -> Iterator[str]:
 
 
 def _ratios(fitted: Fitted) -> Iterator[str]:
-    study, sampling, names = fitted.prepared.study, fitted.sample.sampling, _cell_variables(fitted)
+    study, sampling, names = fitted.study, fitted.sample.sampling, _cell_variables(fitted)
     ratio = f"The ratio of that probability at {study.z.name} = {study.levels[1]} to that at {study.levels[0]}"
     if study.cells is not None:
         where = f" in each stratum of {_joined(names)}" if names else ""
@@ -156,8 +156,8 @@ def _ratios(fitted: Fitted) -> Iterator[str]:
 
 
 def _model(fitted: Fitted) -> Iterator[str]:
-    prepared, estimator, solution = fitted.prepared, fitted.estimator, fitted.solution
-    call, model, study = prepared.call, prepared.model, prepared.study
+    estimator, solution = fitted.estimator, fitted.solution
+    call, model, study = fitted.call, fitted.model, fitted.study
     family, correlation = solution.family.label.replace("_", " "), model.correlation.name
     correlation = {"ar1": "first-order autoregressive", "userdefined": "user-defined"}.get(correlation, correlation)
     yield (
@@ -170,8 +170,8 @@ def _model(fitted: Fitted) -> Iterator[str]:
         yield "That correlation was not positive definite, and was shrunk toward independence."
     if solution.family.label != model.family.label:
         yield f"The {model.family.label.replace('_', ' ')} model showed no overdispersion, and so became that one."
-    if prepared.y.coding:
-        yield f"The response {prepared.y.coding}"
+    if fitted.data.y.coding:
+        yield f"The response {fitted.data.y.coding}"
     if call.dispersion_formula is not None:
         yield f"The log of the dispersion had the model {call.dispersion_formula}."
     elif model.known_dispersion is not None and model.family.has_dispersion:
@@ -185,7 +185,7 @@ def _model(fitted: Fitted) -> Iterator[str]:
         yield _ESTIMATORS[fitted.method].replace("We corrected for the sampling by", "We used", int(is_equal))
     if estimator.uses_auxiliary_model:
         h, kind = getattr(model.h, "text", "y"), "multinomial logistic" if len(study.levels) > 2 else "logistic"
-        w1, w2 = (list(prepared.matrices[name].terms) for name in ("w1_formula", "w2_formula"))
+        w1, w2 = (list(fitted.data.matrices[name].terms) for name in ("w1_formula", "w2_formula"))
         w1, w2 = ([term for term in terms if term != "(Intercept)"] for terms in (w1, w2))
         response = "the response" if h == "y" else f"the function {h} of the response y"
         varying = f", whose effect could vary with {_joined(w2)}" if w2 else ""
@@ -200,44 +200,44 @@ def _model(fitted: Fitted) -> Iterator[str]:
         yield f"Each observation also had a given weight{name}, which was taken as known."
 
 
-def _data_is_the_cohort(prepared: Prepared) -> bool:
-    return prepared.study.everyone is not None and len(prepared.study.everyone.subject) == len(prepared.index)
+def _data_is_the_cohort(data: ModelData, study: StudyDesign) -> bool:
+    return study.everyone is not None and len(study.everyone.subject) == len(data.index)
 
 
 def _left_out(fitted: Fitted) -> tuple[int, int]:
     """How many of the sample's rows had a missing value, and how many subjects had no other row."""
-    prepared, given = fitted.prepared, fitted.prepared.given
-    lost = np.ones(len(prepared.index), dtype=bool)
-    lost[prepared.sampled.rows] = False
+    given = fitted.data.given
+    lost = np.ones(len(fitted.data.index), dtype=bool)
+    lost[fitted.data.sampled.rows] = False
     if "weights" in given:
         lost &= given["weights"] != 0
     codes = given.get("id", np.arange(len(lost)))
-    is_seen = np.isin(codes, codes[prepared.sampled.rows])
-    if _data_is_the_cohort(prepared):
-        lost &= is_seen & prepared.study.by_subject
+    is_seen = np.isin(codes, codes[fitted.data.sampled.rows])
+    if _data_is_the_cohort(fitted.data, fitted.study):
+        lost &= is_seen & fitted.study.by_subject
     return int(lost.sum()), len(np.unique(codes[lost & ~is_seen & (codes >= 0)]))
 
 
 def _missing(fitted: Fitted, min_count: int) -> Iterator[str]:
-    prepared, (lost, subjects_lost) = fitted.prepared, _left_out(fitted)
-    sample = "the sample" if len(prepared.rows) == len(prepared.sampled.rows) else "the whole sample"
-    if _data_is_the_cohort(prepared) and len(prepared.sampled.rows) < len(prepared.index):
-        unit = "A subject with no complete observation" if prepared.study.by_subject else "A visit with a missing value"
+    lost, subjects_lost = _left_out(fitted)
+    sample = "the sample" if not fitted.data.is_subgroup else "the whole sample"
+    if _data_is_the_cohort(fitted.data, fitted.study) and len(fitted.data.sampled.rows) < len(fitted.data.index):
+        unit = "A subject with no complete observation" if fitted.study.by_subject else "A visit with a missing value"
         yield f"{unit} counted as not sampled."
     if lost:
         wholly = f", and so lost {counted(subjects_lost, 'subject', min_count)}" if subjects_lost else ""
         yield f"From {sample}, we left out {counted(lost, 'observation', min_count)} with a missing value{wholly}."
     else:
         yield f"No observation in {sample} was left out for a missing value."
-    if (visits := prepared.visits()) is None or not visits.lost:
+    if (visits := fitted.visits) is None or not visits.lost:
         return
     gone = count_text(visits.lost, min_count)
-    whose = sample if prepared.study.by_subject else "the cohort"
+    whose = sample if fitted.study.by_subject else "the cohort"
     left = f"Of the {len(visits.subjects):,} subjects in {whose}, {gone} were last seen before the final wave"
-    if prepared.dropout is None:
+    if fitted.dropout is None:
         yield f"{left}, and their leaving was not modelled."
     else:
-        terms = prepared.call.dropout.partition("~")[2].strip()
+        terms = fitted.call.dropout.partition("~")[2].strip()
         yield (
             f"{left}. To allow for this dropout, each observation was weighted by the inverse of the probability of "
             f"still being in the study, from a logistic regression of staying on {terms} "
@@ -248,26 +248,26 @@ def _missing(fitted: Fitted, min_count: int) -> Iterator[str]:
 
 
 def _errors(fitted: Fitted) -> Iterator[str]:
-    prepared, estimator, estimated = fitted.prepared, fitted.estimator, fitted.sample.sampling.estimated
-    unit = "subject" if prepared.call.cluster is None else "cluster"
+    estimator, estimated = fitted.estimator, fitted.sample.sampling.estimated
+    unit = "subject" if fitted.call.cluster is None else "cluster"
     if fitted.replicates is not None:
         text = f"Standard errors are from {len(fitted.replicates.numbers):,} bootstrap samples of whole {unit}s"
     else:
         text = f"Standard errors are from the robust (sandwich) estimator, with each {unit} as an independent unit"
-        if prepared.covariance.kind == "bias_reduced":
+        if fitted.covariance.kind == "bias_reduced":
             text += " and with a correction for small samples (Mancl and DeRouen, 2001)"
     parts = {
         "the sampling probabilities": estimator.uses_probabilities and estimated is not None,
         "the calibrated weights": estimator.uses_cohort,
         "the auxiliary model": estimator.uses_auxiliary_model,
-        "the model of dropout": prepared.dropout is not None and prepared.dropout.visits.lost,
+        "the model of dropout": fitted.dropout is not None and fitted.dropout.visits.lost,
     }
     allowed = [part for part, is_estimated in parts.items() if is_estimated]
     yield text + (f". They allow for the estimation of {_joined(allowed)}." if allowed else ".")
     if estimator.uses_probabilities and isinstance(estimated, Prevalence):
         has_error = estimated.std_error.any()
         yield f"They {'include the standard error of the prevalence' if has_error else 'take the prevalence as known'}."
-    elif estimator.uses_probabilities and estimated is None and prepared.study.source == "count":
+    elif estimator.uses_probabilities and estimated is None and fitted.study.source == "count":
         yield "They take the sampling probabilities as known."
     if fitted.replicates is None and fitted.influence.neglected:
         yield "They take the variance of the response as known."

@@ -72,7 +72,7 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
                 raise SORError(f"{label} has other levels in fit {number} than in fit 1, or has them in another order.")
         moved = next((label for label, digest in first.bases.items() if other.bases.get(label) != digest), None)
         if isinstance(fits[0], SORResult) and isinstance(fit, SORResult):
-            moved = variable_that_differs(fits[0]._fitted.prepared, fit._fitted.prepared)
+            moved = variable_that_differs(fits[0]._fitted.data, fit._fitted.data)
         if moved:
             raise SORError(
                 f"{moved} takes its knots or its centre from the data, so its coefficients mean one thing in "

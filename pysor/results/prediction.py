@@ -28,21 +28,21 @@ def by_row(columns: dict[str, Any], rows: np.ndarray, index: pd.Index) -> pd.Dat
 
 
 def fitted_values(fitted: Fitted) -> pd.DataFrame:
-    result, prepared = fitted.solution, fitted.prepared
+    result = fitted.solution
     columns = {
         "population_mean": result.point.mean,
         "sampled_mean": result.point.moments.mean,
         "sampled_variance": result.point.moments.variance,
         "pearson_residual": (fitted.sample.y - result.point.moments.mean) / np.sqrt(result.point.moments.variance),
     }
-    return by_row(columns, prepared.rows, prepared.index)
+    return by_row(columns, fitted.data.rows, fitted.data.index)
 
 
 @memory_guard()
 def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFrame:
     fitted.require_convergence("a prediction")
-    prepared, critical = fitted.prepared, critical_value(level, fitted.reference_df)
-    design, rows, index = prepared.x, prepared.rows, prepared.index
+    critical = critical_value(level, fitted.reference_df)
+    design, rows, index = fitted.data.x, fitted.data.rows, fitted.data.index
     if newdata is not None:
         formula = replace(design.formula, response=None)
         if isinstance(newdata, Mapping):
@@ -51,9 +51,9 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
         table = Table(newdata, "newdata")
         # A variable of the caller's that had a value for each fitted row is a column, and the new data needs its own.
         for name in names_in(*formula.variables.values(), *formula.offsets) - set(table.names):
-            if len(prepared.memory.variables.get(name, ())) == len(prepared.index):
+            if len(fitted.data.memory.variables.get(name, ())) == len(fitted.data.index):
                 raise SORError(f"The new data has no column {name!r}.")
-        frame = model_frame([formula], table, {}, memory=prepared.memory)
+        frame = model_frame([formula], table, {}, memory=fitted.data.memory)
         rows, index = np.flatnonzero(frame.kept), frame.index
         design = build_matrix(formula, frame.select(rows), len(rows), levels=design.levels)
         warn(*frame.notes)
@@ -61,11 +61,11 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
     error = np.linalg.norm(fitted.root @ design.columns, axis=0)
     estimate, low, high = eta, eta - critical * error, eta + critical * error
     if choose("scale", scale, ("response", "link")) == "response":
-        link = prepared.model.link
+        link = fitted.model.link
         with np.errstate(all="ignore"):
             estimate, slope = link.inverse(eta)
         error, (low, high) = error * np.abs(slope), interval_of_mean(link, eta, critical * error)
-        warn_of_impossible_means(prepared.model, impossible_count(prepared.model, estimate))
+        warn_of_impossible_means(fitted.model, impossible_count(fitted.model, estimate))
     return by_row({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}, rows, index)
 
 

@@ -52,10 +52,10 @@ class Record:
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Record":
-        x, sample, solution = fitted.prepared.x, fitted.sample, fitted.solution
+        x, sample, solution = fitted.data.x, fitted.sample, fitted.solution
         complete_df = max(sample.clusters.fitted_count - len(x.names), 1)
         estimates = Estimates(solution.beta[None], [fitted.root], complete_df, fitted.reference_df)
-        call, family = fitted.prepared.call, fitted.prepared.model.family
+        call, family = fitted.call, fitted.model.family
         unit = call.id if call.cluster is None else call.cluster
         return cls(
             estimates=estimates,
@@ -127,24 +127,24 @@ class Record:
 
 def _choices_of(fitted: Fitted) -> dict[str, str]:
     """The choices that define a fit, by the name that a message gives them. The data is not among them."""
-    prepared, model = fitted.prepared, fitted.prepared.model
+    model = fitted.model
     choices = {
         "method": fitted.method,
-        "response": prepared.y.name,
-        "coding of the response": prepared.y.coding or "none",
+        "response": fitted.data.y.name,
+        "coding of the response": fitted.data.y.coding or "none",
         "family": model.family.label,
         "link": model.link.name,
         "coefficients": ", ".join(fitted.names),
-        "offset": " + ".join(map(deparse, prepared.x.formula.offsets)) or "none",
+        "offset": " + ".join(map(deparse, fitted.data.x.formula.offsets)) or "none",
         "CORSTR": model.correlation.name,
-        "cov_type": prepared.covariance.kind,
+        "cov_type": fitted.covariance.kind,
     }
     for name in ("subset", "cluster", "dropout", "t_reference"):
-        if name in prepared.call.shown:
-            choices[name] = prepared.call.shown[name]
+        if name in fitted.call.shown:
+            choices[name] = fitted.call.shown[name]
     if fitted.estimator.uses_probabilities:
-        choices |= {"marker Z": prepared.z.name, "kind of design": prepared.study.source}
-    for name, design in prepared.matrices.items():
+        choices |= {"marker Z": fitted.study.z.name, "kind of design": fitted.study.source}
+    for name, design in fitted.data.matrices.items():
         if name == "dispersion_formula" or (name != "y_formula" and fitted.estimator.uses_auxiliary_model):
             choices[name] = " + ".join(design.terms) or "1"
     if fitted.estimator.uses_auxiliary_model:

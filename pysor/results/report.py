@@ -130,11 +130,11 @@ class _Report:
             if options.sensitivity
             else self._part("There is no sensitivity analysis.", self._of_sampling)
         )
-        if fitted.prepared.dropout is not None:
+        if fitted.dropout is not None:
             sections["Sensitivity to dropout"] = self._part("There is no sensitivity analysis.", self._of_dropout)
         sections["Methods"] = self._part("There is no account of the methods.", self._methods) + code(_call(fitted))
         title = options.title
-        title = f"{fitted.estimator.title}: {fitted.prepared.call.y_formula}" if title is None else str(title)
+        title = f"{fitted.estimator.title}: {fitted.call.y_formula}" if title is None else str(title)
         today = datetime.now().astimezone().date().isoformat()
         size = f"{self.record.subjects:,} subjects, {self.record.rows:,} observations"
         byline = paragraph(f"{today} \N{MIDDLE DOT} {size} \N{MIDDLE DOT} {_ABBREVIATIONS}", "byline")
@@ -197,7 +197,7 @@ class _Report:
                 [*chosen.solution.beta, *chosen.errors], [*fitted.solution.beta, *fitted.errors], 1e-6, 0
             ):
                 details.append(f"The checks recommend another fit, whose estimates are under Checks. {check.reason}")
-                if chosen.prepared.covariance != fitted.prepared.covariance:
+                if chosen.covariance != fitted.covariance:
                     details[-1] += " That fit has a correction for a small sample."
         if warned := [str(note) for note in fitted.notes]:
             details.append(f"The fit gave {len(warned)} warning(s), which stand below the estimates.")
@@ -253,14 +253,14 @@ class _Report:
 
     def _design(self) -> list[Block]:
         fitted, least = self.fitted, self.options.min_count
-        study, blocks = fitted.prepared.study, design_blocks(fitted, least)
+        study, blocks = fitted.study, design_blocks(fitted, least)
         if study.source == "ratio" and fitted.estimator.uses_probabilities:
             blocks = _ratio_blocks(fitted, least)
         marker = f"\nThe marker Z is {study.z.name}." if study.z.name else ""
         return [heading(fitted, rough=True) + marker, *blocks, *dropout_blocks(fitted, least)]
 
     def _table_one(self) -> str:
-        options, prepared = self.options, self.fitted.prepared
+        options = self.options
         pi0 = options.pi0 if self.fitted.estimator.uses_probabilities else None
 
         def table(variables: Any) -> str:
@@ -269,10 +269,10 @@ class _Report:
 
         if options.describe is not None:
             return table(options.describe)
-        formula, visits = prepared.x.formula, prepared.visits()
+        formula, visits = self.fitted.data.x.formula, self.fitted.visits
         used = names_in(*filter(None, [formula.response]), *formula.variables.values())
-        skipped = {options.by, visits and visits.column, *(n for n in (prepared.call.id,) if isinstance(n, str))}
-        columns = [name for name in prepared.table.names if name in used and name not in skipped]
+        skipped = {options.by, visits and visits.column, *(n for n in (self.fitted.call.id,) if isinstance(n, str))}
+        columns = [name for name in self.fitted.data.table.names if name in used and name not in skipped]
         if options.by is not None:
             return table(columns)
         return self._part("There is no Table 1.", partial(table, columns))
@@ -303,7 +303,7 @@ class _Report:
         return self._html(check._blocks()) + self._figure(draw, caption)
 
     def _of_sampling(self) -> str:
-        study, varied = self.fitted.prepared.study, dict(self.options.sensitivity or {})
+        study, varied = self.fitted.study, dict(self.options.sensitivity or {})
         if not self.fitted.estimator.uses_probabilities:
             raise SORError("The naive fit does not use the sampling probabilities.")
         if self.fitted.estimator.uses_cohort:
@@ -331,7 +331,7 @@ class _Report:
 
     def _opening(self, text: str) -> str:
         self.fitted.require_convergence("its refits")
-        if self.fitted.prepared.covariance.kind == "bootstrap":
+        if self.fitted.covariance.kind == "bootstrap":
             text += " Their intervals are from the sandwich, and not from the bootstrap."
         return paragraph(text)
 
@@ -349,7 +349,7 @@ class _Report:
 
 def _ratio_blocks(fitted: Fitted, min_count: int) -> list[Block]:
     """A design that was given as ratios has no cells of its own."""
-    study, sample = fitted.prepared.study, fitted.sample
+    study, sample = fitted.study, fitted.sample
     units = sample.subjects.edges[:-1] if study.by_subject else slice(None)
     ratio, z = sample.sampling.ratios[0][units], sample.z[units]
     # A ratio that went through pi0 has rounding errors.
@@ -369,14 +369,13 @@ def _ratio_blocks(fitted: Fitted, min_count: int) -> list[Block]:
 
 def _without_bootstrap(fitted: Fitted) -> Fitted:
     """The fit with its sandwich, so that the report's dozens of refits do not each run a bootstrap."""
-    if fitted.prepared.covariance.kind != "bootstrap":
+    if fitted.covariance.kind != "bootstrap":
         return fitted
     return replace(fitted, prepared=with_covariance(fitted.prepared, "robust"), replicates=None)
 
 
 def _call(fitted: Fitted) -> str:
-    prepared = fitted.prepared
-    lines = ["pysor.sor(", *(f"    {name}={text}," for name, text in prepared.call.shown.items()), ")"]
-    if prepared.sample.sampling.knows_pi0 and prepared.study.source in ("ratio", "prevalence"):
+    lines = ["pysor.sor(", *(f"    {name}={text}," for name, text in fitted.call.shown.items()), ")"]
+    if fitted.sample.sampling.knows_pi0 and fitted.study.source in ("ratio", "prevalence"):
         lines.append("# Then it was fitted again with pi0, the probability of being sampled at Z = 0.")
     return without_sizes("\n".join(lines))

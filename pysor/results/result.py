@@ -61,17 +61,17 @@ class SORResult(Manuscript):
     @property
     def dispersion(self) -> float | pd.Series:
         """Sigma squared for the normal family, and 1 for Poisson and binomial. By row, with a dispersion_formula."""
-        prepared, result = self._fitted.prepared, self._fitted.solution
-        phi = result.point.nuisance if result.family.has_dispersion else float(result.family is prepared.model.family)
-        if prepared.sample.g is None:
+        fitted, result = self._fitted, self._fitted.solution
+        phi = result.point.nuisance if result.family.has_dispersion else float(result.family is fitted.model.family)
+        if fitted.sample.g is None:
             return float(phi)
-        return prediction.by_row({"dispersion": phi}, prepared.rows, prepared.index)["dispersion"]
+        return prediction.by_row({"dispersion": phi}, fitted.data.rows, fitted.data.index)["dispersion"]
 
     @property
     def gamma(self) -> pd.Series:
         """The auxiliary model's coefficients: NaN where aliased, and empty for a fit that has no such model."""
         gamma = self._fitted.solution.gamma
-        names = auxiliary_names(self._fitted.prepared, len(gamma)) if len(gamma) else []
+        names = auxiliary_names(self._fitted.data.matrices, self._fitted.study, len(gamma)) if len(gamma) else []
         return pd.Series(gamma, names, name="gamma", copy=True)
 
     @property
@@ -163,9 +163,9 @@ class SORResult(Manuscript):
             >>> fit.ipw(pi0=0.05).row_weights().max().round(1).item()
             20.0
         """
-        prepared, weights = self._fitted.prepared, population_weights(self._fitted, self._fitted.sample)
+        fitted, weights = self._fitted, population_weights(self._fitted, self._fitted.sample)
         values = weights.scale * (1.0 if weights.values is None else weights.values)
-        return prediction.by_row({"weight": values}, prepared.rows, prepared.index)["weight"]
+        return prediction.by_row({"weight": values}, fitted.data.rows, fitted.data.index)["weight"]
 
     def predict(self, newdata: Any = None, *, level: float = 0.95, scale: str = "response") -> pd.DataFrame:
         """Predict the population's mean, with a confidence interval.
@@ -366,7 +366,7 @@ class SORResult(Manuscript):
             (Intercept)   0.399   0.315   0.249
             ...
         """
-        stratum = refits.stratum_rows(self._fitted.prepared, where, caller_variables())
+        stratum = refits.stratum_rows(self._fitted.data, self._fitted.sample, where, caller_variables())
         varied = varying_dropout if flag("dropout", dropout) else varying_ratio
         return Sensitivity(self._fitted, varied(self._fitted, stratum, z_level), multiples, level, exponentiate)
 

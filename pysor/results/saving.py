@@ -51,20 +51,20 @@ class Kept:
             replace(record, notes=(*record.notes, *filter(None, [withheld]))),
             replace(description, notes=notes, against_ipw=against_ipw),
             Methods.of(shared, 0),
-            {label: list(levels) for label, levels in fitted.prepared.x.levels.items()},
+            {label: list(levels) for label, levels in fitted.data.x.levels.items()},
             _bases(fitted),
         )
 
 
 def _bases(fitted: Fitted) -> dict[str, str]:
     """The numbers themselves are not kept, since a boundary knot is one subject's value."""
-    prepared, memory, found = fitted.prepared, fitted.prepared.memory, {}
-    nodes = prepared.x.formula.variables | {deparse(node): node for node in prepared.x.formula.offsets}
+    memory, found = fitted.data.memory, {}
+    nodes = fitted.data.x.formula.variables | {deparse(node): node for node in fitted.data.x.formula.offsets}
     for label, node in nodes.items():
         calls = [deparse(part) for part in node.walk() if part.kind == "call" and part.value not in memory.functions]
         learned = [memory.learned[key] for key in calls if key in memory.learned]
         numbers = _numbers_in(learned)
-        if len(numbers) and not isinstance(prepared.covariates.get(label), Factor):
+        if len(numbers) and not isinstance(fitted.data.covariates.get(label), Factor):
             size = np.abs(numbers).max() or 1.0  # the last digits depend on the order of the rows
             found[label] = _digest([f"{size:.8g}", np.rint(1e7 * numbers / size).astype(int).tolist()])[:8]
     return found

@@ -108,7 +108,7 @@ def _against_ipw(fitted: Fitted) -> list[str | None]:
     """How far the fit lies from IPW under independence, unless it is that fit or the naive one."""
     if not fitted.estimator.uses_probabilities or not fitted.solution.converged:
         return [None, None]
-    ladder, model = Ladder(fitted, fitted.prepared), fitted.prepared.model
+    ladder, model = Ladder(fitted, fitted.prepared), fitted.model
     gap = ladder.gap(fitted, ladder.plain_ipw)
     if gap is None:
         return [f"There is no IPW fit to compare with. {ladder.failures['IPW']}"] * 2
@@ -120,7 +120,7 @@ def _against_ipw(fitted: Fitted) -> list[str | None]:
 
 def dropout_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
     """The model of leaving in a sentence, and the numbers seen at each wave with their weights."""
-    dropout = fitted.prepared.dropout
+    dropout = fitted.dropout
     if dropout is None:
         return []
     visits, count = dropout.visits, len(dropout.visits.labels)
@@ -136,8 +136,8 @@ def dropout_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
         "Weights": spans.reindex(range(count), fill_value="").tolist(),
     }
     sentence = f"Dropout: {count_text(visits.lost, min_count)} of {len(visits.subjects):,} subjects left"
-    sentence += ". " if len(fitted.prepared.rows) == len(fitted.prepared.sampled.rows) else ", in the whole sample. "
-    sentence += f"The model of leaving is {fitted.prepared.call.dropout}."
+    sentence += ". " if not fitted.data.is_subgroup else ", in the whole sample. "
+    sentence += f"The model of leaving is {fitted.call.dropout}."
     if visits.gaps:
         sentence += f" It does not count {counted(visits.gaps, 'gap', min_count)} with a return as leaving."
     table = pd.DataFrame(columns, [f"{visits.column or 'wave'} = {label}" for label in visits.labels])
@@ -146,7 +146,7 @@ def dropout_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
 
 def design_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
     """The design as it was understood: a sentence, and a row for each cell."""
-    study = fitted.prepared.study
+    study = fitted.study
     if study.source == "ratio" or not fitted.estimator.uses_probabilities:
         return []
     sentence = f"Design: {'subjects' if study.by_subject else 'visits'} were sampled, {_DESIGN_SOURCES[study.source]}."
@@ -155,12 +155,12 @@ def design_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
         return [f"{sentence} They are {chances}." if study.source == "column" else sentence]
     if study.source == "count" and not study.by_subject:
         sentence += " Counts of visits are taken as known probabilities."
-    elif study.source == "count" and fitted.prepared.call.cluster is not None:
+    elif study.source == "count" and fitted.call.cluster is not None:
         sentence += (
             " The counts do not say in which clusters the unsampled are, so the probabilities are taken as known."
         )
     # Under a subgroup, the design counts all who were sampled.
-    is_whole = len(fitted.prepared.rows) == len(fitted.prepared.sampled.rows)
+    is_whole = not fitted.data.is_subgroup
     columns = {
         _DESIGN_HEADINGS[name].replace("Fitted", "Fitted" if is_whole else "Sampled"): [
             f"{value:,}" for value in column
@@ -197,27 +197,27 @@ def span(values: np.ndarray | float, rough: bool = False) -> str:
 
 
 def heading(fitted: Fitted, rough: bool = False) -> str:
-    prepared, result = fitted.prepared, fitted.solution
-    call, model = prepared.call, prepared.model
+    result = fitted.solution
+    call, model = fitted.call, fitted.model
     lines = [fitted.estimator.title, f"Model: {call.y_formula}  ({model.family.label}, {model.link.name} link)"]
     if fitted.estimator.uses_auxiliary_model:
         h = getattr(model.h, "text", "y")
         lines.append(f"Auxiliary: {call.w1_formula}, and h = {h} times {call.w2_formula}")
     ratio = ""
-    if fitted.estimator.uses_probabilities and prepared.study.source == "ratio":
-        ratio = f", sampling ratio {span(prepared.sample.sampling.ratios, rough)}"
-    if fitted.estimator.uses_cohort and isinstance(prepared.study.cohort, CohortVariables):
-        lacking = prepared.study.cohort.lacking
+    if fitted.estimator.uses_probabilities and fitted.study.source == "ratio":
+        ratio = f", sampling ratio {span(fitted.sample.sampling.ratios, rough)}"
+    if fitted.estimator.uses_cohort and isinstance(fitted.study.cohort, CohortVariables):
+        lacking = fitted.study.cohort.lacking
         predicted = (
             f"{listing(lacking)} predicted" if lacking else "the cohort has every variable, so nothing predicted"
         )
         lines.append(f"Calibration: {predicted}" + (f", with {call.calibrate}" if call.calibrate and lacking else ""))
-    lines.append(f"Sample: {len(prepared.rows):,} rows of {len(prepared.ids):,} subjects{ratio}")
-    if call.subset is not None or len(prepared.rows) < len(prepared.sampled.rows):
+    lines.append(f"Sample: {len(fitted.data.rows):,} rows of {len(fitted.data.ids):,} subjects{ratio}")
+    if call.subset is not None or fitted.data.is_subgroup:
         which = (
             call.subset if isinstance(call.subset, str) else "weights above 0" if call.subset is None else "as given"
         )
-        whole = f"{len(prepared.sampled.rows):,} rows of {len(prepared.sampled.ids):,} subjects"
+        whole = f"{len(fitted.data.sampled.rows):,} rows of {len(fitted.data.sampled.ids):,} subjects"
         lines.append(f"Subgroup: {which}, from a whole sample of {whole}")
     if call.cluster is not None:
         name = f", by {call.cluster}" if isinstance(call.cluster, str) else ""
@@ -229,18 +229,18 @@ def heading(fitted: Fitted, rough: bool = False) -> str:
     if result.family.has_dispersion:
         how = "known" if model.known_dispersion else call.dispersion_formula or "estimated"
         lines.append(f"Dispersion: {span(result.point.nuisance, rough)} ({how})")
-    if prepared.covariance.kind != "robust":
-        lines.append(f"Standard errors: {prepared.covariance.kind.replace('_', '-')}")
+    if fitted.covariance.kind != "robust":
+        lines.append(f"Standard errors: {fitted.covariance.kind.replace('_', '-')}")
     if fitted.reference_df < np.inf:
         lines.append(f"Intervals: t, on {fitted.reference_df:.0f} degrees of freedom")
     return "\n".join(lines)
 
 
 def remarks(fitted: Fitted) -> list[str]:
-    prepared, ratio = fitted.prepared, fitted.prepared.sample.sampling.ratios
-    found = [prepared.y.coding, prepared.z.coding, *prepared.remarks, *map(str, fitted.notes)]
+    ratio = fitted.sample.sampling.ratios
+    found = [fitted.data.y.coding, fitted.study.z.coding, *fitted.prepared.remarks, *map(str, fitted.notes)]
     uncorrected = bool(np.all(ratio == 1))
-    if fitted.estimator.uses_probabilities and uncorrected and prepared.study.source == "ratio":
+    if fitted.estimator.uses_probabilities and uncorrected and fitted.study.source == "ratio":
         found.append("pi1_pi0_ratio is 1, so no correction for the sampling was made.")
     if fitted.estimator.uses_distribution and fitted.solution.converged and not uncorrected:
         far = spread_test(fitted, spread_table(fitted))
@@ -251,12 +251,12 @@ def remarks(fitted: Fitted) -> list[str]:
             "Calibration changed nothing, so this is the IPW fit. The cohort's predictions added nothing to the "
             "model's. Put in calibrate whatever else it has that predicts the expensive variable."
         )
-    visits = None if prepared.dropout else prepared.visits()
+    visits = None if fitted.dropout else fitted.visits
     if visits is not None and visits.lost >= _MANY_LEFT * len(visits.subjects):
         found.append(
             f"{visits.lost / len(visits.subjects):.0%} of the subjects left before the last wave, which can bias the "
             "fit. See check() and dropout=."
         )
-    if fitted.sample.clusters.fitted_count < _FEW_CLUSTERS and prepared.covariance.kind == "robust":
+    if fitted.sample.clusters.fitted_count < _FEW_CLUSTERS and fitted.covariance.kind == "robust":
         found.append("With so few clusters the sandwich runs small. Consider cov_type='bias_reduced'.")
     return list(filter(None, found))

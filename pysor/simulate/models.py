@@ -54,7 +54,7 @@ class SourceModel:
             arguments.pop("calibrate", None)
         prepared = prepare(make_call(**arguments), scope, self.basis)
         for label, levels in (self.levels or {}).items():
-            lost = [level for level in levels if level not in prepared.x.levels.get(label, levels)]
+            lost = [level for level in levels if level not in prepared.data.x.levels.get(label, levels)]
             if lost:
                 raise SORError(
                     f"The sample has no row with the level {listing(map(repr, lost))} of {label}, so its coefficients "
@@ -188,12 +188,12 @@ def fit_to_everyone(
     if prepared.dropout is not None and not prepared.dropout.visits.lost:  # only the samples lose subjects
         prepared = model.prepare(rows, scope, "naive", data=everyone, dropout=None, **design)
     if source._weights is not None:
-        weights = Weights(source._subjects.spread(source._weights)[rows][prepared.rows])
+        weights = Weights(source._subjects.spread(source._weights)[rows][prepared.data.rows])
         prepared = replace(prepared, sample=prepared.sample.reweighted(weights))
     whole = fit_by("naive", prepared)
     whole.require_convergence("the whole cohort's answer")
     warn(*whole.notes)
-    return pd.Series(whole.solution.beta, whole.names), prepared.memory
+    return pd.Series(whole.solution.beta, whole.names), prepared.data.memory
 
 
 def on_whole_source(model: SourceModel, everyone: pd.DataFrame, scope: Mapping[str, Any]) -> SourceModel:

@@ -11,7 +11,8 @@ from pysor.api import make_call
 from pysor.data.arguments import finite_numbers, flag, number, whole_number
 from pysor.errors import DataWarning, ModelWarning, SORError, choose, listing, memory_guard, warn
 from pysor.fitting.estimators import ESTIMATORS, Estimator
-from pysor.fitting.prepare import Prepared
+from pysor.fitting.prepare import ModelData, Prepared
+from pysor.numerics.problem import Model
 from pysor.numerics.threads import one_thread
 from pysor.results.contrasts import read_contrast, separate_contrasts
 from pysor.results.wald import critical_value
@@ -168,7 +169,7 @@ def plan(
     fitter = _Fitter.of(source, model, draw, estimator, expensive)
     kept = draw.thinned(_PROMISE_ROWS if depends_on_design(estimator) else 2 * LARGE_DRAW_ROWS)
     prepared = fitter.prepare(kept)
-    truth = fitter.truth(prepared)
+    truth = fitter.truth(prepared.data, prepared.model)
     contrasts, effects, planned = _contrasts(terms, effect, truth)
     shared = (contrasts, available, uses_counts, truth.to_numpy())
     forecast = for_search = Forecast(draw, kept, prepared, estimator, *shared)
@@ -226,17 +227,17 @@ class _Fitter:
         cohort = everyone if ESTIMATORS[self.method].uses_cohort else everyone.iloc[self.draw.unit_rows]
         design = with_cohort(cohort, everyone.iloc[kept].reset_index(drop=True), kept, self.draw.by, self.hidden)
         prepared = self.model.prepare(rows, at_rows(self.scope, rows), self.method, **design)
-        sampled, fitted = prepared.sampled.subjects, prepared.sample.subjects
+        sampled, fitted = prepared.data.sampled.subjects, prepared.sample.subjects
         if len(sampled) > len(fitted) or (not self.draw.by_subject and sampled.edges[-1] > fitted.edges[-1]):
             raise SORError(f"A plan cannot sample units whose weights in the model are 0. {_ONLY_THE_SUBGROUP}")
         return prepared
 
-    def truth(self, prepared: Prepared) -> pd.Series:
+    def truth(self, data: ModelData, model: Model) -> pd.Series:
         """A population's coefficients if the model is its own, and otherwise those of GEE on the whole draw."""
         source = self.source
         if isinstance(source, Population):
             own = (source._y, source._link, tuple(source.coefs.index))
-            if own == (prepared.y.name, prepared.model.link.name, tuple(prepared.x.names)):
+            if own == (data.y.name, model.link.name, tuple(data.x.names)):
                 return source.coefs
         rows = self.draw.rows if isinstance(source, Population) else np.arange(len(source._data))
         everyone = self.draw.everyone.iloc[: len(rows)]

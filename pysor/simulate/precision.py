@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysor.errors import DataWarning, SORError, SORWarning
-from pysor.fitting.calibration.variables import with_calibration
+from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.design_warnings import design_warnings
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.fitting.fitted import conclude, named_failures
@@ -60,13 +60,13 @@ def depends_on_design(estimator: Estimator) -> bool:
     return estimator.uses_auxiliary_model or not estimator.uses_probabilities
 
 
-def _with_cells_scaled(prepared: Prepared, weights: np.ndarray) -> Prepared:
+def _with_cells_scaled(sample: Sample, weights: np.ndarray) -> Sample:
     """Calibration weights its predictions by the cohort's counts, so those must show a pilot's weights of its units."""
-    sample, counts = prepared.sample, prepared.sample.sampling.estimated
+    counts = sample.sampling.estimated
     assert isinstance(counts, Counts)
     means = np.bincount(counts.sampled.cell, weights) / np.bincount(counts.sampled.cell)
     counts = replace(counts, cohort=replace(counts.cohort, copies=means[counts.cohort.cell] / means.min()))
-    return replace(prepared, sample=replace(sample, sampling=replace(sample.sampling, estimated=counts)))
+    return replace(sample, sampling=replace(sample.sampling, estimated=counts))
 
 
 class Forecast:
@@ -108,17 +108,17 @@ class Forecast:
             replace(sample, subjects=units, clusters=Clusters.of_own(len(units))),
             units.edges[:-1],
         )
-        self.cell_of_row = draw.cell[kept][prepared.rows]
+        self.cell_of_row = draw.cell[kept][prepared.data.rows]
         self.cell = self.cell_of_row[first_rows]
         self.subject = sample.subjects.of_rows[first_rows]
-        self.origin = draw.origin[kept][prepared.rows][sample.subjects.edges[:-1]]
+        self.origin = draw.origin[kept][prepared.data.rows][sample.subjects.edges[:-1]]
         # So many of the cohort's units does each of these stand for.
-        weights = draw.weights[kept][prepared.rows]
+        weights = draw.weights[kept][prepared.data.rows]
         self.stands_for = weights[first_rows] * (available / np.bincount(self.cell, weights[first_rows]))[self.cell]
         self.known = np.empty((len(self.cell), 0))
         if estimator.uses_cohort:
-            raking = with_calibration(_with_cells_scaled(prepared, weights[first_rows])).sample.raking
-            assert raking is not None
+            scaled = _with_cells_scaled(sample, weights[first_rows])
+            raking = choose_raking(prepared.data.x.formula, prepared.study, scaled, prepared.model)[0]
             self.known = np.column_stack([np.eye(len(available))[self.cell], raking.of_sampled.T])
         elif uses_counts:
             self.known = np.eye(len(available))[self.cell]
@@ -134,7 +134,7 @@ class Forecast:
 
     def warnings(self, sizes: np.ndarray) -> list[SORWarning]:
         """Those of the data, and those that a fit to this design would give of it."""
-        sample, x = replace(self._expected_sample(sizes), weighting=Weights()), self.prepared.x.columns
+        sample, x = replace(self._expected_sample(sizes), weighting=Weights()), self.prepared.data.x.columns
         study = self.prepared.study
         # Doubts about how these rows were sampled are about the thinning of the draw, and not about the plan.
         notes = [note for note in self.prepared.notes if note not in study.notes or isinstance(note, DataWarning)]
@@ -156,7 +156,7 @@ class Forecast:
     def _precision(self, sample: Sample) -> Precision:
         # In a large sample raking leaves the weights as they are. It acts only through the regression below.
         estimator = ESTIMATORS["ipw"] if self.estimator.uses_cohort else self.estimator
-        with named_failures(self.prepared):
+        with named_failures(self.prepared.data.x, self.prepared.sample.x, self.model):
             fit = conclude(self.prepared, estimator, estimator.solve(sample, self.model))
         if not fit.solution.converged:
             raise SORError(f"The {estimator.name} fit to the source did not converge. Try a simpler model.")

@@ -86,7 +86,7 @@ def judge(call: Call, scope: Mapping[str, Any], runner: Runner, versions: dict[s
         r_code="",
         versions=versions,
         notes=[],
-        coding=[coding for coding in (first.prepared.y.coding, first.prepared.z.coding) if coding],
+        coding=[coding for coding in (first.data.y.coding, first.study.z.coding) if coding],
     )
     if lacking := beyond_r(first.prepared):
         return replace(report, reason=f"R's SOR does not have {listing(lacking)}.")
@@ -117,7 +117,7 @@ def judge(call: Call, scope: Mapping[str, Any], runner: Runner, versions: dict[s
 
 
 def _support_note(automatic: Fitted, explicit: Fitted) -> str:
-    points = explicit.prepared.model.support
+    points = explicit.model.support
     assert points is not None
     return (
         f"Both were given the support that pysor chose, {len(points)} points from {points[0]:g} to {points[-1]:g}. "

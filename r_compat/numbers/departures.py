@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from pysor import SORWarning, sor
-from pysor._for_r import Expression, Factor, Fitted, Prepared, is_missing, parse
+from pysor._for_r import Call, Expression, Factor, Fitted, ModelData, Prepared, is_missing, parse
 from r_compat.numbers import reading
 
 R_FAMILIES = ("binomial", "poisson", "normal")
@@ -30,7 +30,7 @@ class DepartureWarning(SORWarning):
     """
 
 
-def _never(prepared: Prepared) -> bool:
+def _never(fitted: Fitted) -> bool:
     return False
 
 
@@ -51,7 +51,7 @@ class Departure:
     effect: str
     compat: Literal["R", "pysor"]
     applies: Callable[[Fitted], object]
-    mendable: Callable[[Prepared], bool] = _never
+    mendable: Callable[[Fitted], bool] = _never
     fails: Literal["never", "sometimes", "always"] = "never"
     changes_data: bool = False
 
@@ -59,115 +59,114 @@ class Departure:
         return f"Departure {self.number}, {self.name}: {self.effect}"
 
 
-def _always(prepared: Prepared) -> bool:
+def _always(fitted: Fitted) -> bool:
     return True
 
 
 def _normal(fitted: Fitted) -> bool:
-    return fitted.prepared.model.family.name == "normal"
+    return fitted.model.family.name == "normal"
 
 
 def _estimates_variance(fitted: Fitted) -> bool:
-    return _normal(fitted) and fitted.prepared.model.estimates_dispersion
+    return _normal(fitted) and fitted.model.estimates_dispersion
 
 
 def _correlated(fitted: Fitted) -> bool:
-    return fitted.prepared.model.correlation.name != "independence"
+    return fitted.model.correlation.name != "independence"
 
 
-def consecutive(prepared: Prepared) -> bool:
+def consecutive(fitted: Fitted) -> bool:
     """Whether ranks within clusters give the correlation that the true positions do."""
-    subjects = prepared.sample.subjects
+    subjects = fitted.sample.subjects
     if subjects.positions is None:
         return True
     offsets = subjects.positions - subjects.ranks
-    if prepared.model.correlation.name in _BY_DISTANCE:
+    if fitted.model.correlation.name in _BY_DISTANCE:
         offsets = offsets - subjects.spread(offsets[subjects.edges[:-1]])
     return not offsets.any()
 
 
 def _gaps(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    waves, subjects = prepared.given.get("waves"), prepared.sample.subjects
+    waves, subjects = fitted.data.given.get("waves"), fitted.sample.subjects
     if waves is None or subjects.positions is None:
         return False
-    return bool((np.diff(waves[prepared.rows]) != 1)[subjects.ranks[1:] > 0].any())
+    return bool((np.diff(waves[fitted.data.rows]) != 1)[subjects.ranks[1:] > 0].any())
 
 
 def _late_entry(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    subjects = prepared.sample.subjects
-    if prepared.model.correlation.name != "unstructured" or "waves" not in prepared.given or subjects.positions is None:
+    subjects = fitted.sample.subjects
+    if (
+        fitted.model.correlation.name != "unstructured"
+        or "waves" not in fitted.data.given
+        or subjects.positions is None
+    ):
         return False
     return bool(subjects.positions[subjects.edges[:-1]].any())
 
 
 def _zero_weights(fitted: Fitted) -> int:
-    return int(np.sum(fitted.prepared.given.get("weights", 1) == 0))
+    return int(np.sum(fitted.data.given.get("weights", 1) == 0))
 
 
 def _missing(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    in_columns = any(is_missing(prepared.table.value(name)).any() for name in prepared.memory.columns)
-    return in_columns or len(prepared.rows) + _zero_weights(fitted) < len(prepared.index)
+    in_columns = any(is_missing(fitted.data.table.value(name)).any() for name in fitted.data.memory.columns)
+    return in_columns or len(fitted.data.rows) + _zero_weights(fitted) < len(fitted.data.index)
 
 
 def _other_weights(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    return "weights" in prepared.given and bool((prepared.given["weights"][prepared.rows] != 1).any())
+    return "weights" in fitted.data.given and bool((fitted.data.given["weights"][fitted.data.rows] != 1).any())
 
 
 def _far_from_unit(fitted: Fitted) -> bool:
-    variances = np.append(fitted.solution.point.nuisance, fitted.prepared.call.init_sig_2)
+    variances = np.append(fitted.solution.point.nuisance, fitted.call.init_sig_2)
     return _normal(fitted) and not 0.5 < variances.min() <= variances.max() < 14
 
 
-def needs_start(prepared: Prepared) -> bool:
-    return not prepared.x.formula.intercept and prepared.call.init_beta is None
+def needs_start(call: Call, data: ModelData) -> bool:
+    return not data.x.formula.intercept and call.init_beta is None
 
 
 def _refused_design(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    used = {label for design in prepared.matrices.values() for label in design.levels}
-    columns = (prepared.table.value(name) for name in prepared.memory.columns if name in used)
+    used = {label for design in fitted.data.matrices.values() for label in design.levels}
+    columns = (fitted.data.table.value(name) for name in fitted.data.memory.columns if name in used)
     unused = any(isinstance(column, Factor) and column.used_levels() != column.levels for column in columns)
-    return bool(unused or needs_start(prepared) or np.isnan(fitted.solution.gamma).any())
+    return bool(unused or needs_start(fitted.call, fitted.data) or np.isnan(fitted.solution.gamma).any())
 
 
 def _drops_subjects(fitted: Fitted) -> bool:
-    return bool(reading.incomplete_subjects(fitted.prepared)[fitted.prepared.rows].any())
+    return bool(reading.incomplete_subjects(fitted.call, fitted.data)[fitted.data.rows].any())
 
 
 def _unsorted_variables(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    per_row = any(len(value) == len(prepared.index) for value in prepared.memory.variables.values())
-    return per_row and bool(prepared.table.columns) and not reading.is_sorted(prepared)
+    per_row = any(len(value) == len(fitted.data.index) for value in fitted.data.memory.variables.values())
+    return per_row and bool(fitted.data.table.columns) and not reading.is_sorted(fitted.call, fitted.data)
 
 
-def overwritten(prepared: Prepared) -> list[str]:
+def overwritten(call: Call, data: ModelData) -> list[str]:
     """The variables of the formulas that R replaces by columns of its own."""
-    used = {*prepared.memory.columns, *prepared.memory.variables}
+    used = {*data.memory.columns, *data.memory.variables}
     for name in ("id", "weights"):
-        given = getattr(prepared.call, name)
+        given = getattr(call, name)
         if isinstance(given, str) and given == name:
             used.discard(name)
     return [name for name in reading.OWN_COLUMNS if name in used]
 
 
 def _refused_input(fitted: Fitted) -> bool:
-    prepared = fitted.prepared
-    parts = [part for design in prepared.matrices.values() for part in parse(design.formula.source).walk()]
+    parts = [part for design in fitted.data.matrices.values() for part in parse(design.formula.source).walk()]
     has_dot = any(part.kind == "name" and part.value == "." for part in parts)
-    y, z = prepared.matrices["y_formula"], prepared.matrices["w1_formula"]
+    y, z = fitted.data.matrices["y_formula"], fitted.data.matrices["w1_formula"]
     assert y.formula.response is not None
     y_is_wrapped = any(node.kind == "call" and node.value in ("I", "cbind") for node in y.formula.response.walk())
-    if has_dot or y_is_wrapped or not prepared.table.columns:
+    if has_dot or y_is_wrapped or not fitted.data.table.columns:
         return True
-    if any(isinstance(reading.response_value(prepared, design), Factor) for design in (y, z)):
+    if any(isinstance(reading.response_value(fitted.data, design), Factor) for design in (y, z)):
         return True
-    if "waves" in prepared.given and not isinstance(reading.argument_value(prepared, "waves"), np.ndarray):
+    if "waves" in fitted.data.given and not isinstance(
+        reading.argument_value(fitted.call, fitted.data, "waves"), np.ndarray
+    ):
         return True
-    ids = reading.argument_value(prepared, "id") if "id" in prepared.given else None
+    ids = reading.argument_value(fitted.call, fitted.data, "id") if "id" in fitted.data.given else None
     return isinstance(ids, Factor) and ids.used_levels() != ids.levels
 
 
@@ -200,7 +199,7 @@ def beyond_r(prepared: Prepared) -> list[str]:
             asked[f"{name}={given!r}" if isinstance(given, str) else name] = not is_default
     # A prepared call no longer holds its frames.
     asked["cohort=" if prepared.study.source == "cohort" else "sampling="] = prepared.study.source != "ratio"
-    asked["a study with no marker"] = not prepared.z.name
+    asked["a study with no marker"] = not prepared.study.z.name
     return [name for name, present in asked.items() if present]
 
 
@@ -219,7 +218,7 @@ DEPARTURES = (
         "binomial not corrected",
         "R makes no sampling correction, and returns the plain GEE estimate.",
         "R",
-        lambda f: f.prepared.model.family.name == "binomial",
+        lambda f: f.model.family.name == "binomial",
         _always,
     ),
     Departure(
@@ -243,7 +242,7 @@ DEPARTURES = (
         "offset left out of the variance",
         "R leaves offset() out when it estimates the normal variance.",
         "R",
-        lambda f: _estimates_variance(f) and f.prepared.x.offset is not None,
+        lambda f: _estimates_variance(f) and f.data.x.offset is not None,
         _always,
     ),
     Departure(
@@ -258,7 +257,7 @@ DEPARTURES = (
         "w1 without an intercept",
         "R replaces the first column of w1_formula by an intercept.",
         "R",
-        lambda f: not f.prepared.matrices["w1_formula"].formula.intercept,
+        lambda f: not f.data.matrices["w1_formula"].formula.intercept,
     ),
     Departure(7, "late entry", "Under 'unstructured' R takes a row's rank for its wave.", "R", _late_entry),
     Departure(
@@ -278,7 +277,7 @@ DEPARTURES = (
         "R raises the density to the power of the weight.",
         "pysor",
         _other_weights,
-        lambda prepared: prepared.sample.weights is None,
+        lambda f: f.sample.weights is None,
     ),
     Departure(
         11,
@@ -312,7 +311,7 @@ DEPARTURES = (
         "no matrix argument",
         "R cannot be given the matrix for 'fixed' or 'userdefined'.",
         "pysor",
-        lambda f: f.prepared.model.correlation.matrix is not None,
+        lambda f: f.model.correlation.matrix is not None,
         fails="always",
     ),
     Departure(
@@ -320,14 +319,14 @@ DEPARTURES = (
         "w1 offset ignored",
         "R ignores offset() in w1_formula.",
         "R",
-        lambda f: f.prepared.matrices["w1_formula"].offset is not None,
+        lambda f: f.data.matrices["w1_formula"].offset is not None,
     ),
     Departure(
         16,
         "summary in hfunc",
         "R computes a mean or the like in hfunc anew for the responses, the support and y0.",
         "pysor",
-        lambda f: summarises(f.prepared.model.h),
+        lambda f: summarises(f.model.h),
         _always,
     ),
     Departure(
@@ -346,7 +345,7 @@ DEPARTURES = (
         "column overwritten",
         f"R puts its own values in a formula's variable with one of these names: {', '.join(reading.OWN_COLUMNS)}.",
         "pysor",
-        lambda f: overwritten(f.prepared),
+        lambda f: overwritten(f.call, f.data),
         _always,
         fails="sometimes",
     ),

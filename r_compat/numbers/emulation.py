@@ -94,7 +94,7 @@ def _variance(prepared: Prepared, auxiliary: AuxiliaryFit) -> float:
     for _ in range(_MOST_VARIANCE_STEPS):
         known = _with_variance(prepared, variance)
         eta = _fit(known, auxiliary).solution.point.mean - sample.x_offset
-        second, fourth = (sampled_moments(known, auxiliary.tilt, eta, variance, power) for power in (2, 4))
+        second, fourth = (sampled_moments(known.model, auxiliary.tilt, eta, variance, power) for power in (2, 4))
         c = 1 / (2 * variance**2)
         change = (np.sum((sample.y - eta) ** 2) - second.sum()) / (c * (fourth.sum() + c * second @ second))
         if not 0 < variance + change < np.inf:

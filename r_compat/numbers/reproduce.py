@@ -74,7 +74,7 @@ def as_r(own: Fitted, scope: Mapping[str, Any]) -> Fitted | None:
         return None
     if any(departure.changes_data for departure in found):
         try:
-            own = fit_by(None, as_r_reads(own.prepared, scope))
+            own = fit_by(None, as_r_reads(own.call, own.data, scope))
         except SORError:
             return None
         found = [departure for departure in departures(own) if not departure.changes_data]

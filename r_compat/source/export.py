@@ -76,11 +76,11 @@ def to_r(fit: SORResult | RResult, data: str | None = None) -> str:
     lines = [f"# {text}" for text in (*found, remark)] if found else []
     lines += [f"{rsource.name(name)} <- {rsource.literal(value)}" for name, value in call.variables.items()]
     made = dict(call.made)
-    if call.unused and incomplete_subjects(fitted.prepared).any():
+    if call.unused and incomplete_subjects(fitted.call, fitted.data).any():
         # Of the unused columns, R heeds only which rows they leave incomplete.
-        made["sor_complete"] = Logical(np.where(complete_rows(fitted.prepared), 1.0, np.nan))
+        made["sor_complete"] = Logical(np.where(complete_rows(fitted.data), 1.0, np.nan))
     if data is None:
-        lines.append(f"{rcall.FRAME} <- data.frame(row.names = seq_len({len(fitted.prepared.index)}))")
+        lines.append(f"{rcall.FRAME} <- data.frame(row.names = seq_len({len(fitted.data.index)}))")
         made = call.columns | made
     else:
         lines += _from_frame(data, call.columns)
@@ -92,7 +92,7 @@ def _choose_call(fitted: Fitted, found: list[Departure], as_r: bool) -> tuple[RC
     """The call, and a remark on whose numbers it gives."""
     if as_r or not found:
         return rcall.as_called(fitted), "This call has R's own numbers."
-    lasting = [departure for departure in found if not departure.mendable(fitted.prepared)]
+    lasting = [departure for departure in found if not departure.mendable(fitted)]
     for departure in lasting:
         if departure.fails == "always":
             raise SORError(f"No R call can run this fit. {departure}")

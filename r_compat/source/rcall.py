@@ -61,7 +61,7 @@ class RCall:
 
 
 def has_equivalent(fitted: Fitted, found: list[Departure]) -> bool:
-    return not beyond_r(fitted.prepared) and all(departure.mendable(fitted.prepared) for departure in found)
+    return not beyond_r(fitted.prepared) and all(departure.mendable(fitted) for departure in found)
 
 
 def as_called(fitted: Fitted) -> RCall:
@@ -80,11 +80,11 @@ class _Writer(ABC):
     sigma = 1.0  # the unit in which R is given the response
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.prepared = fitted, fitted.prepared
-        self.call = RCall({name: self.prepared.table.value(name) for name in self.prepared.memory.columns})
+        self.fitted, self.data = fitted, fitted.data
+        self.call = RCall({name: self.data.table.value(name) for name in self.data.memory.columns})
         self.renamed: dict[str, str] = {}
-        self.family = self.prepared.model.family.name
-        support = self.prepared.model.support
+        self.family = self.fitted.model.family.name
+        support = self.fitted.model.support
         self.support = np.array([0.0, 1.0]) if support is None or self.family == "binomial" else support
 
     @abstractmethod
@@ -104,7 +104,7 @@ class _Writer(ABC):
 
     def own_column(self, argument: str, value: Value) -> str | None:
         """R's text for the user's column that an argument names, if that column is `value` as it stands."""
-        given, table = getattr(self.prepared.call, argument), self.prepared.table
+        given, table = getattr(self.fitted.call, argument), self.data.table
         if not (isinstance(given, str) and given in table.names):
             return None
         column = as_value(table.raw(given))
@@ -121,16 +121,16 @@ class _Writer(ABC):
 
     def variable(self, node: Node, design: ModelMatrix) -> str:
         """R's text for a variable. One that R cannot compute goes over as a column."""
-        translated = rsource.in_r(node, self.prepared.memory.functions)
+        translated = rsource.in_r(node, self.data.memory.functions)
         if translated is None:
-            value = evaluate_in_fit(node, design, self.prepared)
+            value = evaluate_in_fit(node, design, self.data)
             return rsource.name(self.make(f"sor_term{len(self.call.made) + 1}", value))
         return rsource.text_of(rsource.with_names(translated, self.renamed))
 
     def h(self, y0: float, *, fix_summaries: bool) -> str:
         """hfunc as an R function."""
-        h, y = self.prepared.model.h, "y" if self.sigma == 1 else "y * sor_sigma"
-        points = np.unique(np.concatenate([self.prepared.sample.y, self.support]))
+        h, y = self.fitted.model.h, "y" if self.sigma == 1 else "y * sor_sigma"
+        points = np.unique(np.concatenate([self.fitted.sample.y, self.support]))
         values = h(points)[0]
         if isinstance(h, Expression) and not (h.levels or (fix_summaries and summarises(h))):
             tree = rsource.in_r(h.tree, h.memory.functions)
@@ -147,13 +147,15 @@ class _Writer(ABC):
 
 class _AsCalled(_Writer):
     def write(self) -> RCall:
-        prepared, call, arguments = self.prepared, self.call, self.call.arguments
-        given, model = prepared.call, prepared.model
-        call.unused = {name: value for name, value in reading.all_columns(prepared).items() if name not in call.columns}
-        call.variables |= prepared.memory.variables
+        call, arguments = self.call, self.call.arguments
+        given, model = self.fitted.call, self.fitted.model
+        call.unused = {
+            name: value for name, value in reading.all_columns(self.data).items() if name not in call.columns
+        }
+        call.variables |= self.data.memory.variables
         for name in _FORMULAS:
-            arguments[name.replace("_", ".")] = self.formula(prepared.matrices[name])
-        for name in prepared.given:
+            arguments[name.replace("_", ".")] = self.formula(self.data.matrices[name])
+        for name in self.data.given:
             arguments[name.replace("_", ".")] = self.vector(name)
         arguments["family"] = rsource.string(self.family)
         if given.y0:
@@ -161,7 +163,7 @@ class _AsCalled(_Writer):
         if model.h is not identity:
             arguments["hfunc"] = self.h(given.y0, fix_summaries=False)
         arguments["support"] = rsource.numbers(self.support)
-        if prepared.table.columns:
+        if self.data.table.columns:
             arguments["data"] = FRAME
         if model.init_beta is not None:
             arguments["init.beta"] = rsource.combined(map(rsource.number, model.init_beta))
@@ -194,7 +196,7 @@ class _AsCalled(_Writer):
         return f"{self.variable(left[0], design)} ~ {terms}" if left else f"~{terms}"
 
     def vector(self, argument: str) -> str:
-        value = reading.argument_value(self.prepared, argument)
+        value = reading.argument_value(self.fitted.call, self.data, argument)
         if isinstance(value, np.ndarray) and len(value) == 1:
             return rsource.number(value[0])
         if (column := self.own_column(argument, value)) is not None:
@@ -206,7 +208,7 @@ class _AsCalled(_Writer):
 
 class _Equivalent(_Writer):
     def write(self) -> RCall:
-        prepared, arguments, model = self.prepared, self.call.arguments, self.prepared.model
+        arguments, model = self.call.arguments, self.fitted.model
         if self.family == "normal":
             self.sigma = float(np.sqrt(self.fitted.solution.point.nuisance))
         self.gather_variables()
@@ -217,10 +219,14 @@ class _Equivalent(_Writer):
             arguments["hfunc"] = self.h(0, fix_summaries=True)
         arguments["support"] = self.scaled(rsource.numbers(self.support))
         arguments["data"] = FRAME
-        start = fit_by("naive", prepared).solution.beta if needs_start(prepared) else model.init_beta
+        start = (
+            fit_by("naive", self.fitted.prepared).solution.beta
+            if needs_start(self.fitted.call, self.data)
+            else model.init_beta
+        )
         if start is not None:
             arguments["init.beta"] = rsource.combined(map(rsource.number, start / self.sigma))
-        if self.family == "normal" and (not prepared.call.est_var or prepared.x.offset is not None):
+        if self.family == "normal" and (not self.fitted.call.est_var or self.data.x.offset is not None):
             arguments["est.var"] = "FALSE"
         arguments["CORSTR"] = rsource.string(model.correlation.name)
         self.drop_rows()
@@ -235,22 +241,22 @@ class _Equivalent(_Writer):
     def gather_variables(self) -> None:
         """Put every variable with rows in the frame, where R sorts it, and under a name that R leaves alone."""
         call = self.call
-        for name, value in self.prepared.memory.variables.items():
-            (call.made if len(value) == len(self.prepared.index) else call.variables)[name] = value
-        for name in overwritten(self.prepared):
+        for name, value in self.data.memory.variables.items():
+            (call.made if len(value) == len(self.data.index) else call.variables)[name] = value
+        for name in overwritten(self.fitted.call, self.data):
             holder = next(names for names in (call.columns, call.made, call.variables) if name in names)
             self.renamed[name] = self.free_name(f"{name}_")
             (call.variables if holder is call.variables else call.made)[self.renamed[name]] = holder.pop(name)
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """Values for the rows of the fit, as a column of all rows."""
-        column = np.zeros(len(self.prepared.index))
-        column[self.prepared.rows] = values
+        column = np.zeros(len(self.data.index))
+        column[self.data.rows] = values
         return column
 
     def formulas(self) -> dict[str, str]:
-        x, w1, w2 = (self.prepared.matrices[name] for name in _FORMULAS)
-        sample = self.prepared.sample
+        x, w1, w2 = (self.data.matrices[name] for name in _FORMULAS)
+        sample = self.fitted.sample
         aliased_w1, aliased_w2 = np.split(np.isnan(self.fitted.solution.gamma), [len(w1.names)])
         return {
             "y.formula": f"{self.scaled(self.left_side(x, sample.y, 'sor_y'))} ~ {self.right_side(x)}",
@@ -261,12 +267,12 @@ class _Equivalent(_Writer):
     def left_side(self, design: ModelMatrix, values: np.ndarray, stem: str) -> str:
         """R takes only plain numbers and logicals here."""
         assert design.formula.response is not None
-        value = reading.response_value(self.prepared, design)
+        value = reading.response_value(self.data, design)
         if isinstance(value, Matrix):
             return self.make(stem, self.padded(values))
         text = self.variable(_without_as_is(design.formula.response), design)
         if isinstance(value, Factor):
-            one = as_factor(value).used_levels(self.prepared.rows[values == 1])[0]
+            one = as_factor(value).used_levels(self.data.rows[values == 1])[0]
             return f"as.numeric(({text}) == {rsource.string(one)})"
         return text
 
@@ -281,7 +287,7 @@ class _Equivalent(_Writer):
         if order != list(texts):
             terms.append("{0} - {0}".format(":".join(texts.values())))
         terms += [":".join(texts[label] for label in term) for term in formula.terms]
-        terms += [f"offset({self.scaled(text) if design is self.prepared.x else text})" for text in offsets]
+        terms += [f"offset({self.scaled(text) if design is self.data.x else text})" for text in offsets]
         return " + ".join(terms) or "1"
 
     def without(self, aliased: np.ndarray, design: ModelMatrix) -> str:
@@ -294,14 +300,14 @@ class _Equivalent(_Writer):
         return " + ".join([str(int(intercept)), *names])
 
     def vectors(self) -> dict[str, str]:
-        prepared, sample, arguments = self.prepared, self.prepared.sample, {}
-        for name, values in prepared.given.items():
+        sample, arguments = self.fitted.sample, {}
+        for name, values in self.data.given.items():
             if name == "waves" and sample.subjects.positions is not None:
                 arguments[name] = f"{FRAME}${self.make('sor_waves', self.padded(sample.subjects.ranks + 1))}"
             elif name == "pi1_pi0_ratio" and len(values) == 1:
                 arguments["pi1.pi0.ratio"] = rsource.number(values[0])
             elif name in ("id", "pi1_pi0_ratio") or (name == "weights" and sample.weights is not None):
-                value = reading.argument_value(prepared, name)
+                value = reading.argument_value(self.fitted.call, self.data, name)
                 text = self.own_column(name, value)
                 if text is None:
                     text = f"{FRAME}${self.make('sor_' + name.rpartition('_')[2], value)}"
@@ -310,8 +316,8 @@ class _Equivalent(_Writer):
 
     def drop_rows(self) -> None:
         """Leave out the rows that pysor left out, and the levels that no row has."""
-        prepared, call = self.prepared, self.call
-        left_out = np.setdiff1d(np.arange(len(prepared.index)), prepared.rows) + 1
+        call = self.call
+        left_out = np.setdiff1d(np.arange(len(self.data.index)), self.data.rows) + 1
         rows = f"[-({rsource.numbers(left_out)}), ]" if len(left_out) else ""
         if rows or any(isinstance(value, Factor) for value in (call.columns | call.made).values()):
             call.before.append(f"{FRAME} <- droplevels({FRAME}{rows})")

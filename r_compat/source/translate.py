@@ -78,7 +78,11 @@ def from_r(code: str, /, **objects: Any) -> SORResult:
     python = ", ".join(f"{name}={reader.texts[name]}" for name in R_ARGUMENTS if name in reader.texts)
     fit = fit_call(replace(call, text=f"pysor.sor({python})"), ChainMap(reader.variables, reader.interpreter.scope))  # type: ignore[arg-type]
     found = [departure for departure in departures(fit._fitted) if departure.fails != "always"]
-    if reader.has_dollar and UNSORTED_VARIABLE not in found and not reading.is_sorted(fit._fitted.prepared):
+    if (
+        reader.has_dollar
+        and UNSORTED_VARIABLE not in found
+        and not reading.is_sorted(fit._fitted.call, fit._fitted.data)
+    ):
         found.append(UNSORTED_VARIABLE)
     warn(*(DepartureWarning(f"{departure} This is pysor's answer, which may not be R's.") for departure in found))
     if call.support is None and fit.family != "binomial":

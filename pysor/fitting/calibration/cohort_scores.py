@@ -9,28 +9,29 @@ from pysor.errors import SORError
 from pysor.fitting.calibration.completed_cohort import CompletedCohort, matrix_of
 from pysor.fitting.calibration.rough_fits import TOLERANCE, regress
 from pysor.fitting.estimators import ESTIMATORS
-from pysor.fitting.prepare import Prepared
 from pysor.formula.labels import deparse
 from pysor.formula.terms import Formula
 from pysor.formula.values import Value, numbers
 from pysor.method.correlation import Correlation
 from pysor.numerics.basis import orthonormalise
+from pysor.numerics.problem import Model, Sample
 
 _EXACT_FIT = 1e-6  # the share of the response's range below which every residual counts as 0
 _NO_OVERDISPERSION = 1e-6  # the negative binomial's dispersion that stands for the Poisson
 _LARGEST_ALPHA = 0.95
 
 
-def cohort_scores(prepared: Prepared, cohort: CompletedCohort) -> tuple[list[str], np.ndarray]:
+def cohort_scores(
+    formula: Formula, cohort: CompletedCohort, sample: Sample, model: Model, by_subject: bool
+) -> tuple[list[str], np.ndarray]:
     """The names of the coefficients, and each row's part of D' V^-1 (Y - mu) for them, (coefficients, rows)."""
-    formula = prepared.x.formula
     y, trials, offset = _response_and_offset(formula, cohort.values)
     # The known terms come first, so that making the columns orthogonal does not mix the predictions' error into them.
     terms = sorted(formula.terms, key=lambda term: not cohort.predicted.isdisjoint(term))
     design = matrix_of(formula, terms, cohort.values, len(y))
     basis = orthonormalise(design.columns)
-    dispersion, alpha = _working_covariance(prepared)
-    model = replace(prepared.model, known_dispersion=dispersion)
+    dispersion, alpha = _working_covariance(sample, model, by_subject)
+    model = replace(model, known_dispersion=dispersion)
     if cohort.predicted:
         # A covariate that was predicted from the response would fit the response far too well. So the coefficients
         # come from the sample, where it was measured.
@@ -69,10 +70,9 @@ def _decorrelated(residuals: np.ndarray, alpha: float, subject: np.ndarray) -> n
     return residuals - (share * np.bincount(subject, residuals))[subject]
 
 
-def _working_covariance(prepared: Prepared) -> tuple[float, float]:
+def _working_covariance(sample: Sample, model: Model, by_subject: bool) -> tuple[float, float]:
     """The dispersion, and an exchangeable correlation that stands for any other. Both come from the IPW fit."""
-    sample, model = prepared.sample, prepared.model
-    correlated = model.correlation.name != "independence" and prepared.study.by_subject
+    correlated = model.correlation.name != "independence" and by_subject
     if not correlated and model.family.without_dispersion is None:
         return 1.0, 0.0  # the other families' dispersions only scale the scores
     correlation = Correlation("exchangeable", scale_fix=False) if correlated else Correlation()

@@ -10,7 +10,6 @@ import numpy as np
 
 from pysor.data.formulas import left_label
 from pysor.fitting.calibration.predictions import Predictors
-from pysor.fitting.prepare import Prepared
 from pysor.formula.labels import deparse
 from pysor.formula.model_matrix import ModelMatrix, build_matrix
 from pysor.formula.terms import Formula
@@ -18,6 +17,7 @@ from pysor.formula.values import Factor, Logical, Matrix, Value, as_factor, numb
 from pysor.method.sampling import Counts
 from pysor.method.subjects import Subjects, totals
 from pysor.numerics.basis import orthonormalise
+from pysor.numerics.problem import Model
 from pysor.study.design import CohortVariables
 
 _CHANGES = 1e-6  # the share of a covariate's variance that must lie within subjects
@@ -44,13 +44,14 @@ class CompletedCohort:
     predicted: set[str]
 
 
-def complete_cohort(prepared: Prepared, cohort: CohortVariables, complete: np.ndarray) -> CompletedCohort:
+def complete_cohort(
+    formula: Formula, model: Model, cohort: CohortVariables, counts: Counts, complete: np.ndarray, by_subject: bool
+) -> CompletedCohort:
     """`complete` marks the cohort's rows that have no gap in what the cohort does know."""
-    response, counts = left_label(prepared.x.formula), prepared.sample.sampling.estimated
-    assert isinstance(counts, Counts)
+    response = left_label(formula)
     values = {label: take(value, complete) for label, value in cohort.known.items()}
     if response in values:
-        values[response] = _successes_and_trials(values[response], prepared, cohort)
+        values[response] = _successes_and_trials(values[response], cohort)
     rows = np.flatnonzero(complete[cohort.matches])  # the sample's rows whose row in the cohort is complete
     places = (np.cumsum(complete) - 1)[cohort.matches[rows]]
     measured = {label: take(value, places) for label, value in values.items()}
@@ -58,15 +59,14 @@ def complete_cohort(prepared: Prepared, cohort: CohortVariables, complete: np.nd
     weights /= weights.mean()
     subject, repeated = cohort.subject[complete], np.empty(0, dtype=np.intp)
     if cohort.lacking:
-        columns = _predictor_columns(prepared, cohort, values, complete)
-        by_subject = prepared.study.by_subject
+        columns = _predictor_columns(formula, cohort, counts, values, complete)
         predictors = _predictors(columns, weights, places, subject if by_subject else np.arange(len(subject)))
         repeated = predictors.own_rows
         values = {label: take(value, np.append(np.arange(len(subject)), repeated)) for label, value in values.items()}
     for label, value in cohort.lacking.items():
         if label == response:
-            successes, trials = _successes_and_trials(value, prepared, cohort).values[rows].T
-            shares, usual_trials = predictors.means(successes / trials.clip(1e-300), prepared.model), trials.mean()
+            successes, trials = _successes_and_trials(value, cohort).values[rows].T
+            shares, usual_trials = predictors.means(successes / trials.clip(1e-300), model), trials.mean()
             measured[label] = _response(successes, trials)
             values[label] = _response(shares * usual_trials, usual_trials)
             continue
@@ -125,11 +125,9 @@ def matrix_of(
 
 
 def _predictor_columns(
-    prepared: Prepared, cohort: CohortVariables, known: dict[str, Value], complete: np.ndarray
+    formula: Formula, cohort: CohortVariables, counts: Counts, known: dict[str, Value], complete: np.ndarray
 ) -> np.ndarray:
     """What the cohort has of the model's terms, offsets and response; then Z, and the terms of `calibrate`."""
-    formula, counts = prepared.x.formula, prepared.sample.sampling.estimated
-    assert isinstance(counts, Counts)
     main_effects = [(label,) for label in formula.variables if label in known]
     own_terms = [term for term in formula.terms if set(term) <= set(known)]
     terms = list(dict.fromkeys(main_effects + own_terms))
@@ -162,7 +160,7 @@ def _response(successes: np.ndarray, trials: np.ndarray | float) -> Matrix:
     return Matrix.numbered(np.column_stack(np.broadcast_arrays(successes, trials)))
 
 
-def _successes_and_trials(value: Value, prepared: Prepared, cohort: CohortVariables) -> Matrix:
+def _successes_and_trials(value: Value, cohort: CohortVariables) -> Matrix:
     """A response as two columns. The trials are 1 for every family but the binomial."""
     if isinstance(value, Matrix) and len(value.names) == 2:
         return _response(value.values[:, 0], value.values.sum(axis=1))

@@ -10,20 +10,19 @@ They only choose the variables, and any choice is valid if it does not tell who 
 precision, and little else.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
 from pysor.errors import ModelWarning, SORError, SORWarning
 from pysor.fitting.calibration.cohort_scores import cohort_scores
 from pysor.fitting.calibration.completed_cohort import complete_cohort
-from pysor.fitting.prepare import Prepared
+from pysor.formula.terms import Formula
 from pysor.formula.values import is_missing
 from pysor.method.raking import Raking
 from pysor.method.sampling import Counts
 from pysor.method.subjects import totals
-from pysor.study.design import CohortVariables
+from pysor.numerics.problem import Model, Sample
+from pysor.study.design import CohortVariables, StudyDesign
 
 _NEGLIGIBLE = 1e-3  # the share of the largest score below which a score adds nothing
 _FEWEST_UNITS = 4.0
@@ -33,17 +32,18 @@ _USUAL = 0.97  # the quantile at which the changes are cut off
 _BEYOND_CHANCE = 0.001  # the chance that a lawful sample is said to differ from its cohort
 
 
-def with_calibration(prepared: Prepared) -> Prepared:
-    """The same data with its calibration variables, and a warning if the sample is not like the cohort."""
-    cohort, sample, counts = prepared.study.cohort, prepared.sample, prepared.sample.sampling.estimated
+def choose_raking(
+    formula: Formula, study: StudyDesign, sample: Sample, model: Model
+) -> tuple[Raking, list[SORWarning]]:
+    """What to rake to for the model `formula`, and a warning if the sample is not like the cohort."""
+    cohort, by_subject, counts = study.cohort, study.by_subject, sample.sampling.estimated
     if isinstance(cohort, str):
         raise SORError(cohort)
     assert isinstance(counts, Counts)
-    by_subject = prepared.study.by_subject
     complete = _complete_rows(cohort, by_subject)
     with np.errstate(all="ignore"):
-        completed = complete_cohort(prepared, cohort, complete)
-        names, found = cohort_scores(prepared, completed)
+        completed = complete_cohort(formula, model, cohort, counts, complete, by_subject)
+        names, found = cohort_scores(formula, completed, sample, model, by_subject)
     scores, from_leaving_out, rows = *np.zeros((2, len(names), len(complete))), np.flatnonzero(complete)
     scores[:, rows] = found[:, : len(rows)]
     from_leaving_out[:, rows[completed.repeated]] = found[:, completed.repeated] - found[:, len(rows) :]
@@ -59,8 +59,7 @@ def with_calibration(prepared: Prepared) -> Prepared:
     scores, names = scores[kept], [f"the score of {names[j]}" for j in kept]
     of_rows = unit if by_subject else np.arange(len(unit))
     raking = Raking(counts.sampled, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names))
-    notes = _unlike_the_cohort(scores, names, sampled, counts)
-    return replace(prepared, sample=replace(sample, raking=raking), notes=(*prepared.notes, *notes))
+    return raking, _unlike_the_cohort(scores, names, sampled, counts)
 
 
 def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
