@@ -17,8 +17,7 @@ from pysor import limits
 from pysor.api import R_ARGUMENTS, fit_call, make_call
 from pysor.cli import Parser as CommandParser
 from pysor.cli import add_fit_arguments, read_call, run, to_json
-from pysor.data.arguments import number
-from pysor.data.call import Call
+from pysor.data.arguments import Call, number
 from pysor.data.hfunc import Expression
 from pysor.data.table import KnownColumns, Table
 from pysor.errors import SORError, listing, suggest, warn
@@ -50,11 +49,10 @@ from pysor.method.correlation import STRUCTURES, WorkingCorrelation
 from pysor.method.moments import expectation
 from pysor.method.tilt import Tilt, identity
 from pysor.numerics.auxiliary import AuxiliaryFit, fit_auxiliary
-from pysor.numerics.gee import scoring_for
+from pysor.numerics.gee import scoring_for, starting_point
 from pysor.numerics.masses import Masses
 from pysor.numerics.problem import Model
 from pysor.numerics.solver import independence, solve
-from pysor.numerics.start import starting_point
 from pysor.numerics.support import extent
 from pysor.results.printing import Block, Printable, figures, to_csv, write_file
 

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import pandas as pd
 
-from pysor.data.call import Call, brief, call_text
+from pysor.data.arguments import Call, brief, call_text
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
 from pysor.errors import SORError, memory_guard, suggest, warn
@@ -18,7 +18,7 @@ from pysor.formula.model_matrix import build_matrix
 from pysor.formula.scope import caller_variables
 from pysor.formula.syntax import Source
 from pysor.formula.terms import read_formula
-from pysor.numerics.threads import one_thread
+from pysor.numerics.blocks import one_thread
 from pysor.results.result import SORResult
 
 P = ParamSpec("P")

@@ -16,7 +16,7 @@ from pysor import __version__
 from pysor.api import fit_call, make_call
 from pysor.command_files import read_files
 from pysor.command_paper import Paper
-from pysor.data.call import Call
+from pysor.data.arguments import Call
 from pysor.errors import SORError, SORWarning, suggest
 from pysor.flags import FILE_FLAGS, MODEL_FLAGS, PAPER_FLAGS, add_design_file_flags, add_flags, flag_name
 from pysor.results.printing import to_csv

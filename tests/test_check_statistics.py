@@ -174,7 +174,7 @@ def test_a_fit_that_is_otherwise_sound_has_its_mean_model_tested_by_its_own_equa
 def test_terms_have_the_same_tests_in_any_batches(monkeypatch):
     result = fit(sample("poisson"), y_formula="y ~ x + time + age")
     together = made_by(mean_tests, result)
-    monkeypatch.setattr("pysor.diagnostics.added_terms._BATCH_COLUMNS", 1)
+    monkeypatch.setattr("pysor.diagnostics.mean_tests._BATCH_COLUMNS", 1)
     apart = made_by(mean_tests, result)
     assert [test.omission for test in apart] == [test.omission for test in together] and len(apart) == 7
     assert [test.p_value for test in apart] == pytest.approx([test.p_value for test in together])

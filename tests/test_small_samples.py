@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pysor
-from pysor.fitting.calibration.predictions import Predictors
+from pysor.fitting.calibration.regressions import Predictors
 from pysor.method.subjects import Subjects
 from pysor.numerics.basis import orthonormalise
 from tests import samples

@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import pysor
-from pysor.numerics.threads import _libraries, one_thread
+from pysor.numerics.blocks import _libraries, one_thread
 from tests.samples import fit, sample
 
 

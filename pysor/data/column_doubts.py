@@ -1,20 +1,22 @@
 """Doubts about a column. They are raised when a model uses it, and are the same for files and frames."""
 
+import json
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 from pysor.data import words
-from pysor.data.columns import Facts
 from pysor.errors import SORError, listing, row_name
 from pysor.formula.labels import collation_key
 from pysor.formula.syntax import Node
 from pysor.formula.values import Factor, Value, level_label
 
+FACTS_KEY = "pysor"  # where DataFrame.attrs has the facts
 _INTEGER_NAS = (-(2**31), -(2**63))  # how R stores NA in an integer and in an integer64
 _MAKES_FACTOR = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "droplevels", "interaction")
 _MANY_NUMBERS = 10  # more numeric levels than this make a measurement, not a factor
@@ -27,6 +29,21 @@ _DAYS = (
 )
 _DATE = re.compile(rf"(?:{'|'.join(_DAYS)})(?:[T :]\d\d?:\d\d.*)?", re.IGNORECASE)
 _AS_FACTOR = "If it is meant as a factor, write factor({})."
+
+
+class Facts(TypedDict, total=False):
+    """What a file said of a column that its values do not show. The doubts use these."""
+
+    labels: list[tuple[float | str, str]]  # each code with its label
+    spellings: list[str]  # two words that were read as one number
+    thousands: str  # a word such as 120.000 that was read as a fraction, though nothing showed it to be one
+    untyped: bool  # the file has no types, and the column is text because not all of it reads as numbers
+    text: bool  # the user asked for text
+
+
+def facts_of(frame: pd.DataFrame) -> dict[str, Facts]:
+    """The facts that `read_table` left with a frame, by column."""
+    return json.loads(frame.attrs.get(FACTS_KEY, "{}"))
 
 
 @dataclass(frozen=True)

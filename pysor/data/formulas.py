@@ -1,13 +1,24 @@
-"""The formulas of a call, read and checked against each other."""
+"""The formulas of a call: read, checked against each other, and built into model matrices."""
 
 from dataclasses import replace
 
-from pysor.data.call import Call
+import numpy as np
+
+from pysor import limits
+from pysor.data.arguments import Call
 from pysor.data.table import Table
 from pysor.errors import SORError, listing
 from pysor.formula.labels import deparse
+from pysor.formula.model_matrix import ModelMatrix, build_matrix, matrix_width
 from pysor.formula.syntax import Source, names_in
 from pysor.formula.terms import Formula, read_formula
+from pysor.formula.values import Value
+from pysor.method.families import Floats
+from pysor.numerics.basis import Basis, orthonormalise
+
+# An auxiliary model this wide is refused unless there are more subjects than columns. A narrower one is quick to fit.
+_WIDE_AUXILIARY = 100
+_NEGLIGIBLE_SHARE = 1e-6
 
 
 def read_formulas(call: Call, table: Table) -> dict[str, Formula]:
@@ -52,3 +63,73 @@ def left_label(formula: Formula) -> str:
     """The left side of a formula, as R prints it."""
     assert formula.response is not None
     return deparse(formula.response)
+
+
+def check_sizes(
+    formulas: dict[str, Formula], values: dict[str, Value], rows: int, clusters: int, h_columns: int, logits: int
+) -> None:
+    """Refuse matrices that are past the limits, or that have more columns than there are subjects, before any is built.
+
+    `h_columns` is the number of columns of h, and `logits` is the number of levels of Z, less 1.
+    """
+    if logits > 1 and (offsets := formulas["w1_formula"].offsets):
+        raise formulas["w1_formula"].source.error(
+            offsets[0].at, "an offset has no one meaning when Z has several levels."
+        )
+    widths = {name: matrix_width(formula, values, rows, drop_unused=True) for name, formula in formulas.items()}
+    auxiliary = logits * (widths["w1_formula"] + h_columns * widths["w2_formula"])
+    if auxiliary > limits.DESIGN_COLUMNS or auxiliary * rows > limits.DESIGN_CELLS:
+        raise SORError(
+            f"w1_formula and hfunc times w2_formula make {auxiliary:,} columns on {rows:,} rows. "
+            f"The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells."
+        )
+    counted = {"y_formula": widths["y_formula"], "dispersion_formula": widths.get("dispersion_formula", 0)}
+    if auxiliary > _WIDE_AUXILIARY:
+        counted["w1_formula and w2_formula"] = auxiliary
+    for name, width in counted.items():
+        if clusters <= width:
+            raise SORError(
+                f"There are too few clusters: {clusters:,}, for {width:,} coefficients in {name}. The sandwich "
+                "needs more subjects than coefficients, or with cluster= more clusters, and many more to be trusted. "
+                "Check id, or use a smaller model."
+            )
+
+
+def build_matrices(formulas: dict[str, Formula], values: dict[str, Value], count: int) -> dict[str, ModelMatrix]:
+    """Formulas with the same right-hand side, as w1 and w2 often are, share their columns."""
+    built: dict[object, ModelMatrix] = {}
+    matrices = {}
+    for name, formula in formulas.items():
+        side = formula.terms, formula.intercept, tuple(map(deparse, formula.offsets))
+        if side in built:
+            matrices[name] = replace(built[side], formula=formula)
+        else:
+            matrices[name] = built[side] = build_matrix(formula, values, count, drop_unused=True)
+    return matrices
+
+
+def offset_of(design: ModelMatrix | None) -> Floats:
+    return 0.0 if design is None or design.offset is None else design.offset
+
+
+def basis_of(design: ModelMatrix) -> Basis:
+    """An orthonormal basis for a design, which must have no aliased columns."""
+    source = design.formula.source
+    if not design.names:
+        raise source.error(0, "this has no terms and no intercept, so there is nothing to estimate.")
+    basis = orthonormalise(design.columns)
+    if basis.aliased:
+        first = design.columns[basis.aliased[0]]
+        shares = np.abs(basis.transform @ basis.project(first)) * np.abs(design.columns).max(axis=1)
+        partners = [
+            name
+            for name, share in zip(design.names, shares, strict=True)
+            if share > _NEGLIGIBLE_SHARE * np.abs(first).max()
+        ]
+        cause = f"is a combination of {listing(partners)}" if partners else "is 0 in every row"
+        raise SORError(
+            f"{source.label} has aliased columns, which cannot be estimated: "
+            f"{listing(design.names[j] for j in basis.aliased)}. {design.names[basis.aliased[0]]} {cause}. "
+            "Take out or merge the redundant terms."
+        )
+    return basis

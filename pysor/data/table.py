@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import arrow, column_doubts
-from pysor.data.columns import Facts, facts_of
+from pysor.data.column_doubts import Facts, facts_of
 from pysor.data.words import plain_numbers
 from pysor.errors import LINE, SORError, listing
 from pysor.formula.values import Factor, Unreadable, Value, from_python

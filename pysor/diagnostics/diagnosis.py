@@ -20,7 +20,7 @@ from pysor.fitting.estimators import auxiliary_model
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.prepare import Prepared
 from pysor.fitting.refits import with_covariance, with_dropout
-from pysor.numerics.threads import one_thread
+from pysor.numerics.blocks import one_thread
 
 
 @dataclass(frozen=True)

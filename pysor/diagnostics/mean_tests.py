@@ -1,49 +1,67 @@
-"""Tests of the mean model, and of what a working correlation assumes of it besides."""
+"""Tests of the mean model, and of what a working correlation assumes of it besides.
 
-from collections.abc import Iterator
+Each is the generalised score test of adding a term to y_formula, by the estimator's own equations.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.diagnostics.added_terms import Term, added_term_tests
-from pysor.diagnostics.covariates import LEAST_SUBJECTS, Covariate, pairs_left_out
-from pysor.diagnostics.evidence import BROAD, TermTest
+from pysor.diagnostics.covariates import LEAST_SUBJECTS, SUBJECTS_PER_COLUMN, Covariate, pairs_left_out
+from pysor.diagnostics.evidence import BROAD, TermTest, score_test
 from pysor.fitting.fitted import Fitted
+from pysor.method.sandwich import Stack
 from pysor.method.subjects import Subjects
+from pysor.numerics.basis import Basis
 from pysor.numerics.blocks import part
 
 _FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
 _FAR_P_VALUE = 0.005
+_NO_INFORMATION = 1e-8  # as a share of a column's own. What the model already spans is not tested
+_BATCH_ENTRIES = 30_000_000  # about so many columns times rows are held at a time
+_BATCH_COLUMNS = 100
+
+
+class _Term(NamedTuple):
+    """The `columns` of a term that the model leaves out, (columns, n). The rest is as in `TermTest`."""
+
+    columns: np.ndarray
+    omission: str
+    advice: str
+    covariate: Covariate
+    weight: float = 1.0
 
 
 def mean_tests(fitted: Fitted, covariates: list[Covariate]) -> list[TermTest]:
     """A curve in each covariate, and the interaction of each pair."""
-    return added_term_tests(fitted, _curves_and_interactions(fitted, covariates))
+    return _added_term_tests(fitted, _curves_and_interactions(fitted, covariates))
 
 
-def _curves_and_interactions(fitted: Fitted, covariates: list[Covariate]) -> Iterator[Term]:
+def _curves_and_interactions(fitted: Fitted, covariates: list[Covariate]) -> Iterator[_Term]:
     for covariate in covariates:
         if covariate.can_curve:
             curve, columns = covariate.curve
             omission = f"the response departs from the fitted shape in {covariate.name}"
             present = "the present curve" if covariate.is_curved else covariate.name
             advice = f"In y_formula, try {curve} in place of {present}."
-            yield Term(covariate.columns**2, omission, advice, covariate)
-            yield Term(columns, omission, advice, covariate, BROAD)
+            yield _Term(covariate.columns**2, omission, advice, covariate)
+            yield _Term(columns, omission, advice, covariate, BROAD)
     for first, second, columns in pairs_left_out(covariates, fitted.data.x, fitted.sample.clusters.fitted_count):
         omission = f"the effect of {first.name} depends on {second.name}"
-        yield Term(columns, omission, f"Add {first.name}:{second.name} to y_formula.", second)
+        yield _Term(columns, omission, f"Add {first.name}:{second.name} to y_formula.", second)
 
 
 def other_visits_tests(fitted: Fitted, covariates: list[Covariate]) -> list[TermTest]:
     """A working correlation needs one visit's covariates to tell nothing more of another's response (Section 3.2)."""
     terms = (
-        Term(columns, f"the response depends on {covariate.name} {when}", "Use CORSTR='independence'.", covariate)
+        _Term(columns, f"the response depends on {covariate.name} {when}", "Use CORSTR='independence'.", covariate)
         for covariate in covariates
         for when, columns in _at_other_visits(covariate, fitted.sample.subjects)
     )
-    return added_term_tests(fitted, terms)
+    return _added_term_tests(fitted, terms)
 
 
 def _at_other_visits(covariate: Covariate, subjects: Subjects) -> Iterator[tuple[str, np.ndarray]]:
@@ -87,3 +105,48 @@ def means_by_covariate(fitted: Fitted, covariates: list[Covariate]) -> tuple[pd.
     p_values = 2 * special.ndtr(-differences / np.maximum(errors, 1e-300))
     far = (differences > _FAR * observed.std()) & (p_values * len(frame) < _FAR_P_VALUE)
     return frame.assign(p_value=p_values, far=far).set_index("group"), too_small
+
+
+def _added_term_tests(fitted: Fitted, terms: Iterable[_Term]) -> list[TermTest]:
+    """A test of each term alone. The tests have the precision of `fitted`, and rest on its assumptions."""
+    tests, solution, width = [], fitted.solution, len(fitted.sample.x)
+    squares = np.maximum(solution.point.residuals**2, 1e-300)
+    scale, total_square = np.average(squares, weights=solution.sample.weights), squares.sum()
+    for batch in _batches(fitted, terms):
+        # The terms' columns follow the model's own, with their coefficients held at 0.
+        columns = np.vstack([fitted.sample.x.columns, *(term.columns for term in batch)])
+        with np.errstate(all="ignore"):
+            equations = fitted.estimator.equations(solution, Basis(columns, np.eye(len(columns)), ()))
+            stack = Stack(equations, solution.working.structure, fitted.sample.clusters)
+        edges, bread = np.cumsum([0, *(len(term.columns) for term in batch)]), stack.bread
+        own, held = slice(width), slice(width, len(columns))
+        totals, by_cluster = stack.combined(np.eye(len(bread))[held]).sum(axis=1), stack.scores_of_held(held)
+        information = bread[held, held] - bread[held, own] @ np.linalg.solve(bread[own, own], bread[own, held])
+        for term, place in zip(batch, map(slice, edges, edges[1:]), strict=True):
+            total, variances = totals[place], [by_cluster[place] @ by_cluster[place].T]
+            if solution.family.discrete:
+                # The empirical variance is far too small for a term that singles out a group with no events.
+                variances.append(scale * information[place, place])
+            explained = total @ np.linalg.pinv(information[place, place]) @ total
+            percent = min(100 * explained / total_square, 99)  # with two digits, more would print as 1e+02
+            omission = f"{term.omission}, which explains {percent:.2g}% of the residual variance"
+            tests.append(TermTest(score_test(total, *variances), omission, term.advice, term.covariate, term.weight))
+    return tests
+
+
+def _batches(fitted: Fitted, terms: Iterable[_Term]) -> Iterator[list[_Term]]:
+    """The terms that can be tested, a few at a time, each with just what its columns add to the model's."""
+    x, batch = fitted.sample.x.columns, list[_Term]()
+    for term in terms:
+        if len(term.columns) * SUBJECTS_PER_COLUMN > fitted.sample.clusters.fitted_count:
+            continue
+        columns = term.columns / np.maximum(np.sqrt((term.columns**2).mean(axis=1, keepdims=True)), 1e-300)
+        columns -= (columns @ x.T / x.shape[1]) @ x
+        values, vectors = np.linalg.eigh(columns @ columns.T / x.shape[1])
+        if (is_new := values > _NO_INFORMATION).any():
+            batch.append(term._replace(columns=(vectors[:, is_new] / np.sqrt(values[is_new])).T @ columns))
+        if sum(len(held.columns) for held in batch) > min(_BATCH_COLUMNS, _BATCH_ENTRIES / x.shape[1]):
+            yield batch
+            batch = []
+    if batch:
+        yield batch

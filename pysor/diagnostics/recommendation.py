@@ -8,7 +8,7 @@ import numpy as np
 from pysor.diagnostics.assumptions import AUXILIARY_MODEL, REJECTS, Verdict, relied_on
 from pysor.diagnostics.ladder import Ladder
 from pysor.errors import p_phrase
-from pysor.fitting.design_warnings import design_warnings
+from pysor.fitting.fit_warnings import design_warnings
 from pysor.fitting.fitted import Fitted
 from pysor.method.scores import MEAN
 

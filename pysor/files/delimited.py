@@ -10,9 +10,9 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from pysor.data.columns import Column, Contents
 from pysor.data.words import Words, is_number
 from pysor.errors import DataWarning, SORError, warn
+from pysor.files.columns import Column, Contents
 from pysor.files.encoding import STRAY, as_utf8, stray_byte
 from pysor.files.grid import SAMPLE, from_rows
 from pysor.files.options import Options

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from pysor.data.columns import Column, Contents
 from pysor.data.words import MISSING, Words, is_number
 from pysor.errors import LINE, DataWarning, SORError, warn
+from pysor.files.columns import Column, Contents
 from pysor.files.options import Options
 
 Rows = dict[int, list[str]]  # the rows that are not blank, by the line on which they start

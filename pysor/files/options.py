@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pysor.data.arguments import whole_number
-from pysor.data.columns import Choices
 from pysor.errors import SORError, listing, suggest
+from pysor.files.columns import Choices
 
 T = TypeVar("T")
 

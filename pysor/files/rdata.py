@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pysor.data.columns import Column, Contents
 from pysor.errors import SORError, require
+from pysor.files.columns import Column, Contents
 from pysor.files.options import Options
 
 if TYPE_CHECKING:

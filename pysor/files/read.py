@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from pysor.data.columns import Contents, make_frame
 from pysor.errors import SORError, suggest
 from pysor.files import stored
+from pysor.files.columns import Contents, make_frame
 from pysor.files.delimited import read_delimited
 from pysor.files.options import Options
 from pysor.files.rdata import read_rdata

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from pysor.data.columns import Column, Contents
 from pysor.data.words import MISSING, Words, are_few_names, decimal_mark, is_number, lose_no_spelling
 from pysor.errors import LINE
+from pysor.files.columns import Column, Contents
 from pysor.files.grid import SAMPLE, Rows, header_line
 from pysor.files.options import Options
 

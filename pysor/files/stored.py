@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from pysor.data import arrow
-from pysor.data.columns import Column, Contents
 from pysor.errors import SORError, require
+from pysor.files.columns import Column, Contents
 from pysor.files.grid import from_rows
 from pysor.files.options import Options
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pysor import limits
-from pysor.data.arguments import finite_numbers, flag, has_rows, number, whole_number
-from pysor.data.call import Call
+from pysor.data.arguments import Call, finite_numbers, flag, has_rows, number, whole_number
 from pysor.errors import SORError, choose
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.method.correlation import STRUCTURES, Correlation

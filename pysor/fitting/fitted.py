@@ -9,29 +9,30 @@ from typing import Any, cast
 
 import numpy as np
 
-from pysor.data.call import Call
-from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, memory_guard
+from pysor.data.arguments import Call
+from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard
 from pysor.fitting.bootstrap import Replicates, bootstrap
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
-from pysor.fitting.design_warnings import design_warnings
 from pysor.fitting.estimators import ESTIMATORS, Estimator
-from pysor.fitting.messages import auxiliary_warnings, runaway_error, singular_error
+from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.sandwich import Influence, Stack
 from pysor.method.scores import DISPERSION, MEAN
 from pysor.numerics.basis import Basis
+from pysor.numerics.blocks import one_thread
+from pysor.numerics.gee import mean_can_vanish
 from pysor.numerics.moments import SampledMoments
 from pysor.numerics.problem import Model, Sample
 from pysor.numerics.solver import RunawayError, Solution
 from pysor.numerics.support import judge_support
-from pysor.numerics.threads import one_thread
 from pysor.study.design import StudyDesign
 from pysor.study.dropout import Dropout
 from pysor.study.visits import Visits
 
 _SHORTFALL_THAT_MATTERS = 1.1
+_RUNAWAY_SHARE = 0.05  # of the largest pull on the linear predictor, above which a coefficient is named
 
 
 @dataclass(frozen=True)
@@ -171,9 +172,9 @@ def named_failures(x: ModelMatrix, basis: Basis, model: Model) -> Iterator[None]
         with np.errstate(all="ignore"):
             yield
     except np.linalg.LinAlgError as error:
-        raise singular_error(model) from error
+        raise _singular_error(model) from error
     except RunawayError as error:
-        raise runaway_error(x, basis, model, error) from None
+        raise _runaway_error(x, basis, model, error) from None
 
 
 def conclude(prepared: Prepared, estimator: Estimator, solution: Solution) -> Fitted:
@@ -206,3 +207,28 @@ def conclude(prepared: Prepared, estimator: Estimator, solution: Solution) -> Fi
     if isinstance(solution.scoring.source, SampledMoments):
         solution.scoring.source.masses.free_cache()
     return Fitted(prepared, estimator, solution, (*solution.notes, *filter(None, [of_support])), reported, plain)
+
+
+def _singular_error(model: Model) -> SORError:
+    cause = (
+        "The data may hold too little information for this model, or the support too few points where the "
+        "responses lie."
+    )
+    if mean_can_vanish(model):
+        cause = f"The usual cause is a group whose mean heads for 0, which link={model.link.name!r} cannot reach."
+        cause += " Try 'identity'."
+    return SORError(f"The estimating equations became singular. {cause}")
+
+
+def _runaway_error(x: ModelMatrix, basis: Basis, model: Model, error: RunawayError) -> SORError:
+    pull = np.abs(basis.transform @ error.direction) * np.abs(x.columns).max(axis=1)
+    names = [name for name, size in zip(x.names, pull, strict=True) if size > _RUNAWAY_SHARE * pull.max()]
+    cause = (
+        "Some group has only zeros or only ones as its response. Merge that level with another, or drop the term."
+        if model.family.discrete
+        else f"Some group's mean heads for 0, which link={model.link.name!r} cannot reach. Try 'identity'."
+    )
+    return SORError(
+        f"y_formula has no finite estimate: the coefficients of {listing(names)} run off to infinity (separation). "
+        f"{cause}"
+    )

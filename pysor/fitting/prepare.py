@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import Call
-from pysor.data.formulas import left_label
+from pysor.data.arguments import Call
+from pysor.data.formulas import basis_of, build_matrices, check_sizes, left_label, offset_of
 from pysor.data.hfunc import h_function
-from pysor.data.matrices import basis_of, build_matrices, check_sizes, offset_of
 from pysor.data.response import Response, response
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, SORWarning, listing, memory_guard
@@ -25,7 +24,7 @@ from pysor.fitting.choices import (
     has_ratio,
     model_of,
 )
-from pysor.fitting.data_warnings import data_warnings
+from pysor.fitting.fit_warnings import data_warnings
 from pysor.formula.context import Memory
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.values import Value

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import vectors
-from pysor.data.call import brief
+from pysor.data.arguments import brief
 from pysor.data.frame import row_name, variables_of
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, listing, suggest

@@ -1,15 +1,22 @@
-"""Values by row: taking some of the rows, and working through them in blocks."""
+"""Work is done in blocks of rows that stay in the processor's cache, on one BLAS thread."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import TypeVar, cast
 
 import numpy as np
+from threadpoolctl import LibController, ThreadpoolController
 
 from pysor.method.families import Floats
 from pysor.method.tilt import Rows
 
 _BLOCK_ROWS = 8192
 ByRow = TypeVar("ByRow", bound=np.ndarray | float | None)
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
 
 
 def part(values: ByRow, rows: Rows | int) -> ByRow:
@@ -39,3 +46,33 @@ def blockwise(count: int, function: Callable[[slice], tuple[np.ndarray, ...]]) -
 def span(values: Floats) -> tuple[float, float]:
     """The least and the greatest of an array, or of a number, for which numpy's own functions are slow."""
     return (values.min(), values.max()) if isinstance(values, np.ndarray) else (values, values)
+
+
+@cache
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A fit's products are small, so more threads gain little on an idle machine and lose badly on a busy one.
+
+    One thread also takes sums in the same order wherever it runs.
+    """
+    # The setting is global, so only the first fit to begin makes it and the last to end undoes it.
+    global _users
+    with _lock:
+        if not _users:
+            # threadpoolctl's limit() first describes every library, which is 2% of a small fit.
+            for library in _libraries():
+                if (threads := library.num_threads) not in (None, 1):
+                    _limit.callback(library.set_num_threads, threads)
+                    library.set_num_threads(1)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import column_doubts
-from pysor.data.arguments import whole_number
-from pysor.data.call import Call
+from pysor.data.arguments import Call, whole_number
 from pysor.data.table import Table
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, suggest, warn
 from pysor.fitting.fitted import Fitted

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import SORError
+from pysor.fitting.fit_warnings import auxiliary_names
 from pysor.fitting.fitted import Fitted
-from pysor.fitting.messages import auxiliary_names
 from pysor.method.auxiliary import AUXILIARY
 from pysor.method.scores import DISPERSION, MEAN
 from pysor.numerics.basis import unbounded_coefficients

@@ -12,8 +12,8 @@ from pysor.diagnostics.diagnosis import diagnose
 from pysor.diagnostics.sensitivity import varying_dropout, varying_ratio
 from pysor.errors import warn
 from pysor.fitting import refits
+from pysor.fitting.fit_warnings import auxiliary_names
 from pysor.fitting.fitted import Fitted, fit_by
-from pysor.fitting.messages import auxiliary_names
 from pysor.fitting.small_samples import with_warning_if_small
 from pysor.fitting.standardisation import population_weights
 from pysor.formula.scope import caller_variables

@@ -15,14 +15,14 @@ from pysor.errors import SORError, listing, warn
 from pysor.formula.context import Context, Memory
 from pysor.formula.evaluate import evaluate
 from pysor.formula.snapshot import snapshot
-from pysor.formula.syntax import Source, check_depth, names_in, parse
+from pysor.formula.syntax import Node, Source, check_depth, names_in, parse
 from pysor.formula.values import Factor, Matrix, Value, as_factor, from_python, numbers
-from pysor.simulate.noise import with_noise_columns
 from pysor.simulate.rows import RowOrder
 from pysor.simulate.streams import Streams
 
 Marker = str | Callable[[pd.DataFrame], Any]
 _ROUNDING = 1e-6  # how far from 1 the levels' probabilities may add up to
+_RNORM_ARGUMENTS = ("n", "mean", "sd")
 
 
 class MarkerRule:
@@ -153,7 +153,7 @@ class MarkerRule:
         first_call, noises = self.memory is None, list[str]()
         has_own_rnorm = callable(scope.get("rnorm")) if self.memory is None else "rnorm" in self.memory.functions
         if not has_own_rnorm:
-            tree = with_noise_columns(tree, source, noises)
+            tree = _with_noise_columns(tree, source, noises)
         names = names_in(tree)
         # On the first call all columns are there, so that a misspelt name gets a suggestion.
         columns = {name: data[name].array[self.rows] for name in data if first_call or name in names}
@@ -194,3 +194,35 @@ def _in_order_of(frame: pd.DataFrame, result: pd.Series | pd.DataFrame) -> Any:
     if labels.equals(pd.RangeIndex(len(frame))) and frame.index.is_monotonic_increasing:
         return result  # a fresh index, on rows whose labels are in order too
     return Table(frame).aligned(result, "The marker's result")
+
+
+def _with_noise_columns(node: Node, source: Source, columns: list[str]) -> Node:
+    """The expression with each `rnorm` written as mean + sd * a column of standard normal noise.
+
+    The names of those columns are added to `columns`. The simulation's own streams fill them.
+    """
+    node = node._replace(args=tuple(_with_noise_columns(arg, source, columns) for arg in node.args))
+    if node.kind != "call" or node.value != "rnorm":
+        return node
+    given = _by_name(node, source)
+    if "n" in given and given["n"].kind == "number":
+        raise source.error(node.at, "rnorm gives a value for each row here. Write it as rnorm(length(y), sd = 1).")
+    columns.append(f"noise {len(columns) + 1} of the marker")
+    mean, sd = given.get("mean", Node("number", 0.0, node.at)), given.get("sd", Node("number", 1.0, node.at))
+    scaled = _operator("*", _operator("(", sd), Node("name", columns[-1], node.at))
+    return _operator("(", _operator("+", mean, scaled))
+
+
+def _by_name(call: Node, source: Source) -> dict[str, Node]:
+    """The arguments of a call to `rnorm`, matched as R matches them: by name first, and then in order."""
+    pairs = list(zip(call.keywords, call.args, strict=True))
+    given = {name: arg for name, arg in pairs if name}
+    unused = [name for name in _RNORM_ARGUMENTS if name not in given]
+    given |= dict(zip(unused, (arg for name, arg in pairs if not name), strict=False))
+    if len(given) < len(pairs) or not set(given) <= set(_RNORM_ARGUMENTS):
+        raise source.error(call.at, "rnorm takes n, mean and sd.")
+    return given
+
+
+def _operator(symbol: str, *args: Node) -> Node:
+    return Node("operator", symbol, args[0].at, args)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.api import make_call
-from pysor.data.call import Call
+from pysor.data.arguments import Call
 from pysor.data.formulas import response_names
 from pysor.data.frame import model_frame
 from pysor.data.table import Table

@@ -9,7 +9,7 @@ from scipy import special
 
 from pysor.api import make_call
 from pysor.data import vectors
-from pysor.data.call import Call
+from pysor.data.arguments import Call
 from pysor.data.formulas import read_formulas
 from pysor.data.frame import model_frame
 from pysor.data.table import Table

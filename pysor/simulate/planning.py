@@ -12,8 +12,8 @@ from pysor.data.arguments import finite_numbers, flag, number, whole_number
 from pysor.errors import DataWarning, ModelWarning, SORError, choose, listing, memory_guard, warn
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.fitting.prepare import ModelData, Prepared
+from pysor.numerics.blocks import one_thread
 from pysor.numerics.problem import Model
-from pysor.numerics.threads import one_thread
 from pysor.results.contrasts import read_contrast, separate_contrasts
 from pysor.results.wald import critical_value
 from pysor.simulate.allocation import COARSE, FINE, Goal, LeastCost, LeastVariance

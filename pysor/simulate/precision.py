@@ -15,8 +15,8 @@ import numpy as np
 
 from pysor.errors import DataWarning, SORError, SORWarning
 from pysor.fitting.calibration.variables import choose_raking
-from pysor.fitting.design_warnings import design_warnings
 from pysor.fitting.estimators import ESTIMATORS, Estimator
+from pysor.fitting.fit_warnings import design_warnings
 from pysor.fitting.fitted import conclude, named_failures
 from pysor.fitting.prepare import Prepared
 from pysor.method.sampling import Counts, Sampling

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pysor.data.arguments import flag, whole_number
 from pysor.errors import ConvergenceWarning, SORError, listing, memory_guard, warn
-from pysor.numerics.threads import one_thread
+from pysor.numerics.blocks import one_thread
 from pysor.results.wald import critical_value
 from pysor.simulate.designs import Design
 from pysor.simulate.performance import Outcome, Study

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor import limits
-from pysor.data.design_tables import refuse_other_spelling
+from pysor.data import column_doubts
 from pysor.data.response import Response
 from pysor.errors import ModelWarning, SORError, SORWarning, listing
 from pysor.formula.values import Factor, Matrix, Value, as_factor
@@ -73,7 +73,7 @@ def _joined(name: str, in_sample: Value, in_other: Value) -> Factor:
             raise SORError(f"{name} has {len(distinct):,} values. Cut it into the groups that the sampling used.")
         factor = as_factor(value)
         factors.append(replace(factor, levels=tuple(_AS_NUMBERS.get(level, level) for level in factor.levels)))
-    refuse_other_spelling(name, *factors)
+    _refuse_other_spelling(name, *factors)
     levels = tuple(dict.fromkeys([*factors[0].levels, *factors[1].levels]))
     return Factor(np.concatenate([factor.with_levels(levels).codes for factor in factors]), levels)
 
@@ -227,3 +227,10 @@ def _numbered_if_sampled(groups: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """The groups numbered afresh from 0, with -1 for any that has no sampled cell."""
     has_sample = np.bincount(groups, sampled) > 0
     return np.where(has_sample, np.cumsum(has_sample) - 1, -1)[groups]
+
+
+def _refuse_other_spelling(name: str, in_data: Factor, in_design: Factor) -> None:
+    """Raise if the design lacks a level of Z or of a stratum only because it spells it otherwise."""
+    for level, phrase in column_doubts.other_spellings(in_design, in_data):
+        if level not in in_design.used_levels():
+            raise SORError(f"For {name}, the table of the design has {phrase}. Spell them alike.")

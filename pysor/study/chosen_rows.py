@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pysor.data import vectors
-from pysor.data.call import Call
+from pysor.data.arguments import Call
 from pysor.data.formulas import left_label, read_formulas
 from pysor.data.frame import Frame, model_frame
 from pysor.data.layout import lay_out

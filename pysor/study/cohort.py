@@ -1,22 +1,22 @@
 """The design from `cohort=` and `strata=`: a frame of everyone who could have been sampled."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pysor.data import vectors
-from pysor.data.call import Call
-from pysor.data.design_tables import find_subjects
+from pysor.data import vectors, words
+from pysor.data.arguments import Call
 from pysor.data.formulas import response_names
 from pysor.data.frame import Frame, variables_of
 from pysor.data.table import Table
-from pysor.errors import DataWarning, SORError, row_name, suggest
+from pysor.errors import DataWarning, SORError, listing, row_name, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
-from pysor.formula.values import Value, as_factor, is_missing, take
+from pysor.formula.values import Value, as_factor, is_missing, level_label, take
 from pysor.method.sampling import Units
 from pysor.study.cells import Cells, cross, lay_out_cells
 from pysor.study.cohort_variables import cohort_variables, frame_without_gaps
@@ -90,7 +90,7 @@ def _match_subjects(id_name: object, table: Table, fit: SampledRows, index: pd.I
     if id_name not in table.names:
         raise SORError(f"cohort has no column {id_name!r}, which is the id.{suggest(id_name, table.names)}")
     codes, labels = vectors.subject_codes(table.vector(id_name, "id", {}))
-    places = find_subjects(id_name, pd.Index(np.asarray(fit.ids)), pd.Index(np.asarray(labels)))
+    places = _find_subjects(id_name, pd.Index(np.asarray(fit.ids)), pd.Index(np.asarray(labels)))
     return _fitted_first(codes, places, index)
 
 
@@ -143,3 +143,34 @@ def _check_sample_is_in_cohort(cells: Cells, everyone: Everyone, fit: SampledRow
             f"In data, {fit.subject_of(row)} has {in_data[row]} visit(s) with {cells.name(cells.of_sample[row])}, but "
             f"in cohort it has {in_cohort[row]}. The cohort must have every visit, with the same Z and strata."
         )
+
+
+def _find_subjects(name: str, sampled: pd.Index, everyone: pd.Index) -> np.ndarray:
+    """The place of each sampled id among the cohort's distinct ids."""
+    if (everyone.dtype.kind in "iuf") != (sampled.dtype.kind in "iuf"):
+        # One file may have its ids as numbers, and the other as text.
+        everyone, sampled = everyone.map(level_label), sampled.map(level_label)
+    places = everyone.get_indexer(sampled)
+    if not (absent := places < 0).any():
+        return places
+    texts = [ids.map(level_label) for ids in (sampled, everyone)]
+    bare = [ids.str.replace(r"^0+(?=\d+$)", "", regex=True) for ids in texts]
+    # A spreadsheet drops leading zeros. That explains the ids only if one file has none left, and no two become one.
+    if any(map(pd.Index.equals, bare, texts)) and all(ids.is_unique for ids in bare) and bare[0].isin(bare[1]).all():
+        return bare[1].get_indexer(bare[0])
+    alike = dict(zip(map(_plainest, texts[1]), texts[1], strict=True))
+    twin = next((text for text in texts[0][absent] if _plainest(text) in alike), None)
+    cause = "The cohort is everyone who could have been sampled, including those who were."
+    if twin is not None:
+        cause = (
+            f"Data has {twin!r} where cohort has {alike[_plainest(twin)]!r}. If they are one subject, give the ids the "
+            "same leading zeros, letter case and punctuation in both."
+        )
+    raise SORError(
+        f"{absent.sum():,} sampled subject(s) are not in cohort: {name} {listing(sampled[absent], 5)}. "
+        f"Its ids are {listing(everyone, 3)}. {cause}"
+    )
+
+
+def _plainest(text: str) -> str:
+    return re.sub(r"(?<!\d)0+(?=\d)|[\W_]", "", words.without_zero_fraction(text).casefold())

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import Call
-from pysor.data.design_tables import check_cohort_columns
+from pysor.data import column_doubts, words
+from pysor.data.arguments import Call
 from pysor.data.formulas import left_label
 from pysor.data.frame import Frame, model_frame, variables_of
 from pysor.data.table import Table
@@ -92,7 +92,7 @@ def _in_cohort(
     if is_baseline and columns and all(np.ptp(_as_array(column)) == 0 for column in columns):
         return None  # such as the time, which is 0 for everyone
     if not everyone.is_data:
-        check_cohort_columns(everyone.table, fit.table, node, fit.values[label])
+        _check_cohort_columns(everyone.table, fit.table, node, fit.values[label])
     value = evaluate(node, source, Context(everyone.table, fit.scope))
     if isinstance(value, Factor) != isinstance(fit.values[label], Factor):
         raise SORError(f"{label} is text or a factor in one of data and cohort, and numbers in the other.")
@@ -200,3 +200,24 @@ def _match_rows(
 
 def _refined(keys: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return pd.factorize(keys * (codes.max() + 1) + codes)[0]
+
+
+def _check_cohort_columns(cohort: Table, data: Table, variable: Node, fitted: Value) -> None:
+    """Gather the doubts about the cohort's columns in a variable of the model, whose value in the data is `fitted`."""
+    for name in sorted(names_in(variable) & set(cohort.names) & set(data.names)):
+        column, own = cohort.used(name, cohort.value(name)), data.value(name)
+        doubts = list(column_doubts.in_formula(column, variable))
+        if isinstance(column.value, Factor) and isinstance(own, Factor):
+            # Even within factor(), two such spellings cannot be meant to differ.
+            advice = "They were taken as different, which can bias a calibrated fit. Spell them alike."
+            spellings = column_doubts.other_spellings(column.value, own)
+            doubts = [f"{name!r} has {phrase}. {advice}" for _, phrase in spellings][:1] or doubts
+        elif isinstance(column.value, Factor) and isinstance(fitted, np.ndarray):
+            for level in column.value.used_levels():
+                if not words.is_number(level):
+                    mend = column.option("codes" if column.facts.get("labels") else "na")
+                    raise SORError(
+                        f"{column.word(level)}, is text, but in data that column has numbers. Mend it, or read the "
+                        f"cohort with {mend}."
+                    )
+        cohort.add_doubts(doubts)

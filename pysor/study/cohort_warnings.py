@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from pysor.data.call import Call
+from pysor.data.arguments import Call
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning
 from pysor.formula.values import level_label
 from pysor.study.cells import CellLayout

@@ -1,5 +1,6 @@
 """The design from `sampling=`: a table of probabilities, of the cohort's counts, or of prevalences."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysor import limits
-from pysor.data import vectors
-from pysor.data.design_tables import numbers_in
+from pysor.data import column_doubts, vectors, words
 from pysor.data.formulas import response_names
 from pysor.data.response import Response
 from pysor.data.table import Table
@@ -17,7 +17,7 @@ from pysor.errors import ModelWarning, SORError, listing, row_name, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import names_in
-from pysor.formula.values import Value, as_factor, is_missing, take
+from pysor.formula.values import Factor, Value, as_factor, is_missing, take
 from pysor.method.sampling import Prevalence, Sampling, Units
 from pysor.study.cells import Cells, cross, lay_out_cells
 from pysor.study.cohort_warnings import counts_of_rows
@@ -26,6 +26,7 @@ from pysor.study.design import SampledRows, StudyDesign
 _KINDS = ("probability", "count", "prevalence")
 _LARGEST_COUNT = 2.0**53  # beyond it, floats do not hold every whole number
 _EXAMPLE = 'sampling={"z": [0, 1], "probability": [0.1, 0.8]}'
+_SPACED = re.compile(r"[0-9]+|[0-9]{1,3}(?:[\s'\u2019][0-9]{3})+")  # 120 000, whose marks cannot be decimal points
 
 
 def design_from_table(given: Any, fit: SampledRows) -> StudyDesign:
@@ -164,7 +165,7 @@ def _from_cells(table: Table, keys: list[str], kind: str, fit: SampledRows) -> S
     cells = _match(table, fit, strata, z)
     of_response = [name for name in strata if name in response_names(fit.formulas["y_formula"])]
     layout = lay_out_cells(cells, fit, of_response, fit.subjects.is_constant(cells.of_sample))
-    values = numbers_in(table, kind)
+    values = _numbers_in(table, kind)
     by_cell = values[np.argsort(cells.of_other)]
     if kind == "probability":
         rule = "It must be above 0 and at most 1. Nobody can stand for a cell that had no chance of being sampled."
@@ -208,8 +209,8 @@ def _from_prevalences(table: Table, keys: list[str], fit: SampledRows) -> StudyD
         )
     z = fit.yes_no_marker()
     cells = _match(table, fit, keys, None)
-    prevalence = numbers_in(table, "prevalence")
-    errors = numbers_in(table, "se") if "se" in table.names else np.zeros(len(prevalence))
+    prevalence = _numbers_in(table, "prevalence")
+    errors = _numbers_in(table, "se") if "se" in table.names else np.zeros(len(prevalence))
     rule = "It is the population's share with Z = 1, and must lie strictly between 0 and 1."
     _require((prevalence > 0) & (prevalence < 1), prevalence, "prevalence", rule, cells)
     rule = "It must be from 0 up, on the same scale as the prevalence, and below sqrt(prevalence * (1 - prevalence))."
@@ -236,3 +237,24 @@ def _from_prevalences(table: Table, keys: list[str], fit: SampledRows) -> StudyD
     sampling = Sampling(estimated.table[stratum].T.copy(), stratum, estimated=estimated, knows_pi0=False)
     listed = pd.DataFrame(shown, [cells.name(cell) for cell in used])
     return StudyDesign("prevalence", z, ("0", "1"), sampling, by_subject, len(fit.subjects) + len(used), listed)
+
+
+def _numbers_in(table: Table, name: str) -> np.ndarray:
+    """The counts, probabilities, prevalences or standard errors of `sampling`."""
+    column = table.used(name, table.value(name))
+    value, decimal = column.value, column.option("decimal")
+    texts = list(value.used_levels()) if isinstance(value, Factor) else []
+    word = table.maybe_thousands(value) if isinstance(value, np.ndarray) else words.maybe_thousands(texts, ".")
+    if name == "count" and word:
+        raise SORError(
+            f"In sampling, the count {word!r} is ambiguous: its mark may be a decimal point or may group thousands. "
+            f"Write the counts as plain digits, or say which is the decimal mark with {decimal}."
+        )
+    if name == "count" and isinstance(value, Factor) and all(map(_SPACED.fullmatch, value.levels)):
+        return np.array([*(float(re.sub(r"\D", "", level)) for level in value.levels), np.nan])[value.codes]
+    if others := [text for text in texts if not words.is_number(text.strip())]:
+        raise SORError(
+            f"In sampling, {column.word(others[0])}, is not a number. Write it as one, such as 1200 or 0.08."
+        )
+    table.add_doubts(column_doubts.as_numbers(column))
+    return vectors.numeric(table.raw(name), f"The column {name!r} of sampling")

@@ -7,7 +7,7 @@ import numpy as np
 from pysor.data.formulas import left_label
 from pysor.errors import SORError
 from pysor.fitting.calibration.completed_cohort import CompletedCohort, matrix_of
-from pysor.fitting.calibration.rough_fits import TOLERANCE, regress
+from pysor.fitting.calibration.regressions import TOLERANCE, regress
 from pysor.fitting.estimators import ESTIMATORS
 from pysor.formula.labels import deparse
 from pysor.formula.terms import Formula

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysor.data.formulas import left_label
-from pysor.fitting.calibration.predictions import Predictors
+from pysor.fitting.calibration.regressions import Predictors
 from pysor.formula.labels import deparse
 from pysor.formula.model_matrix import ModelMatrix, build_matrix
 from pysor.formula.terms import Formula

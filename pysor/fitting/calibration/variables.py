@@ -2,7 +2,7 @@
 
 The steps are those of Breslow, Lumley, Ballantyne, Chatterjee and Kulich:
 
-    completed_cohort   predict what the cohort lacks, by the regressions of `predictions`
+    completed_cohort   predict what the cohort lacks, by the models of `regressions`
     cohort_scores      take each row's score in the model
     this file          total the scores by sampled unit, and keep those that add something
 

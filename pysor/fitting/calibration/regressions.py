@@ -1,21 +1,22 @@
-"""Predicting one variable for the whole cohort, with each sampled unit predicted by a fit that lacks it.
-
-A fit follows its own units more closely than others. The sample's scores would then look better predicted than the
-cohort's, and the standard errors would shrink with every term that is added.
-"""
+"""The quick regressions of calibration. They only choose the variables to rake to, so they need not be exact."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysor.fitting.calibration.rough_fits import LEAST_SQUARES, regress
-from pysor.method.families import FAMILIES
+from pysor.errors import SORError
+from pysor.method.families import FAMILIES, Floats
 from pysor.method.links import LINKS
-from pysor.method.subjects import Subjects
+from pysor.method.sampling import Sampling
+from pysor.method.subjects import Clusters, Subjects
+from pysor.method.weights import Weights
 from pysor.numerics.basis import Basis
+from pysor.numerics.gee import solve_gee
 from pysor.numerics.logistic import fit_logistic
-from pysor.numerics.problem import Model
+from pysor.numerics.problem import Model, Sample
 
+TOLERANCE = 1e-3  # standard errors
+LEAST_SQUARES = Model(FAMILIES["normal"], LINKS["identity"], known_dispersion=1.0)
 _LOGISTIC = Model(FAMILIES["binomial"], LINKS["logit"])
 # With fewer units or events for each column, least squares is used, for which leaving a unit out is exact.
 _UNITS_PER_COLUMN = 5
@@ -23,8 +24,54 @@ _RIDGE = 1e-6  # so that a level which rests on one unit has a prediction withou
 
 
 @dataclass(frozen=True)
+class RoughFit:
+    """A fitted regression.
+
+    Attributes:
+        model: The model that was asked for, or least squares if that could not be fitted.
+        coefficients: One for each column of the design.
+        uses_offset: False if least squares took the place of another link, since the offset is on that link's scale.
+    """
+
+    model: Model
+    coefficients: np.ndarray
+    uses_offset: bool = True
+
+    def means(self, design: np.ndarray, offset: Floats = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of each row of a design (columns, rows), and its derivative by the linear predictor."""
+        return self.model.link.inverse(self.coefficients @ design + (offset if self.uses_offset else 0.0))
+
+
+def regress(
+    x: Basis, y: np.ndarray, model: Model, weights: np.ndarray | None, trials: Floats = 1.0, offset: Floats = 0.0
+) -> RoughFit:
+    """Regress y on x, with the family, the link and the known dispersion of `model`."""
+    dispersion = model.known_dispersion if model.family.has_dispersion else None
+    model = Model(model.family, model.link, known_dispersion=dispersion, tol=TOLERANCE)
+    is_linear = model.link.name == "identity"
+    if model.family.positive or not is_linear:
+        nothing, own_subjects = np.empty((0, len(y))), Subjects(np.arange(len(y) + 1))
+        rows = Sample(
+            y, nothing, x, nothing, nothing, None, Sampling(nothing), own_subjects, Clusters.of_own(1), nothing
+        )
+        try:
+            solution = solve_gee(replace(rows, weighting=Weights(weights), trials=trials, x_offset=offset), model)
+            if solution.converged:
+                return RoughFit(model, solution.beta)
+        except (SORError, np.linalg.LinAlgError):
+            pass
+    weighted = x.columns if weights is None else x.columns * weights
+    target = y / trials - (offset if is_linear else 0.0)
+    coefficients = np.linalg.solve(weighted @ x.columns.T, weighted @ target)
+    return RoughFit(LEAST_SQUARES, x.transform @ coefficients, uses_offset=is_linear)
+
+
+@dataclass(frozen=True)
 class Predictors:
-    """The columns from which to predict.
+    """The columns from which to predict a variable for the cohort. Each sampled unit gets a fit that lacks it.
+
+    A fit follows its own units more closely than others. The sample's scores would then look better predicted than the
+    cohort's, and the standard errors would shrink with every term that is added.
 
     Attributes:
         of_sample, weights, units: A basis on the sample's rows, their sampling weights, and the rows of each unit.

@@ -4,7 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,10 @@ from pandas.api.extensions import ExtensionArray
 
 from pysor import limits
 from pysor.data import words
+from pysor.data.column_doubts import FACTS_KEY, Facts
 from pysor.data.words import Words
 from pysor.errors import LINE, SORError, suggest
 from pysor.formula.values import Unreadable, level_label
-
-_FACTS = "pysor"  # the key in DataFrame.attrs
-
-
-class Facts(TypedDict, total=False):
-    """What a file said of a column that its values do not show. The doubts use these."""
-
-    labels: list[tuple[float | str, str]]  # each code with its label
-    spellings: list[str]  # two words that were read as one number
-    thousands: str  # a word such as 120.000 that was read as a fraction, though nothing showed it to be one
-    untyped: bool  # the file has no types, and the column is text because not all of it reads as numbers
-    text: bool  # the user asked for text
 
 
 @dataclass(frozen=True)
@@ -96,13 +85,8 @@ def make_frame(contents: Contents, choices: Choices) -> pd.DataFrame:
     frame.columns = pd.Index(names)
     if any(facts.values()):
         # pandas copies attrs at every step, which for a string costs nothing.
-        frame.attrs[_FACTS] = json.dumps({name: known for name, known in facts.items() if known})
+        frame.attrs[FACTS_KEY] = json.dumps({name: known for name, known in facts.items() if known})
     return frame
-
-
-def facts_of(frame: pd.DataFrame) -> dict[str, Facts]:
-    """The facts that `make_frame` left with a frame, by column."""
-    return json.loads(frame.attrs.get(_FACTS, "{}"))
 
 
 def _without_margins(contents: Contents, by_line: bool) -> Contents:
