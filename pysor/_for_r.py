@@ -32,7 +32,7 @@ from pysor.formula.functions import match_arguments
 from pysor.formula.labels import deparse
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.scope import Unreachable, caller_variables
-from pysor.formula.syntax import Node, Parser, Source, Token, check_depth, parse
+from pysor.formula.syntax import Node, RParser, Source, Token, check_depth, parse
 from pysor.formula.values import (
     Factor,
     Logical,
@@ -89,9 +89,9 @@ def every_column(table: Table) -> Iterator[tuple[str, Any]]:
             yield name, table.raw(name)
 
 
-def evaluate_in_fit(node: Node, design: ModelMatrix, data: ModelData) -> Value:
+def evaluate_in_fit(node: Node, matrix: ModelMatrix, data: ModelData) -> Value:
     """A part of a fitted formula, for all of the data's rows."""
-    return evaluate(node, design.formula.source, Context(data.table, {}, data.memory, replay=True))
+    return evaluate(node, matrix.formula.source, Context(data.table, {}, data.memory, replay=True))
 
 
 def evaluate_with(node: Node, source: Source, values: Mapping[str, Value], scope: Mapping[str, Any]) -> Value:

@@ -226,6 +226,6 @@ def model_matrix(formula: str, data: Any = None) -> pd.DataFrame:
     table = Table(data)
     parsed = read_formula(Source("formula", formula), table.columns)
     frame = model_frame([parsed], table, caller_variables())
-    design = build_matrix(parsed, frame.select(frame.kept), int(frame.kept.sum()))
+    matrix = build_matrix(parsed, frame.select(frame.kept), int(frame.kept.sum()))
     warn(*frame.notes, *frame.memory.notes.values())
-    return pd.DataFrame(design.columns.T, index=frame.index[frame.kept], columns=list(design.names))
+    return pd.DataFrame(matrix.columns.T, index=frame.index[frame.kept], columns=list(matrix.names))

@@ -1,8 +1,10 @@
 """Imports run one way, and heavy libraries load only when used."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -42,6 +44,30 @@ def test_the_estimator_knows_no_frames_or_formulas():
         name for module in FILES if module.startswith(("pysor.method", "pysor.numerics")) for name in imports(module)
     }
     assert "numpy" in used and not [name for name in used if name.startswith(("pandas", "formulaic", "pysor.formula"))]
+
+
+def test_a_name_that_modules_can_share_is_defined_once():
+    homes = defaultdict(set)
+    for module in (name for name in FILES if name.startswith("pysor")):
+        for node in ast.parse(FILES[module].read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                homes[node.name].add(module)
+            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
+                homes[node.targets[0].id].add(module)
+    shared = {name: modules for name, modules in homes.items() if not name.startswith("_") and name != "T"}
+    assert len(shared) > 300 and {name: modules for name, modules in shared.items() if len(modules) > 1} == {}
+
+
+def test_only_what_fits_or_refits_takes_the_whole_prepared_call():
+    takers = {
+        module.removeprefix("pysor.")
+        for module in FILES
+        if module.startswith("pysor") and re.search(r": Prepared\b", FILES[module].read_text(encoding="utf-8"))
+    }
+    assert takers == {
+        *("fitting.fitted", "fitting.refits", "diagnostics.compared_fits", "diagnostics.diagnosis"),
+        *("simulate.precision", "simulate.replicates", "_for_r"),
+    }
 
 
 def test_no_text_is_ever_evaluated():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pysor
-from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.method import sandwich
 from tests import designs, samples
 
@@ -69,5 +69,5 @@ def test_memory_does_not_grow_with_cells_times_subjects(method):
 def test_printing_again_fits_nothing_again(monkeypatch):
     fit = samples.fit(samples.sample("poisson"))
     first = str(fit)
-    monkeypatch.delattr(Ladder, "_fit")
+    monkeypatch.delattr(ComparedFits, "_fit")
     assert str(fit) == first and "Rate ratio" in str(fit.summary(exponentiate=True))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pysor
-from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.compared_fits import ComparedFits
 from validation.pages import Page
 from validation.public import SETTINGS, Setting
 from validation.replication import accuracy, estimates_of, replicated
@@ -78,7 +78,7 @@ def _said(setting: Setting, generator: np.random.Generator) -> list[str]:
     calibrated = pysor.sor(**model, data=everyone, cohort=everyone, calibrate=setting.calibrate, method="calibrated")
     counted = pysor.sor(**model, data=everyone.dropna(), sampling=units["z"].value_counts(), method="ipw")
     text = " ".join([*calibrated.notes, *counted.notes])
-    if Ladder(calibrated._fitted, calibrated._fitted.prepared).calibration_gap:
+    if ComparedFits(calibrated._fitted, calibrated._fitted.prepared).calibration_difference:
         text += _GUARDS["Calibration differs from IPW"]
     return [name for name, words in _GUARDS.items() if words in text]
 

@@ -48,23 +48,26 @@ def facts_of(frame: pd.DataFrame) -> dict[str, Facts]:
 
 @dataclass(frozen=True)
 class Used:
-    """A column that a model uses. `index` names its rows, and `design` is "cohort" or "sampling" if not of the data."""
+    """A column that a model uses.
+
+    `index` names its rows. `argument` is "cohort" or "sampling" for a column of those, and empty for one of the data.
+    """
 
     name: str
     value: Value
     facts: Facts
     index: pd.Index | None
-    design: str = ""
+    argument: str = ""
 
     def option(self, keyword: str) -> str:
         """A keyword of `read_table`, and the flag that gives it to this column's file."""
         value = repr(self.name) if keyword == "codes" else ""
-        return f"{keyword}={value} (--{self.design and self.design + '-'}{keyword})"
+        return f"{keyword}={value} (--{self.argument and self.argument + '-'}{keyword})"
 
     def place(self, rows: np.ndarray) -> str:
         """The column, and the first of the marked rows."""
         index = self.index if self.index is not None and len(self.index) == len(rows) else pd.RangeIndex(len(rows))
-        return f"in column {self.name!r}, {row_name(index, rows.argmax())}{self.design and ' of '}{self.design}"
+        return f"in column {self.name!r}, {row_name(index, rows.argmax())}{self.argument and ' of '}{self.argument}"
 
     def word(self, level: str) -> str:
         """A level, and where it first occurs."""

@@ -66,7 +66,7 @@ def left_label(formula: Formula) -> str:
 
 
 def check_sizes(
-    formulas: dict[str, Formula], values: dict[str, Value], rows: int, clusters: int, h_columns: int, logits: int
+    formulas: dict[str, Formula], values: dict[str, Value], row_count: int, clusters: int, h_columns: int, logits: int
 ) -> None:
     """Refuse matrices that are past the limits, or that have more columns than there are subjects, before any is built.
 
@@ -76,11 +76,11 @@ def check_sizes(
         raise formulas["w1_formula"].source.error(
             offsets[0].at, "an offset has no one meaning when Z has several levels."
         )
-    widths = {name: matrix_width(formula, values, rows, drop_unused=True) for name, formula in formulas.items()}
+    widths = {name: matrix_width(formula, values, row_count, drop_unused=True) for name, formula in formulas.items()}
     auxiliary = logits * (widths["w1_formula"] + h_columns * widths["w2_formula"])
-    if auxiliary > limits.DESIGN_COLUMNS or auxiliary * rows > limits.DESIGN_CELLS:
+    if auxiliary > limits.DESIGN_COLUMNS or auxiliary * row_count > limits.DESIGN_CELLS:
         raise SORError(
-            f"w1_formula and hfunc times w2_formula make {auxiliary:,} columns on {rows:,} rows. "
+            f"w1_formula and hfunc times w2_formula make {auxiliary:,} columns on {row_count:,} rows. "
             f"The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells."
         )
     counted = {"y_formula": widths["y_formula"], "dispersion_formula": widths.get("dispersion_formula", 0)}
@@ -108,28 +108,28 @@ def build_matrices(formulas: dict[str, Formula], values: dict[str, Value], count
     return matrices
 
 
-def offset_of(design: ModelMatrix | None) -> Floats:
-    return 0.0 if design is None or design.offset is None else design.offset
+def offset_of(matrix: ModelMatrix | None) -> Floats:
+    return 0.0 if matrix is None or matrix.offset is None else matrix.offset
 
 
-def basis_of(design: ModelMatrix) -> Basis:
-    """An orthonormal basis for a design, which must have no aliased columns."""
-    source = design.formula.source
-    if not design.names:
+def basis_of(matrix: ModelMatrix) -> Basis:
+    """An orthonormal basis for a matrix, which must have no aliased columns."""
+    source = matrix.formula.source
+    if not matrix.names:
         raise source.error(0, "this has no terms and no intercept, so there is nothing to estimate.")
-    basis = orthonormalise(design.columns)
+    basis = orthonormalise(matrix.columns)
     if basis.aliased:
-        first = design.columns[basis.aliased[0]]
-        shares = np.abs(basis.transform @ basis.project(first)) * np.abs(design.columns).max(axis=1)
+        first = matrix.columns[basis.aliased[0]]
+        shares = np.abs(basis.transform @ basis.project(first)) * np.abs(matrix.columns).max(axis=1)
         partners = [
             name
-            for name, share in zip(design.names, shares, strict=True)
+            for name, share in zip(matrix.names, shares, strict=True)
             if share > _NEGLIGIBLE_SHARE * np.abs(first).max()
         ]
         cause = f"is a combination of {listing(partners)}" if partners else "is 0 in every row"
         raise SORError(
             f"{source.label} has aliased columns, which cannot be estimated: "
-            f"{listing(design.names[j] for j in basis.aliased)}. {design.names[basis.aliased[0]]} {cause}. "
+            f"{listing(matrix.names[j] for j in basis.aliased)}. {matrix.names[basis.aliased[0]]} {cause}. "
             "Take out or merge the redundant terms."
         )
     return basis

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pysor import limits
 from pysor.data.frame import row_name
-from pysor.data.vectors import require
+from pysor.data.vectors import check_values
 from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.method.correlation import STRUCTURES, Correlation
 from pysor.method.subjects import Subjects
@@ -66,7 +66,7 @@ def _whole_waves(
 ) -> np.ndarray:
     values = waves[rows]
     rule = f"CORSTR={name!r} needs whole numbers: give the visit number, or time in a unit that makes them whole."
-    require((values == np.rint(values)) & (np.abs(values) < 2**53), values, index, rows, "waves", rule)
+    check_values((values == np.rint(values)) & (np.abs(values) < 2**53), values, index, rows, "waves", rule)
     used = rows[kept[rows]]
     if (tied := (np.diff(codes[used]) == 0) & (np.diff(waves[used]) == 0)).any():
         first, second = used[tied.argmax() :][:2]

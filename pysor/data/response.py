@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.vectors import require
+from pysor.data.vectors import check_values
 from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.formula.values import Factor, Matrix, Value, vector
 from pysor.method.families import Family
@@ -47,7 +47,7 @@ def marker(name: str, value: Value, index: pd.Index, rows: Any) -> Response:
         z = _two_levels(name, value, what, _OTHER_LEVELS)
     else:
         z = Response(name, _one_column(value, what))
-    require(
+    check_values(
         (z.values == 0) | (z.values == 1),
         z.values,
         index,
@@ -70,9 +70,11 @@ def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any
         rule = "cbind(successes, failures) needs whole numbers from 0 up."
         for column in value.values.T:
             good = family.can_give(column) if as_distribution else column >= 0
-            require(good, column, index, rows, f"A count in {name}", rule)
+            check_values(good, column, index, rows, f"A count in {name}", rule)
         trials = value.values.sum(axis=1)
-        require(trials > 0, trials, index, rows, f"The number of trials in {name}", "Drop the rows with no trials.")
+        check_values(
+            trials > 0, trials, index, rows, f"The number of trials in {name}", "Drop the rows with no trials."
+        )
         result = Response(name, value.values[:, 0].copy(), float(trials[0]) if np.ptp(trials) == 0 else trials)
     elif isinstance(value, Factor):
         if not binomial:
@@ -85,7 +87,7 @@ def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any
     else:
         y = _one_column(value, what)
         good = family.can_give(y) if as_distribution else (y >= 0) | (not family.positive)
-        require(good & (y <= 1) if binomial else good, y, index, rows, what, _rule(family, as_distribution))
+        check_values(good & (y <= 1) if binomial else good, y, index, rows, what, _rule(family, as_distribution))
         result = Response(name, y)
     if np.ptp(share := result.values / result.trials) == 0:
         raise SORError(

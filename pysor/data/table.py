@@ -28,7 +28,9 @@ class Table:
     def __init__(self, data: Any, argument: str = "data") -> None:
         self.index: pd.Index | None = None
         self.doubts: list[str] = []
-        self._design = argument if argument in ("cohort", "sampling") else ""  # messages say so, if it is not the data
+        self._argument = (
+            argument if argument in ("cohort", "sampling") else ""
+        )  # messages say so, if it is not the data
         self._facts: dict[str, Facts] = facts_of(data) if isinstance(data, pd.DataFrame) else {}
         self._values: dict[str, Value] = {}
         self._source: Any = {}
@@ -55,7 +57,9 @@ class Table:
             return pd.Series(self.index.get_level_values(name), index=self.index)
         if self.columns.count(name) > 1:
             count = self.columns.count(name)
-            raise SORError(f"{self._design or 'data'} has {count} columns named {name!r}. Rename or drop all but one.")
+            raise SORError(
+                f"{self._argument or 'data'} has {count} columns named {name!r}. Rename or drop all but one."
+            )
         column = self._source[self._keys[name]]
         if isinstance(self._source, pd.DataFrame):
             return column
@@ -68,7 +72,7 @@ class Table:
     def value(self, name: str) -> Value:
         """A column as a formula sees it."""
         if name not in self._values:
-            where = self._design and f" of {self._design}"
+            where = self._argument and f" of {self._argument}"
             self._values[name] = from_python(self.raw(name), f"the column {name!r}{where}")
         return self._values[name]
 
@@ -129,7 +133,7 @@ class Table:
             for known in self._facts.values():
                 if tuple(label for _, label in known.get("labels", ())) == value.levels:
                     facts = known
-        return column_doubts.Used(name, value, facts, self.index, self._design)
+        return column_doubts.Used(name, value, facts, self.index, self._argument)
 
     def maybe_thousands(self, numbers: np.ndarray) -> str | None:
         """A word such as 120.000 that the file had for one of these numbers, under whatever heading."""
@@ -138,7 +142,7 @@ class Table:
 
     def add_doubts(self, doubts: Iterable[str]) -> None:
         """Keep each doubt once."""
-        opening = self._design and f"In {self._design}: "
+        opening = self._argument and f"In {self._argument}: "
         self.doubts = list(dict.fromkeys([*self.doubts, *(opening + doubt for doubt in doubts)]))
 
     def aligned(self, item: Any, name: str) -> Any:

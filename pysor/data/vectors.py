@@ -69,7 +69,7 @@ def subject_codes(item: Any) -> tuple[np.ndarray, Any]:
     return codes, labels
 
 
-def require(good: np.ndarray, values: np.ndarray, index: pd.Index, rows: Any, name: str, rule: str) -> None:
+def check_values(good: np.ndarray, values: np.ndarray, index: pd.Index, rows: Any, name: str, rule: str) -> None:
     """Raise unless all `values`, which are the data's `rows`, are good."""
     if not good.all():
         first = good.argmin()

@@ -104,7 +104,7 @@ def maybe_thousands(words: list[str], decimal: str) -> str | None:
     return marked[0] if marked and all(map(grouped.fullmatch, marked)) else None
 
 
-def as_logicals(column: Words) -> pd.Series | None:
+def to_logicals(column: Words) -> pd.Series | None:
     """A logical for each word, or None if some word is not one."""
     if not column.words or not all(word.lower() in LOGICALS for word in column.words):
         return None
@@ -112,7 +112,7 @@ def as_logicals(column: Words) -> pd.Series | None:
     return pd.Series([LOGICALS[word.lower()] for word in column.words], dtype=bool if complete else "boolean")
 
 
-def as_numbers(column: Words, decimal: str | None, grouping: bool) -> pd.Series | None:
+def to_numbers(column: Words, decimal: str | None, grouping: bool) -> pd.Series | None:
     """A number for each word, or None if the column is text. With `grouping`, thousands may be grouped."""
     words = column.words
     if words and all(map(is_integer, words)):

@@ -1,4 +1,4 @@
-"""A verdict on each assumption of the ladder: the evidence against it, how much it matters, and what to do."""
+"""A verdict on each assumption of a fit: the evidence against it, how much it matters, and what to do."""
 
 from dataclasses import dataclass, replace
 
@@ -6,24 +6,24 @@ import numpy as np
 import pandas as pd
 
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests
+from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.diagnostics.covariates import Covariate
+from pysor.diagnostics.differences import Difference
 from pysor.diagnostics.distribution_tests import distribution_tests
 from pysor.diagnostics.evidence import BROAD, TermTest, strongest
-from pysor.diagnostics.gaps import Gap
-from pysor.diagnostics.ladder import Ladder
 from pysor.diagnostics.mean_tests import mean_tests, other_visits_tests
 from pysor.diagnostics.spread import mean_settles_all, spread_test
 from pysor.fitting.fitted import Fitted
 
 DISTRIBUTION, AUXILIARY_MODEL = "distribution", "auxiliary model"
 CORRELATION, MEAN_MODEL = "working correlation", "mean model"
-DROPOUT = "dropout"  # the assumption that leaving does not depend on the responses
+LEAVING = "dropout"  # the assumption that leaving does not depend on the responses
 
 REJECTS = 0.02  # the level for each assumption, and for the test between two fits
 DOUBTS = 0.05
 # Still weaker evidence puts an assumption in doubt if relaxing it also moves some estimate by so many standard errors.
-_DOUBTS_WITH_A_GAP = 0.1
-GAP_THAT_MATTERS = 0.5
+_DOUBTS_WITH_A_DIFFERENCE = 0.1
+DIFFERENCE_THAT_MATTERS = 0.5
 _SURE = 1e-12  # a smaller p-value than this adds nothing to an assumption's rank
 _LEAST_SIZE = 0.25  # standard errors
 # A fault elsewhere can make the distribution or the correlation look wrong too, but not the reverse.
@@ -37,16 +37,16 @@ class Verdict:
     Attributes:
         assumption: Its name.
         test: The strongest of the tests against it, corrected for their number.
-        gap: The gap between the two rungs that differ in it.
-        rungs: The names of those two rungs.
+        difference: The difference between the two fits that differ in it.
+        fit_names: The names of those two fits.
         is_only_rough: Whether nothing is wrong but the shape of Z's curve. No such curve is exactly right, and a large
             sample shows that long before it matters.
     """
 
     assumption: str
     test: TermTest
-    gap: Gap | None
-    rungs: tuple[str, str]
+    difference: Difference | None
+    fit_names: tuple[str, str]
     is_only_rough: bool = False
 
     @property
@@ -61,8 +61,12 @@ class Verdict:
     @property
     def is_in_doubt(self) -> bool:
         """A fault that biases an estimate by a standard error often leaves no more evidence than this."""
-        matters = self.assumption != DROPOUT and self.gap is not None and self.gap.size >= GAP_THAT_MATTERS
-        return REJECTS <= self.test.p_value < (_DOUBTS_WITH_A_GAP if matters else DOUBTS)
+        matters = (
+            self.assumption != LEAVING
+            and self.difference is not None
+            and self.difference.size >= DIFFERENCE_THAT_MATTERS
+        )
+        return REJECTS <= self.test.p_value < (_DOUBTS_WITH_A_DIFFERENCE if matters else DOUBTS)
 
     @property
     def is_suspect(self) -> bool:
@@ -72,13 +76,13 @@ class Verdict:
     def rank(self) -> tuple[int, float]:
         """The order of the findings: the rejected, then those in doubt, then the rest, each by its evidence.
 
-        One fault can get several assumptions rejected. So among those, the evidence is weighed by the gap.
+        One fault can get several assumptions rejected. So among those, the evidence is weighed by the difference.
         """
-        if self.assumption == DROPOUT and self.is_suspect:
+        if self.assumption == LEAVING and self.is_suspect:
             return 0, -np.inf  # it makes every other assumption look wrong, and it changes the recommended fit
         if not self.is_rejected:
             return 1 if self.is_in_doubt else 2, self.test.p_value
-        size = 1.0 if self.gap is None else max(self.gap.size, _LEAST_SIZE)
+        size = 1.0 if self.difference is None else max(self.difference.size, _LEAST_SIZE)
         discount = _KNOCK_ON_DISCOUNT if self.assumption in (DISTRIBUTION, CORRELATION) else 1
         return 0, np.log(np.fmax(self.test.p_value, _SURE)) * size * discount
 
@@ -90,7 +94,7 @@ def _assumptions_of(fitted: Fitted) -> list[str]:
         AUXILIARY_MODEL: fitted.estimator.uses_auxiliary_model,
         CORRELATION: fitted.model.correlation.name != "independence",
         MEAN_MODEL: True,
-        DROPOUT: True,
+        LEAVING: True,
     }
     return [name for name in is_assumed if is_assumed[name]]
 
@@ -102,36 +106,44 @@ def relied_on(fitted: Fitted, every_verdict: dict[str, Verdict]) -> list[Verdict
 
 
 def verdicts(
-    ladder: Ladder, covariates: list[Covariate], auxiliary: AuxiliaryTests | None, spread: pd.DataFrame
+    compared: ComparedFits, covariates: list[Covariate], auxiliary: AuxiliaryTests | None, spread: pd.DataFrame
 ) -> dict[str, Verdict]:
     """A verdict on each assumption that could be tested."""
-    of_auxiliary = _auxiliary_model(ladder, auxiliary)
+    of_auxiliary = _auxiliary_model(compared, auxiliary)
     without_distribution = "ipw" if of_auxiliary is None or of_auxiliary.is_suspect else "smoothed"
-    found = [_distribution(ladder, covariates, spread, without_distribution), of_auxiliary]
+    found = [_distribution(compared, covariates, spread, without_distribution), of_auxiliary]
     rejected = {verdict.assumption for verdict in found if verdict is not None and verdict.is_rejected}
     # The user's own equations give the sharpest tests of the rest, if they are sound so far. If not, IPW's are used.
-    is_sound = rejected.isdisjoint(_assumptions_of(ladder.own))
-    found += [_correlation(ladder, covariates, is_sound), _mean_model(ladder, covariates, is_sound)]
+    is_sound = rejected.isdisjoint(_assumptions_of(compared.own))
+    found += [_correlation(compared, covariates, is_sound), _mean_model(compared, covariates, is_sound)]
     return {verdict.assumption: verdict for verdict in found if verdict is not None}
 
 
-def _verdict(assumption: str, tests: list[TermTest], gap: Gap | None, rungs: tuple[str, str]) -> Verdict | None:
+def _verdict(
+    assumption: str, tests: list[TermTest], difference: Difference | None, fit_names: tuple[str, str]
+) -> Verdict | None:
     test = strongest(tests)
-    return None if test is None else Verdict(assumption, test, gap, rungs)
+    return None if test is None else Verdict(assumption, test, difference, fit_names)
 
 
-def _gap_test(gap: Gap | None, omission: str, advice: str) -> list[TermTest]:
-    return [TermTest(gap.p_value, omission, advice, weight=BROAD)] if gap is not None and gap.df else []
+def _difference_test(difference: Difference | None, omission: str, advice: str) -> list[TermTest]:
+    return (
+        [TermTest(difference.p_value, omission, advice, weight=BROAD)]
+        if difference is not None and difference.df
+        else []
+    )
 
 
-def _distribution(ladder: Ladder, covariates: list[Covariate], spread: pd.DataFrame, instead: str) -> Verdict | None:
+def _distribution(
+    compared: ComparedFits, covariates: list[Covariate], spread: pd.DataFrame, instead: str
+) -> Verdict | None:
     """`instead` is the method to offer in place of SOR."""
-    sor = ladder.fit("sor", independence=True)
+    sor = compared.fit("sor", independence=True)
     if sor is None or mean_settles_all(sor):
         return None
-    gap = ladder.gap(sor, ladder.fit("smoothed", independence=True))
+    difference = compared.difference(sor, compared.fit("smoothed", independence=True))
     tests = distribution_tests(sor, covariates)
-    tests += _gap_test(gap, "the estimates change when it is not assumed", "")
+    tests += _difference_test(difference, "the estimates change when it is not assumed", "")
     far = spread_test(sor, spread)
     test = strongest(tests if far is None else [*tests, far])
     if test is None:
@@ -139,41 +151,47 @@ def _distribution(ladder: Ladder, covariates: list[Covariate], spread: pd.DataFr
     # A variance that is far off is the easiest fault to understand, so it is the one that is named.
     named = far or test
     advice = f"With method='{instead}', no distribution is assumed. {named.advice}".strip()
-    return Verdict(DISTRIBUTION, replace(named, p_value=test.p_value, advice=advice), gap, ("SOR", "smoothed weights"))
+    return Verdict(
+        DISTRIBUTION, replace(named, p_value=test.p_value, advice=advice), difference, ("SOR", "smoothed weights")
+    )
 
 
-def _auxiliary_model(ladder: Ladder, auxiliary: AuxiliaryTests | None) -> Verdict | None:
+def _auxiliary_model(compared: ComparedFits, auxiliary: AuxiliaryTests | None) -> Verdict | None:
     if auxiliary is None:
         return None
-    gap = ladder.gap(ladder.fit("smoothed", independence=True), ladder.fit("ipw", independence=True))
+    difference = compared.difference(
+        compared.fit("smoothed", independence=True), compared.fit("ipw", independence=True)
+    )
     specific = [auxiliary.bend_in_h, auxiliary.richer_h, *auxiliary.terms]
     test = strongest([*specific, auxiliary.calibration_test, auxiliary.against_ipw])
     if test is None:
         return None
     named = strongest(specific)
-    if named is not None and named.p_value < _DOUBTS_WITH_A_GAP:
+    if named is not None and named.p_value < _DOUBTS_WITH_A_DIFFERENCE:
         # Where a term can be named, that is more use than a general lack of fit.
         test = TermTest(test.p_value, named.omission, named.advice, named.covariate)
     beyond_shape = strongest([*auxiliary.terms, auxiliary.against_ipw])
-    verdict = Verdict(AUXILIARY_MODEL, test, gap, ("smoothed weights", "IPW"))
+    verdict = Verdict(AUXILIARY_MODEL, test, difference, ("smoothed weights", "IPW"))
     is_right_otherwise = beyond_shape is None or beyond_shape.p_value >= max(REJECTS, test.p_value)
     return replace(verdict, is_only_rough=verdict.is_suspect and is_right_otherwise)
 
 
-def _correlation(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
-    if not ladder.is_correlated:
+def _correlation(compared: ComparedFits, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
+    if not compared.is_correlated:
         return None
-    own, method, advice = ladder.own, ladder.own.method, "Use CORSTR='independence'."
-    gap = ladder.gap(ladder.fit(method), ladder.fit(method, independence=True))
-    rungs = own.model.correlation.name, "independence"
+    own, method, advice = compared.own, compared.own.method, "Use CORSTR='independence'."
+    difference = compared.difference(compared.fit(method), compared.fit(method, independence=True))
+    fit_names = own.model.correlation.name, "independence"
     if not own.study.by_subject and np.ptp(own.sample.sampling.probabilities) > 0:
-        return Verdict(CORRELATION, TermTest(np.nan, "it is not valid where visits were sampled", advice), gap, rungs)
-    tests = _gap_test(gap, "the estimates change when it is dropped", advice)
-    if trusted := ladder.fit(method if is_sound else "ipw") or ladder.plain_ipw:
+        return Verdict(
+            CORRELATION, TermTest(np.nan, "it is not valid where visits were sampled", advice), difference, fit_names
+        )
+    tests = _difference_test(difference, "the estimates change when it is dropped", advice)
+    if trusted := compared.fit(method if is_sound else "ipw") or compared.plain_ipw:
         tests += other_visits_tests(trusted, covariates)
-    return _verdict(CORRELATION, tests, gap, rungs)
+    return _verdict(CORRELATION, tests, difference, fit_names)
 
 
-def _mean_model(ladder: Ladder, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
-    trusted = (ladder.fit(ladder.own.method, independence=True) if is_sound else None) or ladder.plain_ipw
+def _mean_model(compared: ComparedFits, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
+    trusted = (compared.fit(compared.own.method, independence=True) if is_sound else None) or compared.plain_ipw
     return None if trusted is None else _verdict(MEAN_MODEL, mean_tests(trusted, covariates), None, ("", ""))

@@ -114,7 +114,7 @@ def auxiliary_tests(
 def _against_ipw(test: _ScoreTest, ipw: Fitted | None) -> TermTest:
     """Smoothed weights and IPW differ just so far as Z depends on the rows' scores for the mean, so that is tested.
 
-    The gap's own sandwich would be far too small in a sample that lacks some rare and heavily weighted kind of row.
+    The difference's own sandwich is far too small in a sample that lacks some rare and heavily weighted kind of row.
     """
     p_value = np.nan
     if ipw is not None:
@@ -166,23 +166,23 @@ def _left_out(
 
 
 def _model_terms(test: _ScoreTest, data: ModelData, covariates: list[Covariate], h: np.ndarray) -> list[TermTest]:
-    named, design = {covariate.name: covariate for covariate in covariates}, data.x
+    named, matrix = {covariate.name: covariate for covariate in covariates}, data.x
     in_both = set(data.matrices["w1_formula"].terms) & set(data.matrices["w2_formula"].terms)
     return [
         made
-        for term in design.terms
+        for term in matrix.terms
         if term not in in_both
-        for made in _left_out(test, term, _beyond_its_margins(design, term), h, named.get(term))
+        for made in _left_out(test, term, _beyond_its_margins(matrix, term), h, named.get(term))
     ]
 
 
-def _beyond_its_margins(design: ModelMatrix, term: str) -> np.ndarray:
+def _beyond_its_margins(matrix: ModelMatrix, term: str) -> np.ndarray:
     """A term's columns. An interaction is taken less its main effects, and so does not depend on their origins."""
-    variables = dict(zip(design.terms, map(set, design.formula.terms), strict=True))
-    columns = design.columns[design.terms[term]]
-    if not (margins := [j for other, own in variables.items() if own < variables[term] for j in design.terms[other]]):
+    variables = dict(zip(matrix.terms, map(set, matrix.formula.terms), strict=True))
+    columns = matrix.columns[matrix.terms[term]]
+    if not (margins := [j for other, own in variables.items() if own < variables[term] for j in matrix.terms[other]]):
         return columns
-    basis = orthonormalise(np.vstack([np.ones(columns.shape[1]), design.columns[margins]]))
+    basis = orthonormalise(np.vstack([np.ones(columns.shape[1]), matrix.columns[margins]]))
     return np.asarray(columns - basis.project(columns.T).T @ basis.columns)
 
 

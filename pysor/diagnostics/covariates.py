@@ -91,8 +91,8 @@ def covariates_of(data: ModelData) -> list[Covariate]:
     return list(found.values())
 
 
-def _pairs(covariates: list[Covariate], design: ModelMatrix) -> list[tuple[Covariate, Covariate]]:
-    terms = {frozenset(term) for term in design.formula.terms}
+def _pairs(covariates: list[Covariate], matrix: ModelMatrix) -> list[tuple[Covariate, Covariate]]:
+    terms = {frozenset(term) for term in matrix.formula.terms}
     return [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
 
 
@@ -113,11 +113,11 @@ def not_examined(data: ModelData, covariates: list[Covariate], too_small: list[s
 
 
 def pairs_left_out(
-    covariates: list[Covariate], design: ModelMatrix, subject_count: int
+    covariates: list[Covariate], matrix: ModelMatrix, subject_count: int
 ) -> Iterator[tuple[Covariate, Covariate, np.ndarray]]:
-    """The pairs of covariates whose interaction a design lacks and a test can take, with its columns."""
-    for first, second in _pairs(covariates, design)[:_MOST_INTERACTIONS]:
-        # Centred, the product does not depend on a reference level, even in a design that lacks the main effects.
+    """The pairs of covariates whose interaction a matrix lacks and a test can take, with its columns."""
+    for first, second in _pairs(covariates, matrix)[:_MOST_INTERACTIONS]:
+        # Centred, the product does not depend on a reference level, even in a matrix that lacks the main effects.
         left, right = (own - own.mean(axis=1, keepdims=True) for own in (first.columns, second.columns))
         if len(left) * len(right) * SUBJECTS_PER_COLUMN <= subject_count:
             yield first, second, (left[:, None, :] * right).reshape(-1, len(first.values))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.assumptions import DROPOUT, Verdict, relied_on, verdicts
+from pysor.diagnostics.assumptions import LEAVING, Verdict, relied_on, verdicts
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests, auxiliary_tests
+from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.diagnostics.covariates import Covariate, covariates_of, not_examined
-from pysor.diagnostics.gaps import Gap
-from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.differences import Difference
 from pysor.diagnostics.leaving import Leaving, leaving_test
 from pysor.diagnostics.mean_tests import means_by_covariate
 from pysor.diagnostics.recommendation import Recommendation, recommend
@@ -28,7 +28,7 @@ class Diagnosis:
     """What the checks found.
 
     Attributes:
-        ladder: The fits that were compared.
+        compared: The fits that were compared.
         against_ipw: The user's fit against IPW with the same model.
         verdicts: Those on the assumptions that the user's fit relies on, the worst fault first.
         auxiliary: The tests of the auxiliary model, if it could be fitted.
@@ -38,8 +38,8 @@ class Diagnosis:
         not_examined: What was left untested, in sentences.
     """
 
-    ladder: Ladder
-    against_ipw: Gap
+    compared: ComparedFits
+    against_ipw: Difference
     verdicts: list[Verdict]
     auxiliary: AuxiliaryTests | None
     spread: pd.DataFrame
@@ -60,46 +60,46 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
         )
         return replace(of_ipw, not_examined=[sentence, *of_ipw.not_examined])
     fitted.require_convergence("its checks")
-    ladder, covariates = Ladder(fitted, prepared), covariates_of(fitted.data)
-    own = ladder.fit(fitted.method)
-    against_ipw = ladder.gap(own, ladder.fit("ipw") or ladder.plain_ipw)
-    if against_ipw is None or ladder.safest is None:
-        name, cause = next(iter(ladder.failures.items()))
+    compared, covariates = ComparedFits(fitted, prepared), covariates_of(fitted.data)
+    own = compared.fit(fitted.method)
+    against_ipw = compared.difference(own, compared.fit("ipw") or compared.plain_ipw)
+    if against_ipw is None or compared.safest is None:
+        name, cause = next(iter(compared.failures.items()))
         raise SORError(f"check() needs the {name} fit, which failed. {cause}")
-    auxiliary, spread, every_verdict = _test_assumptions(ladder, prepared, covariates)
+    auxiliary, spread, every_verdict = _test_assumptions(compared, prepared, covariates)
     means, too_small = means_by_covariate(fitted, covariates)
     skipped = not_examined(fitted.data, covariates, too_small)
     recommendation = None
     try:
         if leaving := leaving_test(fitted):
-            verdict = every_verdict[DROPOUT] = Verdict(DROPOUT, leaving.test, None, ("IPW without it", "IPW with it"))
+            verdict = every_verdict[LEAVING] = Verdict(LEAVING, leaving.test, None, ("IPW without it", "IPW with it"))
             if verdict.is_suspect:
                 weighted, recommendation = _with_dropout(fitted, prepared, leaving, covariates)
-                every_verdict[DROPOUT] = replace(verdict, gap=ladder.gap(ladder.plain_ipw, weighted))
+                every_verdict[LEAVING] = replace(verdict, difference=compared.difference(compared.plain_ipw, weighted))
     except SORError as error:
         skipped.append(f"Subjects left, but no model of their dropout could be fitted. {error}")
     if fitted.study.by_subject and np.ptp(fitted.data.sampled.subjects.sizes) > 0 and fitted.visits is None:
         skipped.append(
             "Subjects differ in their number of rows. To test for dropout, give the visit's number as waves."
         )
-    of_the_rest = {name: verdict for name, verdict in every_verdict.items() if name != DROPOUT}
-    recommendation = recommendation or recommend(ladder, ladder.safest, lambda: of_the_rest)
+    of_the_rest = {name: verdict for name, verdict in every_verdict.items() if name != LEAVING}
+    recommendation = recommendation or recommend(compared, compared.safest, lambda: of_the_rest)
     relevant = relied_on(fitted, every_verdict)
-    return Diagnosis(ladder, against_ipw, relevant, auxiliary, spread, means, recommendation, skipped)
+    return Diagnosis(compared, against_ipw, relevant, auxiliary, spread, means, recommendation, skipped)
 
 
 def _test_assumptions(
-    ladder: Ladder, prepared: Prepared, covariates: list[Covariate]
+    compared: ComparedFits, prepared: Prepared, covariates: list[Covariate]
 ) -> tuple[AuxiliaryTests | None, pd.DataFrame, dict[str, Verdict]]:
     auxiliary = None
     if not prepared.study.without_auxiliary:
         with suppress(SORError), np.errstate(all="ignore"):
-            model_of_z = auxiliary_model(prepared.sample, prepared.model, ladder.near)
+            model_of_z = auxiliary_model(prepared.sample, prepared.model, compared.near)
             auxiliary = auxiliary_tests(
-                prepared.data, prepared.study, prepared.sample, model_of_z, covariates, ladder.plain_ipw
+                prepared.data, prepared.study, prepared.sample, model_of_z, covariates, compared.plain_ipw
             )
-    spread = spread_table(ladder.fit("sor"))
-    return auxiliary, spread, verdicts(ladder, covariates, auxiliary, spread)
+    spread = spread_table(compared.fit("sor"))
+    return auxiliary, spread, verdicts(compared, covariates, auxiliary, spread)
 
 
 def _with_dropout(
@@ -113,8 +113,8 @@ def _with_dropout(
     method = "ipw" if fitted.estimator.uses_auxiliary_model else fitted.method.lower()
     weighted = fit_by(method, replace(prepared, call=prepared.call.changed(method=method)))
     weighted.require_convergence("a comparison with it")
-    ladder = Ladder(weighted, weighted.prepared)
-    if ladder.safest is None:
-        raise SORError(next(iter(ladder.failures.values())))
-    chosen = recommend(ladder, ladder.safest, lambda: _test_assumptions(ladder, weighted.prepared, covariates)[2])
-    return ladder.plain_ipw, chosen
+    compared = ComparedFits(weighted, weighted.prepared)
+    if compared.safest is None:
+        raise SORError(next(iter(compared.failures.values())))
+    chosen = recommend(compared, compared.safest, lambda: _test_assumptions(compared, weighted.prepared, covariates)[2])
+    return compared.plain_ipw, chosen

@@ -113,10 +113,10 @@ class _ScoreTest:
         np.exp(-r * r, out=functions[3])
         return functions
 
-    def unexplained(self, column: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """A column less its regression on the design of the dispersion. It is 0 if the design has it already."""
+    def unexplained(self, column: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """A column less its regression on the matrix of the dispersion. It is 0 if the matrix has it already."""
         root = np.sqrt(self.sample.weigh(self.variances[_SPREAD]))
-        rest = column - np.linalg.lstsq((design * root).T, column * root, rcond=None)[0] @ design
+        rest = column - np.linalg.lstsq((matrix * root).T, column * root, rcond=None)[0] @ matrix
         return rest if np.sum((rest * root) ** 2) > _NO_INFORMATION * np.sum((column * root) ** 2) else 0 * rest
 
     def score(self, function: int, column: np.ndarray) -> float:

@@ -16,7 +16,7 @@ from pysor.method.subjects import totals
 from pysor.numerics.basis import orthonormalise
 from pysor.study.design import right_side
 from pysor.study.dropout import at_risk_matrix, fit_staying
-from pysor.study.visits import Visits
+from pysor.study.visits import Attendance
 
 _NO_INFORMATION = 1e-8  # as a share of the response's own. What the model of leaving has already is not tested
 
@@ -27,10 +27,10 @@ class Leaving:
 
     test: TermTest
     formula: str
-    visits: Visits
+    visits: Attendance
 
 
-def retention(data: ModelData, visits: Visits | None) -> pd.DataFrame | None:
+def retention(data: ModelData, visits: Attendance | None) -> pd.DataFrame | None:
     """If subjects left, how many are and are not seen again after each wave, by a low or high response there."""
     if (found := _last_responses(data, visits)) is None:
         return None
@@ -44,7 +44,7 @@ def retention(data: ModelData, visits: Visits | None) -> pd.DataFrame | None:
     return pd.DataFrame(counts.reshape(-1, 4), pd.Index(visits.labels[:-1], name=visits.column or "wave"), columns)
 
 
-def _last_responses(data: ModelData, visits: Visits | None) -> tuple[Visits, np.ndarray] | None:
+def _last_responses(data: ModelData, visits: Attendance | None) -> tuple[Attendance, np.ndarray] | None:
     """The visits, and the response at each one at risk. It is None if nobody left, or those responses are not known."""
     y = None if visits is None else visits.of_visits(data.sampled.response_share())
     if visits is None or y is None or not visits.lost or not np.isfinite(y).all():
@@ -93,7 +93,7 @@ def leaving_test(fitted: Fitted) -> Leaving | None:
     return Leaving(TermTest(p_value, omission, f"Give dropout={formula!r}{waves}."), formula, visits)
 
 
-def _usual_terms(data: ModelData, visits: Visits) -> list[str]:
+def _usual_terms(data: ModelData, visits: Attendance) -> list[str]:
     """The model's covariates, with the wave as a factor in place of any that is made from it."""
     variables, sampled, wave = data.x.formula.variables, data.sampled, visits.column
     terms = [label for label, node in variables.items() if names_in(node) != {wave} and not sampled.has_gaps(label)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.diagnostics.assumptions import AUXILIARY_MODEL, REJECTS, Verdict, relied_on
-from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.errors import p_phrase
 from pysor.fitting.fit_warnings import design_warnings
 from pysor.fitting.fitted import Fitted
@@ -24,7 +24,7 @@ class Recommendation:
     reason: str
 
 
-def describe(fitted: Fitted) -> str:
+def _name_of(fitted: Fitted) -> str:
     """An estimator and its correlation, in a few words."""
     name = {"smoothed": "smoothed weights", "calibrated": "calibrated weights"}.get(fitted.method, fitted.method)
     if fitted.dropout is not None:
@@ -35,42 +35,46 @@ def describe(fitted: Fitted) -> str:
     )
 
 
-def recommend(ladder: Ladder, safest: Fitted, find_verdicts: Callable[[], dict[str, Verdict]]) -> Recommendation:
+def recommend(
+    compared: ComparedFits, safest: Fitted, find_verdicts: Callable[[], dict[str, Verdict]]
+) -> Recommendation:
     """Under independence, the verdicts are asked for only if some fit is precise enough to be worth testing."""
-    rungs = [ladder.fit(ladder.own.method)]
+    candidates = [compared.fit(compared.own.method)]
     kinds = [(method, independence) for method in ("sor", "smoothed", "ipw") for independence in (False, True)]
-    if ladder.is_correlated and _has_failed(find_verdicts().get(AUXILIARY_MODEL)):
+    if compared.is_correlated and _has_failed(find_verdicts().get(AUXILIARY_MODEL)):
         kinds.remove(("smoothed", False))  # it could not be chosen, and no test needs it
-    rungs += [ladder.fit(method, independence=independence) for method, independence in kinds]
-    distinct = {id(rung): rung for rung in rungs if rung is not None and rung is not safest}.values()
+    candidates += [compared.fit(method, independence=independence) for method, independence in kinds]
+    distinct = {
+        id(candidate): candidate for candidate in candidates if candidate is not None and candidate is not safest
+    }.values()
     reference = _log_variance(safest)
-    shares = [(float(np.exp(_log_variance(rung) - reference)), rung) for rung in distinct]
+    shares = [(float(np.exp(_log_variance(candidate) - reference)), candidate) for candidate in distinct]
     worthwhile = sorted((pair for pair in shares if pair[0] <= _WORTHWHILE), key=lambda pair: pair[0])
     verdicts, objections = find_verdicts() if worthwhile else {}, []
-    for share, rung in worthwhile:
-        if objection := _objection(rung, share, ladder.own, verdicts):
+    for share, candidate in worthwhile:
+        if objection := _objection(candidate, share, compared.own, verdicts):
             objections.append(objection)
             continue
-        gap = ladder.gap(rung, safest)
-        assert gap is not None
-        if gap.p_value < REJECTS:
-            objections.append(f"its estimates differ ({p_phrase(gap.p_value)})")
+        difference = compared.difference(candidate, safest)
+        assert difference is not None
+        if difference.p_value < REJECTS:
+            objections.append(f"its estimates differ ({p_phrase(difference.p_value)})")
             continue
         support = "the data do not contradict it"
-        if any(verdict.is_only_rough for verdict in relied_on(rung, verdicts)):
+        if any(verdict.is_only_rough for verdict in relied_on(candidate, verdicts)):
             support = "though its auxiliary model is only roughly right, its estimates do not clearly differ"
         reason = (
-            f"Report {describe(rung)}: its variances are {1 - share:.0%} smaller "
-            f"than those of {describe(safest)}, and {support} ({p_phrase(gap.p_value)})."
+            f"Report {_name_of(candidate)}: its variances are {1 - share:.0%} smaller "
+            f"than those of {_name_of(safest)}, and {support} ({p_phrase(difference.p_value)})."
         )
-        return Recommendation(rung, reason)
+        return Recommendation(candidate, reason)
     why = "no fit that assumes more is much more precise"
     if worthwhile:
-        why = f"{describe(worthwhile[0][1])} would be more precise, but {objections[0]}"
+        why = f"{_name_of(worthwhile[0][1])} would be more precise, but {objections[0]}"
     needs = "the cohort" if safest.estimator.uses_cohort else "the sampling probabilities"
     if safest.dropout is not None:
         needs += " and that model"
-    reason = f"Report {describe(safest)}: it needs only {needs}, and {why}."
+    reason = f"Report {_name_of(safest)}: it needs only {needs}, and {why}."
     return Recommendation(safest, reason)
 
 
@@ -84,20 +88,20 @@ def _log_variance(fitted: Fitted) -> float:
     return float(2 * np.log(np.abs(np.diag(root)).clip(1e-300)).mean())
 
 
-def _objection(rung: Fitted, share: float, own: Fitted, verdicts: dict[str, Verdict]) -> str | None:
+def _objection(candidate: Fitted, share: float, own: Fitted, verdicts: dict[str, Verdict]) -> str | None:
     """What is wrong with the assumptions of a fit that has this share of the safest one's variance."""
-    faults = [verdict for verdict in relied_on(rung, verdicts) if verdict.is_suspect]
+    suspect = [verdict for verdict in relied_on(candidate, verdicts) if verdict.is_suspect]
     if share <= _WORTH_A_ROUGH_MODEL:
-        faults = [verdict for verdict in faults if not verdict.is_only_rough]
-    warned = design_warnings(rung.estimator, rung.sample, rung.model, rung.data.x.columns)
-    if warned or any(verdict.is_ruled_out for verdict in faults):
+        suspect = [verdict for verdict in suspect if not verdict.is_only_rough]
+    warned = design_warnings(candidate.estimator, candidate.sample, candidate.model, candidate.data.x.columns)
+    if warned or any(verdict.is_ruled_out for verdict in suspect):
         return "it does not hold under this design"
-    if not faults:
+    if not suspect:
         return None
-    if faults[0].assumption == AUXILIARY_MODEL and _is_placeholder(own):
+    if suspect[0].assumption == AUXILIARY_MODEL and _is_placeholder(own):
         return "it would need the model's terms in w1_formula to be given a fair trial"
-    verb = "reject" if faults[0].is_rejected else "cast doubt on"
-    return f"the data {verb} the {faults[0].assumption} that it assumes"
+    verb = "reject" if suspect[0].is_rejected else "cast doubt on"
+    return f"the data {verb} the {suspect[0].assumption} that it assumes"
 
 
 def _is_placeholder(own: Fitted) -> bool:

@@ -68,15 +68,15 @@ def _ends(fitted: Fitted) -> list[tuple[str, str, np.ndarray]]:
 
 def _columns(fitted: Fitted) -> Iterator[tuple[str, str, np.ndarray]]:
     """The name, term and values of each main effect's columns. An interaction's ends would depend on the coding."""
-    design = fitted.data.x
-    for (term, places), variables in zip(design.terms.items(), design.formula.terms, strict=True):
+    matrix = fitted.data.x
+    for (term, places), variables in zip(matrix.terms.items(), matrix.formula.terms, strict=True):
         if len(variables) > 1:
             continue
-        columns, levels = design.columns[places], design.levels.get(term, ())
+        columns, levels = matrix.columns[places], matrix.levels.get(term, ())
         if len(levels) > 2 and len(columns) < len(levels) and np.isin(columns, (0, 1)).all():
-            reference = next((level for level in levels if f"{term}{level}" not in design.names), levels[0])
+            reference = next((level for level in levels if f"{term}{level}" not in matrix.names), levels[0])
             yield f"{term}{reference}", term, 1 - columns.sum(axis=0)
-        yield from ((design.names[j], term, design.columns[j]) for j in places)
+        yield from ((matrix.names[j], term, matrix.columns[j]) for j in places)
 
 
 def spread_test(fitted: Fitted, spread: pd.DataFrame) -> TermTest | None:

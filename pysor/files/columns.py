@@ -28,9 +28,9 @@ class Column:
     missing: Sequence[tuple[Any, Any]] = ()
 
     @classmethod
-    def unreadable(cls, name: str, rows: int, reason: str) -> "Column":
+    def unreadable(cls, name: str, row_count: int, reason: str) -> "Column":
         """A column that is refused if a model uses it, so that the rest of the file is still of use."""
-        return cls(name, pd.Series([Unreadable(reason)] * rows))
+        return cls(name, pd.Series([Unreadable(reason)] * row_count))
 
 
 @dataclass(frozen=True)
@@ -119,9 +119,9 @@ def _from_words(name: str, column: Words, contents: Contents, choices: Choices) 
         return column.filled(pd.Series(column.words)), {"text": True}
     if column.words and contents.dates.issuperset(column.words):
         return column.filled(_as_dates(pd.Series([pd.Timestamp(word) for word in column.words]))), {}
-    if (logicals := words.as_logicals(column)) is not None:
+    if (logicals := words.to_logicals(column)) is not None:
         return column.filled(logicals), {}
-    if (numbers := words.as_numbers(column, contents.decimal, choices.decimal is not None)) is None:
+    if (numbers := words.to_numbers(column, contents.decimal, choices.decimal is not None)) is None:
         return column.filled(pd.Series(column.words)), {"untyped": True}
     facts: Facts = {}
     if numbers.dtype.kind == "f" and (spellings := words.two_spellings(column.words, numbers)):

@@ -10,12 +10,12 @@ from pysor.errors import LINE, DataWarning, SORError, warn
 from pysor.files.columns import Column, Contents
 from pysor.files.options import Options
 
-Rows = dict[int, list[str]]  # the rows that are not blank, by the line on which they start
+Lines = dict[int, list[str]]  # the rows that are not blank, by the line on which they start
 SAMPLE = 200  # the rows that show a file's layout
 _ADVICE = "settle the layout with skip= (--skip) and sep= (--sep)."
 
 
-def header_line(rows: Rows, options: Options) -> int:
+def header_line(rows: Lines, options: Options) -> int:
     """The line of the column names, which may lie below a title."""
     if not rows:
         raise SORError("it is empty.")
@@ -35,7 +35,7 @@ def header_line(rows: Rows, options: Options) -> int:
     return lines[k]
 
 
-def from_rows(rows: Rows, sep: str | None, options: Options) -> Contents:
+def from_rows(rows: Lines, sep: str | None, options: Options) -> Contents:
     """The columns below the header. `sep` is None for a spreadsheet."""
     header = header_line(rows, options)
     names, body = [cell.strip() for cell in rows[header]], {line: row for line, row in rows.items() if line > header}

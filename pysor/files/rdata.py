@@ -77,9 +77,9 @@ def _string(item: "RObject", encoding: str) -> str | None:
         raise SORError(f"{item.value!r:.40} is not {encoding}. Name its encoding= (--encoding).") from None
 
 
-def _column(name: str, item: "RObject", rows: int, encoding: str) -> Column:
+def _column(name: str, item: "RObject", row_count: int, encoding: str) -> Column:
     values, classes = _vector(item, encoding), _attribute(item, "class", encoding)
-    if len(values) != rows:
+    if len(values) != row_count:
         raise SORError("it is a list or matrix in R. Give each of its parts a column of its own.")
     if "factor" in classes:
         levels = _attribute(item, "levels", encoding)

@@ -9,7 +9,7 @@ import pandas as pd
 from pysor.data.words import MISSING, Words, are_few_names, decimal_mark, is_number, lose_no_spelling
 from pysor.errors import LINE
 from pysor.files.columns import Column, Contents
-from pysor.files.grid import SAMPLE, Rows, header_line
+from pysor.files.grid import SAMPLE, Lines, header_line
 from pysor.files.options import Options
 
 _BLOCK = 2**18  # the bytes measured at once
@@ -17,7 +17,7 @@ _BLOCK = 2**18  # the bytes measured at once
 _EXACT = {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".")[:2])] < [3, 1] else {}
 
 
-def read_regular(raw: bytes, sample: Rows, sep: str, options: Options) -> Contents | None:
+def read_regular(raw: bytes, sample: Lines, sep: str, options: Options) -> Contents | None:
     """The columns, or None if the text is not regular. `sample` holds its first rows."""
     if sep == " " or not sep.isascii() or 0 in sample or len(sample) < SAMPLE:
         return None

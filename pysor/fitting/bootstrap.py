@@ -15,7 +15,7 @@ from pysor.numerics.solver import Solution
 
 
 @dataclass(frozen=True)
-class Replicates:
+class BootstrapEstimates:
     """The bootstrap's estimates.
 
     Attributes:
@@ -29,7 +29,7 @@ class Replicates:
 
 def bootstrap(
     estimator: Estimator, sample: Sample, model: Model, fitted: Solution, choice: Covariance
-) -> tuple[Replicates, list[SORWarning]]:
+) -> tuple[BootstrapEstimates, list[SORWarning]]:
     from tqdm import tqdm
 
     model, levels, numbers = replace(model, init_beta=None), len(np.unique(sample.z)), []
@@ -62,7 +62,7 @@ def bootstrap(
         )
     if np.isnan(centred[DISPERSION]).any():
         notes.append(ModelWarning("Some bootstrap samples show no overdispersion, so its log has no standard error."))
-    return Replicates(centred, tuple(numbers)), notes
+    return BootstrapEstimates(centred, tuple(numbers)), notes
 
 
 def bootstrap_samples(sample: Sample, choice: Covariance) -> Iterator[tuple[int, Sample]]:

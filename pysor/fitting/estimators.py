@@ -32,7 +32,7 @@ class Estimator:
         return solve_gee(sample.reweighted(self.population_weights(sample)), model, near=near)
 
     def equations(self, solution: Solution, x: Basis) -> list[Equation]:
-        """Those of the mean, whose design is `x`, and of the dispersion; then those that the weights carry."""
+        """Those of the mean, whose matrix is `x`, and of the dispersion; then those that the weights carry."""
         return [*response_equations(solution, x), *solution.sample.weighting.equations]
 
 

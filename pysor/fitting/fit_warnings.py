@@ -94,12 +94,12 @@ def _z_as_covariate(x: ModelMatrix, w1: Formula) -> list[SORWarning]:
 def _lone_coefficients(sample: Sample, x: ModelMatrix) -> list[str]:
     """Those to which one subject gives about half of the information or more. Its residuals then hide their error."""
     columns, lone = sample.x.columns, np.zeros(len(x.names), dtype=bool)
-    rows = columns.shape[1]
-    totals = sample.cluster_totals(np.einsum("ij,ij->j", columns, columns)) / rows
+    row_count = columns.shape[1]
+    totals = sample.cluster_totals(np.einsum("ij,ij->j", columns, columns)) / row_count
     unit = sample.x.transform / np.linalg.norm(sample.x.transform, axis=1, keepdims=True)
     for k in np.flatnonzero(totals > _LEVERAGE):
         own = sample.subjects.spread(sample.clusters.of_fitted == k)
-        lone |= ((unit @ columns[:, own]) ** 2).sum(axis=1) / rows > _LEVERAGE
+        lone |= ((unit @ columns[:, own]) ** 2).sum(axis=1) / row_count > _LEVERAGE
     return [name for name, flagged in zip(x.names, lone, strict=True) if flagged]
 
 
@@ -178,7 +178,7 @@ def _separated_by_design(study: StudyDesign, sample: Sample, tilt: Tilt) -> bool
 
 
 def design_warnings(estimator: Estimator, sample: Sample, model: Model, x: np.ndarray) -> list[SORWarning]:
-    """`x` is the design of y_formula, as the user wrote it."""
+    """`x` is the model matrix of y_formula, as the user wrote it."""
     if not estimator.uses_probabilities:
         return []
     notes = [_strata_outside_model(estimator, sample, x), _sampling_weights_as_weights(sample)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from pysor.data.arguments import Call
 from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard
-from pysor.fitting.bootstrap import Replicates, bootstrap
+from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.estimators import ESTIMATORS, Estimator
@@ -29,7 +29,7 @@ from pysor.numerics.solver import RunawayError, Solution
 from pysor.numerics.support import judge_support
 from pysor.study.design import StudyDesign
 from pysor.study.dropout import Dropout
-from pysor.study.visits import Visits
+from pysor.study.visits import Attendance
 
 _SHORTFALL_THAT_MATTERS = 1.1
 _RUNAWAY_SHARE = 0.05  # of the largest pull on the linear predictor, above which a coefficient is named
@@ -52,7 +52,7 @@ class Fitted:
     notes: tuple[SORWarning, ...]
     influence: Influence
     plain_influence: Influence
-    replicates: Replicates | None = None
+    replicates: BootstrapEstimates | None = None
 
     @property
     def call(self) -> Call:
@@ -83,7 +83,7 @@ class Fitted:
         return self.prepared.dropout
 
     @property
-    def visits(self) -> Visits | None:
+    def visits(self) -> Attendance | None:
         return self.prepared.visits
 
     @property

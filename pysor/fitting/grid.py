@@ -73,7 +73,7 @@ def read_grid(at: Any, data: ModelData) -> Grid:
 
 
 def matrices_at(data: ModelData, grid: Grid) -> Iterator[ModelMatrix]:
-    """The design of the fitted rows for each combination of the grid. Its first covariate varies slowest."""
+    """The matrix of the fitted rows for each combination of the grid. Its first covariate varies slowest."""
     rows, whole = data.rows, covariates(data)
     columns = {name: take(value, rows) for name, value in whole.items()}
     values, changing = {}, {}

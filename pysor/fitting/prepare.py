@@ -40,7 +40,7 @@ from pysor.study.ratio import design_from_ratio
 from pysor.study.sampling_table import design_from_column, design_from_table, simple_design
 from pysor.study.subgroup import selects_on_the_outcome, within
 from pysor.study.user_weights import read_weights
-from pysor.study.visits import Visits, read_visits
+from pysor.study.visits import Attendance, read_visits
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Prepared:
         return next((factor for factor in self.sample.factors if isinstance(factor, Dropout)), None)
 
     @cached_property
-    def visits(self) -> Visits | None:
+    def visits(self) -> Attendance | None:
         """Who was seen when. It is None if the waves are not known, or the subjects do not share them."""
         if self.dropout is not None:
             return self.dropout.visits
@@ -126,21 +126,26 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     """`basis` is another data set's memory, whose knots and centres are to be used in place of this one's."""
     check_one_design(call)
     estimator, model, covariance, table = estimator_of(call), model_of(call), covariance_of(call), Table(call.data)
-    rows = choose_rows(call, model.correlation, table, scope, basis)
-    fit, sampled, places = rows.fitted, rows.sampled, rows.places
-    formulas, values, subjects, y_name = fit.formulas, fit.values, fit.subjects, left_label(fit.formulas["y_formula"])
-    y = response(y_name, values[y_name], model.family, fit.index, fit.rows, estimator.uses_distribution)
-    study = _study_design(call, rows)
+    chosen = choose_rows(call, model.correlation, table, scope, basis)
+    in_fit, sampled, places = chosen.fitted, chosen.sampled, chosen.places
+    formulas, values, subjects, y_name = (
+        in_fit.formulas,
+        in_fit.values,
+        in_fit.subjects,
+        left_label(in_fit.formulas["y_formula"]),
+    )
+    y = response(y_name, values[y_name], model.family, in_fit.index, in_fit.rows, estimator.uses_distribution)
+    study = _study_design(call, chosen)
     clusters = clusters_of(call.cluster, study, sampled, sampled.subjects.of_rows[places[subjects.edges[:-1]]], scope)
-    factors, of_factors = _weight_factors(call, rows, study)
-    if sampled is not fit:
+    factors, of_factors = _weight_factors(call, chosen, study)
+    if sampled is not in_fit:
         study = within(study, places)
     is_yes_no = model.family.has_trials and np.max(y.trials) == 1 and model.family.can_give(y.values).all()
     model = replace(model, h=h_function(None if is_yes_no else call.hfunc, y.values, scope))
-    sizes = len(fit.rows), clusters.fitted_count, len(model.h(y.values[:3])), len(study.levels) - 1
+    sizes = len(in_fit.rows), clusters.fitted_count, len(model.h(y.values[:3])), len(study.levels) - 1
     check_sizes(formulas, values, *sizes)
     STRUCTURES[model.correlation.name](subjects, model.correlation).check_size()
-    matrices = build_matrices(formulas, values, len(fit.rows))
+    matrices = build_matrices(formulas, values, len(in_fit.rows))
     x, w1, g = matrices["y_formula"], matrices["w1_formula"], matrices.get("dispersion_formula")
     _check_start(model, x)
     sample = Sample(
@@ -159,19 +164,21 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         w1_offset=offset_of(w1),
         g_offset=offset_of(g),
     ).with_factors(factors)
-    of_frame, remarks = rows.missing_values(study, has_dropout=call.dropout is not None)
-    notes = [*map(DataWarning, table.doubts), *of_frame, *fit.memory.notes.values(), *rows.notes, *y.notes]
-    notes += [*study.z.notes, *study.notes, *of_factors, *data_warnings(sample, model, x, study, rows.labels)]
+    of_frame, remarks = chosen.missing_values(study, has_dropout=call.dropout is not None)
+    notes = [*map(DataWarning, table.doubts), *of_frame, *in_fit.memory.notes.values(), *chosen.notes, *y.notes]
+    notes += [*study.z.notes, *study.notes, *of_factors, *data_warnings(sample, model, x, study, chosen.labels)]
     covariates = {label: values[label] for label in x.formula.variables}
-    data = ModelData(replace(sampled, scope={}), fit.rows, fit.ids, rows.given, matrices, fit.memory, y, covariates)
+    data = ModelData(
+        replace(sampled, scope={}), in_fit.rows, in_fit.ids, chosen.given, matrices, in_fit.memory, y, covariates
+    )
     call, distinct_notes = replace(call, data=None, sampling=None, cohort=None), {str(note): note for note in notes}
     return Prepared(call, data, study, sample, model, covariance, tuple(distinct_notes.values()), tuple(remarks))
 
 
-def _study_design(call: Call, rows: ChosenRows) -> StudyDesign:
-    sampled = rows.sampled
+def _study_design(call: Call, chosen: ChosenRows) -> StudyDesign:
+    sampled = chosen.sampled
     if call.cohort is not None:
-        study = design_from_cohort(call, sampled, rows.codes)
+        study = design_from_cohort(call, sampled, chosen.codes)
     elif isinstance(call.sampling, str):
         study = design_from_column(call.sampling, sampled)
     elif call.sampling is not None:
@@ -179,40 +186,40 @@ def _study_design(call: Call, rows: ChosenRows) -> StudyDesign:
     elif has_ratio(call) and not sampled.z_name:
         raise SORError('pi1_pi0_ratio compares two values of a marker Z. Name Z, as in w1_formula="z ~ 1".')
     else:
-        study = _from_ratio(call, rows)
+        study = _from_ratio(call, chosen)
     why = study.without_auxiliary
     if not study.z.name:
         why = (
             'SOR and smoothed weights need w1_formula, with the marker Z on its left, as in "z ~ x". If the study had '
             "no marker, use method='ipw' or 'calibrated'."
         )
-    elif rows.subgroup is not None:
-        why = why or selects_on_the_outcome(rows.subgroup, sampled, rows.places, study.z.values)
+    elif chosen.subgroup is not None:
+        why = why or selects_on_the_outcome(chosen.subgroup, sampled, chosen.places, study.z.values)
     if why and estimator_of(call).uses_auxiliary_model:
         raise SORError(why)
     return replace(study if call.cluster is None else with_counts_as_known(study), without_auxiliary=why)
 
 
-def _from_ratio(call: Call, rows: ChosenRows) -> StudyDesign:
+def _from_ratio(call: Call, chosen: ChosenRows) -> StudyDesign:
     try:
-        if rows.sampled.z_name:
-            return design_from_ratio(rows.given["pi1_pi0_ratio"], rows.sampled)
+        if chosen.sampled.z_name:
+            return design_from_ratio(chosen.given["pi1_pi0_ratio"], chosen.sampled)
     except SORError:
         # Plain GEE that is given no design has no use for Z.
         if has_ratio(call) or estimator_of(call).uses_probabilities:
             raise
-    return simple_design(rows.sampled)
+    return simple_design(chosen.sampled)
 
 
 def _weight_factors(
-    call: Call, rows: ChosenRows, study: StudyDesign
+    call: Call, chosen: ChosenRows, study: StudyDesign
 ) -> tuple[tuple[WeightFactor, ...], list[SORWarning]]:
     """Every factor in the weights, with their warnings. That of the sampling is left to each estimator."""
     found: list[tuple[WeightFactor, list[SORWarning]]] = []
-    if "weights" in rows.given:
-        found.append(read_weights(rows.given["weights"], rows.sampled, study, correlation_of(call)))
+    if "weights" in chosen.given:
+        found.append(read_weights(chosen.given["weights"], chosen.sampled, study, correlation_of(call)))
     if call.dropout is not None:
-        found.append(read_dropout(call.dropout, read_visits(call.waves, rows.sampled, study), rows.sampled, study))
+        found.append(read_dropout(call.dropout, read_visits(call.waves, chosen.sampled, study), chosen.sampled, study))
     return tuple(factor for factor, _ in found), [note for _, notes in found for note in notes]
 
 

@@ -21,7 +21,7 @@ from pysor.study.design import StudyDesign
 from pysor.study.dropout import Dropout, read_dropout
 from pysor.study.ratio import depends_on_z
 from pysor.study.subgroup import read_condition
-from pysor.study.visits import Visits
+from pysor.study.visits import Attendance
 
 
 def with_covariance(prepared: Prepared, kind: str) -> Prepared:
@@ -44,7 +44,7 @@ def with_plain_variance(prepared: Prepared) -> Prepared:
     call, model = prepared.call.changed(dispersion_formula=None), prepared.model
     if family is not None:
         call, model = call.changed(family=family.name), replace(model, family=family, known_dispersion=None)
-    matrices = {name: design for name, design in prepared.data.matrices.items() if name != "dispersion_formula"}
+    matrices = {name: matrix for name, matrix in prepared.data.matrices.items() if name != "dispersion_formula"}
     data, sample = replace(prepared.data, matrices=matrices), replace(prepared.sample, g=None, g_offset=0.0)
     return replace(prepared, call=call, data=data, sample=sample, model=model)
 
@@ -88,7 +88,7 @@ def with_pi0(prepared: Prepared, pi0: Any) -> Prepared:
         raise SORError("pi0 is already known from sampling= or cohort=, or the study has no marker. Leave it out.")
     values = _for_rows(data, vectors.numeric(data.table.vector(pi0, "pi0", {}), "pi0"), "pi0")
     rule = "It is the probability of being sampled at Z = 0, so it must be above 0 and at most 1, with none missing."
-    vectors.require((values > 0) & (values <= 1), values, data.index, data.rows, "pi0", rule)
+    vectors.check_values((values > 0) & (values <= 1), values, data.index, data.rows, "pi0", rule)
     notes = prepared.notes
     if len(values) > 1 and depends_on_z(values, prepared.sample):
         text = (
@@ -136,7 +136,7 @@ def _for_rows(data: ModelData, values: np.ndarray, name: str) -> np.ndarray:
     return values if len(values) == 1 else values[data.rows]
 
 
-def with_dropout(prepared: Prepared, text: str, visits: Visits) -> Prepared:
+def with_dropout(prepared: Prepared, text: str, visits: Attendance) -> Prepared:
     """The same under independence, with this model of leaving in place of any other."""
     dropout, notes = read_dropout(text, visits, prepared.data.sampled, prepared.study)
     is_correlated = prepared.model.correlation.name != "independence"

@@ -29,7 +29,7 @@ class Standardised:
     """Population means.
 
     Attributes:
-        means: theta for each design.
+        means: theta for each matrix.
         root: R, with R'R their covariance.
         needs_pi0: Whether they depend on the strata's shares of the population, and those are not known.
         shift: The most that a mean would move if each subject counted equally, however many its visits, in errors.
@@ -44,7 +44,7 @@ class Standardised:
 
 
 def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, counted: np.ndarray) -> Standardised:
-    """Average the predicted means under each of `count` designs of the fitted rows, and within each group.
+    """Average the predicted means under each of `count` matrices of the fitted rows, and within each group.
 
     `counted` is how much each row counts in each group, (groups, n). The groups vary fastest in the result.
     """
@@ -53,8 +53,8 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
         raise SORError(f"{count:,} combinations of values are too many for data of this size. Ask for fewer at a time.")
     shares, log_slopes = _shares(fitted, sample, counted), population_weights(fitted, sample).log_slopes(_EVERY_ROW)
     means, effects, deviations, impossible = [], [], [], 0
-    for design in matrices:
-        eta = fitted.solution.beta @ design.columns + (0 if design.offset is None else design.offset)
+    for matrix in matrices:
+        eta = fitted.solution.beta @ matrix.columns + (0 if matrix.offset is None else matrix.offset)
         with np.errstate(all="ignore"):
             predicted, slope = fitted.model.link.inverse(eta)
         if not np.isfinite(predicted).all():
@@ -63,7 +63,7 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
         for share in shares:
             means.append(share @ predicted)
             deviations.append(deviation := predicted - means[-1])
-            by_beta = design.columns * (share * slope)
+            by_beta = matrix.columns * (share * slope)
             if replicates is None:
                 slopes = {name: times(of_weights, share * deviation) for name, of_weights in log_slopes.items()}
                 effects.append(_influence(fitted, share, deviation, {MEAN: sample.x.transform.T @ by_beta, **slopes}))

@@ -1,1 +1,1 @@
-"""R formula text to design matrix."""
+"""R formula text to a model matrix."""

@@ -21,11 +21,11 @@ def _sample(learner: Learner, x: np.ndarray) -> np.ndarray:
     return sample
 
 
-def _count(value: Any, name: str, least: int, rows: int) -> int:
+def _count(value: Any, name: str, least: int, row_count: int) -> int:
     number = scalar(value, name)
     if number < least or not number.is_integer():
         raise SORError(f"{name} must be a whole number of at least {least}, not {number:g}.")
-    if number > limits.DESIGN_COLUMNS or number * rows > limits.DESIGN_CELLS:
+    if number > limits.DESIGN_COLUMNS or number * row_count > limits.DESIGN_CELLS:
         raise SORError(f"{name} = {number:g} is past the limit on the size of a design.")
     return int(number)
 

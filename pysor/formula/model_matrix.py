@@ -41,14 +41,14 @@ class ModelMatrix:
 def build_matrix(
     formula: Formula,
     values: dict[str, Value],
-    rows: int,
+    row_count: int,
     *,
     drop_unused: bool = False,
     levels: dict[str, tuple[str, ...]] | None = None,
 ) -> ModelMatrix:
-    """The design for complete `values`, keyed by label. `levels` are those of an earlier fit."""
-    factors, codings, widths = _plan(formula, values, rows, drop_unused, levels)
-    columns = np.ones((formula.intercept + sum(widths), rows))
+    """The matrix for complete `values`, keyed by label. `levels` are those of an earlier fit."""
+    factors, codings, widths = _plan(formula, values, row_count, drop_unused, levels)
+    columns = np.ones((formula.intercept + sum(widths), row_count))
     names: list[_Name] = [(("(Intercept)", ""),)] if formula.intercept else []
     terms = {}
     for coding, width in zip(codings, widths, strict=True):
@@ -57,7 +57,7 @@ def build_matrix(
         for label, contrasted in coding.items():
             part, suffixes = _coded(factors[label], contrasted) if label in factors else _numeric(values[label])
             # The first variable of a term varies fastest.
-            view = block.reshape(width // (len(suffixes) * len(labels)), len(suffixes), len(labels), rows)
+            view = block.reshape(width // (len(suffixes) * len(labels)), len(suffixes), len(labels), row_count)
             view *= part[:, None, :]
             labels = [(*left, (label, suffix)) for suffix in suffixes for left in labels]
         terms[":".join(coding)] = range(len(names), len(names) + width)
@@ -69,14 +69,18 @@ def build_matrix(
     return ModelMatrix(formula, columns, tuple(map(":".join, parts)), terms, offset, factor_levels, parts)
 
 
-def matrix_width(formula: Formula, values: dict[str, Value], rows: int, *, drop_unused: bool = False) -> int:
-    """The number of columns of the design. It checks the levels and the limits, and builds nothing."""
-    widths = _plan(formula, values, rows, drop_unused, None)[2]
+def matrix_width(formula: Formula, values: dict[str, Value], row_count: int, *, drop_unused: bool = False) -> int:
+    """The number of columns of the matrix. It checks the levels and the limits, and builds nothing."""
+    widths = _plan(formula, values, row_count, drop_unused, None)[2]
     return formula.intercept + sum(widths)
 
 
 def _plan(
-    formula: Formula, values: dict[str, Value], rows: int, drop_unused: bool, levels: dict[str, tuple[str, ...]] | None
+    formula: Formula,
+    values: dict[str, Value],
+    row_count: int,
+    drop_unused: bool,
+    levels: dict[str, tuple[str, ...]] | None,
 ) -> tuple[dict[str, Factor], list[dict[str, bool]], list[int]]:
     """The factors with their levels settled, and each term's coding and number of columns."""
     variables = {label: values[label] for label in formula.variables}
@@ -93,7 +97,7 @@ def _plan(
         )
         for coding in codings
     ]
-    _check_size(formula, widths, rows)
+    _check_size(formula, widths, row_count)
     return factors, codings, widths
 
 
@@ -179,13 +183,13 @@ def _codings(formula: Formula, factors: set[str]) -> list[dict[str, bool]]:
     return codings
 
 
-def _check_size(formula: Formula, widths: list[int], rows: int) -> None:
+def _check_size(formula: Formula, widths: list[int], row_count: int) -> None:
     total = formula.intercept + sum(widths)
-    if total > limits.DESIGN_COLUMNS or total * rows > limits.DESIGN_CELLS:
+    if total > limits.DESIGN_COLUMNS or total * row_count > limits.DESIGN_CELLS:
         widest = formula.terms[widths.index(max(widths))]
         raise formula.source.error(
             formula.variables[widest[0]].at,
-            f"the design would have {total:,} columns on {rows:,} rows, {max(widths):,} of them from "
+            f"the design would have {total:,} columns on {row_count:,} rows, {max(widths):,} of them from "
             f"{':'.join(widest)}."
             f" The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells.",
         )

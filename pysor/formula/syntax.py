@@ -73,7 +73,7 @@ _UNARY = {"~": 2, "!": 5, "+": 11, "-": 11}
 
 def parse(source: Source) -> Node:
     """The tree of one R expression."""
-    parser = Parser(source)
+    parser = RParser(source)
     tree = parser.expression(0, 0)
     parser.expect("")
     return tree
@@ -115,7 +115,7 @@ def _tokens(source: Source) -> list[Token]:
     return [*tokens, Token("end", "", at)]
 
 
-class Parser:
+class RParser:
     """Precedence climbing over R's table of operators.
 
     It reads one expression. `goes_on`, `power`, `binary` and `argument` are where a reader of whole scripts differs.

@@ -27,6 +27,6 @@ Where each equation of Section 3 is:
     (22)  the covariance              the cross-product of sandwich.Influence
     (23)  I and Q                     sandwich.Stack.bread, and the cross-product of the scores
 
-Arrays have the rows of the data along their last axis. So a design with p columns on n rows has the shape (p, n).
+Arrays have the rows of the data along their last axis. So a matrix with p columns on n rows has the shape (p, n).
 Z has the levels 0 to J. In the paper J is 1.
 """

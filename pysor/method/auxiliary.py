@@ -14,8 +14,8 @@ AUXILIARY = "auxiliary"  # the name of this equation, and of its parameters gamm
 _LARGEST_EXPONENT = 700.0
 
 
-def auxiliary_design(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """W = [W1, h(Y) W2], the design of equation (8).
+def auxiliary_matrix(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """W = [W1, h(Y) W2], the matrix of equation (8).
 
     Args:
         w1: (k1, n).
@@ -25,10 +25,10 @@ def auxiliary_design(w1: np.ndarray, w2: np.ndarray, h: np.ndarray) -> np.ndarra
     Returns:
         (k1 + H k2, n).
     """
-    design = np.empty((len(w1) + len(h) * len(w2), w1.shape[1]))
-    design[: len(w1)] = w1
-    np.multiply(h[:, None, :], w2, out=design[len(w1) :].reshape(len(h), len(w2), w1.shape[1]))
-    return design
+    matrix = np.empty((len(w1) + len(h) * len(w2), w1.shape[1]))
+    matrix[: len(w1)] = w1
+    np.multiply(h[:, None, :], w2, out=matrix[len(w1) :].reshape(len(h), len(w2), w1.shape[1]))
+    return matrix
 
 
 def level_probabilities(logits: np.ndarray) -> np.ndarray:

@@ -30,9 +30,9 @@ ByRow: TypeAlias = Any
 
 def by_cell(places: np.ndarray, values: np.ndarray | float, size: int) -> ByRow:
     """The matrix of `size` parameters in which each row has these `values` at these `places`, both (entries, rows)."""
-    entries, rows = places.shape
-    data, starts = np.broadcast_to(values, places.shape).T.ravel(), entries * np.arange(rows + 1)
-    matrix = sparse.csc_array((data, places.T.ravel(), starts), shape=(size, rows))
+    entries, row_count = places.shape
+    data, starts = np.broadcast_to(values, places.shape).T.ravel(), entries * np.arange(row_count + 1)
+    matrix = sparse.csc_array((data, places.T.ravel(), starts), shape=(size, row_count))
     return matrix.toarray() if size <= _FEW_PARAMETERS else matrix
 
 

@@ -66,7 +66,7 @@ def dispersion_score(
     The expectation is over the sampled density, and the rows count as independent (Section 3.3).
 
     Args:
-        g: The design G of log phi, (parameters, n). In the paper it is a single row of ones.
+        g: The matrix G of log phi, (parameters, n). In the paper it is a single row of ones.
         residual: u(Y) - E[u], (n,).
         expectation_slopes: d E[u] / d t for each parameter t, with the function u held fixed.
         weights: Multipliers of the rows, (n,).

@@ -1,4 +1,4 @@
-"""Fitting the auxiliary model of `method/auxiliary.py`, on an orthonormal basis for its design."""
+"""Fitting the auxiliary model of `method/auxiliary.py`, on an orthonormal basis for its matrix."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pysor.errors import SORError
-from pysor.method.auxiliary import auxiliary_design, level_probabilities, sampling_offsets
+from pysor.method.auxiliary import auxiliary_matrix, level_probabilities, sampling_offsets
 from pysor.method.tilt import HFunction, Tilt
 from pysor.numerics.basis import Basis, orthonormalise, unbounded_coefficients
 from pysor.numerics.blocks import blockwise
@@ -22,7 +22,7 @@ class AuxiliaryFit:
 
     Attributes:
         gamma: The coefficients of [W1, h(Y) W2] for each level's logit, (J, columns). They are 0 where aliased.
-        basis: An orthonormal basis for that design.
+        basis: An orthonormal basis for that matrix.
         finite_directions: The directions in which the fit is finite, (J, columns of the basis, parameters).
             The sandwich's parameters for gamma lie along them.
         fitted: lambda_S, the chance in the sample of each level from 1 up, (J, n).
@@ -56,7 +56,7 @@ class AuxiliaryFit:
 def fit_auxiliary(sample: Sample, h: HFunction) -> AuxiliaryFit:
     """Solve equation (14)."""
     observed, sampling = h(sample.y), sample.sampling
-    basis = orthonormalise(auxiliary_design(sample.w1, sample.w2, observed), overwrite=True)
+    basis = orthonormalise(auxiliary_matrix(sample.w1, sample.w2, observed), overwrite=True)
     if sum(j >= len(sample.w1) for j in basis.aliased) == len(observed) * len(sample.w2):
         raise SORError(
             "The auxiliary model does not depend on the response, so it could correct nothing: every column of "

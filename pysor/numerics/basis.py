@@ -1,4 +1,4 @@
-"""Orthonormal bases for designs. Solving in them is what makes every fit blind to units and origins."""
+"""Orthonormal bases for matrices. Solving in them is what makes every fit blind to units and origins."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ _UNBOUNDED_SHARE = 1e-4
 
 @dataclass(frozen=True)
 class Basis:
-    """`columns` (k, n) have mean square 1. `transform` (p, k) takes their coefficients to the design's."""
+    """`columns` (k, n) have mean square 1. `transform` (p, k) takes their coefficients to the matrix's."""
 
     columns: np.ndarray
     transform: np.ndarray
@@ -44,46 +44,46 @@ def unbounded_coefficients(transform: np.ndarray, finite_directions: np.ndarray)
     return np.linalg.norm(outside, axis=1) > _UNBOUNDED_SHARE * np.linalg.norm(transform, axis=1)
 
 
-def orthonormalise(design: np.ndarray, *, overwrite: bool = False) -> Basis:
-    """A basis for the design (p, n). A column that depends on those before it is aliased and left out.
+def orthonormalise(matrix: np.ndarray, *, overwrite: bool = False) -> Basis:
+    """A basis for the matrix (p, n). A column that depends on those before it is aliased and left out.
 
-    With `overwrite` the basis takes the design's memory.
+    With `overwrite` the basis takes the matrix's memory.
     """
-    transform, aliased = _transform(design)
-    rank, runs = transform.shape[1], row_blocks(design.shape[1])
+    transform, aliased = _transform(matrix)
+    rank, runs = transform.shape[1], row_blocks(matrix.shape[1])
     if not overwrite or len(runs) <= 1:
-        return Basis(transform.T @ design, transform, aliased)
+        return Basis(transform.T @ matrix, transform, aliased)
     for rows in runs:
-        design[:rank, rows] = transform.T @ design[:, rows]
-    return Basis(design[:rank], transform, aliased)
+        matrix[:rank, rows] = transform.T @ matrix[:, rows]
+    return Basis(matrix[:rank], transform, aliased)
 
 
-def _transform(design: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
-    count, rows = design.shape
+def _transform(matrix: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    count, row_count = matrix.shape
     if count == 0:
         return np.empty((0, 0)), ()
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        gram = design @ design.T / rows
+        gram = matrix @ matrix.T / row_count
     scale = np.sqrt(np.diag(gram))
     if ((scale > 1 / _SAFE_SCALE) & (scale < _SAFE_SCALE)).all():
         scaled = gram / np.outer(scale, scale)
         # Cholesky is many times quicker than QR.
         if np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED:
             return np.linalg.inv(np.linalg.cholesky(scaled)).T / scale[:, None], ()
-    scale = np.maximum(design.max(axis=1), -design.min(axis=1))
+    scale = np.maximum(matrix.max(axis=1), -matrix.min(axis=1))
     scale[scale == 0] = 1
-    triangle = _triangle(design, scale)
+    triangle = _triangle(matrix, scale)
     norms = np.linalg.norm(triangle, axis=0)
     norms[norms == 0] = 1
     transform, aliased = _gram_schmidt(triangle / norms)
-    return transform * (np.sqrt(rows) / (scale * norms)[:, None]), aliased
+    return transform * (np.sqrt(row_count) / (scale * norms)[:, None]), aliased
 
 
-def _triangle(design: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """R of the QR decomposition, built a block of rows at a time so that the design is never copied whole."""
-    triangle = np.empty((0, len(design)))
-    for rows in row_blocks(design.shape[1], least=4 * len(design)):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, design[:, rows].T / scale]), mode="r"))
+def _triangle(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition, built a block of rows at a time so that the matrix is never copied whole."""
+    triangle = np.empty((0, len(matrix)))
+    for rows in row_blocks(matrix.shape[1], least=4 * len(matrix)):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, matrix[:, rows].T / scale]), mode="r"))
     return triangle
 
 

@@ -13,15 +13,15 @@ from pysor.method.families import Floats
 from pysor.method.tilt import Rows
 
 _BLOCK_ROWS = 8192
-ByRow = TypeVar("ByRow", bound=np.ndarray | float | None)
+_PerRow = TypeVar("_PerRow", bound=np.ndarray | float | None)
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
 
 
-def part(values: ByRow, rows: Rows | int) -> ByRow:
+def part(values: _PerRow, rows: Rows | int) -> _PerRow:
     """The given rows of a per-row array. A number or None stands for every row."""
-    return cast(ByRow, values[..., rows]) if isinstance(values, np.ndarray) and values.ndim else values
+    return cast(_PerRow, values[..., rows]) if isinstance(values, np.ndarray) and values.ndim else values
 
 
 def row_blocks(count: int, least: int = 0) -> list[slice]:

@@ -61,9 +61,9 @@ def fit_logistic(
         loss, score, information = 0.0, np.zeros(len(flat)), np.zeros((len(flat), len(flat)))
         for first in range(0, len(z), _BLOCK_ROWS):
             rows = slice(first, first + _BLOCK_ROWS)
-            design = basis.columns[:, rows]
-            logits = flat.reshape(start.shape) @ design + offsets[:, rows]
-            parts = on_rows(design, logits, z[rows], None if weights is None else weights[rows])
+            matrix = basis.columns[:, rows]
+            logits = flat.reshape(start.shape) @ matrix + offsets[:, rows]
+            parts = on_rows(matrix, logits, z[rows], None if weights is None else weights[rows])
             loss, score, information = loss + parts[0], score + parts[1], information + parts[2]
         return loss, score, information
 
@@ -71,19 +71,19 @@ def fit_logistic(
     return LogisticFit(flat.reshape(start.shape), finite_directions)
 
 
-def _two_levels(design: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:
+def _two_levels(matrix: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:
     # All is in terms of the odds of the level that was not observed, which stay accurate as they near 0.
     sign = 1.0 - 2.0 * z
     odds = np.exp(np.minimum(sign * logits[0], _LARGEST_EXPONENT))
     observed, losses = 1 / (1 + odds), np.log1p(odds)
     other = odds * observed if weights is None else odds * observed * weights
     loss = losses.sum() if weights is None else losses @ weights
-    return loss, -(design @ (sign * other)), (design * (other * observed)) @ design.T
+    return loss, -(matrix @ (sign * other)), (matrix * (other * observed)) @ matrix.T
 
 
-def _several_levels(design: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:
+def _several_levels(matrix: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:
     # As for two levels, each level's odds are taken against the one that was observed.
-    count, size, rows = len(logits), len(design), np.arange(len(z))
+    count, size, rows = len(logits), len(matrix), np.arange(len(z))
     odds = np.vstack([np.zeros(len(z)), logits])
     odds -= odds[z, rows]
     np.exp(np.minimum(odds, _LARGEST_EXPONENT, out=odds), out=odds)
@@ -98,11 +98,11 @@ def _several_levels(design: np.ndarray, logits: np.ndarray, z: np.ndarray, weigh
     for k in range(count):
         # 1 - lambda_k is the residual where level k was observed.
         rest = np.where(z == k + 1, residuals[k + 1], 1 - fitted[k + 1])
-        information[k, :, k] = (design * (weighted[k + 1] * rest)) @ design.T
+        information[k, :, k] = (matrix * (weighted[k + 1] * rest)) @ matrix.T
         for other in range(k):
-            crossed = (design * (weighted[k + 1] * fitted[other + 1])) @ design.T
+            crossed = (matrix * (weighted[k + 1] * fitted[other + 1])) @ matrix.T
             information[k, :, other] = information[other, :, k] = -crossed
-    score = (residuals[1:] if weights is None else residuals[1:] * weights) @ design.T
+    score = (residuals[1:] if weights is None else residuals[1:] * weights) @ matrix.T
     loss = losses.sum() if weights is None else losses @ weights
     return loss, score.ravel(), information.reshape(count * size, count * size)
 

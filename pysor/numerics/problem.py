@@ -26,9 +26,9 @@ class Sample:
     Attributes:
         y: The responses.
         z: The level of Z, from 0.
-        x: The design of the mean.
-        w1, w2: The designs of the auxiliary model.
-        g: The design of the log dispersion, or None for one dispersion.
+        x: The model matrix of the mean.
+        w1, w2: The model matrices of the auxiliary model.
+        g: The model matrix of the log dispersion, or None for one dispersion.
         sampling: The probabilities of being sampled.
         subjects, clusters: Which rows belong to which subject, and which subjects to which cluster.
         places: Where these rows are among all of the study's sampled rows.

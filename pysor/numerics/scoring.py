@@ -71,11 +71,11 @@ class Scoring:
 
     @cached_property
     def g(self) -> Basis:
-        """The design of the log dispersion. It is empty when there is none to estimate."""
-        rows, count = len(self.sample.y), int(self.model.estimates_dispersion)
+        """The matrix of the log dispersion. It is empty when there is none to estimate."""
+        row_count, count = len(self.sample.y), int(self.model.estimates_dispersion)
         if count and self.sample.g is not None:
             return self.sample.g
-        return Basis(np.ones((count, rows)), np.eye(count), ())
+        return Basis(np.ones((count, row_count)), np.eye(count), ())
 
     @cached_property
     def root_weights(self) -> np.ndarray | None:

@@ -27,7 +27,7 @@ def auxiliary_equation(sample: Sample, auxiliary: AuxiliaryFit) -> Equation:
 def response_equations(solution: Solution, x: Basis) -> list[Equation]:
     """The mean's equation, and the dispersion's if it was estimated.
 
-    `x` is the sample's own design, or for a score test the same with more columns, whose coefficients are 0.
+    `x` is the sample's own matrix, or for a score test the same with more columns, whose coefficients are 0.
     """
     terms = _ResponseTerms(solution, x)
     equations = [Equation(MEAN, x.transform, terms.of_mean)]

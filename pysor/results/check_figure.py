@@ -25,7 +25,7 @@ class CheckPanels:
 
     Attributes:
         response, marker: The names of the response and of Z.
-        estimates, errors: A row for each coefficient and a column for each rung, the safest last.
+        estimates, errors: A row for each coefficient and a column for each fit, the safest last.
         means, spread: The check's own tables.
         shares, distributions: The curves of the auxiliary model and of the distribution, for a fit that has them.
         retention: If subjects left, how many left and stayed after each wave, for a low and a high response.
@@ -46,7 +46,7 @@ def check_figure(content: CheckPanels, ax: Any, terms: Any, labels: Any, columns
     chosen = chosen_terms(terms, list(content.estimates.index))
     drawers = []
     if content.estimates.shape[1] > 1 or content.means.empty:
-        drawers.append(partial(_ladder, content.estimates.loc[chosen], content.errors.loc[chosen]))
+        drawers.append(partial(_estimates, content.estimates.loc[chosen], content.errors.loc[chosen]))
     if not content.means.empty:
         drawers.append(partial(_means, content.means, content.response))
     if content.shares is not None:
@@ -67,14 +67,14 @@ def _legend(axis: "Axes", handles: list[Any], names: list[str], **placement: Any
     name_entries(axis.legend(handles, [" "] * len(names), frameon=False, fontsize="small", **placement), names)
 
 
-def _ladder(estimates: pd.DataFrame, errors: pd.DataFrame, axis: "Axes", label: Labels) -> None:
+def _estimates(estimates: pd.DataFrame, errors: pd.DataFrame, axis: "Axes", label: Labels) -> None:
     centre, unit = estimates.iloc[:, -1], errors.iloc[:, -1]
     points = []
-    for k, rung in enumerate(estimates):
+    for k, name in enumerate(estimates):
         places = -np.arange(len(estimates)) - 0.7 * (k - (estimates.shape[1] - 1) / 2) / estimates.shape[1]
-        gap, half = (estimates[rung] - centre) / unit, _NORMAL_QUANTILE * errors[rung] / unit
-        axis.hlines(places, gap - half, gap + half, color=COLOURS[k % len(COLOURS)])
-        points += axis.plot(gap, places, MARKERS[k % len(MARKERS)], color=COLOURS[k % len(COLOURS)], markersize=4)
+        shift, half = (estimates[name] - centre) / unit, _NORMAL_QUANTILE * errors[name] / unit
+        axis.hlines(places, shift - half, shift + half, color=COLOURS[k % len(COLOURS)])
+        points += axis.plot(shift, places, MARKERS[k % len(MARKERS)], color=COLOURS[k % len(COLOURS)], markersize=4)
     axis.axvline(0, color="0.6", linewidth=1, zorder=0)
     axis.set_yticks(-np.arange(len(estimates)), [label.term(term) for term in estimates.index])
     axis.set(

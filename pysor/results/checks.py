@@ -59,13 +59,13 @@ class Check(Printable, Generic[Result]):
 
     def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], exponentiate: bool) -> None:
         self._diagnosis, self._as_result, self._exponentiate = diagnosis, as_result, exponentiate
-        scale = Scale(diagnosis.ladder.own.model.link.name, exponentiate)
+        scale = Scale(diagnosis.compared.own.model.link.name, exponentiate)
         self.findings, self.reason = findings(diagnosis, scale), diagnosis.recommendation.reason
         verdicts = [
             (
                 verdict.test.p_value,
                 verdict.is_rejected,
-                verdict.gap.largest if verdict.gap else np.nan,
+                verdict.difference.largest if verdict.difference else np.nan,
                 verdict.is_in_doubt,
             )
             for verdict in diagnosis.verdicts
@@ -73,11 +73,15 @@ class Check(Printable, Generic[Result]):
         names = pd.Index([verdict.assumption for verdict in diagnosis.verdicts], name="assumption")
         self.assumptions = pd.DataFrame(verdicts, names, ["p_value", "rejected", "gap", "in_doubt"])
 
-        gap, method = diagnosis.against_ipw, diagnosis.ladder.own.method.lower()
-        self.statistic, self.df, self.p_value = gap.statistic, gap.df, gap.hausman_p_value
-        columns = {method: gap.first, "ipw": gap.second, "difference": gap.first - gap.second}
-        columns |= {"std_error": gap.std_error, "p_value": gap.coefficient_p_values}
-        self.by_coefficient = pd.DataFrame(columns, pd.Index(gap.names, name="term"))
+        difference, method = diagnosis.against_ipw, diagnosis.compared.own.method.lower()
+        self.statistic, self.df, self.p_value = difference.statistic, difference.df, difference.hausman_p_value
+        columns = {
+            method: difference.first,
+            "ipw": difference.second,
+            "difference": difference.first - difference.second,
+        }
+        columns |= {"std_error": difference.std_error, "p_value": difference.coefficient_p_values}
+        self.by_coefficient = pd.DataFrame(columns, pd.Index(difference.names, name="term"))
 
         auxiliary = diagnosis.auxiliary
         self.means, self.spread = diagnosis.means, diagnosis.spread
@@ -88,7 +92,7 @@ class Check(Printable, Generic[Result]):
     @cached_property
     def _recommended(self) -> Fitted:
         """With the kind of standard error that the user asked for, and corrected if the sample is small."""
-        own, chosen = self._diagnosis.ladder.own, self._diagnosis.recommendation.fitted
+        own, chosen = self._diagnosis.compared.own, self._diagnosis.recommendation.fitted
         if chosen.covariance != own.covariance:
             chosen = fit_by(chosen.method, with_covariance(chosen.prepared, own.covariance.kind))
         chosen = corrected_if_small(chosen)
@@ -126,21 +130,21 @@ class Check(Printable, Generic[Result]):
     @cached_property
     def _panels(self) -> CheckPanels:
         diagnosis = self._diagnosis
-        own, rungs = diagnosis.ladder.own, _rungs(diagnosis)
+        own, fits = diagnosis.compared.own, _shown_fits(diagnosis)
         shares = curves = None
         if own.estimator.uses_auxiliary_model and diagnosis.auxiliary:
-            faults = [v for v in diagnosis.verdicts if v.assumption == AUXILIARY_MODEL and v.is_suspect]
-            split_by = faults[0].test.covariate if faults else None
+            suspect = [v for v in diagnosis.verdicts if v.assumption == AUXILIARY_MODEL and v.is_suspect]
+            split_by = suspect[0].test.covariate if suspect else None
             shares = shares_by_response(own.sample, own.study, diagnosis.auxiliary.fitted, split_by)
         if own.estimator.uses_distribution:
             with suppress(SORError):  # h need not be finite beyond the user's own support
                 curves = distributions(own)
-        errors = {name: np.linalg.norm(fit.plain_influence[MEAN], axis=0) for name, fit in rungs.items()}
+        errors = {name: np.linalg.norm(fit.plain_influence[MEAN], axis=0) for name, fit in fits.items()}
         study = own.study
         return CheckPanels(
             response=own.data.y.name,
             marker="" if len(study.levels) != 2 else f"{study.z.name} = {study.levels[1]}",
-            estimates=pd.DataFrame({name: fit.solution.beta for name, fit in rungs.items()}, own.names),
+            estimates=pd.DataFrame({name: fit.solution.beta for name, fit in fits.items()}, own.names),
             errors=pd.DataFrame(errors, own.names),
             means=self.means,
             spread=self.spread if own.estimator.uses_distribution else self.spread[:0],
@@ -151,9 +155,9 @@ class Check(Printable, Generic[Result]):
 
     @cached_property
     def _printed(self) -> list[Block]:
-        rungs, chosen = _rungs(self._diagnosis), self._recommended
+        fits, chosen = _shown_fits(self._diagnosis), self._recommended
         record, shown = Record.of(chosen), np.exp if self._exponentiate else np.asarray
-        ladder = pd.DataFrame({name: figures(shown(fit.solution.beta)) for name, fit in rungs.items()}, chosen.names)
+        estimates = pd.DataFrame({name: figures(shown(fit.solution.beta)) for name, fit in fits.items()}, chosen.names)
         table = record.table(exponentiate=self._exponentiate)
         headings = {"estimate": "Estimate", "std_error": "Std. err.", "conf_low": "95% low", "conf_high": "95% high"}
         blocks: list[Block] = ["\n".join(f"- {finding}" for finding in self.findings)]
@@ -162,9 +166,9 @@ class Check(Printable, Generic[Result]):
             blocks.append(f"All estimates in these checks are {record.ratio_name().lower()}s.")
         elif (link := chosen.model.link.name) != "identity":
             blocks.append(f"All estimates in these checks are on the scale of the {link} link.")
-        if len(rungs) > 1:
-            others = ". All but the first are under independence" if self._diagnosis.ladder.is_correlated else ""
-            blocks += [f"The estimates, from the most assumptions to the fewest{others}:", ladder]
+        if len(fits) > 1:
+            others = ". All but the first are under independence" if self._diagnosis.compared.is_correlated else ""
+            blocks += [f"The estimates, from the most assumptions to the fewest{others}:", estimates]
         recommended = {heading: figures(table[name]) for name, heading in headings.items()}
         return [*blocks, f"Recommended: {chosen.call_text}", pd.DataFrame(recommended, chosen.names)]
 
@@ -180,15 +184,15 @@ class Check(Printable, Generic[Result]):
         return {name: item for name, item in state.items() if name not in ("_diagnosis", "_recommended")}
 
 
-def _rungs(diagnosis: Diagnosis) -> dict[str, Fitted]:
+def _shown_fits(diagnosis: Diagnosis) -> dict[str, Fitted]:
     """The user's fit, then each estimator below it under independence, down to the safest."""
-    ladder, own = diagnosis.ladder, diagnosis.ladder.own
-    rungs: dict[str, Fitted | None] = {}
-    if ladder.is_correlated:
-        rungs[f"{own.method}, {own.model.correlation.name}"] = ladder.fit(own.method)
+    compared, own = diagnosis.compared, diagnosis.compared.own
+    fits: dict[str, Fitted | None] = {}
+    if compared.is_correlated:
+        fits[f"{own.method}, {own.model.correlation.name}"] = compared.fit(own.method)
     below = {"SOR": own.estimator.uses_distribution, "smoothed": own.estimator.uses_auxiliary_model}
-    rungs |= {name: ladder.fit(name, independence=True) for name, is_below in below.items() if is_below}
-    rungs["IPW"] = ladder.plain_ipw
-    if ladder.safest is not None:
-        rungs[ladder.safest.method] = ladder.safest
-    return {name: fit for name, fit in rungs.items() if fit is not None}
+    fits |= {name: compared.fit(name, independence=True) for name, is_below in below.items() if is_below}
+    fits["IPW"] = compared.plain_ipw
+    if compared.safest is not None:
+        fits[compared.safest.method] = compared.safest
+    return {name: fit for name, fit in fits.items() if fit is not None}

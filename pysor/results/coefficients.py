@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pysor.results.latex import latex
-from pysor.results.maketables import Column, Ratios, true_text
+from pysor.results.maketables import Ratios, TableColumn, true_text
 
 
-class Coefficients(Column):
+class Coefficients(TableColumn):
     """The tables and tests that a fit has, also when it was loaded or pooled."""
 
     @property

@@ -21,7 +21,7 @@ from pysor.formula.syntax import Source, parse
 from pysor.formula.values import Factor, Value, as_factor, is_missing, take
 from pysor.results.marginal_means import first_rows
 from pysor.results.small_counts import hidden_cells, hidden_note, is_small
-from pysor.results.table_one import MISSING, TableOne
+from pysor.results.table_one import MISSING_LABEL, TableOne
 from pysor.study.design import Everyone
 from pysor.study.subgroup import read_condition
 from pysor.study.visits import wave_order
@@ -229,12 +229,16 @@ def _coded(
         raise SORError(
             f"{column} has {len(levels):,} different values, too many for a table. Cut it into groups first."
         )
-    labels = {source: pd.Series(factor.labels(), dtype=object).fillna(MISSING) for source, factor in factors.items()}
+    labels = {
+        source: pd.Series(factor.labels(), dtype=object).fillna(MISSING_LABEL) for source, factor in factors.items()
+    }
     subjects = pd.Series(units.subject).groupby(labels[widest]).nunique()
     # The name of a level that only one subject has is that subject's value.
     lone = [level for level in levels if least > 1 and subjects.get(level, 1) == 1]
     levels = [level for level in levels if level not in lone] + [_OTHER] * bool(lone)
-    levels = list(dict.fromkeys(levels + [MISSING] * any((each == MISSING).any() for each in labels.values())))
+    levels = list(
+        dict.fromkeys(levels + [MISSING_LABEL] * any((each == MISSING_LABEL).any() for each in labels.values()))
+    )
     index = pd.Index(levels)
     return levels, {source: index.get_indexer(each.mask(each.isin(lone), _OTHER)) for source, each in labels.items()}
 
@@ -278,7 +282,7 @@ class _Layout:
                 yield name, "", group, source, size, np.nan, np.nan, np.nan, hidden
 
     def levels(self, name: str, levels: list[str], codes: dict[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
-        is_known = np.array(levels) != MISSING
+        is_known = np.array(levels) != MISSING_LABEL
         for source, of, weights in self._sources(codes):
             totals, hidden = self._totals(of, codes[of], len(levels), weights), self._hidden(of, codes[of], len(levels))
             # A count and its percentage give the number known, and so the number missing.
@@ -304,4 +308,4 @@ class _Layout:
                     sd = np.sqrt(square * rows.sum() / (rows.sum() - 1))
                 yield name, "", group, source, totals[0, k], np.nan, mean, sd, bool(too_few or hidden[0, k])
                 if any(own.any() for own in gaps.values()):
-                    yield name, MISSING, group, source, totals[1, k], np.nan, np.nan, np.nan, hidden[1, k]
+                    yield name, MISSING_LABEL, group, source, totals[1, k], np.nan, np.nan, np.nan, hidden[1, k]

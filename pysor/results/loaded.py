@@ -67,7 +67,7 @@ class WithoutRows(Printable, Coefficients):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     pysor.load("tests/saved/format_1.json").save(f"{folder}/copy.json")
         """
-        saving.write(self._kept, path)
+        saving.write_kept(self._kept, path)
 
     def _blocks(self) -> Sequence[Block]:
         return self.summary()._blocks()
@@ -127,5 +127,5 @@ def load(path: Any) -> Loaded | Pooled:
         >>> print(f"{pysor.load('tests/saved/format_1.json').coefs['girl']:.3f}")
         -0.419
     """
-    kept = saving.read(path)
+    kept = saving.read_kept(path)
     return Pooled(kept) if kept.record.estimates.imputations > 1 else Loaded(kept)

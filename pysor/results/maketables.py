@@ -32,7 +32,7 @@ def true_text(record: Record) -> dict[str, str]:
     return {_protected(part): part for parts in record.name_parts for part in parts}
 
 
-class Column:
+class TableColumn:
     """One column of a table. maketables reads these names, but only from an object with no params, bse and pvalues."""
 
     _record: Record
@@ -79,7 +79,7 @@ class Column:
         }.get(key)
 
 
-class Ratios(Column):
+class Ratios(TableColumn):
     """The column of a fit with its coefficients exponentiated."""
 
     _exponentiate = True

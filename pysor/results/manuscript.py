@@ -10,7 +10,7 @@ from pysor.results.describing import describe
 from pysor.results.disclosure import without_quotations
 from pysor.results.methods import Methods
 from pysor.results.printing import write_file
-from pysor.results.report import Options, report
+from pysor.results.report import ReportOptions, report
 from pysor.results.table_one import TableOne
 
 
@@ -81,7 +81,7 @@ class Manuscript(Coefficients):
             ...     pysor.load(f"{folder}/fit.json").tidy().equals(fit.tidy())
             True
         """
-        saving.write(saving.Kept.of(self._fitted), path)
+        saving.write_kept(saving.Kept.of(self._fitted), path)
 
     def report(
         self,
@@ -126,7 +126,9 @@ class Manuscript(Coefficients):
             >>> "<h2>Checks</h2>" in fit.report(exponentiate=True)
             True
         """
-        options = Options(title, pi0, level, exponentiate, terms, labels, describe, by, means, sensitivity, min_count)
+        options = ReportOptions(
+            title, pi0, level, exponentiate, terms, labels, describe, by, means, sensitivity, min_count
+        )
         page = report(self._fitted, type(self), options)  # type: ignore[arg-type]
         if path is not None:
             write_file(path, (".html", ".htm"), lambda file: file.write_text(page, encoding="ascii"))

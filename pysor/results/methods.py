@@ -10,7 +10,7 @@ from pysor.fitting.fitted import Fitted
 from pysor.fitting.prepare import ModelData
 from pysor.method.sampling import Prevalence
 from pysor.results.small_counts import count_text, counted
-from pysor.results.summary import span
+from pysor.results.summary import range_text
 from pysor.study.design import CohortVariables, StudyDesign, right_side
 
 # The list of references has each work that the text cites in these words.
@@ -143,10 +143,10 @@ def _ratios(fitted: Fitted) -> Iterator[str]:
     ratio = f"The ratio of that probability at {study.z.name} = {study.levels[1]} to that at {study.levels[0]}"
     if study.cells is not None:
         where = f" in each stratum of {_joined(names)}" if names else ""
-        percent = span(100 * study.cells["prevalence"].to_numpy())
+        percent = range_text(100 * study.cells["prevalence"].to_numpy())
         yield f"{ratio} was estimated from the sample and an outside prevalence{where} ({percent}%)."
     else:
-        yield f"{ratio} was taken as known ({span(sampling.ratios, rough=True)})."
+        yield f"{ratio} was taken as known ({range_text(sampling.ratios, rough=True)})."
     if fitted.estimator.uses_distribution:
         return
     if sampling.knows_pi0:

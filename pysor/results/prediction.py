@@ -42,9 +42,9 @@ def fitted_values(fitted: Fitted) -> pd.DataFrame:
 def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFrame:
     fitted.require_convergence("a prediction")
     critical = critical_value(level, fitted.reference_df)
-    design, rows, index = fitted.data.x, fitted.data.rows, fitted.data.index
+    matrix, rows, index = fitted.data.x, fitted.data.rows, fitted.data.index
     if newdata is not None:
-        formula = replace(design.formula, response=None)
+        formula = replace(matrix.formula, response=None)
         if isinstance(newdata, Mapping):
             count = max((np.size(column) for column in newdata.values() if not np.isscalar(column)), default=1)
             newdata = {name: [column] * count if np.isscalar(column) else column for name, column in newdata.items()}
@@ -55,10 +55,10 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
                 raise SORError(f"The new data has no column {name!r}.")
         frame = model_frame([formula], table, {}, memory=fitted.data.memory)
         rows, index = np.flatnonzero(frame.kept), frame.index
-        design = build_matrix(formula, frame.select(rows), len(rows), levels=design.levels)
+        matrix = build_matrix(formula, frame.select(rows), len(rows), levels=matrix.levels)
         warn(*frame.notes)
-    eta = fitted.solution.beta @ design.columns + (0 if design.offset is None else design.offset)
-    error = np.linalg.norm(fitted.root @ design.columns, axis=0)
+    eta = fitted.solution.beta @ matrix.columns + (0 if matrix.offset is None else matrix.offset)
+    error = np.linalg.norm(fitted.root @ matrix.columns, axis=0)
     estimate, low, high = eta, eta - critical * error, eta + critical * error
     if choose("scale", scale, ("response", "link")) == "response":
         link = fitted.model.link

@@ -144,9 +144,9 @@ def _choices_of(fitted: Fitted) -> dict[str, str]:
             choices[name] = fitted.call.shown[name]
     if fitted.estimator.uses_probabilities:
         choices |= {"marker Z": fitted.study.z.name, "kind of design": fitted.study.source}
-    for name, design in fitted.data.matrices.items():
+    for name, matrix in fitted.data.matrices.items():
         if name == "dispersion_formula" or (name != "y_formula" and fitted.estimator.uses_auxiliary_model):
-            choices[name] = " + ".join(design.terms) or "1"
+            choices[name] = " + ".join(matrix.terms) or "1"
     if fitted.estimator.uses_auxiliary_model:
         choices["hfunc"] = getattr(model.h, "text", "y")
     return choices

@@ -31,7 +31,7 @@ from pysor.results.printing import Block, figures, html_of, p_text
 from pysor.results.record import Record
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.small_counts import HIDDEN, hidden_cells, hidden_note
-from pysor.results.summary import MOST_STRATA, design_blocks, dropout_blocks, heading, remarks, span
+from pysor.results.summary import MOST_STRATA, design_blocks, dropout_blocks, heading, range_text, remarks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +50,7 @@ class _Result(Protocol):
 
 
 @dataclass(frozen=True)
-class Options:
+class ReportOptions:
     """The arguments of `SORResult.report`."""
 
     title: str | None
@@ -66,7 +66,7 @@ class Options:
     min_count: int
 
 
-def report(fitted: Fitted, result_of: Callable[[Fitted], _Result], options: Options) -> Page:
+def report(fitted: Fitted, result_of: Callable[[Fitted], _Result], options: ReportOptions) -> Page:
     # A bad argument is an error now. Later it would only be given as the reason why a part is absent.
     options = replace(options, min_count=max(whole_number("min_count", options.min_count, 0), 2))
     _check_arguments(fitted, options)
@@ -75,7 +75,7 @@ def report(fitted: Fitted, result_of: Callable[[Fitted], _Result], options: Opti
         return _Report(fitted, result_of, options).page()
 
 
-def _check_arguments(fitted: Fitted, options: Options) -> None:
+def _check_arguments(fitted: Fitted, options: ReportOptions) -> None:
     with_pi0(fitted.prepared, options.pi0)
     if options.pi0 is not None and fitted.estimator.uses_probabilities and not fitted.estimator.uses_distribution:
         raise SORError(
@@ -102,7 +102,7 @@ def _check_arguments(fitted: Fitted, options: Options) -> None:
 class _Report:
     """The parts of the page. All of their text and tables go through `_html`, and so through the screen."""
 
-    def __init__(self, fitted: Fitted, result_of: Callable[[Fitted], _Result], options: Options) -> None:
+    def __init__(self, fitted: Fitted, result_of: Callable[[Fitted], _Result], options: ReportOptions) -> None:
         self.original, self.result_of, self.options = fitted, result_of, options
         self.fitted, self.withheld = without_quotations(fitted)
         self.screen, self.record = Screen(self.fitted, options.min_count), Record.of(self.fitted)
@@ -183,7 +183,7 @@ class _Report:
             # The findings begin with these, in this order.
             faults = [
                 *(each.is_suspect for each in found.verdicts),
-                found.ladder.calibration_gap,
+                found.compared.calibration_difference,
                 found.means["far"].any(),
             ]
             details = check.findings[: sum(map(bool, [*faults, differs]))]
@@ -356,7 +356,7 @@ def _ratio_blocks(fitted: Fitted, min_count: int) -> list[Block]:
     ratios, stratum = np.unique(ratio.astype(np.float32), return_inverse=True)
     names = [f"Ratio {value:.4g}" for value in ratios]
     if len(ratios) > MOST_STRATA:
-        names, stratum = [f"Ratios from {span(ratios, rough=True)}"], np.zeros(len(z), dtype=int)
+        names, stratum = [f"Ratios from {range_text(ratios, rough=True)}"], np.zeros(len(z), dtype=int)
     counts = np.bincount(2 * stratum + z, minlength=2 * len(names)).reshape(-1, 2)
     hidden = hidden_cells(counts, min_count)
     table = pd.DataFrame([[f"{n:,}" for n in row] for row in counts], names, ["Z = 0", "Z = 1"]).mask(hidden, HIDDEN)

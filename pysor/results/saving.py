@@ -85,7 +85,7 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def write(kept: Kept, path: Any) -> None:
+def write_kept(kept: Kept, path: Any) -> None:
     record, estimates, description = kept.record, kept.record.estimates, kept.description
     if not np.isfinite(estimates.covariance()).all():
         raise SORError("This fit has a standard error that is not finite, so it cannot be saved.")
@@ -123,7 +123,7 @@ def write(kept: Kept, path: Any) -> None:
     write_file(path, (".json",), lambda file: file.write_text(text + "\n", encoding="ascii"))
 
 
-def read(path: Any) -> Kept:
+def read_kept(path: Any) -> Kept:
     if not isinstance(path, str | PathLike):
         raise SORError(f"path must be the name of a file that save() wrote, not a {type(path).__name__}.")
     try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.ladder import Ladder
+from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.diagnostics.spread import spread_table, spread_test
 from pysor.errors import listing
 from pysor.fitting.fitted import Fitted
@@ -108,14 +108,14 @@ def _against_ipw(fitted: Fitted) -> list[str | None]:
     """How far the fit lies from IPW under independence, unless it is that fit or the naive one."""
     if not fitted.estimator.uses_probabilities or not fitted.solution.converged:
         return [None, None]
-    ladder, model = Ladder(fitted, fitted.prepared), fitted.model
-    gap = ladder.gap(fitted, ladder.plain_ipw)
-    if gap is None:
-        return [f"There is no IPW fit to compare with. {ladder.failures['IPW']}"] * 2
+    compared, model = ComparedFits(fitted, fitted.prepared), fitted.model
+    difference = compared.difference(fitted, compared.plain_ipw)
+    if difference is None:
+        return [f"There is no IPW fit to compare with. {compared.failures['IPW']}"] * 2
     is_correlated = model.correlation.name != "independence"
     with np.errstate(over="ignore"):  # under a link that gives no ratios, the second is never shown
         scales = [Scale(model.link.name, as_ratios) for as_ratios in (False, True)]
-        return [distance_from_ipw(gap, is_correlated, scale) if gap.df else None for scale in scales]
+        return [distance_from_ipw(difference, is_correlated, scale) if difference.df else None for scale in scales]
 
 
 def dropout_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
@@ -129,7 +129,7 @@ def dropout_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
     seen, left = np.bincount(visits.wave), np.bincount(visits.wave[visits.at_risk[~visits.stays]], minlength=count)
     # Each count follows from its neighbours and the totals, so one that is small hides them all.
     hides = is_small(np.append(seen, left), min_count).any()
-    spans = by_wave.agg(lambda own: HIDDEN if len(own) < min_count else span(own, rough=min_count > 1))
+    spans = by_wave.agg(lambda own: HIDDEN if len(own) < min_count else range_text(own, rough=min_count > 1))
     columns = {
         "Seen": [HIDDEN if hides else f"{number:,}" for number in seen],
         "Left after": [HIDDEN if hides else f"{number:,}" for number in left],
@@ -151,7 +151,7 @@ def design_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
         return []
     sentence = f"Design: {'subjects' if study.by_subject else 'visits'} were sampled, {_DESIGN_SOURCES[study.source]}."
     if study.cells is None:
-        chances = span(fitted.sample.sampling.probabilities, rough=min_count > 1)
+        chances = range_text(fitted.sample.sampling.probabilities, rough=min_count > 1)
         return [f"{sentence} They are {chances}." if study.source == "column" else sentence]
     if study.source == "count" and not study.by_subject:
         sentence += " Counts of visits are taken as known probabilities."
@@ -187,7 +187,7 @@ def _hidden_of(counts: pd.Series, marker: str, min_count: int) -> np.ndarray:
     return np.asarray(hidden_cells(table, min_count)[stratum, level])
 
 
-def span(values: np.ndarray | float, rough: bool = False) -> str:
+def range_text(values: np.ndarray | float, rough: bool = False) -> str:
     """The least and the greatest. With `rough`, those that may be one subject's own are rounded outward."""
     low, high = float(np.min(values)), float(np.max(values))
     if rough and low > 0 and len(np.unique(np.float32(values))) > MOST_STRATA:
@@ -205,7 +205,7 @@ def heading(fitted: Fitted, rough: bool = False) -> str:
         lines.append(f"Auxiliary: {call.w1_formula}, and h = {h} times {call.w2_formula}")
     ratio = ""
     if fitted.estimator.uses_probabilities and fitted.study.source == "ratio":
-        ratio = f", sampling ratio {span(fitted.sample.sampling.ratios, rough)}"
+        ratio = f", sampling ratio {range_text(fitted.sample.sampling.ratios, rough)}"
     if fitted.estimator.uses_cohort and isinstance(fitted.study.cohort, CohortVariables):
         lacking = fitted.study.cohort.lacking
         predicted = (
@@ -224,11 +224,11 @@ def heading(fitted: Fitted, rough: bool = False) -> str:
         lines.append(f"Clusters: {fitted.sample.clusters.fitted_count:,}{name}")
     lines.append(
         f"Correlation: {model.correlation.name}"
-        + (f", alpha {span(result.step.alpha)}" if len(result.step.alpha) else "")
+        + (f", alpha {range_text(result.step.alpha)}" if len(result.step.alpha) else "")
     )
     if result.family.has_dispersion:
         how = "known" if model.known_dispersion else call.dispersion_formula or "estimated"
-        lines.append(f"Dispersion: {span(result.point.nuisance, rough)} ({how})")
+        lines.append(f"Dispersion: {range_text(result.point.nuisance, rough)} ({how})")
     if fitted.covariance.kind != "robust":
         lines.append(f"Standard errors: {fitted.covariance.kind.replace('_', '-')}")
     if fitted.reference_df < np.inf:

@@ -10,7 +10,7 @@ from pysor.results.drawing import Labels
 from pysor.results.printing import Block, Printable
 from pysor.results.small_counts import HIDDEN
 
-MISSING = "(missing)"
+MISSING_LABEL = "(missing)"
 
 
 class TableOne(Printable):

@@ -102,7 +102,7 @@ class MarkerRule:
         return not isinstance(self.marker, str) and bool(as_numbers.between(0, 1).all())
 
     def _require(self, good: np.ndarray, values: np.ndarray, what: str, rule: str) -> None:
-        vectors.require(good, values, self.order.index, self.order.places[self.rows], what, rule)
+        vectors.check_values(good, values, self.order.index, self.order.places[self.rows], what, rule)
 
     def _chance_of_yes(self, value: Value, first_call: bool) -> np.ndarray:
         if isinstance(value, Factor) and not self._holds_probabilities(value):

@@ -254,7 +254,7 @@ class Cohort(Pool):
         if len(values) != len(index):
             raise SORError(f"weights must be a column's name, or have a value for each of the {len(index):,} rows.")
         rule = "Every subject of a pilot needs a finite weight above 0. Leave out those who were not sampled."
-        vectors.require((values > 0) & (values < np.inf), values, index, slice(None), "weights", rule)
+        vectors.check_values((values > 0) & (values < np.inf), values, index, slice(None), "weights", rule)
         warn(*map(DataWarning, table.doubts))
         values = values[self._order.places]
         first = values[self._subjects.edges[:-1]]
@@ -263,7 +263,7 @@ class Cohort(Pool):
             "sampled visits, fit it with sor, and plan from a Population with those coefficients."
         )
         same = np.isclose(values, self._subjects.spread(first), rtol=1e-9, atol=0)
-        vectors.require(same, values, index, self._order.places, "weights", rule)
+        vectors.check_values(same, values, index, self._order.places, "weights", rule)
         return first
 
     def _design_columns(self) -> dict[str, np.ndarray]:

@@ -165,12 +165,12 @@ def check_cells_hold_visits(source: Pool, cells: np.ndarray) -> None:
         )
 
 
-def _subjects(table: Table, id: str | None, rows: int) -> np.ndarray:
+def _subjects(table: Table, id: str | None, row_count: int) -> np.ndarray:
     """0, 1, ... for the subject of each row."""
-    if not rows:
+    if not row_count:
         raise SORError("source has no rows.")
     if id is None:
-        return np.arange(rows)
+        return np.arange(row_count)
     if id not in table.names:
         raise SORError(
             f"The frame has no column {id!r}.{suggest(id, table.names)} Name the column of subjects with id=, or give "

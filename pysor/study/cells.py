@@ -48,10 +48,10 @@ class Cells:
         return _combined([self.labels[name].cat.codes.to_numpy(np.intp) for name in names], len(self))
 
 
-def cross(variables: Mapping[str, tuple[Value, Value]], sample_rows: int, other_rows: int) -> Cells:
+def cross(variables: Mapping[str, tuple[Value, Value]], sample_count: int, other_count: int) -> Cells:
     """The cells that the variables define. Each is given on the sample and on the other frame, with none missing."""
     factors = {name: _joined(name, *pair) for name, pair in variables.items()}
-    cells = _combined([factor.codes for factor in factors.values()], sample_rows + other_rows)
+    cells = _combined([factor.codes for factor in factors.values()], sample_count + other_count)
     if cells.max() >= limits.SAMPLING_CELLS:
         raise SORError(
             f"{listing(variables)} make {cells.max() + 1:,} cells, and the limit is {limits.SAMPLING_CELLS:,}. "
@@ -60,7 +60,7 @@ def cross(variables: Mapping[str, tuple[Value, Value]], sample_rows: int, other_
     example = np.empty(cells.max() + 1, dtype=np.intp)
     example[cells] = np.arange(len(cells))
     columns = {name: pd.Categorical.from_codes(f.codes[example], list(f.levels)) for name, f in factors.items()}
-    return Cells(pd.DataFrame(columns, pd.RangeIndex(len(example))), cells[:sample_rows], cells[sample_rows:])
+    return Cells(pd.DataFrame(columns, pd.RangeIndex(len(example))), cells[:sample_count], cells[sample_count:])
 
 
 def _joined(name: str, in_sample: Value, in_other: Value) -> Factor:
@@ -186,29 +186,30 @@ class CellLayout:
         )
 
 
-def lay_out_cells(cells: Cells, fit: SampledRows, of_response: Collection[str], by_subject: bool) -> CellLayout:
+def lay_out_cells(cells: Cells, sampled: SampledRows, of_response: Collection[str], by_subject: bool) -> CellLayout:
     """`of_response` names those of the strata that are functions of the response.
 
     The auxiliary model allows only covariates as strata, so those become part of Z.
     """
-    of_response = of_response if fit.z_name else ()
-    in_z = [fit.z_name, *of_response] if fit.z_name else []
-    sampled = np.bincount(cells.of_sample, minlength=len(cells)) > 0
-    level = _numbered_if_sampled(cells.groups(in_z), sampled)
-    stratum = _numbered_if_sampled(cells.groups([name for name in cells.labels if name not in in_z]), sampled)
+    of_response = of_response if sampled.z_name else ()
+    in_z = [sampled.z_name, *of_response] if sampled.z_name else []
+    is_sampled = np.bincount(cells.of_sample, minlength=len(cells)) > 0
+    level = _numbered_if_sampled(cells.groups(in_z), is_sampled)
+    stratum = _numbered_if_sampled(cells.groups([name for name in cells.labels if name not in in_z]), is_sampled)
     examples = cells.labels[in_z].iloc[[int(np.argmax(level == k)) for k in range(level.max() + 1)]]
     names = tuple(".".join(row) for row in examples.to_numpy())
-    if len(names) < 2 and fit.z_name:
+    if len(names) < 2 and sampled.z_name:
         raise SORError(
-            f"Z ({fit.z_name}) is {names[0]} in every row. The sample must have at least two of its levels. Z, on the "
-            "left of w1_formula, is a variable by which the sample was drawn. If there was none, leave w1_formula out."
+            f"Z ({sampled.z_name}) is {names[0]} in every row. The sample must have at least two of its levels. "
+            "Z, on the left of w1_formula, is a variable by which the sample was drawn. If there was none, leave "
+            "w1_formula out."
         )
     if len(names) > limits.Z_LEVELS:
         raise SORError(
-            f"Z ({fit.z_name}) has {len(names):,} levels, and the limit is {limits.Z_LEVELS}. Cut it into the groups "
-            "that the sampling used, and give any covariates that it used as strata."
+            f"Z ({sampled.z_name}) has {len(names):,} levels, and the limit is {limits.Z_LEVELS}. Cut it into the "
+            "groups that the sampling used, and give any covariates that it used as strata."
         )
-    z_name, notes = fit.z_name, []
+    z_name, notes = sampled.z_name, []
     if of_response:
         z_name = f"interaction({', '.join(in_z)})"
         notes.append(
@@ -219,7 +220,7 @@ def lay_out_cells(cells: Cells, fit: SampledRows, of_response: Collection[str], 
             )
         )
     return CellLayout(
-        cells, stratum, level, z_name, names, fit.units(cells.of_sample, by_subject), by_subject, tuple(notes)
+        cells, stratum, level, z_name, names, sampled.units(cells.of_sample, by_subject), by_subject, tuple(notes)
     )
 
 

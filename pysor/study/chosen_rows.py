@@ -93,7 +93,9 @@ def choose_rows(
     frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=outside, basis=basis)
     if weights is not None:
         good = ~((weights < 0) | np.isinf(weights))
-        vectors.require(good, weights, frame.index, slice(None), "weights", "Weights must be finite and not negative.")
+        vectors.check_values(
+            good, weights, frame.index, slice(None), "weights", "Weights must be finite and not negative."
+        )
     codes, notes = given["id"] if "id" in given else np.arange(len(frame.index)), list[SORWarning]()
 
     def rows_of(frame: Frame) -> SampledRows:

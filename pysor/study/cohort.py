@@ -24,65 +24,65 @@ from pysor.study.cohort_warnings import cohort_warnings
 from pysor.study.design import CohortVariables, Everyone, SampledRows, StudyDesign, right_side
 
 
-def design_from_cohort(call: Call, fit: SampledRows, ids: np.ndarray) -> StudyDesign:
+def design_from_cohort(call: Call, sampled: SampledRows, ids: np.ndarray) -> StudyDesign:
     """`ids` numbers the subject of each of the data's rows."""
     is_data = call.cohort is call.data
-    table = fit.table if is_data else Table(call.cohort, "cohort")
+    table = sampled.table if is_data else Table(call.cohort, "cohort")
     if table.index is not None and not len(table.index):
         raise SORError("cohort has no rows.")
     strata = right_side("strata", call.strata, table)
-    frame = _z_and_strata(table, strata, fit)
+    frame = _z_and_strata(table, strata, sampled)
     if is_data:
-        subject = _fitted_first(ids, ids[fit.rows[fit.subjects.edges[:-1]]], frame.index)
+        subject = _fitted_first(ids, ids[sampled.rows[sampled.subjects.edges[:-1]]], frame.index)
     else:
-        subject = _match_subjects(call.id, table, fit, frame.index)
+        subject = _match_subjects(call.id, table, sampled, frame.index)
     everyone = Everyone(table, frame.index, subject, is_data)
 
     variables = {
-        label: (_in_sample(label, node, source, frame, everyone, fit), frame.values[label])
-        for label, node, source in variables_of([strata, _only_z(fit)])
+        label: (_in_sample(label, node, source, frame, everyone, sampled), frame.values[label])
+        for label, node, source in variables_of([strata, _only_z(sampled)])
     }
-    cells = cross(variables, len(fit.rows), len(subject))
+    cells = cross(variables, len(sampled.rows), len(subject))
     by_subject = everyone.is_constant(cells.of_other)
-    _check_sample_is_in_cohort(cells, everyone, fit, by_subject)
+    _check_sample_is_in_cohort(cells, everyone, sampled, by_subject)
     rows = everyone.one_row_each if by_subject else slice(None)
     units = Units(subject[rows], cells.of_other[rows], np.ones(len(subject[rows])))
 
-    response = response_names(fit.formulas["y_formula"])
+    response = response_names(sampled.formulas["y_formula"])
     of_response = [
-        label for label, node in strata.variables.items() if names_in(node) & response and label != fit.z_name
+        label for label, node in strata.variables.items() if names_in(node) & response and label != sampled.z_name
     ]
-    layout = lay_out_cells(cells, fit, of_response, by_subject)
+    layout = lay_out_cells(cells, sampled, of_response, by_subject)
     counts = units.count(len(cells))
     notes = layout.check_counts(counts, "cohort")
     design = layout.design("cohort", layout.fitted / counts, counts, layout.counts(units))
     for_calibration: CohortVariables | str
     try:
-        for_calibration = cohort_variables(call, fit, everyone, layout)
+        for_calibration = cohort_variables(call, sampled, everyone, layout)
     except SORError as error:
         if call.calibrate is not None:
             raise
         for_calibration = str(error)  # the other estimators can do without
     matches = None if isinstance(for_calibration, str) else for_calibration.matches
-    notes += cohort_warnings(call, layout, everyone, fit, matches)
+    notes += cohort_warnings(call, layout, everyone, sampled, matches)
     notes += map(DataWarning, table.doubts)
     design = replace(design, cohort_doubts=tuple(table.doubts))
     return replace(design, cohort=for_calibration, notes=tuple(notes), everyone=everyone)
 
 
-def _only_z(fit: SampledRows) -> Formula:
-    return replace(fit.formulas["w1_formula"], variables={}, terms=(), offsets=())
+def _only_z(sampled: SampledRows) -> Formula:
+    return replace(sampled.formulas["w1_formula"], variables={}, terms=(), offsets=())
 
 
-def _z_and_strata(table: Table, strata: Formula, fit: SampledRows) -> Frame:
+def _z_and_strata(table: Table, strata: Formula, sampled: SampledRows) -> Frame:
     advice = (
         "Z and the strata must be known for everyone. If those were sampled too, give them a level of their own. If "
         "they could not be, leave them out."
     )
-    return frame_without_gaps([_only_z(fit), strata], table, fit, advice)
+    return frame_without_gaps([_only_z(sampled), strata], table, sampled, advice)
 
 
-def _match_subjects(id_name: object, table: Table, fit: SampledRows, index: pd.Index) -> np.ndarray:
+def _match_subjects(id_name: object, table: Table, sampled: SampledRows, index: pd.Index) -> np.ndarray:
     if not isinstance(id_name, str):
         raise SORError(
             "With cohort=, id must name a column that both data and cohort have, so that they can be matched."
@@ -90,7 +90,7 @@ def _match_subjects(id_name: object, table: Table, fit: SampledRows, index: pd.I
     if id_name not in table.names:
         raise SORError(f"cohort has no column {id_name!r}, which is the id.{suggest(id_name, table.names)}")
     codes, labels = vectors.subject_codes(table.vector(id_name, "id", {}))
-    places = _find_subjects(id_name, pd.Index(np.asarray(fit.ids)), pd.Index(np.asarray(labels)))
+    places = _find_subjects(id_name, pd.Index(np.asarray(sampled.ids)), pd.Index(np.asarray(labels)))
     return _fitted_first(codes, places, index)
 
 
@@ -105,43 +105,45 @@ def _fitted_first(codes: np.ndarray, fitted: np.ndarray, index: pd.Index) -> np.
     return numbers[codes]
 
 
-def _in_sample(label: str, node: Node, source: Source, frame: Frame, everyone: Everyone, fit: SampledRows) -> Value:
+def _in_sample(label: str, node: Node, source: Source, frame: Frame, everyone: Everyone, sampled: SampledRows) -> Value:
     """Z or a stratum on the rows of the fit. The data needs a stratum's columns only if it changes within subjects."""
     value = frame.values[label]
     if everyone.is_data:
-        return take(value, fit.rows)
-    if names_in(node) & set(everyone.table.names) <= set(fit.table.names):
-        own = take(evaluate(node, source, Context(fit.table, fit.scope, frame.memory.handed_on())), fit.rows)
+        return take(value, sampled.rows)
+    if names_in(node) & set(everyone.table.names) <= set(sampled.table.names):
+        own = take(
+            evaluate(node, source, Context(sampled.table, sampled.scope, frame.memory.handed_on())), sampled.rows
+        )
         if not is_missing(own).any():
             return own
-    if label == fit.z_name:
-        return fit.values[label]
+    if label == sampled.z_name:
+        return sampled.values[label]
     if not everyone.is_constant(as_factor(value).codes):
         raise SORError(f"The stratum {label} changes within subjects, so data must have it too, with none missing.")
-    return take(value, fit.subjects.spread(everyone.one_row_each[: len(fit.subjects)]))
+    return take(value, sampled.subjects.spread(everyone.one_row_each[: len(sampled.subjects)]))
 
 
-def _check_sample_is_in_cohort(cells: Cells, everyone: Everyone, fit: SampledRows, by_subject: bool) -> None:
+def _check_sample_is_in_cohort(cells: Cells, everyone: Everyone, sampled: SampledRows, by_subject: bool) -> None:
     if by_subject:
-        there = fit.subjects.spread(cells.of_other[everyone.one_row_each[: len(fit.subjects)]])
+        there = sampled.subjects.spread(cells.of_other[everyone.one_row_each[: len(sampled.subjects)]])
         if (differs := cells.of_sample != there).any():
             row, advice = differs.argmax(), ""
-            if not fit.subjects.is_constant(cells.of_sample):
+            if not sampled.subjects.is_constant(cells.of_sample):
                 advice = " If visits were sampled, cohort needs a row for every visit."
             raise SORError(
-                f"In data, {fit.subject_of(row)} has {cells.name(cells.of_sample[row])}, but in cohort it has "
+                f"In data, {sampled.subject_of(row)} has {cells.name(cells.of_sample[row])}, but in cohort it has "
                 f"{cells.name(there[row])}. They must agree.{advice}"
             )
         return
-    candidates, count = everyone.subject < len(fit.subjects), len(fit.rows)
-    subject = np.append(fit.subjects.of_rows, everyone.subject[candidates])
+    candidates, count = everyone.subject < len(sampled.subjects), len(sampled.rows)
+    subject = np.append(sampled.subjects.of_rows, everyone.subject[candidates])
     pair = pd.factorize(subject * len(cells) + np.append(cells.of_sample, cells.of_other[candidates]))[0]
     in_data, in_cohort = (np.bincount(own, minlength=len(pair))[pair[:count]] for own in (pair[:count], pair[count:]))
     if (beyond := in_data > in_cohort).any():
         row = beyond.argmax()
         raise SORError(
-            f"In data, {fit.subject_of(row)} has {in_data[row]} visit(s) with {cells.name(cells.of_sample[row])}, but "
-            f"in cohort it has {in_cohort[row]}. The cohort must have every visit, with the same Z and strata."
+            f"In data, {sampled.subject_of(row)} has {in_data[row]} visit(s) with {cells.name(cells.of_sample[row])}, "
+            f"but in cohort it has {in_cohort[row]}. The cohort must have every visit, with the same Z and strata."
         )
 
 

@@ -25,10 +25,10 @@ _ORDINARY_GAPS = 0.1
 _BEYOND_CHANCE = 3.5  # standard deviations. A false alarm costs only precision
 
 
-def frame_without_gaps(formulas: list[Formula], table: Table, fit: SampledRows, advice: str) -> Frame:
+def frame_without_gaps(formulas: list[Formula], table: Table, sampled: SampledRows, advice: str) -> Frame:
     """The formulas' variables for everyone. Any mean or quantile in them is the cohort's. A gap is an error."""
     try:
-        frame = model_frame(formulas, table, fit.scope)
+        frame = model_frame(formulas, table, sampled.scope)
     except SORError as error:
         raise SORError(f"In cohort: {error}") from None
     for label, value in frame.values.items():
@@ -38,34 +38,34 @@ def frame_without_gaps(formulas: list[Formula], table: Table, fit: SampledRows, 
     return frame
 
 
-def cohort_variables(call: Call, fit: SampledRows, everyone: Everyone, layout: CellLayout) -> CohortVariables:
+def cohort_variables(call: Call, sampled: SampledRows, everyone: Everyone, layout: CellLayout) -> CohortVariables:
     """Calibration is valid only if nothing in the result tells who was sampled."""
-    if gaps := [label for label in fit.values if fit.has_gaps(label)]:
+    if gaps := [label for label in sampled.values if sampled.has_gaps(label)]:
         raise SORError(f"Calibration uses the whole sample, but {listing(gaps)} has no value outside the subset.")
     calibrate = right_side("calibrate", call.calibrate, everyone.table)
     cell = layout.among_occupied(layout.cells.of_other)
     # If only the sampled were followed up, the number of a subject's rows tells. Then one row of each is used.
     sizes = np.bincount(everyone.subject)
-    one_row_each = layout.by_subject and _tells_who_was_sampled(sizes, np.arange(len(sizes)), fit, everyone, layout)
+    one_row_each = layout.by_subject and _tells_who_was_sampled(sizes, np.arange(len(sizes)), sampled, everyone, layout)
     rows = everyone.one_row_each if one_row_each else slice(None)
 
     known, lacking, columns = {}, {}, names_in(*calibrate.variables.values())
-    for label, node, source in variables_of([fit.formulas["y_formula"]]):
-        value = _in_cohort(label, node, source, fit, everyone, layout)
+    for label, node, source in variables_of([sampled.formulas["y_formula"]]):
+        value = _in_cohort(label, node, source, sampled, everyone, layout)
         if value is None or (one_row_each and not everyone.is_constant(_as_array(value))):
-            lacking[label] = fit.values[label]
+            lacking[label] = sampled.values[label]
         else:
             known[label], columns = take(value, rows), columns | names_in(node)
-    predictors = _predictors(calibrate, fit, everyone, must_be_constant=one_row_each)[:, rows]
+    predictors = _predictors(calibrate, sampled, everyone, must_be_constant=one_row_each)[:, rows]
 
     if one_row_each:
-        matches = fit.subjects.of_rows
+        matches = sampled.subjects.of_rows
     elif everyone.is_data:
-        matches = fit.rows
+        matches = sampled.rows
     else:
         waves = {call.waves} if isinstance(call.waves, str) else set()
-        matches = _match_rows(fit, everyone, layout, columns | waves, [*known.values(), *predictors])
-    response = fit.values[left_label(fit.formulas["y_formula"])]
+        matches = _match_rows(sampled, everyone, layout, columns | waves, [*known.values(), *predictors])
+    response = sampled.values[left_label(sampled.formulas["y_formula"])]
     success = response.used_levels()[-1] if isinstance(response, Factor) else None
     return CohortVariables(everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success)
 
@@ -75,64 +75,64 @@ def _as_array(value: Value) -> np.ndarray:
 
 
 def _in_cohort(
-    label: str, node: Node, source: Source, fit: SampledRows, everyone: Everyone, layout: CellLayout
+    label: str, node: Node, source: Source, sampled: SampledRows, everyone: Everyone, layout: CellLayout
 ) -> Value | None:
     """A variable of the model on the cohort's rows, or None if the cohort lacks what it is made from."""
     names = names_in(node)
-    of_caller = [value for name, value in fit.memory.variables.items() if name in names]
-    if not everyone.is_data and any(len(value) == len(fit.index) for value in of_caller):
+    of_caller = [value for name, value in sampled.memory.variables.items() if name in names]
+    if not everyone.is_data and any(len(value) == len(sampled.index) for value in of_caller):
         return None
-    if not names & set(fit.memory.columns) <= set(everyone.table.names):
+    if not names & set(sampled.memory.columns) <= set(everyone.table.names):
         return None
     # The columns are judged as well as the variable, since `%in%` and `is.na` hide that a value was not measured.
-    columns = [everyone.table.value(name) for name in names & set(fit.memory.columns)]
-    if not all(_has_only_ordinary_gaps(is_missing(column), fit, everyone, layout) for column in columns):
+    columns = [everyone.table.value(name) for name in names & set(sampled.memory.columns)]
+    if not all(_has_only_ordinary_gaps(is_missing(column), sampled, everyone, layout) for column in columns):
         return None
-    is_baseline = everyone.subject_count == len(everyone.subject) and len(fit.rows) > len(fit.subjects)
+    is_baseline = everyone.subject_count == len(everyone.subject) and len(sampled.rows) > len(sampled.subjects)
     if is_baseline and columns and all(np.ptp(_as_array(column)) == 0 for column in columns):
         return None  # such as the time, which is 0 for everyone
     if not everyone.is_data:
-        _check_cohort_columns(everyone.table, fit.table, node, fit.values[label])
-    value = evaluate(node, source, Context(everyone.table, fit.scope))
-    if isinstance(value, Factor) != isinstance(fit.values[label], Factor):
+        _check_cohort_columns(everyone.table, sampled.table, node, sampled.values[label])
+    value = evaluate(node, source, Context(everyone.table, sampled.scope))
+    if isinstance(value, Factor) != isinstance(sampled.values[label], Factor):
         raise SORError(f"{label} is text or a factor in one of data and cohort, and numbers in the other.")
     if not isinstance(value, Factor) and np.isinf(numbers(value)).any():
         raise SORError(f"In cohort, {label} is infinite in some rows. Mend those values, or set them to missing.")
-    return value if _has_only_ordinary_gaps(is_missing(value), fit, everyone, layout) else None
+    return value if _has_only_ordinary_gaps(is_missing(value), sampled, everyone, layout) else None
 
 
-def _has_only_ordinary_gaps(missing: np.ndarray, fit: SampledRows, everyone: Everyone, layout: CellLayout) -> bool:
+def _has_only_ordinary_gaps(missing: np.ndarray, sampled: SampledRows, everyone: Everyone, layout: CellLayout) -> bool:
     """Whether the values are missing as they are in any study, and not because they were measured only if sampled."""
     if not missing.any():
         return True
     if not layout.by_subject:
         # The visits that are in the fit have no gaps.
-        return bool(missing.sum() <= _ORDINARY_GAPS * (len(missing) - len(fit.rows)))
+        return bool(missing.sum() <= _ORDINARY_GAPS * (len(missing) - len(sampled.rows)))
     gaps = np.bincount(everyone.subject, missing)
     has_none = gaps == np.bincount(everyone.subject)
-    sampled, others = has_none[: len(fit.subjects)], has_none[len(fit.subjects) :]
-    if sampled.all() or (len(others) and (others.all() or others.mean() > sampled.mean() + _ORDINARY_GAPS)):
+    of_sampled, others = has_none[: len(sampled.subjects)], has_none[len(sampled.subjects) :]
+    if of_sampled.all() or (len(others) and (others.all() or others.mean() > of_sampled.mean() + _ORDINARY_GAPS)):
         return False
     # Those with no value at all are like nonresponse. The others must have their gaps whether sampled or not.
-    return not _tells_who_was_sampled(gaps, np.flatnonzero(~has_none), fit, everyone, layout)
+    return not _tells_who_was_sampled(gaps, np.flatnonzero(~has_none), sampled, everyone, layout)
 
 
 def _tells_who_was_sampled(
-    values: np.ndarray, among: np.ndarray, fit: SampledRows, everyone: Everyone, layout: CellLayout
+    values: np.ndarray, among: np.ndarray, sampled: SampledRows, everyone: Everyone, layout: CellLayout
 ) -> bool:
     """Whether, within cells and `among` some subjects, the sampled differ in their values by more than chance."""
     if np.ptp(values[among]) == 0:
         return False
     cell = layout.cells.of_other[everyone.one_row_each[among]]
     sizes = np.maximum(np.bincount(cell), 1)
-    sampled = among < len(fit.subjects)
-    pi = (np.bincount(cell, sampled) / sizes)[cell]
+    is_sampled = among < len(sampled.subjects)
+    pi = (np.bincount(cell, is_sampled) / sizes)[cell]
     deviations = values[among] - (np.bincount(cell, values[among]) / sizes)[cell]
     variance = deviations**2 @ (pi * (1 - pi))
-    return bool(variance > 0 and abs(deviations @ sampled) > _BEYOND_CHANCE * np.sqrt(variance))
+    return bool(variance > 0 and abs(deviations @ is_sampled) > _BEYOND_CHANCE * np.sqrt(variance))
 
 
-def _predictors(calibrate: Formula, fit: SampledRows, everyone: Everyone, must_be_constant: bool) -> np.ndarray:
+def _predictors(calibrate: Formula, sampled: SampledRows, everyone: Everyone, must_be_constant: bool) -> np.ndarray:
     """The columns of `calibrate` but for the intercept, (columns, the cohort's rows)."""
     if not calibrate.variables:
         return np.empty((0, len(everyone.subject)))
@@ -140,7 +140,7 @@ def _predictors(calibrate: Formula, fit: SampledRows, everyone: Everyone, must_b
         "The terms of calibrate must be known for everyone. Any stand-in for the gaps is valid, if it is the same "
         "whether or not the subject was sampled."
     )
-    frame = frame_without_gaps([calibrate], everyone.table, fit, advice)
+    frame = frame_without_gaps([calibrate], everyone.table, sampled, advice)
     for label, value in frame.values.items():
         if must_be_constant and not everyone.is_constant(_as_array(value)):
             raise SORError(
@@ -148,30 +148,30 @@ def _predictors(calibrate: Formula, fit: SampledRows, everyone: Everyone, must_b
                 "have as many rows as the others, so their visits cannot be compared. Use a column that has one value "
                 "for each subject, such as the value at the first visit."
             )
-    design = build_matrix(replace(calibrate, intercept=True), frame.values, len(frame.index), drop_unused=True)
-    return design.columns[1:]
+    matrix = build_matrix(replace(calibrate, intercept=True), frame.values, len(frame.index), drop_unused=True)
+    return matrix.columns[1:]
 
 
 def _match_rows(
-    fit: SampledRows, everyone: Everyone, layout: CellLayout, used: set[str], values: list[Value]
+    sampled: SampledRows, everyone: Everyone, layout: CellLayout, used: set[str], values: list[Value]
 ) -> np.ndarray:
     """For each row of the fit, the cohort's row of the same subject and visit.
 
     The columns in `used` must agree. Other columns that both frames have break any ties. A tie that is left does no
     harm if the tied rows have the same `values`.
     """
-    candidates = np.flatnonzero(everyone.subject < len(fit.subjects))
-    own_subject, count = fit.subjects.of_rows, len(fit.rows)
-    if len(candidates) == len(fit.subjects):
+    candidates = np.flatnonzero(everyone.subject < len(sampled.subjects))
+    own_subject, count = sampled.subjects.of_rows, len(sampled.rows)
+    if len(candidates) == len(sampled.subjects):
         return everyone.one_row_each[own_subject]
     cells = np.append(layout.cells.of_sample, layout.cells.of_other[candidates])
     keys = _refined(np.append(own_subject, everyone.subject[candidates]), cells)
-    shared = [name for name in everyone.table.names if name in fit.table.names]
+    shared = [name for name in everyone.table.names if name in sampled.table.names]
     for name in sorted(shared, key=lambda name: name not in used):
         if name not in used and np.bincount(keys[count:]).max() == 1:
             break
         parts = (
-            np.asarray(fit.table.raw(name), object)[fit.rows],
+            np.asarray(sampled.table.raw(name), object)[sampled.rows],
             np.asarray(everyone.table.raw(name), object)[candidates],
         )
         refined = _refined(keys, pd.factorize(np.concatenate(parts), use_na_sentinel=False)[0])
@@ -182,8 +182,8 @@ def _match_rows(
         elif name in used and varies:
             row = unmatched.argmax()
             raise SORError(
-                f"In data, {fit.subject_of(row)} has a visit with {name} = {parts[0][row]}, which it does not have in "
-                "cohort. Calibration needs every sampled visit to be in the cohort."
+                f"In data, {sampled.subject_of(row)} has a visit with {name} = {parts[0][row]}, which it does not "
+                "have in cohort. Calibration needs every sampled visit to be in the cohort."
             )
     row_of_key = np.empty(keys.max() + 1, dtype=np.intp)
     row_of_key[keys[count:]] = candidates

@@ -29,14 +29,14 @@ _UNLIKELY = 0.02
 
 
 def cohort_warnings(
-    call: Call, layout: CellLayout, everyone: Everyone, fit: SampledRows, matches: np.ndarray | None
+    call: Call, layout: CellLayout, everyone: Everyone, sampled: SampledRows, matches: np.ndarray | None
 ) -> list[SORWarning]:
     """At most one warning. `matches` is the cohort's row for each sampled row, if that is known."""
-    rows, units = everyone.subject < len(fit.subjects), everyone.one_row_each if layout.by_subject else slice(None)
+    rows, units = everyone.subject < len(sampled.subjects), everyone.one_row_each if layout.by_subject else slice(None)
     subject, cell = everyone.subject[rows], layout.cells.of_other[rows]
     counts, text = np.bincount(layout.cells.of_other[units]), None
     if not layout.by_subject:
-        text = _looks_like_subjects(layout, subject, cell, counts) or _visits_twice(call, everyone, fit)
+        text = _looks_like_subjects(layout, subject, cell, counts) or _visits_twice(call, everyone, sampled)
     elif call.dropout is None:
         text = _looks_like_visits(layout, cell)
     if text is None and (layout.fitted == counts).all():
@@ -45,21 +45,21 @@ def cohort_warnings(
             "have the unsampled too. If they have a first visit in data, leave it out or make its response missing."
         )
     if text is None and layout.by_subject and call.dropout is None:
-        text = _first_visits_of_the_unsampled(layout, fit, counts)
+        text = _first_visits_of_the_unsampled(layout, sampled, counts)
     if text is None and (layout.by_subject or matches is not None):
         is_sampled = np.zeros(counts.sum(), dtype=bool)
-        is_sampled[slice(len(fit.subjects)) if layout.by_subject else matches] = True
+        is_sampled[slice(len(sampled.subjects)) if layout.by_subject else matches] = True
         text = _filtered(call, layout, everyone, np.arange(len(everyone.subject))[units], is_sampled)
     return [] if text is None else [ModelWarning(text)]
 
 
 def counts_of_rows(layout: CellLayout, counts: np.ndarray) -> list[SORWarning]:
     """Where subjects were sampled, a table that has counted the cohort's rows."""
-    rows, subjects = np.bincount(layout.cells.of_sample, minlength=len(counts)), layout.fitted
-    if not layout.by_subject or rows.sum() == subjects.sum():
+    row_counts, subjects = np.bincount(layout.cells.of_sample, minlength=len(counts)), layout.fitted
+    if not layout.by_subject or row_counts.sum() == subjects.sum():
         return []
-    usual, given = round(rows.sum() / subjects.sum()), counts[counts > 0]
-    if ((counts == rows) & (rows > subjects + _ENOUGH_SUBJECTS)).any():
+    usual, given = round(row_counts.sum() / subjects.sum()), counts[counts > 0]
+    if ((counts == row_counts) & (row_counts > subjects + _ENOUGH_SUBJECTS)).any():
         sign = "one of them is just the number of rows that its cell has in data"
     elif usual ** -float(len(given)) < _UNLIKELY and not (given % usual).any() and (given % 10).any():
         sign = f"each of them is a multiple of {usual}, the number of a subject's visits"
@@ -73,10 +73,10 @@ def counts_of_rows(layout: CellLayout, counts: np.ndarray) -> list[SORWarning]:
     ]
 
 
-def _first_visits_of_the_unsampled(layout: CellLayout, fit: SampledRows, counts: np.ndarray) -> str | None:
+def _first_visits_of_the_unsampled(layout: CellLayout, sampled: SampledRows, counts: np.ndarray) -> str | None:
     judged = layout.fitted >= _ENOUGH_SUBJECTS
-    single = np.bincount(layout.sampled.cell, fit.subjects.sizes == 1)[judged] / layout.fitted[judged]
-    if fit.subjects.sizes.max() == 1 or not judged.any():
+    single = np.bincount(layout.sampled.cell, sampled.subjects.sizes == 1)[judged] / layout.fitted[judged]
+    if sampled.subjects.sizes.max() == 1 or not judged.any():
         return None
     has_nearly_all = (layout.fitted / counts).min() > _NEARLY_ALL and single.max() > _MANY_MORE
     if not has_nearly_all and np.ptp(single) < max(
@@ -90,11 +90,14 @@ def _first_visits_of_the_unsampled(layout: CellLayout, fit: SampledRows, counts:
     )
 
 
-def _visits_twice(call: Call, everyone: Everyone, fit: SampledRows) -> str | None:
+def _visits_twice(call: Call, everyone: Everyone, sampled: SampledRows) -> str | None:
     """Where visits were sampled, a visit that the cohort has twice is counted twice."""
     for name in [name for name in (call.waves, "time", "visit", "wave") if isinstance(name, str)]:
-        if name in everyone.table.names and name in fit.table.names:
-            own = pd.factorize(np.asarray(fit.table.raw(name))[fit.rows])[0] * len(fit.subjects) + fit.subjects.of_rows
+        if name in everyone.table.names and name in sampled.table.names:
+            own = (
+                pd.factorize(np.asarray(sampled.table.raw(name))[sampled.rows])[0] * len(sampled.subjects)
+                + sampled.subjects.of_rows
+            )
             keys = pd.factorize(everyone.table.raw(name))[0] * everyone.subject_count + everyone.subject
             if (repeats := len(keys) - len(pd.unique(keys))) and len(pd.unique(own)) == len(own):
                 return (

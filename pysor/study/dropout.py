@@ -24,7 +24,7 @@ from pysor.method.weights import Weights
 from pysor.numerics.basis import Basis, orthonormalise
 from pysor.numerics.logistic import fit_logistic
 from pysor.study.design import Everyone, SampledRows, StudyDesign, right_side
-from pysor.study.visits import Visits
+from pysor.study.visits import Attendance
 
 DROPOUT = "dropout"  # the name of the equation, and of its parameters
 _STEPS = 50
@@ -67,11 +67,11 @@ class Dropout:
 
     Attributes:
         visits: Who was seen when.
-        names, basis: The model's coefficients, and a basis for its design on the visits at risk.
+        names, basis: The model's coefficients, and a basis for its matrix on the visits at risk.
         unseen: For a sensitivity analysis, what the next response adds to the log odds of staying at those visits.
     """
 
-    visits: Visits
+    visits: Attendance
     names: tuple[str, ...]
     basis: Basis
     unseen: np.ndarray | None = None
@@ -148,7 +148,7 @@ class Dropout:
 
 
 def read_dropout(
-    text: str, visits: Visits, sampled: SampledRows, study: StudyDesign
+    text: str, visits: Attendance, sampled: SampledRows, study: StudyDesign
 ) -> tuple[Dropout, list[SORWarning]]:
     """The factor that the formula `text` gives, and its warnings."""
     source = sampled if study.by_subject or study.everyone is None else study.everyone
@@ -170,9 +170,9 @@ def read_dropout(
 
 
 def at_risk_matrix(
-    formula: Formula, visits: Visits, sampled: SampledRows, source: SampledRows | Everyone
+    formula: Formula, visits: Attendance, sampled: SampledRows, source: SampledRows | Everyone
 ) -> ModelMatrix:
-    """The design on the visits at risk, which `source` has. A variable of the model keeps its knots."""
+    """The model matrix on the visits at risk, which `source` has. A variable of the model keeps its knots."""
     rows, places = visits.rows[visits.at_risk], visits.of_visits(np.arange(len(sampled.rows)))
     values: dict[str, Value] = {}
     if places is not None:
@@ -197,7 +197,7 @@ def at_risk_matrix(
     return build_matrix(kept, values, len(rows), drop_unused=True)
 
 
-def _with_waves_in_order(visits: Visits, formula: Formula, source: SampledRows | Everyone) -> Table:
+def _with_waves_in_order(visits: Attendance, formula: Formula, source: SampledRows | Everyone) -> Table:
     """The visits' frame, in which waves that are dates have become a factor, since a formula takes no dates."""
     table, used = source.table, names_in(*formula.variables.values())
     if visits.column not in used or not pd.api.types.infer_dtype(table.raw(visits.column)).startswith(

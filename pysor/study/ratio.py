@@ -55,14 +55,16 @@ def sampling_ratio(n1: Any, n0: Any, prevalence: Any) -> Any:
     return ratio if any(map(np.ndim, given.values())) else float(ratio[0])
 
 
-def design_from_ratio(ratio: np.ndarray, fit: SampledRows) -> StudyDesign:
+def design_from_ratio(ratio: np.ndarray, sampled: SampledRows) -> StudyDesign:
     """`ratio` is pi1_pi0_ratio: one number, or one for each of the data's rows."""
-    z = fit.yes_no_marker()
-    ratio = ratio if len(ratio) == 1 else ratio[fit.rows]
+    z = sampled.yes_no_marker()
+    ratio = ratio if len(ratio) == 1 else ratio[sampled.rows]
     rule = "It must be positive and finite: the chance of being sampled with Z = 1, over that with Z = 0."
-    vectors.require((ratio > 0) & (ratio < np.inf), ratio, fit.index, fit.rows, "pi1_pi0_ratio", rule)
-    sampling = Sampling(np.broadcast_to(np.stack([np.ones(len(ratio)), ratio]), (2, len(fit.rows))), knows_pi0=False)
-    return StudyDesign("ratio", z, ("0", "1"), sampling, fit.subjects.is_constant(z.values))
+    vectors.check_values((ratio > 0) & (ratio < np.inf), ratio, sampled.index, sampled.rows, "pi1_pi0_ratio", rule)
+    sampling = Sampling(
+        np.broadcast_to(np.stack([np.ones(len(ratio)), ratio]), (2, len(sampled.rows))), knows_pi0=False
+    )
+    return StudyDesign("ratio", z, ("0", "1"), sampling, sampled.subjects.is_constant(z.values))
 
 
 def depends_on_z(values: np.ndarray, sample: Sample) -> bool:

@@ -29,7 +29,7 @@ _EXAMPLE = 'sampling={"z": [0, 1], "probability": [0.1, 0.8]}'
 _SPACED = re.compile(r"[0-9]+|[0-9]{1,3}(?:[\s'\u2019][0-9]{3})+")  # 120 000, whose marks cannot be decimal points
 
 
-def design_from_table(given: Any, fit: SampledRows) -> StudyDesign:
+def design_from_table(given: Any, sampled: SampledRows) -> StudyDesign:
     table = _as_table(given)
     kinds = [name for name in _KINDS if name in table.names]
     if len(kinds) != 1:
@@ -42,8 +42,8 @@ def design_from_table(given: Any, fit: SampledRows) -> StudyDesign:
         raise SORError(f"In sampling, se is the standard error of a prevalence. It has no meaning for a {kinds[0]}.")
     keys = [name for name in table.names if name not in (*kinds, "se")]
     if kinds == ["prevalence"]:
-        return _from_prevalences(table, keys, fit)
-    return _from_cells(table, keys, kinds[0], fit)
+        return _from_prevalences(table, keys, sampled)
+    return _from_cells(table, keys, kinds[0], sampled)
 
 
 def estimates_nothing(given: Any) -> bool:
@@ -51,38 +51,40 @@ def estimates_nothing(given: Any) -> bool:
     return given is None or isinstance(given, str) or "probability" in _as_table(given).names
 
 
-def design_from_column(name: str, fit: SampledRows) -> StudyDesign:
+def design_from_column(name: str, sampled: SampledRows) -> StudyDesign:
     """Each row's own chance of being sampled. Only if Z alone decides it is the chance at its other levels known."""
-    if name not in fit.table.names:
+    if name not in sampled.table.names:
         raise SORError(
-            f"sampling={name!r} is not a column of data.{suggest(name, fit.table.names)} It must be a column of "
+            f"sampling={name!r} is not a column of data.{suggest(name, sampled.table.names)} It must be a column of "
             f"probabilities, or a table as in {_EXAMPLE}. Read a file with pysor.read_table."
         )
-    chance = vectors.numeric(fit.table.vector(name, "sampling", {}), name)[fit.rows]
+    chance = vectors.numeric(sampled.table.vector(name, "sampling", {}), name)[sampled.rows]
     rule = (
         "It is the row's chance of being sampled, so it must be above 0 and at most 1. For a weight, give 1 / weight."
     )
-    vectors.require((chance > 0) & (chance <= 1), chance, fit.index, fit.rows, name, rule)
-    z = as_factor(fit.values[fit.z_name] if fit.z_name else np.zeros(len(chance)))
+    vectors.check_values((chance > 0) & (chance <= 1), chance, sampled.index, sampled.rows, name, rule)
+    z = as_factor(sampled.values[sampled.z_name] if sampled.z_name else np.zeros(len(chance)))
     z = z.with_levels(z.used_levels())
     first = np.unique(z.codes, return_index=True)[1]
-    if fit.z_name and (chance == chance[first][z.codes]).all():
-        return design_from_table({fit.z_name: list(z.levels), "probability": chance[first]}, fit)
+    if sampled.z_name and (chance == chance[first][z.codes]).all():
+        return design_from_table({sampled.z_name: list(z.levels), "probability": chance[first]}, sampled)
     if len(z.levels) > limits.Z_LEVELS:
-        raise SORError(f"Z ({fit.z_name}) has over {limits.Z_LEVELS} levels. With sampling={name!r}, leave it out.")
+        raise SORError(f"Z ({sampled.z_name}) has over {limits.Z_LEVELS} levels. With sampling={name!r}, leave it out.")
     sampling = Sampling(np.broadcast_to(chance, (len(z.levels), len(chance))))
     why = (
         f"SOR and smoothed weights need each row's chance of being sampled at every level of Z, and sampling={name!r} "
         "gives only its own. Give a table with a row for each level of Z in each stratum, or use method='ipw'."
     )
-    by_subject = fit.subjects.is_constant(chance) and fit.subjects.is_constant(z.codes)
-    return StudyDesign("column", Response(fit.z_name, z.codes), z.levels, sampling, by_subject, without_auxiliary=why)
+    by_subject = sampled.subjects.is_constant(chance) and sampled.subjects.is_constant(z.codes)
+    return StudyDesign(
+        "column", Response(sampled.z_name, z.codes), z.levels, sampling, by_subject, without_auxiliary=why
+    )
 
 
-def simple_design(fit: SampledRows) -> StudyDesign:
+def simple_design(sampled: SampledRows) -> StudyDesign:
     """A simple random sample of subjects."""
     return StudyDesign(
-        "simple", Response("", np.zeros(len(fit.rows))), ("",), Sampling(np.ones((1, len(fit.rows)))), True
+        "simple", Response("", np.zeros(len(sampled.rows))), ("",), Sampling(np.ones((1, len(sampled.rows)))), True
     )
 
 
@@ -109,34 +111,34 @@ def _require(good: np.ndarray, values: np.ndarray, name: str, rule: str, cells: 
         raise SORError(f"In sampling, {name} is {values[row]:g} for {cells.name(cells.of_other[row])}. {rule}")
 
 
-def _match(table: Table, fit: SampledRows, strata: list[str], z: Value | None) -> Cells:
+def _match(table: Table, sampled: SampledRows, strata: list[str], z: Value | None) -> Cells:
     """The cells, of which the table must have each of the sample's, and none twice."""
     assert table.index is not None
     variables = {}
     for name in strata:
-        if name not in fit.table.names:
+        if name not in sampled.table.names:
             raise SORError(
                 f"sampling has the column {name!r}, which is not a column of data."
-                f"{suggest(name, [*fit.table.names, *_KINDS, 'se'])} Its columns must be Z's, those that make strata, "
-                "and probability, count or prevalence. A prevalence may have its standard error in se. Take out "
-                "any other."
+                f"{suggest(name, [*sampled.table.names, *_KINDS, 'se'])} Its columns must be Z's, those that make "
+                "strata, and probability, count or prevalence. A prevalence may have its standard error in se. Take "
+                "out any other."
             )
-        variables[name] = take(fit.table.value(name), fit.rows), table.value(name)
+        variables[name] = take(sampled.table.value(name), sampled.rows), table.value(name)
     if z is not None:
-        variables[fit.z_name] = fit.values[fit.z_name], z
+        variables[sampled.z_name] = sampled.values[sampled.z_name], z
     for name, (in_sample, in_table) in variables.items():
         if (missing := is_missing(in_sample)).any():
-            row = row_name(fit.index, fit.rows[missing.argmax()])
+            row = row_name(sampled.index, sampled.rows[missing.argmax()])
             raise SORError(f"{name} is missing in {row} of data, so its chance of being sampled is not known.")
         if (missing := is_missing(in_table)).any():
             raise SORError(f"In sampling, {name} is missing in {row_name(table.index, missing.argmax())}.")
-    cells = cross(variables, len(fit.rows), len(table.index))
+    cells = cross(variables, len(sampled.rows), len(table.index))
     listed = np.bincount(cells.of_other, minlength=len(cells))
     if (listed > 1).any():
         raise SORError(f"sampling has {listed.max()} rows for {cells.name(listed.argmax())}. Give one row a cell.")
     if not listed.all():
         cell = listed.argmin()
-        example = row_name(fit.index, fit.rows[np.argmax(cells.of_sample == cell)])
+        example = row_name(sampled.index, sampled.rows[np.argmax(cells.of_sample == cell)])
         raise SORError(
             f"sampling has no row for the cell {cells.name(cell)}, which the data has in {example}. "
             f"It has rows for: {listing((f'({cells.name(k)})' for k in cells.of_other), 6)}."
@@ -144,27 +146,27 @@ def _match(table: Table, fit: SampledRows, strata: list[str], z: Value | None) -
     return cells
 
 
-def _z_in_table(table: Table, keys: list[str], fit: SampledRows) -> tuple[Value | None, list[str]]:
+def _z_in_table(table: Table, keys: list[str], sampled: SampledRows) -> tuple[Value | None, list[str]]:
     """Z for each row of the table, and the table's other keys, which make the strata."""
-    formula = fit.formulas["w1_formula"]
+    formula = sampled.formulas["w1_formula"]
     if formula.response is None:
         return None, keys
-    if fit.z_name in keys:
-        return table.value(fit.z_name), [name for name in keys if name != fit.z_name]
-    columns = names_in(formula.response) & (set(fit.table.names) | set(keys))
+    if sampled.z_name in keys:
+        return table.value(sampled.z_name), [name for name in keys if name != sampled.z_name]
+    columns = names_in(formula.response) & (set(sampled.table.names) | set(keys))
     if not columns or not columns <= set(keys):
         raise SORError(
-            f"sampling needs a column named {fit.z_name!r}, with the levels of Z. It has {listing(table.names)}."
+            f"sampling needs a column named {sampled.z_name!r}, with the levels of Z. It has {listing(table.names)}."
         )
-    z = evaluate(formula.response, formula.source, Context(table, fit.scope, fit.memory.handed_on()))
+    z = evaluate(formula.response, formula.source, Context(table, sampled.scope, sampled.memory.handed_on()))
     return z, [name for name in keys if name not in columns]
 
 
-def _from_cells(table: Table, keys: list[str], kind: str, fit: SampledRows) -> StudyDesign:
-    z, strata = _z_in_table(table, keys, fit)
-    cells = _match(table, fit, strata, z)
-    of_response = [name for name in strata if name in response_names(fit.formulas["y_formula"])]
-    layout = lay_out_cells(cells, fit, of_response, fit.subjects.is_constant(cells.of_sample))
+def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) -> StudyDesign:
+    z, strata = _z_in_table(table, keys, sampled)
+    cells = _match(table, sampled, strata, z)
+    of_response = [name for name in strata if name in response_names(sampled.formulas["y_formula"])]
+    layout = lay_out_cells(cells, sampled, of_response, sampled.subjects.is_constant(cells.of_sample))
     values = _numbers_in(table, kind)
     by_cell = values[np.argsort(cells.of_other)]
     if kind == "probability":
@@ -191,15 +193,15 @@ def _from_cells(table: Table, keys: list[str], kind: str, fit: SampledRows) -> S
     # Counts of visits say nothing of how the unsampled ones cluster, so they are taken as known probabilities.
     if layout.by_subject:
         # After the sampled subjects comes one entry for the unsampled of each cell.
-        sampled, occupied = layout.sampled, np.flatnonzero(fitted)
-        cell, copies = np.append(sampled.cell, occupied), np.append(sampled.copies, (by_cell - fitted)[occupied])
+        units, occupied = layout.sampled, np.flatnonzero(fitted)
+        cell, copies = np.append(units.cell, occupied), np.append(units.copies, (by_cell - fitted)[occupied])
         estimated = layout.counts(Units(np.arange(len(cell)), cell, copies))
     design = layout.design("count", fitted / np.maximum(by_cell, 1), by_cell, estimated)
     return replace(design, notes=(*notes, *counts_of_rows(layout, by_cell)))
 
 
-def _from_prevalences(table: Table, keys: list[str], fit: SampledRows) -> StudyDesign:
-    formulas = fit.formulas
+def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> StudyDesign:
+    formulas = sampled.formulas
     if formulas["w1_formula"].response is None:
         raise SORError('A prevalence is the share of the population with Z = 1. Name Z, as in w1_formula="z ~ 1".')
     if barred := set(keys) & {*names_in(formulas["w1_formula"].response), *response_names(formulas["y_formula"])}:
@@ -207,8 +209,8 @@ def _from_prevalences(table: Table, keys: list[str], fit: SampledRows) -> StudyD
             f"A table of prevalences has a row for each stratum of covariates, and no column for Z or the response. "
             f"Take {listing(sorted(barred))} out of sampling, or give probabilities or counts."
         )
-    z = fit.yes_no_marker()
-    cells = _match(table, fit, keys, None)
+    z = sampled.yes_no_marker()
+    cells = _match(table, sampled, keys, None)
     prevalence = _numbers_in(table, "prevalence")
     errors = _numbers_in(table, "se") if "se" in table.names else np.zeros(len(prevalence))
     rule = "It is the population's share with Z = 1, and must lie strictly between 0 and 1."
@@ -218,8 +220,8 @@ def _from_prevalences(table: Table, keys: list[str], fit: SampledRows) -> StudyD
 
     used, stratum = np.unique(cells.of_sample, return_inverse=True)
     table_rows, codes = np.argsort(cells.of_other)[used], z.values.astype(np.intp)
-    by_subject = fit.subjects.is_constant(2 * stratum + codes)
-    estimated = Prevalence(fit.units(2 * stratum + codes, by_subject), prevalence[table_rows], errors[table_rows])
+    by_subject = sampled.subjects.is_constant(2 * stratum + codes)
+    estimated = Prevalence(sampled.units(2 * stratum + codes, by_subject), prevalence[table_rows], errors[table_rows])
     fitted = estimated.sampled.count(2 * len(used)).reshape(-1, 2).astype(np.int64)
     if not fitted.all():
         empty, level = np.argwhere(fitted == 0)[0]
@@ -236,7 +238,7 @@ def _from_prevalences(table: Table, keys: list[str], fit: SampledRows) -> StudyD
     }
     sampling = Sampling(estimated.table[stratum].T.copy(), stratum, estimated=estimated, knows_pi0=False)
     listed = pd.DataFrame(shown, [cells.name(cell) for cell in used])
-    return StudyDesign("prevalence", z, ("0", "1"), sampling, by_subject, len(fit.subjects) + len(used), listed)
+    return StudyDesign("prevalence", z, ("0", "1"), sampling, by_subject, len(sampled.subjects) + len(used), listed)
 
 
 def _numbers_in(table: Table, name: str) -> np.ndarray:

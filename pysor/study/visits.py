@@ -23,7 +23,7 @@ _NAMES_OF_WAVES = re.compile(r"wave|visit|time|month|year|week|day|date|occasion
 
 
 @dataclass(frozen=True)
-class Visits:
+class Attendance:
     """The visits that were made, in order of subject and wave. The subjects have the study's numbers.
 
     Attributes:
@@ -70,7 +70,7 @@ class Visits:
         return by_sampled_row[order]
 
 
-def read_visits(waves: Any, sampled: SampledRows, study: StudyDesign) -> Visits:
+def read_visits(waves: Any, sampled: SampledRows, study: StudyDesign) -> Attendance:
     """`waves` is the argument. Without it, the column that numbers the visits is looked for."""
     if waves is None:
         waves = _column_of_waves(sampled)
@@ -102,7 +102,9 @@ def wave_order(waves: Any, sampled: SampledRows) -> np.ndarray:
     return _ranked(pd.Series(sampled.table.vector(waves, "waves", {})).iloc[sampled.rows])[0]
 
 
-def _in_order(column: str | None, values: pd.Series, subject: np.ndarray, index: pd.Index, rows: np.ndarray) -> Visits:
+def _in_order(
+    column: str | None, values: pd.Series, subject: np.ndarray, index: pd.Index, rows: np.ndarray
+) -> Attendance:
     wave, labels = _ranked(values)
     if (wave < 0).any():
         raise SORError(f"waves is missing in {row_name(index, rows[wave.argmin()])}. dropout needs it for every visit.")
@@ -123,7 +125,7 @@ def _in_order(column: str | None, values: pd.Series, subject: np.ndarray, index:
         )
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    return Visits(column, labels, wave[order], Subjects(np.append(0, sizes.cumsum())), rows[order], places)
+    return Attendance(column, labels, wave[order], Subjects(np.append(0, sizes.cumsum())), rows[order], places)
 
 
 def _ranked(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -127,7 +127,7 @@ def needs_start(call: Call, data: ModelData) -> bool:
 
 
 def _refused_design(fitted: Fitted) -> bool:
-    used = {label for design in fitted.data.matrices.values() for label in design.levels}
+    used = {label for matrix in fitted.data.matrices.values() for label in matrix.levels}
     columns = (fitted.data.table.value(name) for name in fitted.data.memory.columns if name in used)
     unused = any(isinstance(column, Factor) and column.used_levels() != column.levels for column in columns)
     return bool(unused or needs_start(fitted.call, fitted.data) or np.isnan(fitted.solution.gamma).any())
@@ -153,14 +153,14 @@ def overwritten(call: Call, data: ModelData) -> list[str]:
 
 
 def _refused_input(fitted: Fitted) -> bool:
-    parts = [part for design in fitted.data.matrices.values() for part in parse(design.formula.source).walk()]
+    parts = [part for matrix in fitted.data.matrices.values() for part in parse(matrix.formula.source).walk()]
     has_dot = any(part.kind == "name" and part.value == "." for part in parts)
     y, z = fitted.data.matrices["y_formula"], fitted.data.matrices["w1_formula"]
     assert y.formula.response is not None
     y_is_wrapped = any(node.kind == "call" and node.value in ("I", "cbind") for node in y.formula.response.walk())
     if has_dot or y_is_wrapped or not fitted.data.table.columns:
         return True
-    if any(isinstance(reading.response_value(fitted.data, design), Factor) for design in (y, z)):
+    if any(isinstance(reading.response_value(fitted.data, matrix), Factor) for matrix in (y, z)):
         return True
     if "waves" in fitted.data.given and not isinstance(
         reading.argument_value(fitted.call, fitted.data, "waves"), np.ndarray

@@ -64,10 +64,10 @@ def argument_value(call: Call, data: ModelData, name: str) -> Value:
     return value
 
 
-def response_value(data: ModelData, design: ModelMatrix) -> Value:
+def response_value(data: ModelData, matrix: ModelMatrix) -> Value:
     """The left side of a formula, for all rows."""
-    assert design.formula.response is not None
-    return evaluate_in_fit(design.formula.response, design, data)
+    assert matrix.formula.response is not None
+    return evaluate_in_fit(matrix.formula.response, matrix, data)
 
 
 def _subject_ranks(call: Call, data: ModelData) -> np.ndarray:

@@ -128,16 +128,16 @@ def value_of(thing: Object) -> Value:
     raise SORError(_NOT_A_VECTOR[type(thing)])
 
 
-def column_of(thing: Object, rows: int) -> Any:
+def column_of(thing: Object, row_count: int) -> Any:
     """An object as a column for a pandas frame. A single value fills it."""
     value = value_of(thing)
     if isinstance(value, Matrix):
         value = vector(value)
     if isinstance(value, Factor) and value.contrast is not None:
         raise SORError("a column cannot keep its contrasts. Write C() in the formula.")
-    if len(value) not in (1, rows):
-        raise SORError(f"this has {len(value):,} values for {rows:,} rows. Give one value, or one for each row.")
-    return to_python(value)[np.arange(rows) % len(value)]
+    if len(value) not in (1, row_count):
+        raise SORError(f"this has {len(value):,} values for {row_count:,} rows. Give one value, or one for each row.")
+    return to_python(value)[np.arange(row_count) % len(value)]
 
 
 def single(number: float) -> Value:

@@ -119,11 +119,11 @@ class _Writer(ABC):
         self.call.columns[given] = column
         return f"{FRAME}${rsource.name(given)}"
 
-    def variable(self, node: Node, design: ModelMatrix) -> str:
+    def variable(self, node: Node, matrix: ModelMatrix) -> str:
         """R's text for a variable. One that R cannot compute goes over as a column."""
         translated = rsource.in_r(node, self.data.memory.functions)
         if translated is None:
-            value = evaluate_in_fit(node, design, self.data)
+            value = evaluate_in_fit(node, matrix, self.data)
             return rsource.name(self.make(f"sor_term{len(self.call.made) + 1}", value))
         return rsource.text_of(rsource.with_names(translated, self.renamed))
 
@@ -174,26 +174,26 @@ class _AsCalled(_Writer):
         arguments["CORSTR"] = rsource.string(model.correlation.name)
         return call
 
-    def formula(self, design: ModelMatrix) -> str:
+    def formula(self, matrix: ModelMatrix) -> str:
         """The formula as it was written, so that R does its own algebra."""
 
         def in_r(node: Node) -> Node | None:
             if node.is_operator(*_FORMULA_OPERATORS):
                 return None
             if node.kind == "call" and node.value.endswith("offset") and len(node.args) == 1:
-                return rsource.verbatim(f"{node.value}({self.variable(node.args[0], design)})")
-            if deparse(node) not in design.formula.variables:  # a number, or a term that is taken out
+                return rsource.verbatim(f"{node.value}({self.variable(node.args[0], matrix)})")
+            if deparse(node) not in matrix.formula.variables:  # a number, or a term that is taken out
                 return rsource.in_r(node, ()) or node
-            return rsource.verbatim(self.variable(node, design))
+            return rsource.verbatim(self.variable(node, matrix))
 
-        tree = parse(design.formula.source)
+        tree = parse(matrix.formula.source)
         # R needs even the columns of a term that the formula takes out again.
         for node in tree.walk():
             if node.kind == "name" and node.value in self.call.unused:
                 self.call.columns[node.value] = self.call.unused.pop(node.value)
         *left, right = tree.args
         terms = rsource.text_of(rsource.rewritten(right, in_r))
-        return f"{self.variable(left[0], design)} ~ {terms}" if left else f"~{terms}"
+        return f"{self.variable(left[0], matrix)} ~ {terms}" if left else f"~{terms}"
 
     def vector(self, argument: str) -> str:
         value = reading.argument_value(self.fitted.call, self.data, argument)
@@ -264,38 +264,38 @@ class _Equivalent(_Writer):
             "w2.formula": f"~{self.without(aliased_w2, w2)}",
         }
 
-    def left_side(self, design: ModelMatrix, values: np.ndarray, stem: str) -> str:
+    def left_side(self, matrix: ModelMatrix, values: np.ndarray, stem: str) -> str:
         """R takes only plain numbers and logicals here."""
-        assert design.formula.response is not None
-        value = reading.response_value(self.data, design)
+        assert matrix.formula.response is not None
+        value = reading.response_value(self.data, matrix)
         if isinstance(value, Matrix):
             return self.make(stem, self.padded(values))
-        text = self.variable(_without_as_is(design.formula.response), design)
+        text = self.variable(_without_as_is(matrix.formula.response), matrix)
         if isinstance(value, Factor):
             one = as_factor(value).used_levels(self.data.rows[values == 1])[0]
             return f"as.numeric(({text}) == {rsource.string(one)})"
         return text
 
-    def right_side(self, design: ModelMatrix) -> str:
+    def right_side(self, matrix: ModelMatrix) -> str:
         """The terms multiplied out, so that no dot is left."""
-        formula = design.formula
-        texts = {label: self.variable(node, design) for label, node in formula.variables.items()}
-        offsets = [self.variable(node.args[0], design) for node in formula.offsets]
+        formula = matrix.formula
+        texts = {label: self.variable(node, matrix) for label, node in formula.variables.items()}
+        offsets = [self.variable(node.args[0], matrix) for node in formula.offsets]
         terms = [] if formula.intercept else ["0"]
         # R orders the variables in a term by their first appearance, which expanding the terms could change.
         order = list(dict.fromkeys(label for term in formula.terms for label in term))
         if order != list(texts):
             terms.append("{0} - {0}".format(":".join(texts.values())))
         terms += [":".join(texts[label] for label in term) for term in formula.terms]
-        terms += [f"offset({self.scaled(text) if design is self.data.x else text})" for text in offsets]
+        terms += [f"offset({self.scaled(text) if matrix is self.data.x else text})" for text in offsets]
         return " + ".join(terms) or "1"
 
-    def without(self, aliased: np.ndarray, design: ModelMatrix) -> str:
+    def without(self, aliased: np.ndarray, matrix: ModelMatrix) -> str:
         """The right side less its aliased columns."""
         if not aliased.any():
-            return self.right_side(design)
-        intercept = design.formula.intercept and not aliased[0]
-        columns = design.columns[~aliased][intercept:]
+            return self.right_side(matrix)
+        intercept = matrix.formula.intercept and not aliased[0]
+        columns = matrix.columns[~aliased][intercept:]
         names = [self.make(f"sor_w{len(self.call.made) + 1}", self.padded(column)) for column in columns]
         return " + ".join([str(int(intercept)), *names])
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pysor._for_r import Node, Parser, Source, Token, check_depth
+from pysor._for_r import Node, RParser, Source, Token, check_depth
 
 EMPTY = Node("constant", "", 0)  # the argument that is left out in d[rows, ]
 
@@ -30,7 +30,7 @@ def parse_script(source: Source) -> list[Node]:
     return statements
 
 
-class _ScriptParser(Parser):
+class _ScriptParser(RParser):
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         self.lines_count = True  # a new line ends a statement, except inside brackets

@@ -28,20 +28,20 @@ def cohort_scores(
     y, trials, offset = _response_and_offset(formula, cohort.values)
     # The known terms come first, so that making the columns orthogonal does not mix the predictions' error into them.
     terms = sorted(formula.terms, key=lambda term: not cohort.predicted.isdisjoint(term))
-    design = matrix_of(formula, terms, cohort.values, len(y))
-    basis = orthonormalise(design.columns)
+    matrix = matrix_of(formula, terms, cohort.values, len(y))
+    basis = orthonormalise(matrix.columns)
     dispersion, alpha = _working_covariance(sample, model, by_subject)
     model = replace(model, known_dispersion=dispersion)
     if cohort.predicted:
         # A covariate that was predicted from the response would fit the response far too well. So the coefficients
         # come from the sample, where it was measured.
         own_y, own_trials, own_offset = _response_and_offset(formula, cohort.measured)
-        own_design = matrix_of(formula, terms, cohort.measured, len(own_y), design.levels)
-        fit = regress(orthonormalise(own_design.columns), own_y, model, cohort.weights, own_trials, own_offset)
+        own_matrix = matrix_of(formula, terms, cohort.measured, len(own_y), matrix.levels)
+        fit = regress(orthonormalise(own_matrix.columns), own_y, model, cohort.weights, own_trials, own_offset)
     else:
         fit = regress(basis, y, model, 1.0 * (np.arange(len(y)) < len(y) - len(cohort.repeated)), trials, offset)
 
-    shares, slopes = fit.means(design.columns, offset)
+    shares, slopes = fit.means(matrix.columns, offset)
     residuals = y - shares * trials
     if np.abs(residuals).max() <= _EXACT_FIT * np.ptp(y):
         return [], np.empty((0, len(y)))  # the predictions tell the model nothing
@@ -50,7 +50,7 @@ def cohort_scores(
     # A row has no variance if it has no trials, or if coefficients from the sample put its mean out of range.
     inverse_deviations = np.where(deviations > 0, 1 / deviations, 0.0)
     standardised = _decorrelated(np.nan_to_num(residuals * inverse_deviations), alpha, cohort.subject)
-    names = [name for j, name in enumerate(design.names) if j not in basis.aliased]
+    names = [name for j, name in enumerate(matrix.names) if j not in basis.aliased]
     return names, basis.columns * np.nan_to_num(slopes * trials * inverse_deviations * standardised)
 
 

@@ -115,13 +115,13 @@ def matrix_of(
     formula: Formula,
     terms: Sequence[tuple[str, ...]],
     values: dict[str, Value],
-    rows: int,
+    row_count: int,
     levels: dict[str, tuple[str, ...]] | None = None,
 ) -> ModelMatrix:
-    """The design of an intercept and some of the formula's terms."""
+    """The matrix of an intercept and some of the formula's terms."""
     variables = {label: node for label, node in formula.variables.items() if label in values}
     chosen = Formula(formula.source, None, variables, tuple(terms), (), True)
-    return build_matrix(chosen, values, rows, drop_unused=True, levels=levels)
+    return build_matrix(chosen, values, row_count, drop_unused=True, levels=levels)
 
 
 def _predictor_columns(

@@ -29,7 +29,7 @@ class RoughFit:
 
     Attributes:
         model: The model that was asked for, or least squares if that could not be fitted.
-        coefficients: One for each column of the design.
+        coefficients: One for each column of the matrix.
         uses_offset: False if least squares took the place of another link, since the offset is on that link's scale.
     """
 
@@ -37,9 +37,9 @@ class RoughFit:
     coefficients: np.ndarray
     uses_offset: bool = True
 
-    def means(self, design: np.ndarray, offset: Floats = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of each row of a design (columns, rows), and its derivative by the linear predictor."""
-        return self.model.link.inverse(self.coefficients @ design + (offset if self.uses_offset else 0.0))
+    def means(self, matrix: np.ndarray, offset: Floats = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of each row of a matrix (columns, rows), and its derivative by the linear predictor."""
+        return self.model.link.inverse(self.coefficients @ matrix + (offset if self.uses_offset else 0.0))
 
 
 def regress(
@@ -51,11 +51,11 @@ def regress(
     is_linear = model.link.name == "identity"
     if model.family.positive or not is_linear:
         nothing, own_subjects = np.empty((0, len(y))), Subjects(np.arange(len(y) + 1))
-        rows = Sample(
+        sample = Sample(
             y, nothing, x, nothing, nothing, None, Sampling(nothing), own_subjects, Clusters.of_own(1), nothing
         )
         try:
-            solution = solve_gee(replace(rows, weighting=Weights(weights), trials=trials, x_offset=offset), model)
+            solution = solve_gee(replace(sample, weighting=Weights(weights), trials=trials, x_offset=offset), model)
             if solution.converged:
                 return RoughFit(model, solution.beta)
         except (SORError, np.linalg.LinAlgError):

@@ -1,4 +1,4 @@
-"""The gap between two estimates of the same coefficients from the same sample."""
+"""The difference between two estimates of the same coefficients from the same sample."""
 
 from dataclasses import dataclass
 
@@ -10,13 +10,13 @@ from pysor.fitting.fitted import Fitted
 from pysor.method.scores import MEAN
 
 _SAME = 1e-4  # standard errors: a direction in which the two are one estimator
-# The least error of a difference, as a share of the estimate's own. So a gap too slight to matter is never a finding.
+# The least error of a difference, as a share of the estimate's own. So one too slight to matter is never a finding.
 _LEAST_ERROR = 0.25
 _NORMAL_QUANTILE = 1.96
 
 
 @dataclass(frozen=True)
-class Gap:
+class Difference:
     """The difference d between two estimates, with its sandwich covariance V.
 
     Attributes:
@@ -58,7 +58,7 @@ class Gap:
         return float(np.max(self.sizes + _NORMAL_QUANTILE * self.std_error / self.units))
 
 
-def gap_between(first: Fitted, second: Fitted, measure: Fitted) -> Gap:
+def difference_between(first: Fitted, second: Fitted, measure: Fitted) -> Difference:
     """`second` is the fit that assumes less, and sizes are in the standard errors of `measure`.
 
     V comes from the difference of each cluster's influence on the two.
@@ -85,13 +85,13 @@ def gap_between(first: Fitted, second: Fitted, measure: Fitted) -> Gap:
         p_value = _any_differs(shifts[differs], effects[:, differs], reference_errors[differs])
     size = float(np.max(np.abs(shifts) / np.linalg.norm(measure.root @ contrasts, axis=0)))
     estimates = first.solution.beta, second.solution.beta
-    return Gap(first.names, *estimates, errors, p_values, statistic, df, hausman, p_value, size, measure.errors)
+    return Difference(first.names, *estimates, errors, p_values, statistic, df, hausman, p_value, size, measure.errors)
 
 
 def _neutral_contrasts(fitted: Fitted) -> np.ndarray:
     """A contrast for each coefficient that is the same however the covariates are coded, (coefficients, contrasts).
 
-    They are the coefficients of the design once each term is made orthogonal to those before it. That leaves a term of
+    They are the coefficients of the matrix once each term is made orthogonal to those before it. That leaves a term of
     several columns free to rotate, so it is turned to the principal axes of its covariance.
     """
     contrasts = np.linalg.inv(fitted.sample.x.transform).T

@@ -1,9 +1,9 @@
-"""The ladder of estimators. Each rung assumes less than the one above, so the gap between two tests one assumption."""
+"""The fits that a check compares. If two disagree, suspect the assumption that only one of them makes."""
 
 from dataclasses import replace
 from functools import cached_property
 
-from pysor.diagnostics.gaps import Gap, gap_between
+from pysor.diagnostics.differences import Difference, difference_between
 from pysor.errors import SORError
 from pysor.fitting.estimators import ESTIMATORS
 from pysor.fitting.fitted import Fitted, fit_by
@@ -14,10 +14,10 @@ _TOLERANCE = 1e-7  # two fits may differ by a small part of a standard error, so
 _BEYOND_CHANCE = 0.002
 
 
-class Ladder:
+class ComparedFits:
     """One model by each estimator, under its own working correlation and under independence.
 
-    A rung is fitted when it is first asked for. One that cannot be fitted is None, and `failures` says why.
+    A fit is made when it is first asked for. One that cannot be fitted is None, and `failures` says why.
     """
 
     def __init__(self, own: Fitted, prepared: Prepared) -> None:
@@ -53,21 +53,21 @@ class Ladder:
     @cached_property
     def safest(self) -> Fitted | None:
         """The same, or calibrated where there is a cohort, which needs no more if the cohort is what it seems."""
-        return self.plain_ipw if self.calibration_gap else self._calibrated or self.plain_ipw
+        return self.plain_ipw if self.calibration_difference else self._calibrated or self.plain_ipw
 
     @property
     def _calibrated(self) -> Fitted | None:
         return None if isinstance(self._plain.study.cohort, str) else self._fit("calibrated", self._plain)
 
     @cached_property
-    def calibration_gap(self) -> Gap | None:
-        """Calibration and IPW estimate the same thing. This is their gap, if it is more than chance allows."""
-        gap = self.gap(self._calibrated, self.plain_ipw)
-        return gap if gap is not None and gap.p_value < _BEYOND_CHANCE else None
+    def calibration_difference(self) -> Difference | None:
+        """Calibration and IPW estimate the same thing. This is their difference, if it is more than chance allows."""
+        difference = self.difference(self._calibrated, self.plain_ipw)
+        return difference if difference is not None and difference.p_value < _BEYOND_CHANCE else None
 
-    def gap(self, first: Fitted | None, second: Fitted | None) -> Gap | None:
-        """The gap between two rungs, in the standard errors of the user's fit."""
-        return None if first is None or second is None else gap_between(first, second, self.own)
+    def difference(self, first: Fitted | None, second: Fitted | None) -> Difference | None:
+        """The difference between two fits, in the standard errors of the user's fit."""
+        return None if first is None or second is None else difference_between(first, second, self.own)
 
     def _fit(self, method: str, prepared: Prepared) -> Fitted | None:
         key = method, id(prepared)
@@ -86,7 +86,7 @@ class Ladder:
             raise SORError(f"The {family.label} distribution cannot give these responses.")
         call = prepared.call.changed(method=None if method == "sor" else method)
         near = self.near
-        # A correlated fit sets out from independence, which is a rung in any case.
+        # A correlated fit sets out from independence, which is compared in any case.
         if prepared.model.correlation.name != "independence" and (plain := self.fit(method, independence=True)):
             near = replace(self.near, point=plain.solution.point)
         fitted = fit_by(method, replace(prepared, call=call), near)
