@@ -180,6 +180,28 @@ def test_terms_have_the_same_tests_in_any_batches(monkeypatch):
     assert [test.p_value for test in apart] == pytest.approx([test.p_value for test in together])
 
 
+@pytest.mark.parametrize("origin", [1000, 1990, 2024])
+def test_a_term_that_an_ill_conditioned_model_has_already_is_not_tested(origin):
+    data, formula = sample("poisson"), "y ~ x + time + I(time^2) + I(time^3)"
+    near, far = (fit(data.assign(time=data.time + shift), y_formula=formula) for shift in (0, origin))
+    expected, found = made_by(mean_tests, near), made_by(mean_tests, far)
+    assert [test.advice for test in found] == [test.advice for test in expected]
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "clinic"}])
+def test_the_checks_are_the_same_in_any_runs_of_rows(monkeypatch, options):
+    data = sample("poisson")
+    result = fit(data.assign(w=1 + data.id % 3, clinic=data.id % 70), t_reference=True, **options)
+    whole = result.check()
+    monkeypatch.setattr("pysor.diagnostics.auxiliary_tests._RUN_ROWS", 97)
+    monkeypatch.setattr("pysor.numerics.blocks._BLOCK_ROWS", 97)
+    in_runs = result.check()
+    pd.testing.assert_frame_equal(in_runs.assumptions, whole.assumptions, rtol=1e-7)
+    assert (in_runs.h_p_value, in_runs.calibration_p_value) == pytest.approx(
+        (whole.h_p_value, whole.calibration_p_value)
+    )
+
+
 def test_the_test_of_overdispersion_allows_for_an_uncertain_prevalence():
     """By the delta method, it adds (se dz / dp)^2 to the variance of z."""
     data = sample("poisson", 40_000, "observation")

@@ -71,3 +71,6 @@ def test_printing_again_fits_nothing_again(monkeypatch):
     first = str(fit)
     monkeypatch.delattr(ComparedFits, "_fit")
     assert str(fit) == first and "Rate ratio" in str(fit.summary(exponentiate=True))
+    page = fit._repr_html_()
+    monkeypatch.delattr(type(fit), "summary")
+    assert (str(fit), fit._repr_html_()) == (first, page)

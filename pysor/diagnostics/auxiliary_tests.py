@@ -1,5 +1,6 @@
 """Score tests of what the auxiliary model leaves out. They hold whatever the distribution and the mean model are."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from pysor.fitting.fitted import Fitted
 from pysor.fitting.prepare import ModelData
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.auxiliary import probability_slopes
+from pysor.method.subjects import Subjects
 from pysor.numerics.auxiliary import AuxiliaryFit
 from pysor.numerics.basis import orthonormalise
 from pysor.numerics.problem import Sample
@@ -19,6 +21,8 @@ from pysor.study.design import StudyDesign
 _NO_INFORMATION = 1e-8  # per row. What the model already spans, or fits with certainty, is not tested
 _FEW_RESPONSES = 6
 _WIDEST_TEST = 60  # columns
+_RUN_ROWS = 8192
+_Columns = Callable[[slice], np.ndarray]  # for some rows, the columns to be tested, (columns, rows)
 
 
 @dataclass(frozen=True)
@@ -38,39 +42,60 @@ class _ScoreTest:
     """Rao's test of adding columns to each level's logit, with the scores summed within clusters."""
 
     def __init__(self, sample: Sample, auxiliary: AuxiliaryFit) -> None:
-        self.sample, self.fitted = sample, auxiliary.fitted
-        self.residuals = (sample.z == np.arange(1, len(self.fitted) + 1)[:, None]) - self.fitted
-        own = auxiliary.logit_slopes(slice(None))
-        self.own = own / np.sqrt(np.diag(self._information(own, own)))[:, None]
-        self.own_slopes = sample.weigh(probability_slopes(self.own, self.fitted))
-        self.own_information = self._information(self.own, self.own)
+        self.sample, self.auxiliary, self.runs = sample, auxiliary, list(sample.subjects.runs(_RUN_ROWS))
+        self.residuals = sample.weigh((sample.z == np.arange(1, len(auxiliary.fitted) + 1)[:, None]) - auxiliary.fitted)
+        own = ((auxiliary.logit_slopes(rows), rows) for rows, _ in self.runs)
+        self.own_information = np.sum([_products(self._weighted(each, rows), each) for each, rows in own], axis=0)
 
-    def _information(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Between two sets of derivatives of the logits, each (J, parameters, n)."""
-        return (self.sample.weigh(probability_slopes(left, self.fitted)) @ right.swapaxes(1, 2)).sum(axis=0)
+    def _weighted(self, logit_slopes: np.ndarray, rows: slice) -> np.ndarray:
+        """From derivatives of the logits, (J, parameters, rows), to the left factor of their information."""
+        slopes = probability_slopes(logit_slopes, self.auxiliary.fitted[:, rows])
+        return slopes if self.sample.weights is None else slopes * self.sample.weights[rows]
+
+    def _in_each_logit(self, columns: np.ndarray) -> np.ndarray:
+        """The derivatives of the logits, where each level has its own coefficient for each column."""
+        if (levels := len(self.residuals)) == 1:
+            return columns[None]
+        return (np.eye(levels)[:, :, None, None] * columns).reshape(levels, -1, columns.shape[1])
+
+    def _beyond_the_model(self, columns_at: _Columns) -> Iterator[tuple[slice, Subjects, np.ndarray]]:
+        """For each run of rows, the same for columns of mean square 1, less their regression on the model's own."""
+        basis, directions = self.auxiliary.basis.columns, self.auxiliary.finite_directions
+        squares, with_basis = [], []
+        for rows, _ in self.runs:
+            squares.append(np.einsum("pn,pn->p", columns := columns_at(rows), columns))
+            with_basis.append(self._weighted(self._in_each_logit(columns), rows) @ basis[:, rows].T)
+        scale = 1 / np.maximum(np.sqrt(np.sum(squares, axis=0) / basis.shape[1]), 1e-300)[:, None]
+        with_own = (np.sum(with_basis, axis=0) @ directions).sum(axis=0) * np.tile(scale, (len(directions), 1))
+        units = 1 / np.sqrt(np.diag(self.own_information))
+        on_own = np.linalg.solve(self.own_information * np.outer(units, units), (with_own * units).T).T * units
+        on_basis = on_own @ directions.swapaxes(1, 2)
+        for rows, subjects in self.runs:
+            yield rows, subjects, self._in_each_logit(scale * columns_at(rows)) - on_basis @ basis[:, rows]
 
     def __call__(self, columns: np.ndarray) -> float:
-        return self.nested(columns, [len(columns)])[0]
+        return self.nested(lambda rows: np.asarray(columns[:, rows], dtype=float), [len(columns)])[0]
 
-    def nested(self, columns: np.ndarray, counts: list[int]) -> list[float]:
-        """A test of each of these numbers of the first columns. They share one pass over the rows."""
-        levels, count = self.fitted.shape
+    def nested(self, columns_at: _Columns, counts: list[int]) -> list[float]:
+        """A test of each of these numbers of the first columns. They share their passes over the rows."""
+        (levels, count), weights = self.residuals.shape, self.sample.weights
         if not (feasible := [first for first in counts if levels * first <= _WIDEST_TEST]):
             return [np.nan] * len(counts)
-        columns = columns[: max(feasible)]
-        scale = 1 / np.maximum(np.sqrt(np.einsum("pn,pn->p", columns, columns) / count), 1e-300)
-        extra = (np.eye(levels)[:, :, None, None] * scale[:, None] * columns).reshape(levels, -1, count)
-        extra -= np.linalg.solve(self.own_information, (self.own_slopes @ extra.swapaxes(1, 2)).sum(0)).T @ self.own
-        information = self._information(extra, extra)
-        by_row = self.sample.weigh(np.einsum("kpn,kn->pn", extra, self.residuals))
-        by_cluster = self.sample.cluster_totals(by_row)
+        width, by_subject = max(feasible), []
+        information, of_rows, within_rows = np.zeros((3, levels * width, levels * width))
+        for rows, subjects, extra in self._beyond_the_model(lambda rows: columns_at(rows)[:width]):
+            weighted, by_row = self._weighted(extra, rows), np.einsum("kpn,kn->pn", extra, self.residuals[:, rows])
+            information += (of_run := _products(weighted, extra))
+            of_rows += of_run if weights is None else _products(weighted, extra * weights[rows])
+            within_rows += by_row @ by_row.T
+            by_subject.append(subjects.totals(by_row))
         # A row's own variance is the model's, since the empirical one is far too small where Z is nearly certain.
         # Only the covariance between a cluster's rows is empirical. It may add to the variance, but not take from it.
-        of_rows = information if self.sample.weights is None else self._information(extra, self.sample.weigh(extra))
-        total, between = by_cluster.sum(axis=1), by_cluster @ by_cluster.T - by_row @ by_row.T
+        by_cluster = self.sample.clusters.totals(np.hstack(by_subject))
+        total, between = by_cluster.sum(axis=1), by_cluster @ by_cluster.T - within_rows
 
         def p_value(first: int) -> float:
-            chosen = np.eye(len(total))[np.tile(np.arange(len(columns)) < first, levels)]
+            chosen = np.eye(len(total))[np.tile(np.arange(width) < first, levels)]
             values, vectors = np.linalg.eigh(chosen @ information @ chosen.T)
             if not (tested := values > _NO_INFORMATION * count).any():
                 return np.nan
@@ -80,6 +105,11 @@ class _ScoreTest:
             return score_test(whiten @ total, variance)
 
         return [p_value(first) if first in feasible else np.nan for first in counts]
+
+
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The cross-products of two arrays (J, parameters, rows), summed over the levels."""
+    return np.asarray((left @ right.swapaxes(1, 2)).sum(axis=0))
 
 
 def auxiliary_tests(
@@ -128,7 +158,7 @@ def _against_ipw(test: _ScoreTest, ipw: Fitted | None) -> TermTest:
 def _richer_h(test: _ScoreTest, y: np.ndarray, columns_of_h: int) -> TermTest:
     distinct = np.unique(y)
     if len(distinct) <= _FEW_RESPONSES:
-        columns, richer = 1.0 * (distinct[:, None] == y), f"ns(y, {len(distinct) - 1})"
+        columns, richer = distinct[:, None] == y, f"ns(y, {len(distinct) - 1})"
     else:
         columns, richer = spline_of_ranks(y, 5), f"ns(y, {max(4, columns_of_h + 2)})"
     omission = "the log odds of Z bend with the response in a way that hfunc does not allow"
@@ -141,22 +171,22 @@ def _calibration(sample: Sample, study: StudyDesign, fitted: np.ndarray) -> tupl
     for level, chances in enumerate(fitted, 1):
         groups = bins(chances.round(8), max(2, 10 // len(fitted)))
         tables.append(group_means(groups, sample.weights, observed=sample.z == level, fitted=chances))
-        indicators.append(1.0 * (np.arange(groups.max() + 1)[:, None] == groups))
+        indicators.append(np.arange(groups.max() + 1)[:, None] == groups)
     table = tables[0] if len(tables) == 1 else pd.concat(tables, keys=study.levels[1:], names=["level", None])
     return table, np.vstack(indicators)
-
-
-def _times_h(columns: np.ndarray, h: np.ndarray) -> np.ndarray:
-    return ((h - h.mean(axis=1, keepdims=True))[:, None, :] * columns).reshape(-1, h.shape[1])
 
 
 def _left_out(
     test: _ScoreTest, term: str, columns: np.ndarray, h: np.ndarray, covariate: Covariate | None
 ) -> list[TermTest]:
     """Tests of a term in w1_formula, and as a multiplier of h. Neither is made where the formula has it already."""
-    columns = columns - columns.mean(axis=1, keepdims=True)
-    both = np.vstack([columns, _times_h(columns, h)])
-    in_w1, in_both = test.nested(both, [len(columns), len(both)])
+    means, h_means = columns.mean(axis=1, keepdims=True), h.mean(axis=1, keepdims=True)
+
+    def alone_and_times_h(rows: slice) -> np.ndarray:
+        centred = columns[:, rows] - means
+        return np.vstack([centred, *(centred * column for column in h[:, rows] - h_means)])
+
+    in_w1, in_both = test.nested(alone_and_times_h, [len(columns), len(columns) * (1 + len(h))])
     formulas = "w2_formula" if np.isnan(in_w1) else "w1_formula and w2_formula"
     tests = [TermTest(in_w1, f"Z depends on {term}", f"Add {term} to w1_formula.", covariate)]
     if not np.isclose(in_both, in_w1, rtol=1e-6, atol=0):  # otherwise w2_formula has it, and the two are one test

@@ -55,9 +55,9 @@ def _leverages(sor: Fitted) -> np.ndarray:
     sample, estimate = sor.sample, sor.solution
     deviation = np.sqrt(estimate.point.moments.variance)
     d = sample.x.columns * (sor.solution.point.natural_by_eta * deviation)
-    scores = sample.cluster_totals(sample.weigh(d) * (sample.y - estimate.point.moments.mean) / deviation)
+    scores = sample.cluster_totals(d * sample.weigh((sample.y - estimate.point.moments.mean) / deviation))
     influence = np.linalg.solve(sample.weigh(d) @ d.T, scores)
-    return np.asarray(((influence @ influence.T @ d) * d).sum(axis=0))
+    return np.asarray(np.einsum("pn,pn->n", influence @ influence.T @ d, d))
 
 
 class _ScoreTest:

@@ -14,6 +14,7 @@ from pysor.formula.syntax import Source, names_in, parse
 from pysor.formula.terms import Formula
 from pysor.method.subjects import totals
 from pysor.numerics.basis import orthonormalise
+from pysor.numerics.blocks import row_blocks
 from pysor.study.design import right_side
 from pysor.study.dropout import at_risk_matrix, fit_staying
 from pysor.study.visits import Attendance
@@ -73,9 +74,10 @@ def leaving_test(fitted: Fitted) -> Leaving | None:
                 used = np.bincount(wave, ~visits.stays)[wave] > 0
             basis = orthonormalise(matrix.columns.compress(used, axis=1), overwrite=True)
             fit = fit_staying(basis, visits.stays[used])
-    last, columns = y[used] - y.mean(), fit.directions.T @ basis.columns
-    weighted = columns * fit.slope
-    rest = last - np.linalg.solve(weighted @ columns.T, weighted @ last) @ columns
+    last, columns, finite = y[used] - y.mean(), basis.columns, fit.directions
+    information = sum((columns[:, rows] * fit.slope[rows]) @ columns[:, rows].T for rows in row_blocks(len(last)))
+    on_finite = np.linalg.solve(finite.T @ information @ finite, finite.T @ (columns @ (fit.slope * last)))
+    rest = last - finite @ on_finite @ columns
     if not rest**2 @ fit.slope > _NO_INFORMATION * (last**2 @ fit.slope):
         return None
     scores, variances, clusters = rest * fit.residual, [rest**2 @ fit.slope], fitted.sample.clusters

@@ -16,7 +16,7 @@ from pysor.fitting.fitted import Fitted
 from pysor.method.sandwich import Stack
 from pysor.method.subjects import Subjects
 from pysor.numerics.basis import Basis
-from pysor.numerics.blocks import part
+from pysor.numerics.blocks import part, row_blocks
 
 _FAR = 0.1  # a difference between an observed and a fitted mean that matters, in standard deviations of the response
 _FAR_P_VALUE = 0.005
@@ -114,15 +114,14 @@ def _added_term_tests(fitted: Fitted, terms: Iterable[_Term]) -> list[TermTest]:
     scale, total_square = np.average(squares, weights=solution.sample.weights), squares.sum()
     for batch in _batches(fitted, terms):
         # The terms' columns follow the model's own, with their coefficients held at 0.
-        columns = np.vstack([fitted.sample.x.columns, *(term.columns for term in batch)])
+        edges = np.cumsum([0, *(len(combinations) for _, combinations in batch)])
         with np.errstate(all="ignore"):
-            equations = fitted.estimator.equations(solution, Basis(columns, np.eye(len(columns)), ()))
+            equations = fitted.estimator.equations(solution, _with_terms(fitted.sample.x, batch, edges))
             stack = Stack(equations, solution.working.structure, fitted.sample.clusters)
-        edges, bread = np.cumsum([0, *(len(term.columns) for term in batch)]), stack.bread
-        own, held = slice(width), slice(width, len(columns))
+        bread, own, held = stack.bread, slice(width), slice(width, width + edges[-1])
         totals, by_cluster = stack.combined(np.eye(len(bread))[held]).sum(axis=1), stack.scores_of_held(held)
         information = bread[held, held] - bread[held, own] @ np.linalg.solve(bread[own, own], bread[own, held])
-        for term, place in zip(batch, map(slice, edges, edges[1:]), strict=True):
+        for (term, _), place in zip(batch, map(slice, edges, edges[1:]), strict=True):
             total, variances = totals[place], [by_cluster[place] @ by_cluster[place].T]
             if solution.family.discrete:
                 # The empirical variance is far too small for a term that singles out a group with no events.
@@ -134,19 +133,35 @@ def _added_term_tests(fitted: Fitted, terms: Iterable[_Term]) -> list[TermTest]:
     return tests
 
 
-def _batches(fitted: Fitted, terms: Iterable[_Term]) -> Iterator[list[_Term]]:
-    """The terms that can be tested, a few at a time, each with just what its columns add to the model's."""
-    x, batch = fitted.sample.x.columns, list[_Term]()
+def _batches(fitted: Fitted, terms: Iterable[_Term]) -> Iterator[list[tuple[_Term, np.ndarray]]]:
+    """The terms that can be tested, a few at a time. Each has the combinations of its columns that add to the model."""
+    x, batch = fitted.sample.x.columns, []
+    # The basis of a model such as a cubic in calendar years is only nearly orthonormal, so nothing here assumes it.
+    inverse = np.linalg.inv(x @ x.T)
     for term in terms:
         if len(term.columns) * SUBJECTS_PER_COLUMN > fitted.sample.clusters.fitted_count:
             continue
-        columns = term.columns / np.maximum(np.sqrt((term.columns**2).mean(axis=1, keepdims=True)), 1e-300)
-        columns -= (columns @ x.T / x.shape[1]) @ x
-        values, vectors = np.linalg.eigh(columns @ columns.T / x.shape[1])
+        columns, on_x = term.columns, term.columns @ x.T @ inverse
+        residuals = (columns[:, rows] - on_x @ x[:, rows] for rows in row_blocks(x.shape[1]))
+        products = sum(block @ block.T for block in residuals) / x.shape[1]
+        scale = 1 / np.maximum(np.sqrt(np.einsum("pn,pn->p", columns, columns) / x.shape[1]), 1e-150)
+        values, vectors = np.linalg.eigh(products * np.outer(scale, scale))
         if (is_new := values > _NO_INFORMATION).any():
-            batch.append(term._replace(columns=(vectors[:, is_new] / np.sqrt(values[is_new])).T @ columns))
-        if sum(len(held.columns) for held in batch) > min(_BATCH_COLUMNS, _BATCH_ENTRIES / x.shape[1]):
+            batch.append((term, (vectors[:, is_new] / np.sqrt(values[is_new])).T * scale))
+        if sum(len(held.columns) for held, _ in batch) > min(_BATCH_COLUMNS, _BATCH_ENTRIES / x.shape[1]):
             yield batch
             batch = []
     if batch:
         yield batch
+
+
+def _with_terms(x: Basis, batch: list[tuple[_Term, np.ndarray]], edges: np.ndarray) -> Basis:
+    """The model's columns, and then just what each term adds to them. The terms start at `edges` among the added."""
+    columns = np.empty((len(x) + edges[-1], x.columns.shape[1]))
+    columns[: len(x)], added = x.columns, columns[len(x) :]
+    for (term, combinations), start, stop in zip(batch, edges, edges[1:], strict=False):
+        np.matmul(combinations, term.columns, out=added[start:stop])
+    on_x = x.project(added.T).T
+    for rows in row_blocks(added.shape[1]):
+        added[:, rows] -= on_x @ x.columns[:, rows]
+    return Basis(columns, np.eye(len(columns)), ())

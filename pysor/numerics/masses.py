@@ -63,10 +63,13 @@ class RowBlock:
 
 
 class Masses:
-    """The masses at given parameters. The nodes are chosen again whenever they no longer cover those parameters."""
+    """The masses at given parameters. The nodes are chosen again whenever they no longer cover those parameters.
 
-    def __init__(self, model: Model, tilt: Tilt | None) -> None:
-        self.family, self.tilt = model.family, tilt
+    With `keeps_rho`, the tilt at the nodes is cached for the next call. A single pass has no use for that memory.
+    """
+
+    def __init__(self, model: Model, tilt: Tilt | None, *, keeps_rho: bool = False) -> None:
+        self.family, self.tilt, self._keeps_rho = model.family, tilt, keeps_rho
         self._planner = Planner(model.family, tilt, model.support)
         self._all_nodes: list[Nodes] = []
         self._cached_rho: dict[tuple[int, int, int], np.ndarray] = {}
@@ -94,7 +97,7 @@ class Masses:
     def _choose_nodes(self, mean: np.ndarray, nuisance: Floats) -> None:
         self._all_nodes = [Nodes(group, self.tilt) for group in self._planner.plan(mean, nuisance)]
         self.free_cache()  # before the next is made
-        if self.tilt is not None:
+        if self.tilt is not None and self._keeps_rho:
             # One large array costs far fewer page faults than many small ones.
             budget = max(_CACHE_BUDGET, _CACHE_BUDGET_PER_ROW * len(mean))
             self._unused_cache = np.empty(min(budget, sum(nodes.entries for nodes in self._all_nodes)))

@@ -91,7 +91,7 @@ class SampledMoments:
     def __init__(self, model: Model, tilt: Tilt | None, y: np.ndarray, weights: np.ndarray | None) -> None:
         self.family, self.tilt, self.y, self.weights = model.family, tilt, y, weights
         self.with_dispersion = model.estimates_dispersion
-        self.masses = Masses(model, tilt)
+        self.masses = Masses(model, tilt, keeps_rho=True)
 
     @property
     def _dispersed(self) -> DispersedFamily:

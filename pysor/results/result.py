@@ -398,11 +398,19 @@ class SORResult(Manuscript):
         as_ratios = flag("exponentiate", exponentiate) and bool(self._record.ratio_name())
         return Check(diagnose(self._fitted, refits.with_pi0(self._fitted.prepared, pi0)), SORResult, as_ratios)
 
-    def __repr__(self) -> str:
+    @cached_property
+    def _text(self) -> str:
         return str(self.summary())
 
-    def _repr_html_(self) -> str:
+    @cached_property
+    def _html(self) -> str:
         return self.summary().to_html()
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _repr_html_(self) -> str:
+        return self._html
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._fitted,)
