@@ -58,7 +58,7 @@ def test_a_name_that_modules_can_share_is_defined_once():
     assert len(shared) > 300 and {name: modules for name, modules in shared.items() if len(modules) > 1} == {}
 
 
-def test_only_what_fits_or_refits_takes_the_whole_prepared_call():
+def test_only_modules_that_fit_or_refit_take_a_prepared_as_an_argument():
     takers = {
         module.removeprefix("pysor.")
         for module in FILES

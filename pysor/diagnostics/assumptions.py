@@ -37,7 +37,7 @@ class Verdict:
     Attributes:
         assumption: Its name.
         test: The strongest of the tests against it, corrected for their number.
-        difference: The difference between the two fits that differ in it.
+        difference: That between a fit that makes the assumption and one that does not.
         fit_names: The names of those two fits.
         is_only_rough: Whether nothing is wrong but the shape of Z's curve. No such curve is exactly right, and a large
             sample shows that long before it matters.

@@ -59,7 +59,7 @@ class _ScoreTest:
         return (np.eye(levels)[:, :, None, None] * columns).reshape(levels, -1, columns.shape[1])
 
     def _beyond_the_model(self, columns_at: _Columns) -> Iterator[tuple[slice, Subjects, np.ndarray]]:
-        """For each run of rows, the same for columns of mean square 1, less their regression on the model's own."""
+        """For each run of rows, what the columns add to each logit beyond the model, once scaled to mean square 1."""
         basis, directions = self.auxiliary.basis.columns, self.auxiliary.finite_directions
         squares, with_basis = [], []
         for rows, _ in self.runs:
@@ -144,7 +144,8 @@ def auxiliary_tests(
 def _against_ipw(test: _ScoreTest, ipw: Fitted | None) -> TermTest:
     """Smoothed weights and IPW differ just so far as Z depends on the rows' scores for the mean, so that is tested.
 
-    The difference's own sandwich is far too small in a sample that lacks some rare and heavily weighted kind of row.
+    A test of the difference itself would have far too small a variance, in a sample that lacks some rare and heavily
+    weighted kind of row.
     """
     p_value = np.nan
     if ipw is not None:

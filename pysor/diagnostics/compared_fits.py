@@ -1,4 +1,7 @@
-"""The fits that a check compares. If two disagree, suspect the assumption that only one of them makes."""
+"""The fits that a check compares. If two disagree, suspect the assumption that only one of them makes.
+
+SOR assumes the most. Smoothed weights drop its distribution, and IPW drops the auxiliary model too.
+"""
 
 from dataclasses import replace
 from functools import cached_property

@@ -23,7 +23,7 @@ def distribution_tests(sor: Fitted, covariates: list[Covariate]) -> list[TermTes
     """`sor` is the fit under independence. The advice is how to keep SOR, where there is a way."""
     if len(sor.sample.subjects) < LEAST_SUBJECTS:
         return []
-    test, label = _ScoreTest(sor), distribution_name(sor)
+    test, label = _MomentTest(sor), distribution_name(sor)
     constant = np.ones((1, len(sor.sample.y)))
     fitted_already = constant if sor.sample.g is None else sor.sample.g.columns
     of_shape = f"the responses do not have the {label} shape"
@@ -60,7 +60,7 @@ def _leverages(sor: Fitted) -> np.ndarray:
     return np.asarray(np.einsum("pn,pn->n", influence @ influence.T @ d, d))
 
 
-class _ScoreTest:
+class _MomentTest:
     """Tests that the sum of c u(Y) has mean 0, for a column c and one of three functions u of the response.
 
     Each u is taken less its regression, under the row's sampled density, on 1, y and the functions before it.

@@ -32,7 +32,7 @@ class Estimator:
         return solve_gee(sample.reweighted(self.population_weights(sample)), model, near=near)
 
     def equations(self, solution: Solution, x: Basis) -> list[Equation]:
-        """Those of the mean, whose matrix is `x`, and of the dispersion; then those that the weights carry."""
+        """Those of the mean, whose model matrix is `x`, and of the dispersion; then those that the weights carry."""
         return [*response_equations(solution, x), *solution.sample.weighting.equations]
 
 
@@ -76,7 +76,7 @@ class Calibrated(Estimator):
     uses_cohort = True
 
     def population_weights(self, sample: Sample) -> Weights:
-        assert sample.raking is not None
+        assert sample.raking is not None  # `fit_by` has chosen it, once for the fit and all its refits
         return sample.raking.weights(sample.places, sample.draws)
 
 

@@ -40,7 +40,8 @@ class Fitted:
     """A fit, with its rows. One that did not converge has no influence.
 
     Attributes:
-        prepared: What was fitted. Its parts are properties here, so that only a refit needs it whole.
+        prepared: What was fitted. The parts that others read are properties here.
+        solution: Its `sample` has the estimator's weights too, which the fit's own `sample` lacks.
         influence: Each cluster's influence, by the sandwich that was asked for.
         plain_influence: The same by the plain sandwich, with nothing taken as known. Fits are compared by it.
         replicates: The bootstrap, if there was one.

@@ -86,7 +86,7 @@ class ModelData:
 
 @dataclass(frozen=True)
 class Prepared:
-    """A call, ready for any estimator. Only what fits or refits takes it whole. Other functions take its parts.
+    """A call, ready for any estimator. Refits take it whole. A function that needs only a few parts takes those.
 
     Attributes:
         call: The call, without its frames.
@@ -127,7 +127,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     check_one_design(call)
     estimator, model, covariance, table = estimator_of(call), model_of(call), covariance_of(call), Table(call.data)
     chosen = choose_rows(call, model.correlation, table, scope, basis)
-    in_fit, sampled, places = chosen.fitted, chosen.sampled, chosen.places
+    in_fit, sampled, places = chosen.in_fit, chosen.sampled, chosen.places
     formulas, values, subjects, y_name = (
         in_fit.formulas,
         in_fit.values,

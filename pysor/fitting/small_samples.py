@@ -71,8 +71,8 @@ def _corrected_root(fitted: Fitted) -> np.ndarray | None:
 def _may_be_widened(fitted: Fitted, factor: float) -> bool:
     """Two generous guesses, from the influences and then the leverages, spare a large sample the correction's cost."""
     sample, point = fitted.solution.sample, fitted.solution.point
-    # The raking and the model of leaving have leverage too.
-    estimated = 1 + fitted.estimator.uses_cohort + (fitted.dropout is not None)
+    # The raking has leverage too, and so has each estimated factor in the weights, such as that for dropout.
+    estimated = 1 + fitted.estimator.uses_cohort + len(fitted.sample.weighting.equations)
     squares = fitted.influence[MEAN].T ** 2
     one_over_effective_size = np.einsum("pi,pi->p", squares, squares) / squares.sum(axis=1).clip(1e-150) ** 2
     if (estimated * len(sample.x) + 1) * one_over_effective_size.max() < factor - 1:

@@ -26,7 +26,7 @@ def _count(value: Any, name: str, least: int, row_count: int) -> int:
     if number < least or not number.is_integer():
         raise SORError(f"{name} must be a whole number of at least {least}, not {number:g}.")
     if number > limits.DESIGN_COLUMNS or number * row_count > limits.DESIGN_CELLS:
-        raise SORError(f"{name} = {number:g} is past the limit on the size of a design.")
+        raise SORError(f"{name} = {number:g} is past the limit on the size of a model matrix.")
     return int(number)
 
 

@@ -189,7 +189,7 @@ def _check_size(formula: Formula, widths: list[int], row_count: int) -> None:
         widest = formula.terms[widths.index(max(widths))]
         raise formula.source.error(
             formula.variables[widest[0]].at,
-            f"the design would have {total:,} columns on {row_count:,} rows, {max(widths):,} of them from "
+            f"the model matrix would have {total:,} columns on {row_count:,} rows, {max(widths):,} of them from "
             f"{':'.join(widest)}."
             f" The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells.",
         )

@@ -3,6 +3,7 @@
 Each reason why rows are absent gives one `Weights`, and an estimator multiplies them and asks no more.
 To add a reason, write one file in `pysor/study` with a `WeightFactor`, and list it in `fitting.prepare`.
 The fits, their refits and the bootstrap need no more. `results.summary` and `results.methods` must then describe it.
+A factor that is estimated from the whole sample also has its argument in `needs_everyone`, in `study.chosen_rows`.
 """
 
 from collections.abc import Callable

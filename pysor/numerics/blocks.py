@@ -55,8 +55,9 @@ def _libraries() -> list[LibController]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """A fit's products are small, so more threads gain little on an idle machine and lose badly on a busy one.
+    """Hold BLAS to one thread.
 
+    A fit's products are small, so more threads gain little on an idle machine and lose badly on a busy one.
     One thread also takes sums in the same order wherever it runs.
     """
     # The setting is global, so only the first fit to begin makes it and the last to end undoes it.

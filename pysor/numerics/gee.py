@@ -182,7 +182,7 @@ def refuse_vanished_mean(scoring: Scoring, point: Point) -> None:
 
 
 def starting_point(scoring: Scoring, weighted: Sample) -> Point:
-    """A weighted GLM needs no quadrature, and is already near the corrected fit.
+    """Starting values from a weighted GLM, which needs no quadrature and is already near the corrected fit.
 
     `weighted` is the sample with weights that undo the sampling.
     """

@@ -71,7 +71,7 @@ class Scoring:
 
     @cached_property
     def g(self) -> Basis:
-        """The matrix of the log dispersion. It is empty when there is none to estimate."""
+        """The model matrix of the log dispersion. It is empty when there is none to estimate."""
         row_count, count = len(self.sample.y), int(self.model.estimates_dispersion)
         if count and self.sample.g is not None:
             return self.sample.g

@@ -185,13 +185,13 @@ class Check(Printable, Generic[Result]):
 
 
 def _shown_fits(diagnosis: Diagnosis) -> dict[str, Fitted]:
-    """The user's fit, then each estimator below it under independence, down to the safest."""
+    """The user's fit, then each estimator that assumes no more, under independence. The safest is last."""
     compared, own = diagnosis.compared, diagnosis.compared.own
     fits: dict[str, Fitted | None] = {}
     if compared.is_correlated:
         fits[f"{own.method}, {own.model.correlation.name}"] = compared.fit(own.method)
-    below = {"SOR": own.estimator.uses_distribution, "smoothed": own.estimator.uses_auxiliary_model}
-    fits |= {name: compared.fit(name, independence=True) for name, is_below in below.items() if is_below}
+    shown = {"SOR": own.estimator.uses_distribution, "smoothed": own.estimator.uses_auxiliary_model}
+    fits |= {name: compared.fit(name, independence=True) for name, is_shown in shown.items() if is_shown}
     fits["IPW"] = compared.plain_ipw
     if compared.safest is not None:
         fits[compared.safest.method] = compared.safest

@@ -26,7 +26,7 @@ from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Description, Summary
 
 
-class SORResult(Manuscript):
+class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficients`, through `Manuscript`
     """A fitted model, as `sor` returns it. `smoothed`, `calibrated`, `ipw` and `naive` fit it by another method.
 
     It prints as its summary. It keeps its own copy of the data and of your functions, so later changes to them do not

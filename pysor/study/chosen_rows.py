@@ -26,7 +26,7 @@ class ChosenRows:
     """The rows of a call.
 
     Attributes:
-        sampled, fitted: The rows that were sampled and seen, and those of the fit. Without a subgroup they are one.
+        sampled, in_fit: The rows that were sampled and seen, and those of the fit. Without a subgroup they are one.
         places: Where each row of the fit is among the sampled.
         frame: The fit's variables on all of the data's rows.
         left_out: The rows that were wanted, but have a missing value.
@@ -36,7 +36,7 @@ class ChosenRows:
     """
 
     sampled: SampledRows
-    fitted: SampledRows
+    in_fit: SampledRows
     places: np.ndarray
     frame: Frame
     left_out: np.ndarray
@@ -55,7 +55,7 @@ class ChosenRows:
             return [], remarks
         lost = self.left_out
         if has_dropout:  # a row with no response is a missed visit
-            lost = lost & ~is_missing(frame.values[left_label(self.fitted.formulas["y_formula"])])
+            lost = lost & ~is_missing(frame.values[left_label(self.in_fit.formulas["y_formula"])])
         if not is_cohort:
             return list(frame.notes[-1:]) if lost.any() else [], remarks
         count = (lost & np.isin(self.codes, self.codes[self.sampled.rows])).sum() if study.by_subject else 0
@@ -106,8 +106,8 @@ def choose_rows(
         values = frame.values if len(rows) == len(codes) and (rows[1:] > rows[:-1]).all() else frame.select(rows)
         return SampledRows(table, frame.index, rows, layout.subjects, ids, formulas, values, frame.memory, scope)
 
-    sampled = fitted = rows_of(frame)
-    places = np.arange(len(fitted.rows))
+    sampled = in_fit = rows_of(frame)
+    places = np.arange(len(in_fit.rows))
     needs_everyone = subgroup or call.cohort is not None or call.dropout is not None
     if outside is not None and outside.any() and (needs_everyone or not estimates_nothing(call.sampling)):
         # The design reads Z as it is for everyone, and not with a median or knots from the subgroup.
@@ -120,7 +120,7 @@ def choose_rows(
         sampled = rows_of(replace(whole, kept=frame.kept | (outside & seen)))
         places = np.flatnonzero(frame.kept[sampled.rows])
     left_out = ~frame.kept if outside is None else ~frame.kept & ~outside
-    return ChosenRows(sampled, fitted, places, frame, left_out, given, codes, labels, subgroup, tuple(notes))
+    return ChosenRows(sampled, in_fit, places, frame, left_out, given, codes, labels, subgroup, tuple(notes))
 
 
 def _vectors(

@@ -125,11 +125,11 @@ def _worth_raking_to(scores: np.ndarray, from_leaving_out: np.ndarray, cell: np.
 def _unlike_the_cohort(scores: np.ndarray, names: list[str], sampled: np.ndarray, counts: Counts) -> list[SORWarning]:
     """Sampling at random within cells would give the sample each cell's mean score, up to a known variance."""
     pi, deviations = counts.table[counts.occupied][counts.cohort.cell], _within_cells(scores, counts.cohort.cell)
-    gaps = deviations[:, sampled] @ (1 / pi[sampled])
+    differences = deviations[:, sampled] @ (1 / pi[sampled])
     variances = deviations**2 @ ((1 - pi) / pi)
-    # One sampled unit with a rare, large score can make a large gap by chance. The sample's own spread shows that.
+    # One sampled unit with a rare, large score can differ widely by chance. The sample's own spread shows that.
     variances = np.maximum(variances, deviations[:, sampled] ** 2 @ ((1 - pi) / pi**2)[sampled])
-    distances = np.abs(gaps) / np.sqrt(np.where(variances > 0, variances, np.inf))
+    distances = np.abs(differences) / np.sqrt(np.where(variances > 0, variances, np.inf))
     if 2 * len(names) * special.ndtr(-distances.max(initial=0)) > _BEYOND_CHANCE or not names:
         return []
     return [
