@@ -72,5 +72,5 @@ def test_printing_again_fits_nothing_again(monkeypatch):
     monkeypatch.delattr(ComparedFits, "_fit")
     assert str(fit) == first and "Rate ratio" in str(fit.summary(exponentiate=True))
     page = fit._repr_html_()
-    monkeypatch.delattr(type(fit), "summary")
+    monkeypatch.setattr(type(fit), "summary", None)
     assert (str(fit), fit._repr_html_()) == (first, page)

@@ -61,11 +61,8 @@ class Verdict:
     @property
     def is_in_doubt(self) -> bool:
         """A fault that biases an estimate by a standard error often leaves no more evidence than this."""
-        matters = (
-            self.assumption != LEAVING
-            and self.difference is not None
-            and self.difference.size >= DIFFERENCE_THAT_MATTERS
-        )
+        is_large = self.difference is not None and self.difference.size >= DIFFERENCE_THAT_MATTERS
+        matters = is_large and self.assumption != LEAVING
         return REJECTS <= self.test.p_value < (_DOUBTS_WITH_A_DIFFERENCE if matters else DOUBTS)
 
     @property
@@ -127,11 +124,9 @@ def _verdict(
 
 
 def _difference_test(difference: Difference | None, omission: str, advice: str) -> list[TermTest]:
-    return (
-        [TermTest(difference.p_value, omission, advice, weight=BROAD)]
-        if difference is not None and difference.df
-        else []
-    )
+    if difference is None or not difference.df:
+        return []
+    return [TermTest(difference.p_value, omission, advice, weight=BROAD)]
 
 
 def _distribution(
@@ -151,17 +146,15 @@ def _distribution(
     # A variance that is far off is the easiest fault to understand, so it is the one that is named.
     named = far or test
     advice = f"With method='{instead}', no distribution is assumed. {named.advice}".strip()
-    return Verdict(
-        DISTRIBUTION, replace(named, p_value=test.p_value, advice=advice), difference, ("SOR", "smoothed weights")
-    )
+    test = replace(named, p_value=test.p_value, advice=advice)
+    return Verdict(DISTRIBUTION, test, difference, ("SOR", "smoothed weights"))
 
 
 def _auxiliary_model(compared: ComparedFits, auxiliary: AuxiliaryTests | None) -> Verdict | None:
     if auxiliary is None:
         return None
-    difference = compared.difference(
-        compared.fit("smoothed", independence=True), compared.fit("ipw", independence=True)
-    )
+    smoothed, ipw = compared.fit("smoothed", independence=True), compared.fit("ipw", independence=True)
+    difference = compared.difference(smoothed, ipw)
     specific = [auxiliary.bend_in_h, auxiliary.richer_h, *auxiliary.terms]
     test = strongest([*specific, auxiliary.calibration_test, auxiliary.against_ipw])
     if test is None:
@@ -183,9 +176,8 @@ def _correlation(compared: ComparedFits, covariates: list[Covariate], is_sound: 
     difference = compared.difference(compared.fit(method), compared.fit(method, independence=True))
     fit_names = own.model.correlation.name, "independence"
     if not own.study.by_subject and np.ptp(own.sample.sampling.probabilities) > 0:
-        return Verdict(
-            CORRELATION, TermTest(np.nan, "it is not valid where visits were sampled", advice), difference, fit_names
-        )
+        ruled_out = TermTest(np.nan, "it is not valid where visits were sampled", advice)
+        return Verdict(CORRELATION, ruled_out, difference, fit_names)
     tests = _difference_test(difference, "the estimates change when it is dropped", advice)
     if trusted := compared.fit(method if is_sound else "ipw") or compared.plain_ipw:
         tests += other_visits_tests(trusted, covariates)

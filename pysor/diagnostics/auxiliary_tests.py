@@ -149,9 +149,8 @@ def _against_ipw(test: _ScoreTest, ipw: Fitted | None) -> TermTest:
     """
     p_value = np.nan
     if ipw is not None:
-        p_value = test(
-            ipw.sample.x.columns * (ipw.solution.point.natural_by_eta * (ipw.sample.y - ipw.solution.point.mean))
-        )
+        point = ipw.solution.point
+        p_value = test(ipw.sample.x.columns * (point.natural_by_eta * (ipw.sample.y - point.mean)))
     advice = "With method='ipw', Z is not modelled."
     return TermTest(p_value, "the estimates change when Z is not modelled", advice, weight=BROAD)
 
@@ -219,10 +218,8 @@ def _beyond_its_margins(matrix: ModelMatrix, term: str) -> np.ndarray:
 
 def _interactions(test: _ScoreTest, data: ModelData, covariates: list[Covariate]) -> list[TermTest]:
     """One that is strong enough to bias the estimates is easy to find, so these tests need little of the level."""
-    tests = []
-    for first, second, columns in pairs_left_out(
-        covariates, data.matrices["w1_formula"], test.sample.clusters.fitted_count
-    ):
+    tests, cluster_count = [], test.sample.clusters.fitted_count
+    for first, second, columns in pairs_left_out(covariates, data.matrices["w1_formula"], cluster_count):
         term = f"{first.name}:{second.name}"
         if term not in data.x.terms:  # the model's own terms have their tests already
             tests.append(TermTest(test(columns), f"Z depends on {term}", f"Add {term} to w1_formula.", second, BROAD))

@@ -11,7 +11,7 @@ from pysor.errors import SORError
 from pysor.fitting.estimators import ESTIMATORS
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.prepare import Prepared
-from pysor.fitting.refits import under_independence, with_covariance, with_plain_variance
+from pysor.fitting.refits import under_independence, with_covariance, with_method, with_plain_variance
 
 _TOLERANCE = 1e-7  # two fits may differ by a small part of a standard error, so neither may stop early
 _BEYOND_CHANCE = 0.002
@@ -27,14 +27,12 @@ class ComparedFits:
         """`prepared` is that of the user's `own` fit, or the same with a pi0."""
         self.own, self.failures = own, dict[str, str]()
         self.near = own.solution  # the start of every other fit, with the auxiliary model once there is one
-        is_correlated = prepared.model.correlation.name != "independence"
         precise = prepared
         if prepared.model.tol > _TOLERANCE:
-            precise = replace(
-                prepared, call=prepared.call.changed(tol=None), model=replace(prepared.model, tol=_TOLERANCE)
-            )
+            model = replace(prepared.model, tol=_TOLERANCE)
+            precise = replace(prepared, call=prepared.call.changed(tol=None), model=model)
         self._correlated = with_covariance(precise, "robust")
-        self._independent = under_independence(self._correlated) if is_correlated else self._correlated
+        self._independent = under_independence(self._correlated)
         self._plain = with_plain_variance(self._independent)
         self._fits: dict[tuple[str, int], Fitted | None] = {}
         # pi0 cancels from SOR, and is known already to an estimator that uses a cohort.
@@ -87,12 +85,11 @@ class ComparedFits:
         family, sample = prepared.model.family, prepared.sample
         if ESTIMATORS[method].uses_distribution and not family.can_give(sample.y).all():
             raise SORError(f"The {family.label} distribution cannot give these responses.")
-        call = prepared.call.changed(method=None if method == "sor" else method)
         near = self.near
         # A correlated fit sets out from independence, which is compared in any case.
         if prepared.model.correlation.name != "independence" and (plain := self.fit(method, independence=True)):
             near = replace(self.near, point=plain.solution.point)
-        fitted = fit_by(method, replace(prepared, call=call), near)
+        fitted = fit_by(method, with_method(prepared, None if method == "sor" else method), near)
         fitted.require_convergence("a comparison with it")
         if self.near.auxiliary is None:
             self.near = fitted.solution

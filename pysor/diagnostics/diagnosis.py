@@ -19,7 +19,7 @@ from pysor.errors import SORError, memory_guard
 from pysor.fitting.estimators import auxiliary_model
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.prepare import Prepared
-from pysor.fitting.refits import with_covariance, with_dropout
+from pysor.fitting.refits import with_covariance, with_dropout, with_method
 from pysor.numerics.blocks import one_thread
 
 
@@ -53,11 +53,9 @@ class Diagnosis:
 def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
     """`prepared` is the fit's own, or the same with a pi0."""
     if not fitted.estimator.uses_probabilities:
-        prepared = replace(prepared, call=prepared.call.changed(method="ipw"))
-        of_ipw, sentence = (
-            diagnose(fit_by("ipw", prepared), prepared),
-            "The naive fit ignores the sampling, so IPW is checked in its place.",
-        )
+        prepared = with_method(prepared, "ipw")
+        of_ipw = diagnose(fit_by("ipw", prepared), prepared)
+        sentence = "The naive fit ignores the sampling, so IPW is checked in its place."
         return replace(of_ipw, not_examined=[sentence, *of_ipw.not_examined])
     fitted.require_convergence("its checks")
     compared, covariates = ComparedFits(fitted, prepared), covariates_of(fitted.data)
@@ -111,7 +109,7 @@ def _with_dropout(
     """
     prepared = with_covariance(with_dropout(prepared, leaving.formula, leaving.visits), "robust")
     method = "ipw" if fitted.estimator.uses_auxiliary_model else fitted.method.lower()
-    weighted = fit_by(method, replace(prepared, call=prepared.call.changed(method=method)))
+    weighted = fit_by(method, with_method(prepared, method))
     weighted.require_convergence("a comparison with it")
     compared = ComparedFits(weighted, weighted.prepared)
     if compared.safest is None:

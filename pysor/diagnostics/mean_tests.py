@@ -98,10 +98,8 @@ def means_by_covariate(fitted: Fitted, covariates: list[Covariate]) -> tuple[pd.
             else:
                 too_small.append(label)
     frame = pd.DataFrame(table, columns=["group", "covariate", "rows", "observed", "fitted", "std_error"])
-    differences, errors = (
-        np.abs(frame["observed"] - frame["fitted"]).to_numpy(float),
-        frame["std_error"].to_numpy(float),
-    )
+    differences = np.abs(frame["observed"] - frame["fitted"]).to_numpy(float)
+    errors = frame["std_error"].to_numpy(float)
     p_values = 2 * special.ndtr(-differences / np.maximum(errors, 1e-300))
     far = (differences > _FAR * observed.std()) & (p_values * len(frame) < _FAR_P_VALUE)
     return frame.assign(p_value=p_values, far=far).set_index("group"), too_small

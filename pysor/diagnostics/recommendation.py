@@ -44,9 +44,7 @@ def recommend(
     if compared.is_correlated and _has_failed(find_verdicts().get(AUXILIARY_MODEL)):
         kinds.remove(("smoothed", False))  # it could not be chosen, and no test needs it
     candidates += [compared.fit(method, independence=independence) for method, independence in kinds]
-    distinct = {
-        id(candidate): candidate for candidate in candidates if candidate is not None and candidate is not safest
-    }.values()
+    distinct = {id(fit): fit for fit in candidates if fit is not None and fit is not safest}.values()
     reference = _log_variance(safest)
     shares = [(float(np.exp(_log_variance(candidate) - reference)), candidate) for candidate in distinct]
     worthwhile = sorted((pair for pair in shares if pair[0] <= _WORTHWHILE), key=lambda pair: pair[0])

@@ -146,9 +146,8 @@ def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, sol
     if (aliased := np.isnan(solution.gamma)).any():
         names = np.array(auxiliary_names(matrices, study, len(aliased)))[aliased]
         notes.append(ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."))
-    if solution.auxiliary.unbounded().any() and not _separated_by_design(
-        study, solution.sample, solution.auxiliary.tilt
-    ):
+    is_separated = solution.auxiliary.unbounded().any()
+    if is_separated and not _separated_by_design(study, solution.sample, solution.auxiliary.tilt):
         notes.append(
             ModelWarning(
                 "The auxiliary model shows separation: for some rows it predicts Z with certainty, so some of its "
@@ -262,12 +261,8 @@ def _sampling_weights_as_weights(sample: Sample) -> SORWarning | None:
 def _yes_no_as_counts(sample: Sample, model: Model) -> SORWarning | None:
     family = model.family
     # On the support 0 and 1, a Poisson distribution is the logistic model.
-    if (
-        not family.discrete
-        or family.has_trials
-        or sample.y.max() > 1
-        or (model.support is not None and model.support[-1] <= 1)
-    ):
+    is_logistic = model.support is not None and model.support[-1] <= 1
+    if not family.discrete or family.has_trials or sample.y.max() > 1 or is_logistic:
         return None
     mean = sample.y.mean()
     if len(sample.y) * (1 - np.exp(-mean) * (1 + mean)) < _EXPECTED_ABOVE_ONE:

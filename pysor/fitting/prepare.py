@@ -128,12 +128,8 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     estimator, model, covariance, table = estimator_of(call), model_of(call), covariance_of(call), Table(call.data)
     chosen = choose_rows(call, model.correlation, table, scope, basis)
     in_fit, sampled, places = chosen.in_fit, chosen.sampled, chosen.places
-    formulas, values, subjects, y_name = (
-        in_fit.formulas,
-        in_fit.values,
-        in_fit.subjects,
-        left_label(in_fit.formulas["y_formula"]),
-    )
+    formulas, values, subjects = in_fit.formulas, in_fit.values, in_fit.subjects
+    y_name = left_label(formulas["y_formula"])
     y = response(y_name, values[y_name], model.family, in_fit.index, in_fit.rows, estimator.uses_distribution)
     study = _study_design(call, chosen)
     clusters = clusters_of(call.cluster, study, sampled, sampled.subjects.of_rows[places[subjects.edges[:-1]]], scope)

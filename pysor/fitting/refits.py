@@ -28,7 +28,13 @@ def with_covariance(prepared: Prepared, kind: str) -> Prepared:
     return replace(prepared, covariance=replace(prepared.covariance, kind=kind))
 
 
+def with_method(prepared: Prepared, method: str | None) -> Prepared:
+    return replace(prepared, call=prepared.call.changed(method=method))
+
+
 def under_independence(prepared: Prepared) -> Prepared:
+    if prepared.model.correlation.name == "independence":
+        return prepared
     call = prepared.call.changed(CORSTR="independence", Mv=None, corr_mat=None, scale_fix=None)
     return replace(prepared, call=call, model=replace(prepared.model, correlation=Correlation()))
 
@@ -139,8 +145,7 @@ def _for_rows(data: ModelData, values: np.ndarray, name: str) -> np.ndarray:
 def with_dropout(prepared: Prepared, text: str, visits: Attendance) -> Prepared:
     """The same under independence, with this model of leaving in place of any other."""
     dropout, notes = read_dropout(text, visits, prepared.data.sampled, prepared.study)
-    is_correlated = prepared.model.correlation.name != "independence"
-    prepared = with_leaving(under_independence(prepared) if is_correlated else prepared, dropout)
+    prepared = with_leaving(under_independence(prepared), dropout)
     waves = {"waves": visits.column} if prepared.call.waves is None else {}
     notes = [note for note in notes if str(note) not in map(str, prepared.notes)]
     return replace(prepared, call=prepared.call.changed(dropout=text, **waves), notes=(*prepared.notes, *notes))

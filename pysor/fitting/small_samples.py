@@ -49,9 +49,8 @@ def corrected_if_small(fitted: Fitted) -> Fitted:
         fitted = fit_by(fitted.method, with_covariance(fitted.prepared, "bias_reduced"), fitted.solution)
     prepared = fitted.prepared
     call = prepared.call.changed(cov_type=prepared.covariance.kind, t_reference=True)
-    return replace(
-        fitted, prepared=replace(prepared, call=call, covariance=replace(prepared.covariance, t_reference=True))
-    )
+    covariance = replace(prepared.covariance, t_reference=True)
+    return replace(fitted, prepared=replace(prepared, call=call, covariance=covariance))
 
 
 def _widening_by_t(degrees_of_freedom: float) -> float:

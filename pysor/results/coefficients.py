@@ -7,10 +7,13 @@ import pandas as pd
 
 from pysor.results.latex import latex
 from pysor.results.maketables import Ratios, TableColumn, true_text
+from pysor.results.summary import Description, Summary
 
 
 class Coefficients(TableColumn):
     """The tables and tests that a fit has, also when it was loaded or pooled."""
+
+    _description: Description
 
     @property
     def coefs(self) -> pd.Series:
@@ -20,9 +23,8 @@ class Coefficients(TableColumn):
     @property
     def se_coefs(self) -> pd.Series:
         """The standard errors of the estimates. They are NaN if the fit did not converge."""
-        return pd.Series(
-            np.sqrt(np.diag(self._record.estimates.covariance())), self._record.index.copy(), name="se_coefs"
-        )
+        errors = np.sqrt(np.diag(self._record.estimates.covariance()))
+        return pd.Series(errors, self._record.index.copy(), name="se_coefs")
 
     @property
     def coefnames(self) -> list[str]:
@@ -63,6 +65,24 @@ class Coefficients(TableColumn):
     def notes(self) -> list[str]:
         """The warnings that the fit gave."""
         return list(self._record.notes)
+
+    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> Summary:
+        """Return the table of coefficients, with all that a reader should know of the fit.
+
+        Args:
+            level: The confidence level of the intervals.
+            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+
+        Returns:
+            A `Summary`, which prints as text and has `to_html()`, `to_latex()` and `to_docx()`.
+
+        Examples:
+            >>> print(fit.summary(exponentiate=True))
+            Sequential offsetted regression
+            Model: symptoms ~ girl * time  (Poisson, log link)
+            ...
+        """
+        return Summary(self._record, self._description, level, exponentiate)
 
     def vcov(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates, of the kind that `cov_type` chose.

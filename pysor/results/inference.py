@@ -43,13 +43,11 @@ def _table(
 def dropout_table(fitted: Fitted, level: float) -> pd.DataFrame:
     dropout = fitted.dropout
     if dropout is None or not dropout.visits.lost:
-        raise SORError(
-            "This fit has no model of leaving, since " + ("nobody left." if dropout else "it has no dropout=.")
-        )
+        cause = "nobody left" if dropout else "it has no dropout="
+        raise SORError(f"This fit has no model of leaving, since {cause}.")
     basis, staying = dropout.basis, dropout.staying
-    values = np.where(
-        np.isin(np.arange(len(dropout.names)), basis.aliased), np.nan, basis.transform @ staying.coefficients
-    )
+    is_aliased = np.isin(np.arange(len(dropout.names)), basis.aliased)
+    values = np.where(is_aliased, np.nan, basis.transform @ staying.coefficients)
     with np.errstate(invalid="ignore"):
         no_error = np.isnan(values) | unbounded_coefficients(basis.transform, staying.directions)
     # The bootstrap keeps no replicates of this model, so its errors are the sandwich's.

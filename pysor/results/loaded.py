@@ -8,7 +8,6 @@ from pysor.results import saving
 from pysor.results.coefficients import Coefficients
 from pysor.results.printing import Block, Printable
 from pysor.results.result import SORResult
-from pysor.results.summary import Summary
 
 
 class _NeedsRowsError(SORError, AttributeError):
@@ -21,28 +20,12 @@ class WithoutRows(Printable, Coefficients):
     _ADVICE: str
 
     def __init__(self, kept: saving.Kept) -> None:
-        self._kept, self._record = kept, kept.record
+        self._kept, self._record, self._description = kept, kept.record, kept.description
 
     @property
     def call(self) -> str:
         """The call that made the fit, as text. For pooled fits it is the first one's."""
-        return self._kept.description.call
-
-    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> Summary:
-        """Return the table of coefficients, with all that a reader should know of the fit.
-
-        Args:
-            level: The confidence level of the intervals.
-            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
-
-        Returns:
-            A `Summary`, which prints as text and has `to_html()`, `to_latex()` and `to_docx()`.
-
-        Examples:
-            >>> "Rate ratio" in str(pysor.load("tests/saved/format_1.json").summary(exponentiate=True))
-            True
-        """
-        return Summary(self._record, self._kept.description, level, exponentiate)
+        return self._description.call
 
     def methods_text(self) -> str:
         """Return a paragraph for the methods section of a paper, with its references.

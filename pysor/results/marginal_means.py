@@ -204,9 +204,8 @@ def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level:
     prepared = with_pi0(fitted.prepared, pi0)
     count = math.prod(map(len, grid.values()))
     over_visits, visits = choose("over", over, ("visits", "subjects")) == "visits", fitted.visits
-    counted = member * (
-        np.broadcast_to(fitted.sample.trials, len(fitted.data.rows)) if over_visits else first_rows(fitted)
-    )
+    per_row = np.broadcast_to(fitted.sample.trials, len(fitted.data.rows)) if over_visits else first_rows(fitted)
+    counted = member * per_row
     if not (is_filled := counted.any(axis=1)).all():
         empty = dict(zip(groups, list(product(*groups.values()))[is_filled.argmin()], strict=True))
         raise SORError(f"No {'row' if over_visits else 'first visit'} has {setting_text(empty)}. Choose other groups.")

@@ -1,6 +1,5 @@
 """The object that `sor` returns."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +22,7 @@ from pysor.results.manuscript import Manuscript
 from pysor.results.marginal_means import MarginalMeans, marginal_means
 from pysor.results.record import Record
 from pysor.results.sensitivity import Sensitivity
-from pysor.results.summary import Description, Summary
+from pysor.results.summary import Description
 
 
 class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficients`, through `Manuscript`
@@ -41,7 +40,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
         self._fitted, self._record = fitted, Record.of(fitted)
 
     @cached_property
-    def _description(self) -> Description:
+    def _description(self) -> Description:  # type: ignore[override]
         return Description.of(self._fitted)
 
     @property
@@ -78,24 +77,6 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
     def n_iter(self) -> int:
         """The number of iterations, with those spent on a correlation that was given up."""
         return self._fitted.solution.iterations
-
-    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> Summary:
-        """Return the table of coefficients, with all that a reader should know of the fit.
-
-        Args:
-            level: The confidence level of the intervals.
-            exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
-
-        Returns:
-            A `Summary`, which prints as text and has `to_html()` and `to_latex()`.
-
-        Examples:
-            >>> print(fit.summary(exponentiate=True))
-            Sequential offsetted regression
-            Model: symptoms ~ girl * time  (Poisson, log link)
-            ...
-        """
-        return Summary(self._record, self._description, level, exponentiate)
 
     def auxiliary_table(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients of the auxiliary model, which gives the population's odds of Z = 1.
@@ -323,7 +304,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
     def _by(self, method: str, pi0: Any = None) -> "SORResult":
         prepared = refits.with_pi0(self._fitted.prepared, pi0)
-        fitted = with_warning_if_small(fit_by(method, replace(prepared, call=prepared.call.changed(method=method))))
+        fitted = with_warning_if_small(fit_by(method, refits.with_method(prepared, method)))
         warn(*(note for note in fitted.notes if note not in self._fitted.prepared.notes))
         return SORResult(fitted)
 

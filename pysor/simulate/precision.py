@@ -104,10 +104,8 @@ class Forecast:
             )
         # Where visits are sampled, each is made a subject of its own, so that it gets its own influence.
         units = sample.subjects if draw.by_subject else Subjects(np.arange(len(sample.y) + 1))
-        self.sample, first_rows = (
-            replace(sample, subjects=units, clusters=Clusters.of_own(len(units))),
-            units.edges[:-1],
-        )
+        self.sample = replace(sample, subjects=units, clusters=Clusters.of_own(len(units)))
+        first_rows = units.edges[:-1]
         self.cell_of_row = draw.cell[kept][prepared.data.rows]
         self.cell = self.cell_of_row[first_rows]
         self.subject = sample.subjects.of_rows[first_rows]

@@ -159,10 +159,8 @@ class Replicates:
 
 def _fit(prepared: Prepared, analysis: Analysis, where: Any, scope: Mapping[str, Any]) -> Fitted:
     if analysis.multiple != 1:
-        stratum, level = (
-            refits.stratum_rows(prepared.data, prepared.sample, where, scope),
-            refits.level_of_z(prepared.study, analysis.z_level),
-        )
+        stratum = refits.stratum_rows(prepared.data, prepared.sample, where, scope)
+        level = refits.level_of_z(prepared.study, analysis.z_level)
         prepared = refits.with_ratio_times(prepared, analysis.multiple, stratum, level)
     fit = fit_by(analysis.method, refits.with_pi0(prepared, None if prepared.sample.sampling.knows_pi0 else "pi0"))
     fit.require_convergence("its estimates")

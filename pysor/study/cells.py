@@ -119,10 +119,8 @@ class CellLayout:
 
     def as_table(self, values: np.ndarray) -> np.ndarray:
         """A value for each cell as (strata, levels), with 0 where there is no such cell."""
-        table, placed = (
-            np.zeros((self.stratum.max() + 1, len(self.level_names))),
-            (self.stratum >= 0) & (self.level >= 0),
-        )
+        table = np.zeros((self.stratum.max() + 1, len(self.level_names)))
+        placed = (self.stratum >= 0) & (self.level >= 0)
         table[self.stratum[placed], self.level[placed]] = values[placed]
         return table
 
@@ -219,9 +217,8 @@ def lay_out_cells(cells: Cells, sampled: SampledRows, of_response: Collection[st
                 "the strata."
             )
         )
-    return CellLayout(
-        cells, stratum, level, z_name, names, sampled.units(cells.of_sample, by_subject), by_subject, tuple(notes)
-    )
+    units = sampled.units(cells.of_sample, by_subject)
+    return CellLayout(cells, stratum, level, z_name, names, units, by_subject, tuple(notes))
 
 
 def _numbered_if_sampled(groups: np.ndarray, sampled: np.ndarray) -> np.ndarray:

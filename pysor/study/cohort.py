@@ -49,9 +49,8 @@ def design_from_cohort(call: Call, sampled: SampledRows, ids: np.ndarray) -> Stu
     units = Units(subject[rows], cells.of_other[rows], np.ones(len(subject[rows])))
 
     response = response_names(sampled.formulas["y_formula"])
-    of_response = [
-        label for label, node in strata.variables.items() if names_in(node) & response and label != sampled.z_name
-    ]
+    besides_z = {label: node for label, node in strata.variables.items() if label != sampled.z_name}
+    of_response = [label for label, node in besides_z.items() if names_in(node) & response]
     layout = lay_out_cells(cells, sampled, of_response, by_subject)
     counts = units.count(len(cells))
     notes = layout.check_counts(counts, "cohort")
@@ -111,9 +110,8 @@ def _in_sample(label: str, node: Node, source: Source, frame: Frame, everyone: E
     if everyone.is_data:
         return take(value, sampled.rows)
     if names_in(node) & set(everyone.table.names) <= set(sampled.table.names):
-        own = take(
-            evaluate(node, source, Context(sampled.table, sampled.scope, frame.memory.handed_on())), sampled.rows
-        )
+        context = Context(sampled.table, sampled.scope, frame.memory.handed_on())
+        own = take(evaluate(node, source, context), sampled.rows)
         if not is_missing(own).any():
             return own
     if label == sampled.z_name:

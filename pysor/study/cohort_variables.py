@@ -170,11 +170,9 @@ def _match_rows(
     for name in sorted(shared, key=lambda name: name not in used):
         if name not in used and np.bincount(keys[count:]).max() == 1:
             break
-        parts = (
-            np.asarray(sampled.table.raw(name), object)[sampled.rows],
-            np.asarray(everyone.table.raw(name), object)[candidates],
-        )
-        refined = _refined(keys, pd.factorize(np.concatenate(parts), use_na_sentinel=False)[0])
+        in_data = np.asarray(sampled.table.raw(name), object)[sampled.rows]
+        in_cohort = np.asarray(everyone.table.raw(name), object)[candidates]
+        refined = _refined(keys, pd.factorize(np.concatenate([in_data, in_cohort]), use_na_sentinel=False)[0])
         unmatched = ~np.isin(refined[:count], refined[count:])
         varies = len(np.unique(refined[count:])) > len(np.unique(keys[count:]))
         if not unmatched.any():
@@ -182,7 +180,7 @@ def _match_rows(
         elif name in used and varies:
             row = unmatched.argmax()
             raise SORError(
-                f"In data, {sampled.subject_of(row)} has a visit with {name} = {parts[0][row]}, which it does not "
+                f"In data, {sampled.subject_of(row)} has a visit with {name} = {in_data[row]}, which it does not "
                 "have in cohort. Calibration needs every sampled visit to be in the cohort."
             )
     row_of_key = np.empty(keys.max() + 1, dtype=np.intp)

@@ -76,16 +76,14 @@ def design_from_column(name: str, sampled: SampledRows) -> StudyDesign:
         "gives only its own. Give a table with a row for each level of Z in each stratum, or use method='ipw'."
     )
     by_subject = sampled.subjects.is_constant(chance) and sampled.subjects.is_constant(z.codes)
-    return StudyDesign(
-        "column", Response(sampled.z_name, z.codes), z.levels, sampling, by_subject, without_auxiliary=why
-    )
+    marker = Response(sampled.z_name, z.codes)
+    return StudyDesign("column", marker, z.levels, sampling, by_subject, without_auxiliary=why)
 
 
 def simple_design(sampled: SampledRows) -> StudyDesign:
     """A simple random sample of subjects."""
-    return StudyDesign(
-        "simple", Response("", np.zeros(len(sampled.rows))), ("",), Sampling(np.ones((1, len(sampled.rows)))), True
-    )
+    count = len(sampled.rows)
+    return StudyDesign("simple", Response("", np.zeros(count)), ("",), Sampling(np.ones((1, count))), by_subject=True)
 
 
 def _as_table(given: Any) -> Table:
@@ -181,13 +179,8 @@ def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) 
             return replace(design, notes=(note,))
         return design
 
-    _require(
-        (values >= 0) & (values <= _LARGEST_COUNT) & (values == np.rint(values)),
-        values,
-        kind,
-        "It must be a whole number from 0 up.",
-        cells,
-    )
+    is_count = (values >= 0) & (values <= _LARGEST_COUNT) & (values == np.rint(values))
+    _require(is_count, values, kind, "It must be a whole number from 0 up.", cells)
     notes, fitted = layout.check_counts(by_cell, "sampling"), layout.fitted
     estimated = None
     # Counts of visits say nothing of how the unsampled ones cluster, so they are taken as known probabilities.
