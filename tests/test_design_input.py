@@ -426,3 +426,10 @@ def test_a_marker_that_predicts_nothing_does_not_spoil_calibration():
         )
         weights = result._fitted.solution.sample.weights / result.ipw()._fitted.solution.sample.weights
         assert weights.min() > 0.2 and weights.max() < 5
+
+
+def test_a_stratum_that_only_the_cohort_has_is_found_by_id():
+    everyone = cohort().assign(site=lambda d: np.where(d.id % 3 == 0, "north", "south"))
+    in_both = fit(everyone, cohort=cheap(everyone), strata="~ x + site", method="ipw")
+    without, shuffled = everyone.drop(columns="site"), cheap(everyone).sample(frac=1, random_state=1)
+    assert_same(fit(without, cohort=shuffled, strata="~ x + site", method="ipw"), in_both)

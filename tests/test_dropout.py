@@ -274,3 +274,17 @@ def test_a_trend_in_the_response_changes_neither_the_sensitivity_nor_the_panel_o
     counts = rising.check()._panels.retention
     assert counts.equals(flat.check()._panels.retention)
     assert (counts["Low"].sum(axis=1) - counts["High"].sum(axis=1)).isin([0, 1]).all()
+
+
+def test_a_yes_no_response_is_tested_alike_as_numbers_words_or_counts():
+    data = as_run("binomial", 3000).query("sampled").assign(word=lambda d: np.where(d.y == 1, "yes", "no"))
+    with quietly():
+        numbers, *others = (
+            ipw(data, family="binomial", y_formula=f"{response} ~ x + time", dropout=None).check()
+            for response in ("y", "word", "cbind(y, 1 - y)")
+        )
+    assert numbers.assumptions.loc["dropout", "rejected"] and "dropout=" in numbers.recommended.call
+    for check in others:
+        np.testing.assert_allclose(*(each.assumptions.loc["dropout", "p_value"] for each in (check, numbers)), 1e-6)
+        with quietly():
+            assert_same(check.recommended, numbers.recommended)

@@ -162,6 +162,11 @@ def test_forms_of_hfunc(counts, h):
     assert_same(fit(counts, hfunc=h), fit(counts, hfunc="log1p(y)"))
 
 
+def test_an_hfunc_that_gives_a_factor_has_an_indicator_for_each_later_level(counts):
+    indicators = fit(counts, hfunc=lambda y: 1.0 * np.column_stack([(y > 0) & (y <= 2), y > 2]))
+    assert_same(fit(counts, hfunc="cut(y, c(-1, 0, 2, Inf))"), indicators)
+
+
 def test_hfunc_of_several_columns(counts):
     expected = fit(counts, hfunc="poly(y, 2)")
     assert_same(fit(counts, hfunc=lambda y: np.column_stack([y, y**2])), expected, 1e-6)
