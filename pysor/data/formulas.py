@@ -108,6 +108,16 @@ def build_matrices(formulas: dict[str, Formula], values: dict[str, Value], count
     return matrices
 
 
+def auxiliary_names(matrices: dict[str, ModelMatrix], z_levels: tuple[str, ...], count: int) -> list[str]:
+    """The names of the `count` coefficients of the auxiliary model. With several levels of Z, each has its own."""
+    w1, w2 = matrices["w1_formula"].names, matrices["w2_formula"].names
+    levels = z_levels[1:]
+    width = (count // len(levels) - len(w1)) // len(w2)
+    stems = ["h(y)"] if width == 1 else [f"h(y){k + 1}" for k in range(width)]
+    names = [*w1, *(stem if name == "(Intercept)" else f"{stem}:{name}" for stem in stems for name in w2)]
+    return names if len(levels) == 1 else [f"{level}: {name}" for level in levels for name in names]
+
+
 def offset_of(matrix: ModelMatrix | None) -> Floats:
     return 0.0 if matrix is None or matrix.offset is None else matrix.offset
 

@@ -28,9 +28,8 @@ class Table:
     def __init__(self, data: Any, argument: str = "data") -> None:
         self.index: pd.Index | None = None
         self.doubts: list[str] = []
-        self._argument = (
-            argument if argument in ("cohort", "sampling") else ""
-        )  # messages say so, if it is not the data
+        # Messages name the argument, if it is not the data.
+        self._argument = argument if argument in ("cohort", "sampling") else ""
         self._facts: dict[str, Facts] = facts_of(data) if isinstance(data, pd.DataFrame) else {}
         self._values: dict[str, Value] = {}
         self._source: Any = {}

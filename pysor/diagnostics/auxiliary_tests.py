@@ -49,8 +49,7 @@ class _ScoreTest:
 
     def _weighted(self, logit_slopes: np.ndarray, rows: slice) -> np.ndarray:
         """From derivatives of the logits, (J, parameters, rows), to the left factor of their information."""
-        slopes = probability_slopes(logit_slopes, self.auxiliary.fitted[:, rows])
-        return slopes if self.sample.weights is None else slopes * self.sample.weights[rows]
+        return self.sample.weigh(probability_slopes(logit_slopes, self.auxiliary.fitted[:, rows]), rows)
 
     def _in_each_logit(self, columns: np.ndarray) -> np.ndarray:
         """The derivatives of the logits, where each level has its own coefficient for each column."""
@@ -78,7 +77,7 @@ class _ScoreTest:
 
     def nested(self, columns_at: _Columns, counts: list[int]) -> list[float]:
         """A test of each of these numbers of the first columns. They share their passes over the rows."""
-        (levels, count), weights = self.residuals.shape, self.sample.weights
+        (levels, count), sample = self.residuals.shape, self.sample
         if not (feasible := [first for first in counts if levels * first <= _WIDEST_TEST]):
             return [np.nan] * len(counts)
         width, by_subject = max(feasible), []
@@ -86,12 +85,12 @@ class _ScoreTest:
         for rows, subjects, extra in self._beyond_the_model(lambda rows: columns_at(rows)[:width]):
             weighted, by_row = self._weighted(extra, rows), np.einsum("kpn,kn->pn", extra, self.residuals[:, rows])
             information += (of_run := _products(weighted, extra))
-            of_rows += of_run if weights is None else _products(weighted, extra * weights[rows])
+            of_rows += of_run if sample.weights is None else _products(weighted, sample.weigh(extra, rows))
             within_rows += by_row @ by_row.T
             by_subject.append(subjects.totals(by_row))
         # A row's own variance is the model's, since the empirical one is far too small where Z is nearly certain.
         # Only the covariance between a cluster's rows is empirical. It may add to the variance, but not take from it.
-        by_cluster = self.sample.clusters.totals(np.hstack(by_subject))
+        by_cluster = sample.clusters.totals(np.hstack(by_subject))
         total, between = by_cluster.sum(axis=1), by_cluster @ by_cluster.T - within_rows
 
         def p_value(first: int) -> float:

@@ -134,7 +134,7 @@ def _added_term_tests(fitted: Fitted, terms: Iterable[_Term]) -> list[TermTest]:
 def _batches(fitted: Fitted, terms: Iterable[_Term]) -> Iterator[list[tuple[_Term, np.ndarray]]]:
     """The terms that can be tested, a few at a time. Each has the combinations of its columns that add to the model."""
     x, batch = fitted.sample.x.columns, []
-    # The basis of a model such as a cubic in calendar years is only nearly orthonormal, so nothing here assumes it.
+    # The basis of a model such as a cubic in calendar years is only nearly orthonormal, so `project` would not do.
     inverse = np.linalg.inv(x @ x.T)
     for term in terms:
         if len(term.columns) * SUBJECTS_PER_COLUMN > fitted.sample.clusters.fitted_count:

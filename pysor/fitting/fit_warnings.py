@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pysor.data.formulas import auxiliary_names
 from pysor.errors import DataWarning, ModelWarning, SORWarning, listing
 from pysor.fitting.estimators import Estimator
 from pysor.formula.model_matrix import ModelMatrix
@@ -128,23 +129,13 @@ def _duplicated_visits(sample: Sample, x: ModelMatrix) -> list[SORWarning]:
     ]
 
 
-def auxiliary_names(matrices: dict[str, ModelMatrix], study: StudyDesign, count: int) -> list[str]:
-    """The names of the `count` coefficients of the auxiliary model. With several levels of Z, each has its own."""
-    w1, w2 = matrices["w1_formula"].names, matrices["w2_formula"].names
-    levels = study.levels[1:]
-    width = (count // len(levels) - len(w1)) // len(w2)
-    stems = ["h(y)"] if width == 1 else [f"h(y){k + 1}" for k in range(width)]
-    names = [*w1, *(stem if name == "(Intercept)" else f"{stem}:{name}" for stem in stems for name in w2)]
-    return names if len(levels) == 1 else [f"{level}: {name}" for level in levels for name in names]
-
-
 def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, solution: Solution) -> list[SORWarning]:
     """The warnings of an estimator that fits the auxiliary model."""
     if solution.auxiliary is None:
         return []
     notes = [*study.auxiliary_notes, *_z_as_covariate(matrices["y_formula"], matrices["w1_formula"].formula)]
     if (aliased := np.isnan(solution.gamma)).any():
-        names = np.array(auxiliary_names(matrices, study, len(aliased)))[aliased]
+        names = np.array(auxiliary_names(matrices, study.levels, len(aliased)))[aliased]
         notes.append(ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."))
     is_separated = solution.auxiliary.unbounded().any()
     if is_separated and not _separated_by_design(study, solution.sample, solution.auxiliary.tilt):

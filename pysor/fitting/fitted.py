@@ -102,6 +102,11 @@ class Fitted:
     def names(self) -> list[str]:
         return list(self.data.x.names)
 
+    @property
+    def is_of_subgroup(self) -> bool:
+        """Whether it is reported as that of a subgroup, as it is when `subset` happens to keep everyone."""
+        return self.call.subset is not None or self.data.leaves_out_sampled
+
     def effects(self, name: str) -> np.ndarray:
         """A matrix whose cross-product is the reported covariance of one equation's coefficients."""
         return self.influence[name] if self.replicates is None else self.replicates.centred[name]

@@ -79,7 +79,7 @@ class ModelData:
         return self.matrices["y_formula"]
 
     @property
-    def is_subgroup(self) -> bool:
+    def leaves_out_sampled(self) -> bool:
         """Whether the fit leaves out some of the sampled rows, by `subset` or by weights of 0."""
         return len(self.rows) < len(self.sampled.rows)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor import limits
+from pysor.data.formulas import offset_of
 from pysor.errors import SORError
 from pysor.fitting.bootstrap import bootstrap_samples
 from pysor.fitting.fitted import Fitted
@@ -54,7 +55,7 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
     shares, log_slopes = _shares(fitted, sample, counted), population_weights(fitted, sample).log_slopes(_EVERY_ROW)
     means, effects, deviations, impossible = [], [], [], 0
     for matrix in matrices:
-        eta = fitted.solution.beta @ matrix.columns + (0 if matrix.offset is None else matrix.offset)
+        eta = fitted.solution.beta @ matrix.columns + offset_of(matrix)
         with np.errstate(all="ignore"):
             predicted, slope = fitted.model.link.inverse(eta)
         if not np.isfinite(predicted).all():

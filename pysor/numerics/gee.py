@@ -238,7 +238,7 @@ def _regress(glm: Scoring, from_responses: bool) -> Point | None:
         eta = link.forward(mean)
         slope = link.inverse(eta)[1]
         weight = (slope * trials) ** 2 / family.variance(mean * trials, part(nuisance, rows))
-        weighted = x * (weight if sample.weights is None else weight * sample.weights[rows])
+        weighted = x * sample.weigh(weight, rows)
         information += weighted @ x.T
         score += weighted @ (eta - part(sample.x_offset, rows) + ((y - mean) / slope if from_responses else 0))
     return glm.at(np.linalg.lstsq(information, score, rcond=None)[0]) if np.isfinite(score).all() else None

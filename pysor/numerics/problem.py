@@ -62,8 +62,9 @@ class Sample:
         """Each row's weight, with mean 1. None means that they are all 1."""
         return self.weighting.values
 
-    def weigh(self, values: np.ndarray) -> np.ndarray:
-        return values if self.weights is None else values * self.weights
+    def weigh(self, values: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """The values of these rows, times their weights."""
+        return values if self.weights is None else values * self.weights[rows]
 
     def cluster_totals(self, values: np.ndarray) -> np.ndarray:
         """Sums within the clusters that have rows here, along the last axis."""

@@ -167,7 +167,7 @@ class Scoring:
         by_beta, score, by_dispersion = np.zeros((q, p)), np.zeros(q), np.zeros((q, q))
         for rows, _ in working.structure.runs:
             g = self.g.columns[:, rows]
-            weighted = g if self.sample.weights is None else g * self.sample.weights[rows]
+            weighted = self.sample.weigh(g, rows)
             by_beta += (weighted * (u.by_natural[rows] * point.natural_by_eta[rows])) @ self.sample.x.columns[:, rows].T
             score += weighted @ u.residual[rows]
             by_dispersion += (weighted * u.variance[rows]) @ g.T

@@ -75,11 +75,8 @@ class Check(Printable, Generic[Result]):
 
         difference, method = diagnosis.against_ipw, diagnosis.compared.own.method.lower()
         self.statistic, self.df, self.p_value = difference.statistic, difference.df, difference.hausman_p_value
-        columns = {
-            method: difference.first,
-            "ipw": difference.second,
-            "difference": difference.first - difference.second,
-        }
+        own, of_ipw = difference.first, difference.second
+        columns = {method: own, "ipw": of_ipw, "difference": own - of_ipw}
         columns |= {"std_error": difference.std_error, "p_value": difference.coefficient_p_values}
         self.by_coefficient = pd.DataFrame(columns, pd.Index(difference.names, name="term"))
 

@@ -144,7 +144,7 @@ def _meaning(fitted: Fitted, is_weighted: bool) -> Iterator[str]:
         yield "Visits were sampled, so the table counts visits and not subjects."
     elif fitted.sample.subjects.sizes.max() > 1:
         yield "Each subject counts once, at their first visit in the fit."
-    if fitted.call.subset is not None or fitted.data.is_subgroup:
+    if fitted.is_of_subgroup:
         yield "Every column is of the subgroup that was fitted."
     if not fitted.estimator.uses_probabilities:
         yield "The naive fit ignores the sampling" + (
@@ -165,7 +165,7 @@ def _cohort(fitted: Fitted) -> tuple[_Units | None, list[str]]:
     if everyone is None:
         return None, []
     rows = np.arange(len(everyone.subject))
-    if fitted.call.subset is not None or fitted.data.is_subgroup:
+    if fitted.is_of_subgroup:
         if (inside := _in_subgroup(fitted, everyone)) is None:
             return None, ["The cohort is not described, because it does not show who belongs to the subgroup."]
         if np.setdiff1d(everyone.subject, everyone.subject[~np.isnan(inside)]).size:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pysor.data.formulas import auxiliary_names
 from pysor.errors import SORError
-from pysor.fitting.fit_warnings import auxiliary_names
 from pysor.fitting.fitted import Fitted
 from pysor.method.auxiliary import AUXILIARY
 from pysor.method.scores import DISPERSION, MEAN
@@ -20,7 +20,7 @@ def auxiliary_table(fitted: Fitted, level: float) -> pd.DataFrame:
     auxiliary, gamma = fitted.solution.auxiliary, fitted.solution.gamma
     if auxiliary is None:
         raise SORError(f"The {fitted.method} fit has no auxiliary model.")
-    names = auxiliary_names(fitted.data.matrices, fitted.study, len(gamma))
+    names = auxiliary_names(fitted.data.matrices, fitted.study.levels, len(gamma))
     return _table(fitted, AUXILIARY, names, gamma, auxiliary.unbounded() | np.isnan(gamma), level)
 
 

@@ -129,7 +129,7 @@ def _design(fitted: Fitted) -> Iterator[str]:
     if call.cluster is not None:
         name = f" ({call.cluster})" if isinstance(call.cluster, str) else ""
         analysed += f" in {fitted.sample.clusters.fitted_count:,} clusters{name}"
-    if call.subset is None and not fitted.data.is_subgroup:
+    if not fitted.is_of_subgroup:
         yield f"The analysis had {analysed}."
     else:
         which = f"the subgroup with {call.subset}" if isinstance(call.subset, str) else "a subgroup"
@@ -220,7 +220,7 @@ def _left_out(fitted: Fitted) -> tuple[int, int]:
 
 def _missing(fitted: Fitted, min_count: int) -> Iterator[str]:
     lost, subjects_lost = _left_out(fitted)
-    sample = "the sample" if not fitted.data.is_subgroup else "the whole sample"
+    sample = "the whole sample" if fitted.data.leaves_out_sampled else "the sample"
     if _data_is_the_cohort(fitted.data, fitted.study) and len(fitted.data.sampled.rows) < len(fitted.data.index):
         unit = "A subject with no complete observation" if fitted.study.by_subject else "A visit with a missing value"
         yield f"{unit} counted as not sampled."

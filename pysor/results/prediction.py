@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor.data.formulas import offset_of
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
 from pysor.errors import ModelWarning, SORError, choose, memory_guard, warn
@@ -57,7 +58,7 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
         rows, index = np.flatnonzero(frame.kept), frame.index
         matrix = build_matrix(formula, frame.select(rows), len(rows), levels=matrix.levels)
         warn(*frame.notes)
-    eta = fitted.solution.beta @ matrix.columns + (0 if matrix.offset is None else matrix.offset)
+    eta = fitted.solution.beta @ matrix.columns + offset_of(matrix)
     error = np.linalg.norm(fitted.root @ matrix.columns, axis=0)
     estimate, low, high = eta, eta - critical * error, eta + critical * error
     if choose("scale", scale, ("response", "link")) == "response":

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import flag
+from pysor.data.formulas import auxiliary_names
 from pysor.diagnostics.diagnosis import diagnose
 from pysor.diagnostics.sensitivity import varying_dropout, varying_ratio
 from pysor.errors import warn
 from pysor.fitting import refits
-from pysor.fitting.fit_warnings import auxiliary_names
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.small_samples import with_warning_if_small
 from pysor.fitting.standardisation import population_weights
@@ -70,7 +70,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
     def gamma(self) -> pd.Series:
         """The auxiliary model's coefficients: NaN where aliased, and empty for a fit that has no such model."""
         gamma = self._fitted.solution.gamma
-        names = auxiliary_names(self._fitted.data.matrices, self._fitted.study, len(gamma)) if len(gamma) else []
+        names = auxiliary_names(self._fitted.data.matrices, self._fitted.study.levels, len(gamma)) if len(gamma) else []
         return pd.Series(gamma, names, name="gamma", copy=True)
 
     @property

@@ -136,7 +136,7 @@ def dropout_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
         "Weights": spans.reindex(range(count), fill_value="").tolist(),
     }
     sentence = f"Dropout: {count_text(visits.lost, min_count)} of {len(visits.subjects):,} subjects left"
-    sentence += ". " if not fitted.data.is_subgroup else ", in the whole sample. "
+    sentence += ", in the whole sample. " if fitted.data.leaves_out_sampled else ". "
     sentence += f"The model of leaving is {fitted.call.dropout}."
     if visits.gaps:
         sentence += f" It does not count {counted(visits.gaps, 'gap', min_count)} with a return as leaving."
@@ -160,7 +160,7 @@ def design_blocks(fitted: Fitted, min_count: int = 0) -> list[Block]:
             " The counts do not say in which clusters the unsampled are, so the probabilities are taken as known."
         )
     # Under a subgroup, the design counts all who were sampled.
-    is_whole = not fitted.data.is_subgroup
+    is_whole = not fitted.data.leaves_out_sampled
     columns = {
         _DESIGN_HEADINGS[name].replace("Fitted", "Fitted" if is_whole else "Sampled"): [
             f"{value:,}" for value in column
@@ -213,7 +213,7 @@ def heading(fitted: Fitted, rough: bool = False) -> str:
         )
         lines.append(f"Calibration: {predicted}" + (f", with {call.calibrate}" if call.calibrate and lacking else ""))
     lines.append(f"Sample: {len(fitted.data.rows):,} rows of {len(fitted.data.ids):,} subjects{ratio}")
-    if call.subset is not None or fitted.data.is_subgroup:
+    if fitted.is_of_subgroup:
         which = (
             call.subset if isinstance(call.subset, str) else "weights above 0" if call.subset is None else "as given"
         )

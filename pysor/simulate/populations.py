@@ -10,6 +10,7 @@ import pandas as pd
 from pysor import limits
 from pysor.data import vectors
 from pysor.data.arguments import finite_numbers, number, whole_number
+from pysor.data.formulas import offset_of
 from pysor.data.frame import model_frame
 from pysor.data.layout import lay_out
 from pysor.data.table import Table
@@ -379,12 +380,12 @@ class Population(Pool):
         if not frame.kept.all():
             raise SORError(f"A population's covariates must be complete. {' '.join(map(str, frame.notes))}")
         warn(*frame.notes, *frame.memory.notes.values())
-        design = build_matrix(parsed, frame.select(self._order.places), len(self._data), drop_unused=True)
+        matrix = build_matrix(parsed, frame.select(self._order.places), len(self._data), drop_unused=True)
         self._basis, self._family, self._link = frame.memory, kind.name, link_name(kind, link)
-        self.coefs = named_coefficients(coefs, design.names)
+        self.coefs = named_coefficients(coefs, matrix.names)
         phi = _dispersion_or_trials(kind, dispersion, trials, Table(self._data))
         with np.errstate(all="ignore"):
-            eta = self.coefs.to_numpy() @ design.columns + (0 if design.offset is None else design.offset)
+            eta = self.coefs.to_numpy() @ matrix.columns + offset_of(matrix)
             mean = LINKS[self._link].inverse(eta)[0] * (phi if kind.name == "binomial" else 1)
         if not kind.admits(mean, phi):
             raise SORError(

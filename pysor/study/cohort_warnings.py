@@ -94,10 +94,8 @@ def _visits_twice(call: Call, everyone: Everyone, sampled: SampledRows) -> str |
     """Where visits were sampled, a visit that the cohort has twice is counted twice."""
     for name in [name for name in (call.waves, "time", "visit", "wave") if isinstance(name, str)]:
         if name in everyone.table.names and name in sampled.table.names:
-            own = (
-                pd.factorize(np.asarray(sampled.table.raw(name))[sampled.rows])[0] * len(sampled.subjects)
-                + sampled.subjects.of_rows
-            )
+            waves = pd.factorize(np.asarray(sampled.table.raw(name))[sampled.rows])[0]
+            own = waves * len(sampled.subjects) + sampled.subjects.of_rows
             keys = pd.factorize(everyone.table.raw(name))[0] * everyone.subject_count + everyone.subject
             if (repeats := len(keys) - len(pd.unique(keys))) and len(pd.unique(own)) == len(own):
                 return (
