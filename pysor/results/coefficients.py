@@ -140,7 +140,7 @@ class Coefficients(TableColumn):
         """Estimate linear combinations of the coefficients, and test each against 0.
 
         For weights c, estimates b and their covariance V, the statistic is z = c'b / sqrt(c'Vc). Its two-sided p-value
-        comes from the normal distribution.
+        comes from the normal distribution (Wald, 1943).
 
         Args:
             contrasts: Text such as "time + girl:time" or "time = 0.1"; a mapping from names to weights; or one weight

@@ -26,6 +26,8 @@ class Comparison(Printable):
         cic: Each fit's correlation information criterion. Among fits that differ only in the working correlation, and
             are then printed with it, the smallest is the most precise. It cannot compare methods or models of the mean.
             It needs the rows, so it is NaN for a fit that was loaded or pooled.
+            It is trace(Omega V), for the coefficients' covariance V and their information Omega under independence.
+            See Hin and Wang (2009), Statistics in Medicine 28, 642-658.
 
     Examples:
         >>> print(pysor.compare_fits([fit.naive(), fit]))
