@@ -33,6 +33,16 @@ def test_the_private_surface_is_exactly_what_r_compat_uses():
     assert offered - own_use <= {name for _, name in used}
 
 
+def test_only_the_part_that_computes_takes_the_numerics_or_a_whole_prepared_call():
+    homes = {name: module for module, name in imported([Path(_for_r.__file__)], "pysor")}
+    computing = {name for name, module in homes.items() if module.startswith("pysor.numerics")}
+    computing |= {"Prepared", "fit_under", "sampled_moments"}
+    takers = {
+        path.parent.name for path in ROOT.rglob("*.py") for _, name in imported([path], "pysor") if name in computing
+    }
+    assert takers == {"numbers"}
+
+
 def test_the_parts_import_one_way():
     for part, above in (("numbers", {"source", "live"}), ("source", {"live"})):
         modules = {module for module, _ in imported((ROOT / part).glob("*.py"), "r_compat")}

@@ -12,9 +12,9 @@ from r_compat.live.report import TOLERANCE, Report, Run
 from r_compat.live.session import shared_session
 from r_compat.numbers.departures import beyond_r, departures
 from r_compat.numbers.reproduce import as_r
+from r_compat.numbers.support import on_a_support
 from r_compat.signatures import takes_sors_arguments
 from r_compat.source import rcall
-from r_compat.source.export import on_a_support
 from r_compat.source.rcall import RCall
 
 _LONGEST_TIMEOUT = 1e6  # seconds
