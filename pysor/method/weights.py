@@ -1,7 +1,8 @@
 """A row's weight, as a product of factors; and the two factors that undo the sampling by its probabilities.
 
 Each reason why rows are absent gives one `Weights`, and an estimator multiplies them and asks no more.
-To add a reason, write one file in `pysor/study` with a `WeightFactor`, and list it in `fitting.prepare`.
+To add a reason, write one file in `pysor/study` with a `WeightFactor`, and read it in `prepare._weight_factors`.
+Its argument goes in `sor`, in `Call` and in `flags.MODEL_FLAGS`, as any argument does.
 The fits, their refits and the bootstrap need no more. `results.summary` and `results.methods` must then describe it.
 A factor that is estimated from the whole sample also has its argument in `needs_everyone`, in `study.chosen_rows`.
 """
