@@ -11,11 +11,11 @@ from pysor.results.checks import Check
 from pysor.results.comparison import Comparison, compare_fits
 from pysor.results.loaded import Loaded, Pooled, load
 from pysor.results.marginal_means import MarginalMeans
+from pysor.results.paper.table_one import TableOne
 from pysor.results.pooling import pool
 from pysor.results.result import SORResult
 from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
-from pysor.results.table_one import TableOne
 from pysor.study.ratio import sampling_ratio
 
 __version__ = "0.2.0"

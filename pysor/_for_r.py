@@ -15,8 +15,8 @@ import pandas as pd
 
 from pysor import limits
 from pysor.api import R_ARGUMENTS, fit_call, make_call
-from pysor.cli import Parser as CommandParser
-from pysor.cli import add_fit_arguments, read_call, run, to_json
+from pysor.cli.command import Parser as CommandParser
+from pysor.cli.command import add_fit_arguments, read_call, run, to_json
 from pysor.data.arguments import Call, number
 from pysor.data.hfunc import Expression
 from pysor.data.table import KnownColumns, Table
@@ -54,7 +54,7 @@ from pysor.numerics.masses import Masses
 from pysor.numerics.problem import Model
 from pysor.numerics.solver import independence, solve
 from pysor.numerics.support import extent
-from pysor.results.printing import Block, Printable, figures, to_csv, write_file
+from pysor.results.render.printing import Block, Printable, figures, to_csv, write_file
 
 _START_TOLERANCE = 1e-3  # standard errors
 

@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pysor import SORError
-from pysor.cli import Parser, run
+from pysor.cli.command import Parser, run
 from validation import course, manual
 from validation.pages import EVIDENCE
 

@@ -15,7 +15,7 @@ from scipy import stats
 import pysor
 from pysor import simulate
 from pysor.errors import require
-from pysor.simulate.allocation import scaled_until, whole_numbers
+from pysor.simulate.planning.allocation import scaled_until, whole_numbers
 from validation.pages import SEED, Page, hardware
 
 _GRID_SHARE = 4  # the grid uses the first quarter of the samples

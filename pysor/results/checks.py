@@ -18,10 +18,10 @@ from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance, with_used_columns_only
 from pysor.fitting.small_samples import corrected_if_small
 from pysor.method.scores import MEAN
-from pysor.results.check_figure import CheckPanels, check_figure
 from pysor.results.findings import Scale, findings
-from pysor.results.printing import Block, Printable, figures
 from pysor.results.record import Record
+from pysor.results.render.check_figure import CheckPanels, check_figure
+from pysor.results.render.printing import Block, Printable, figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

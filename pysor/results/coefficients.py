@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.results.latex import latex
 from pysor.results.maketables import Ratios, TableColumn, true_text
+from pysor.results.render.latex import latex
 from pysor.results.summary import Description, Summary
 
 

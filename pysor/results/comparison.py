@@ -9,8 +9,8 @@ import pandas as pd
 from pysor.errors import SORError
 from pysor.results.coefficients import Coefficients
 from pysor.results.inference import correlation_criterion
-from pysor.results.plots import forest_figure
-from pysor.results.printing import Block, Printable, figures
+from pysor.results.render.plots import forest_figure
+from pysor.results.render.printing import Block, Printable, figures
 from pysor.results.result import SORResult
 
 if TYPE_CHECKING:

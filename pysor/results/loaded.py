@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from pysor.errors import SORError
 from pysor.results import saving
 from pysor.results.coefficients import Coefficients
-from pysor.results.printing import Block, Printable
+from pysor.results.render.printing import Block, Printable
 from pysor.results.result import SORResult
 
 

@@ -6,12 +6,12 @@ from pysor.data.arguments import whole_number
 from pysor.fitting.fitted import Fitted
 from pysor.results import saving
 from pysor.results.coefficients import Coefficients
-from pysor.results.describing import describe
-from pysor.results.disclosure import without_quotations
-from pysor.results.methods import Methods
-from pysor.results.printing import write_file
-from pysor.results.report import ReportOptions, report
-from pysor.results.table_one import TableOne
+from pysor.results.paper.describing import describe
+from pysor.results.paper.disclosure import without_quotations
+from pysor.results.paper.methods import Methods
+from pysor.results.paper.report import ReportOptions, report
+from pysor.results.paper.table_one import TableOne
+from pysor.results.render.printing import write_file
 
 
 class Manuscript(Coefficients):

@@ -18,10 +18,10 @@ from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import standardise
 from pysor.formula.values import level_label
 from pysor.method.links import LINKS
-from pysor.results.plots import means_figure
 from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
-from pysor.results.printing import Block, Printable, figures
 from pysor.results.record import Record
+from pysor.results.render.plots import means_figure
+from pysor.results.render.printing import Block, Printable, figures
 from pysor.results.wald import Estimates
 from pysor.study.visits import wave_order
 

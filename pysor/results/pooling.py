@@ -10,7 +10,7 @@ from pysor.errors import DataWarning, SORError, warn
 from pysor.fitting.grid import variable_that_differs
 from pysor.results.loaded import Loaded, Pooled
 from pysor.results.marginal_means import MarginalMeans
-from pysor.results.methods import Methods
+from pysor.results.paper.methods import Methods
 from pysor.results.record import Record
 from pysor.results.result import SORResult
 from pysor.results.saving import Kept

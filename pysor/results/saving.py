@@ -14,10 +14,10 @@ from pysor.errors import SORError
 from pysor.fitting.fitted import Fitted
 from pysor.formula.labels import deparse
 from pysor.formula.values import Factor
-from pysor.results.disclosure import Screen, without_quotations
-from pysor.results.methods import Methods, version
-from pysor.results.printing import Block, write_file
+from pysor.results.paper.disclosure import Screen, without_quotations
+from pysor.results.paper.methods import Methods, version
 from pysor.results.record import Record
+from pysor.results.render.printing import Block, write_file
 from pysor.results.summary import Description
 from pysor.results.wald import Estimates
 

@@ -11,9 +11,9 @@ from pysor.data.arguments import finite_numbers
 from pysor.diagnostics.sensitivity import Variation, refit_at, refit_warnings, tipping_points
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted
-from pysor.results.plots import sensitivity_figure
-from pysor.results.printing import Block, Printable, figures
 from pysor.results.record import Record
+from pysor.results.render.plots import sensitivity_figure
+from pysor.results.render.printing import Block, Printable, figures
 from pysor.results.wald import critical_value
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from pysor.diagnostics.spread import spread_table, spread_test
 from pysor.errors import listing
 from pysor.fitting.fitted import Fitted
 from pysor.results.findings import Scale, distance_from_ipw
-from pysor.results.printing import Block, Printable, figures, p_text
+from pysor.results.paper.small_counts import HIDDEN, count_text, counted, hidden_cells, hidden_note, is_small
 from pysor.results.record import Record
-from pysor.results.small_counts import HIDDEN, count_text, counted, hidden_cells, hidden_note, is_small
+from pysor.results.render.printing import Block, Printable, figures, p_text
 from pysor.study.design import CohortVariables
 
 _DESIGN_HEADINGS = {

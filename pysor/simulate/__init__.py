@@ -2,8 +2,8 @@
 
 from pysor.simulate.designs import AVS, EAVS, ES, SRS, Design, Visits
 from pysor.simulate.performance import Study
-from pysor.simulate.plan_result import Plan
-from pysor.simulate.planning import plan
+from pysor.simulate.planning.plan import plan
+from pysor.simulate.planning.plan_result import Plan
 from pysor.simulate.populations import Cohort, Population, panel
 from pysor.simulate.replicates import Analysis
 from pysor.simulate.stratified import Stratified

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pysor.results.printing import Block, Printable, figures
+from pysor.results.render.printing import Block, Printable, figures
 from pysor.results.wald import critical_value
 
 _KEYS = ["design", "analysis", "term"]

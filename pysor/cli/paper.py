@@ -1,0 +1,135 @@
+"""The flags of `pysor fit` that ask for the parts of a paper."""
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+
+from pysor.cli.flags import flag_name
+from pysor.errors import SORError
+from pysor.formula.values import Logical
+from pysor.results.result import SORResult
+
+# The JSON field of each part, and its heading in text.
+_PARTS = {
+    "table_one": "Table 1",
+    "marginal_means": "Marginal means",
+    "sensitivity": "Sensitivity to the sampling probabilities",
+    "sensitivity_dropout": "Sensitivity to dropout",
+    "methods_text": "Methods",
+}
+_ASKING = ("describe", "means", "means_by", "means_over", "sensitivity", "sensitivity_dropout", "methods_text")
+_VARYING = ("multiples", "where", "z_level")
+
+
+class Paper:
+    """What the flags ask for. A flag that would have no effect is refused before anything is fitted."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options, self.pi0 = options, options.pi0
+        self.level = 0.95 if options.level is None else options.level
+        self.min_count = 5 if options.min_count is None else options.min_count
+        self.varied = {name: value for name in _VARYING if (value := getattr(options, name)) is not None}
+        given = [name for name, value in vars(options).items() if value is not None and value is not False]
+        if options.format == "csv" and (asked := [name for name in (*_ASKING, *_VARYING) if name in given]):
+            raise SORError(f"{flag_name(asked[0])} is for text, json and html. A CSV file has room for one table only.")
+        needs = {"title": "", "label": "", "describe_by": "describe", "min_count": "describe methods_text"}
+        for name, others in needs.items():
+            if options.format != "html" and name in given and not set(others.split()) & set(given):
+                flags = [*map(flag_name, others.split()), "--format html"]
+                raise SORError(f"{flag_name(name)} has no effect without {' or '.join(flags)}.")
+
+    def with_pi0(self, fit: SORResult) -> SORResult:
+        """pi0 changes a weighted fit itself. A SOR fit needs it only for its checks, its means and Table 1."""
+        if self.pi0 is None or fit.method == "SOR":
+            return fit
+        if fit.method not in ("IPW", "smoothed"):
+            raise SORError(f"The {fit.method} fit has no use for --pi0. Leave it out.")
+        pi0, self.pi0 = self.pi0, None
+        return fit.ipw(pi0) if fit.method == "IPW" else fit.smoothed(pi0)
+
+    def sections(self, fit: SORResult) -> dict[str, Any]:
+        return {_PARTS[name]: part for name, part in self._parts(fit).items()}
+
+    def fields(self, fit: SORResult) -> dict[str, Any]:
+        """Each table by column."""
+        found = {}
+        for name, part in self._parts(fit).items():
+            found[name] = part if isinstance(part, str) else {key: _cells(own) for key, own in part.tidy().items()}
+        return found
+
+    def page(self, fit: SORResult) -> str:
+        options = self.options
+        if options.sensitivity_dropout and fit._fitted.dropout is None:
+            raise SORError("--sensitivity-dropout needs a fit with --dropout.")
+        return fit.report(
+            title=options.title,
+            pi0=self.pi0,
+            level=self.level,
+            exponentiate=options.exponentiate,
+            labels=dict(_pair("label", text, "girl=Female sex") for text in options.label or ()),
+            describe=self._columns(fit),
+            by=options.describe_by,
+            means=self._means(fit) if fit.converged else None,
+            sensitivity=self.varied if fit.converged else None,
+            min_count=self.min_count,
+        )
+
+    def _parts(self, fit: SORResult) -> dict[str, Any]:
+        options, found = self.options, dict[str, Any]()
+        if columns := self._columns(fit):
+            found["table_one"] = fit.describe(columns, by=options.describe_by, pi0=self.pi0, min_count=self.min_count)
+        if not fit.converged:
+            return found
+        if (means := self._means(fit)) is not None:
+            found["marginal_means"] = means
+        shown = {"level": self.level, "exponentiate": options.exponentiate}
+        of_sampling = self.varied.keys() - ({"multiples"} if options.sensitivity_dropout else set())
+        if options.sensitivity or of_sampling:
+            found["sensitivity"] = fit.sensitivity(**self.varied, **shown)
+        if options.sensitivity_dropout:
+            found["sensitivity_dropout"] = fit.sensitivity(options.multiples, dropout=True, **shown)
+        if options.methods_text:
+            found["methods_text"] = fit.methods_text(min_count=self.min_count)
+        return found
+
+    def _columns(self, fit: SORResult) -> list[str] | None:
+        known = fit._fitted.data.table.names
+        lists = ([text] if text in known else text.split(",") for text in self.options.describe or ())
+        return [name if name in known else name.strip() for names in lists for name in names] or None
+
+    def _means(self, fit: SORResult) -> Any:
+        options, table = self.options, fit._fitted.data.table
+        if options.means is None and options.means_by is None and options.means_over is None:
+            return None
+        at: dict[str, list[Any]] = {}
+        for name, listed in (_pair("means", text, "time=0,2,4") for text in options.means or () if text):
+            column = table.value(name) if name in table.names else None
+            at.setdefault(name, []).extend(_value(name, word.strip(), column) for word in listed.split(","))
+        over = options.means_over or "visits"
+        return fit.marginal_means(at, by=options.means_by, over=over, pi0=self.pi0, level=self.level)
+
+
+def _pair(argument: str, text: str, example: str) -> tuple[str, str]:
+    """A name and what follows it. An = with a space on each side, or in ==, >= or <=, may be part of the name."""
+    found = re.fullmatch(r"(.*?[^\s=<>!])=(?!=)(.+)", text) or re.fullmatch(r"(.+?)=(.+)", text)
+    if found is None:
+        raise SORError(f"Write {flag_name(argument)} as in '{example}', not {text!r}.")
+    return found[1].strip(), found[2].strip()
+
+
+def _value(name: str, word: str, column: Any) -> Any:
+    """A word as a value of this column."""
+    if isinstance(column, Logical) and word.lower() in ("true", "false"):
+        return word.lower() == "true"
+    if not isinstance(column, np.ndarray):
+        return word
+    try:
+        return float(word)
+    except ValueError:
+        raise SORError(f"{name} holds numbers, so --means cannot set it to {word!r}.") from None
+
+
+def _cells(column: Any) -> Any:
+    return column.to_numpy(dtype=object) if column.dtype.kind == "O" else column.to_numpy()

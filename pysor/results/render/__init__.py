@@ -1,0 +1,1 @@
+"""Text, HTML, LaTeX, Word and figures. Nothing here knows any statistics."""

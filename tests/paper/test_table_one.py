@@ -1,0 +1,222 @@
+"""Table 1."""
+
+import pickle
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import pysor
+from pysor.results.paper.small_counts import hidden_cells
+from tests import designs
+from tests.r.test_r_live import value
+from tests.samples import fit, quietly
+
+
+@cache
+def study(unit="subjects"):
+    """A cohort with clinics, in which some leave. `lab` is known only for the sampled, and not for all of them."""
+    d, rng = designs.cohort("binomial", 600, unit), np.random.default_rng(5)
+    d["age"] = rng.normal(50, 10, 600).round(1)[d.id] + d.time
+    d["blood"], d["clinic"] = rng.choice(["A", "B", "O"], 600)[d.id], d.id % 40
+    d["lab"] = np.where(d.sampled & (d.id % 7 > 0), (d.score + 5).round(2), np.nan)
+    d["p"], d["ratio"] = designs.CHANCES[d.x, d.level], 3 + d.x
+    d["id"] = "P" + (d.id + 70000).astype(str)
+    leaves = pd.Series(rng.random(len(d)) < 0.1 + 0.1 * d.y)
+    return d[leaves.groupby(d.id).cumsum() == leaves].reset_index(drop=True)
+
+
+def fitted(design="cohort", unit="subjects", **changes):
+    everyone = study(unit)
+    given = {
+        "cohort": {"cohort": designs.cheap(everyone).sample(frac=1, random_state=1), "strata": "~ x"},
+        "count": {"sampling": designs.counts(everyone, unit)},
+        "probability": {"sampling": designs.probabilities()},
+        "column": {"sampling": "p", "w1_formula": None, "w2_formula": "~ 1"},
+        "simple": {"w1_formula": None, "w2_formula": "~ 1"},
+        "prevalence": {"sampling": {"prevalence": 0.2, "se": 0.02}, "z": "flag"},
+        "ratio": {"pi1_pi0_ratio": "ratio", "z": "flag"},
+    }[design]
+    with quietly():
+        return designs.fit(everyone, "binomial", **{"method": "ipw", "waves": "time"} | given | changes)
+
+
+def column(table, source, variable, name):
+    return table.query("source == @source and variable == @variable and level != '(missing)'")[name].to_numpy()
+
+
+# From survey 4.1: the mean and the standard deviation of lab, and the percentages of blood, for x = 0 and x = 1.
+SURVEY = [4.939034198067, 5.141861363636, 1.205340594773, 1.243328003926]
+SURVEY += [60.3561273541, 50.10735896935, 39.6438726459, 49.89264103065]
+
+
+def weighted():
+    table = fitted(subset="blood != 'B'").describe(["lab", "blood"], by="x").tidy()
+    parts = [("lab", "mean"), ("lab", "sd"), ("blood", "percent")]
+    return np.concatenate([column(table, "weighted", *part) for part in parts])
+
+
+def test_weighted_descriptions_are_the_recorded_ones_of_survey():
+    np.testing.assert_allclose(weighted(), SURVEY, rtol=1e-9)
+
+
+def test_weighted_descriptions_are_surveys(r, r_package):
+    """svymean and svyvar on a subset of a two-phase design (Lumley, 2010, Complex Surveys, chapter 8)."""
+    r_package("survey")
+    code = """library(survey); d$cell <- paste(d$x, d$level)
+        whole <- twophase(list(~1, ~1), strata = list(NULL, ~cell), subset = ~sampled, data = d, method = "approx")
+        plain <- svydesign(~1, weights = weights(whole), data = d[d$sampled, ])
+        each <- function(f) sapply(0:1, function(k) unname(c(f(k))))
+        known <- function(k) subset(plain, blood != "B" & x == k & !is.na(lab))
+        c(each(function(k) svymean(~lab, subset(whole, blood != "B" & x == k), na.rm = TRUE)),
+          sqrt(each(function(k) svyvar(~lab, known(k)))),
+          100 * t(each(function(k) svymean(~I(1 * (blood == "A")) + I(1 * (blood == "O")),
+                                            subset(whole, blood != "B" & x == k)))))"""
+    theirs = value(r, code, study().query("time == 0")[["x", "level", "sampled", "blood", "lab"]])
+    np.testing.assert_allclose(weighted(), theirs, rtol=1e-9)
+    np.testing.assert_allclose(SURVEY, theirs, rtol=1e-9)
+
+
+METHODS = {
+    "sor": "sequential offsetted regression (",
+    "smoothed": "smoothed weights",
+    "calibrated": "calibrated to the whole cohort",
+    "ipw": "inverse probability weighting",
+    "naive": "no correction for the sampling",
+}
+DESIGNS = ("cohort", "count", "probability", "column", "simple", "prevalence", "ratio")
+PAIRS = [
+    (method, design)
+    for method, design in product(METHODS, DESIGNS)
+    if (method != "calibrated" or design == "cohort") and (method in ("ipw", "naive") or design not in DESIGNS[3:5])
+]
+
+
+@pytest.mark.parametrize(("method", "design"), PAIRS)
+def test_each_method_and_design_with_a_subgroup_clinics_dropout_and_t(method, design, tmp_path):
+    result = fitted(design, method=method, subset="blood != 'B'", cluster="clinic", dropout="~ y", t_reference=True)
+    everyone = study().assign(w=result.row_weights())
+    cohort = everyone.query("time == 0 and blood != 'B'")
+    own = cohort[cohort.sampled]
+    with quietly():
+        table = result.describe(["age", "blood"]).tidy()
+    assert column(table, "sample", "age", "sd") == pytest.approx(own.age.std())
+    assert column(table, "weighted", "age", "mean") == pytest.approx(np.average(own.age, weights=own.w))
+    assert column(table, "cohort", "blood", "n").tolist() == (
+        [*cohort.blood.value_counts().sort_index()] if design == "cohort" else []
+    )
+
+    text, sampled = result.methods_text(), everyone[everyone.sampled]
+    lost = (sampled.groupby("id").time.max() < 2).sum()
+    sizes = f"{(sampled.blood != 'B').sum()} observations of {len(own)} subjects in {own.clinic.nunique()} clusters"
+    for words in (
+        METHODS[method],
+        sizes,
+        f"Of the {sampled.id.nunique()} subjects in the whole sample, {lost} were",
+        "Robins JM",
+        "t distribution",
+    ):
+        assert words in text
+    assert ("From a cohort of 600 subjects" in text) == (design in ("cohort", "count"))
+    is_estimated = design in ("cohort", "prevalence") and method != "naive"  # with clinics, counts are taken as known
+    assert ("estimation of the sampling probabilities" in text) == is_estimated
+    assert ("the auxiliary model" in text) == (method in ("sor", "smoothed"))
+
+    result.save(tmp_path / "fit.json")
+    loaded = pysor.load(tmp_path / "fit.json")
+    assert (
+        str(loaded) == str(result)
+        and loaded.methods_text() == text
+        and "P70" not in (tmp_path / "fit.json").read_text()
+    )
+    pd.testing.assert_frame_equal(loaded.contrast("x + 2 * time"), result.contrast("x + 2 * time"), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.wald_test(), result.wald_test(), check_exact=True)
+
+
+def test_the_cohort_is_described_at_entry_or_the_table_says_why_not():
+    everyone = study()
+    table = fitted().describe(["age", "lab"])
+    assert column(table.tidy(), "cohort", "age", "mean") == pytest.approx(everyone.query("time == 0").age.mean())
+    assert not len(column(table.tidy(), "cohort", "lab", "mean")) and "does not have lab" in str(table)
+    young = everyone.id.isin(everyone.id[everyone.age < 45])[everyone.sampled]
+    for changes in ({"subset": "y < 2"}, {"subset": young}, {"weights": 1.0 * young}):
+        table = fitted(**changes).describe("age")
+        assert "cohort" not in set(table.tidy().source) and "belongs to the subgroup" in str(table)
+    assert "does not have y for everyone" in str(fitted().describe("age", by="y"))
+
+
+def test_sampled_visits_are_described_as_visits():
+    result, everyone = fitted(unit="visits"), study("visits")
+    table, own = result.describe("age").tidy(), everyone[everyone.sampled]
+    assert column(table, "weighted", "age", "mean") == pytest.approx(np.average(own.age, weights=result.row_weights()))
+    assert table.query("variable == 'Visits'").n.tolist() == pytest.approx([len(own), len(everyone), len(everyone)])
+    assert f"cohort of {len(everyone):,} visits" in result.methods_text()
+
+
+def test_ratios_alone_cannot_weight_the_strata():
+    result, own = fitted("ratio", method="sor"), study().query("sampled and time == 0")
+    with pytest.warns(pysor.ModelWarning, match="Give pi0"):
+        assert "Give pi0" in str(result.describe("age"))
+    result.describe("age", by="x")  # each group is one stratum, so there is no warning
+    table = result.describe("age", pi0=study().query("sampled").x / 10 + 0.1).tidy()
+    expected = np.average(own.age, weights=1 / ((own.x / 10 + 0.1) * own.ratio**own.flag))
+    assert column(table, "weighted", "age", "mean") == pytest.approx(expected)
+
+
+def test_no_hidden_count_can_be_worked_out_from_the_others_and_the_totals():
+    """A linear program finds the least and the greatest value of each small cell (Cox, 1980, JASA 75, 377-385)."""
+    rng, examined = np.random.default_rng(0), 0
+    margins = np.vstack([np.kron(np.eye(4), np.ones(3)), np.kron(np.ones(4), np.eye(3))])
+    for counts in rng.integers(1, 30, (25, 4, 3)):
+        hidden, flat = hidden_cells(counts, 5).ravel(), counts.ravel()
+        bounds = [(1, None) if is_hidden else (n, n) for n, is_hidden in zip(flat, hidden, strict=True)]
+        for cell in np.eye(12)[flat < 5]:
+            low, high = (
+                optimize.linprog(s * cell, A_eq=margins, b_eq=margins @ flat, bounds=bounds).fun for s in (1, -1)
+            )
+            assert -high - low >= 1
+            examined += 1
+    assert examined > 20
+
+
+def test_table_one_hides_small_counts_and_what_gives_them_away(counts):
+    place = counts.id.rank(method="dense")
+    data = counts.assign(
+        kind=np.select([place <= 3, place <= 30], ["rare", "some"], "most"),
+        gappy=(counts.id % 2).mask(place <= 2),
+        name=np.where(place == 1, "Ada", "unknown"),
+    )
+    result = fit(data, method="ipw")
+    table = result.describe(["kind", "gappy", "name"]).tidy().set_index(["source", "variable", "level"]).sort_index()
+    assert table.loc[("sample", "kind"), "n"].dropna().to_dict() == {"most": place.max() - 30}
+    assert list(table.loc[("weighted", "kind"), "percent"].dropna().index) == ["most"]
+    assert table.loc[("sample", "gappy"), "percent"].isna().all() and table.loc[("sample", "gappy"), "n"].count() == 1
+    assert b"Ada" not in pickle.dumps(result.describe("name"))
+    by_kind = (
+        result.describe("age", by="kind").tidy().query("source == 'sample'").groupby("group")[["n", "mean"]].count()
+    )
+    assert by_kind.to_dict("index") == {
+        "most": {"n": 2, "mean": 1},
+        "rare": {"n": 0, "mean": 0},
+        "some": {"n": 0, "mean": 1},
+    }
+    assert column(result.describe("kind", min_count=0).tidy(), "sample", "kind", "n")[1:].tolist() == [3, 27]
+
+
+def test_bad_requests_for_table_one(counts):
+    result = fit(counts.assign(bmi=np.where(counts.id % 9, "high", "N/A"), text=counts.id.astype(str)), method="ipw")
+    for arguments, message in [
+        ({"variables": "agee"}, "Did you mean 'age'"),
+        ({"variables": []}, "Name the columns"),
+        ({"variables": "id"}, "is the id"),
+        ({"variables": "text"}, "too many for a table"),
+        ({"variables": "x", "by": ["z"]}, "name of a column"),
+        ({"variables": "x", "min_count": 2.5}, "whole number"),
+    ]:
+        with pytest.raises(pysor.SORError, match=message):
+            result.describe(**arguments)
+    with pytest.warns(pysor.DataWarning, match="N/A"):
+        assert "warning about the values of bmi" in str(result.describe("bmi"))
