@@ -8,6 +8,7 @@ import numpy as np
 
 from pysor.errors import DataWarning, SORError, warn
 from pysor.fitting.grid import variable_that_differs
+from pysor.results.estimates import pooled_estimates
 from pysor.results.loaded import Loaded, Pooled
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.methods import Methods
@@ -122,6 +123,4 @@ def _pooled(each: Sequence[Estimates]) -> Estimates:
     values = np.vstack([one.values for one in each])
     if (np.ptp(values, axis=0) <= _ROUNDING * np.linalg.norm(each[0].roots[0], axis=0)).all():
         warn(DataWarning("Every fit has the same estimates. Was each made from its own imputed data set?"))
-    return replace(
-        each[0], values=values, roots=[one.roots[0] for one in each], reference_df=min(one.reference_df for one in each)
-    )
+    return pooled_estimates(each)

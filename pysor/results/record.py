@@ -15,6 +15,7 @@ from pysor.errors import SORError
 from pysor.fitting.fitted import Fitted
 from pysor.formula.labels import deparse
 from pysor.results.contrasts import read_contrast, separate_contrasts
+from pysor.results.estimates import estimates_of
 from pysor.results.wald import Estimates
 
 
@@ -53,12 +54,10 @@ class Record:
     @classmethod
     def of(cls, fitted: Fitted) -> "Record":
         x, sample, solution = fitted.data.x, fitted.sample, fitted.solution
-        complete_df = max(sample.clusters.fitted_count - len(x.names), 1)
-        estimates = Estimates(solution.beta[None], [fitted.root], complete_df, fitted.reference_df)
         call, family = fitted.call, fitted.model.family
         unit = call.id if call.cluster is None else call.cluster
         return cls(
-            estimates=estimates,
+            estimates=estimates_of(fitted),
             names=x.names,
             name_parts=x.name_parts,
             terms=x.terms,

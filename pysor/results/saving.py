@@ -14,12 +14,12 @@ from pysor.errors import SORError
 from pysor.fitting.fitted import Fitted
 from pysor.formula.labels import deparse
 from pysor.formula.values import Factor
+from pysor.results.estimates import estimates_as_fields, estimates_from_fields
 from pysor.results.paper.disclosure import Screen, without_quotations
 from pysor.results.paper.methods import Methods, version
 from pysor.results.record import Record
 from pysor.results.render.printing import Block, write_file
 from pysor.results.summary import Description
-from pysor.results.wald import Estimates
 
 _FORMAT = 1
 
@@ -93,14 +93,7 @@ def write_kept(kept: Kept, path: Any) -> None:
         "format": _FORMAT,
         "pysor": version(),
         "coefnames": list(record.names),
-        "coefs": estimates.values.mean(axis=0).tolist(),
-        "vcov": estimates.covariance().tolist(),
-        "fits": [
-            {"coefs": values.tolist(), "root": root.tolist()}
-            for values, root in zip(estimates.values, estimates.roots, strict=True)
-        ],
-        "complete_df": int(estimates.complete_df),
-        "reference_df": float(estimates.reference_df) if estimates.reference_df < np.inf else None,
+        **estimates_as_fields(estimates),
         "name_parts": [list(parts) for parts in record.name_parts],
         "terms": [[term, places.start, places.stop] for term, places in record.terms.items()],
         "choices": record.choices,
@@ -157,12 +150,9 @@ def read_kept(path: Any) -> Kept:
 
 
 def _from_format_1(content: dict[str, Any]) -> Kept:
-    names, fits, summary = tuple(content["coefnames"]), content["fits"], content["summary"]
-    values = np.array([fit["coefs"] for fit in fits], dtype=float).reshape(len(fits), len(names))
-    roots = [np.array(fit["root"], dtype=float).reshape(len(fit["root"]), len(names)) for fit in fits]
-    estimates = Estimates(values, roots, int(content["complete_df"]), float(content["reference_df"] or np.inf))
+    names, summary = tuple(content["coefnames"]), content["summary"]
     record = Record(
-        estimates=estimates,
+        estimates=estimates_from_fields(content),
         names=names,
         name_parts=tuple(map(tuple, content["name_parts"])),
         terms={term: range(start, stop) for term, start, stop in content["terms"]},
