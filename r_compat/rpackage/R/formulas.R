@@ -7,6 +7,21 @@ OPERATORS <- c("+", "-", "*", "/", ":", "^", "%in%", "(")
 
 text_of <- function(expr) paste(deparse(expr, width.cutoff = 500, backtick = TRUE), collapse = " ")
 
+# In a locale that is not UTF-8, deparse() writes other letters as escapes, which pysor would not match to a column.
+python_text <- function(expr) {
+  text <- text_of(expr)
+  if (l10n_info()$`UTF-8`) return(utf8(text))
+  escapes <- gregexpr("(\\\\[23][0-7]{2})+|<U\\+[0-9A-F]{4,8}>", text)
+  regmatches(text, escapes) <- lapply(regmatches(text, escapes), function(found) vapply(found, unescaped, ""))
+  utf8(text)
+}
+
+unescaped <- function(escape) {
+  bytes <- if (startsWith(escape, "<")) charToRaw(intToUtf8(strtoi(gsub("<U\\+|>", "", escape), 16))) else
+    as.raw(strtoi(strsplit(escape, "\\", fixed = TRUE)[[1]][-1], 8))
+  rawToChar(bytes)
+}
+
 # The text with which a coefficient's name starts. It is not always the term's own: R may write 1L as 1.
 label_of <- function(expr) attr(terms(as.formula(call("~", expr))), "term.labels")
 
@@ -52,39 +67,52 @@ without_dot <- function(formula, data) {
   if ("." %in% all.vars(formula)) formula(terms(formula, data = data)) else formula
 }
 
+cohort_or_data <- function(reading) if (is.null(reading$frames$cohort) || reading$cohort_is_data) "data" else "cohort"
+
 formula_text <- function(reading, formula, argument) {
-  home <- if (argument %in% c("strata", "calibrate") && !is.null(reading$frames$cohort) && !reading$cohort_is_data) {
-    "cohort"
-  } else {
-    "data"
-  }
-  formula <- without_dot(formula, if (home == "data") reading$given else reading$frames$cohort)
+  home <- if (argument %in% c("strata", "calibrate", "nonresponse")) cohort_or_data(reading) else "data"
+  # In calibrate, it is for pysor to say which columns the dot stands for.
+  if (argument != "calibrate") formula <- without_dot(formula, if (home == "data") reading$given else reading$frames$cohort)
   read <- function(expr, is_term) {
     variable(reading, list(expr = expr, env = environment(formula), home = home, argument = argument,
                            formula = formula, is_term = is_term))
   }
   right_side <- function(expr) {
     # pysor refuses a bar with the reason, where R would take (1 | id) for a covariate.
-    if (!is.language(expr) || is_call(expr, "|")) return(expr)
+    if (!is.language(expr) || is_call(expr, "|") || identical(expr, quote(.))) return(expr)
     if (is_offset(expr)) return(call("offset", read(expr[[2]], FALSE)))
-    if (!is_call(expr, OPERATORS)) return(read(expr, TRUE))
+    if (!is_call(expr, OPERATORS)) {
+      is_of_visits <- argument %in% c("dropout", "missed") && uses_history(expr, environment(formula))
+      return(if (is_of_visits) with_history(expr, reading, environment(formula), read) else read(expr, TRUE))
+    }
     for (k in if (is_call(expr, "^")) 2 else seq_along(expr)[-1]) expr[[k]] <- right_side(expr[[k]])
     expr
   }
   left <- if (length(formula) == 3) list(read(formula[[2]], FALSE))
-  utf8(text_of(as.call(c(as.name("~"), left, right_side(formula[[length(formula)]])))))
+  python_text(as.call(c(as.name("~"), left, right_side(formula[[length(formula)]]))))
 }
 
-# A condition on the rows, such as `subset`. It may be an expression, or the text of one.
-condition_text <- function(reading, expr, env, argument) {
-  use <- list(expr = expr, env = env, home = "data", argument = argument, is_term = FALSE)
-  value <- value_of(use, reading$frames$data)
-  if (is.null(value) && is_call(expr, c("$", "[["))) fail(argument, " = ", text_of(expr), " is NULL. Check its spelling.")
-  if (is.null(value)) return(NULL)
-  if (is.character(value) && length(value) == 1) {
-    use$expr <- if (value %in% names(reading$frames$data)) as.name(value) else str2lang(value)
+# Whether an expression calls pysor's baseline() or previous(). A script's own function of that name is not pysor's.
+uses_history <- function(expr, env) {
+  any(vapply(intersect(c("baseline", "previous"), setdiff(all.names(expr), all.vars(expr))), function(name) {
+    mine <- get0(name, env, "function")
+    is.null(mine) || isNamespace(environment(mine))
+  }, TRUE))
+}
+
+# Only pysor knows the order of the visits. So R reads the parts of such a term, and pysor puts them together.
+with_history <- function(expr, reading, env, read) {
+  if (!is.language(expr)) return(expr)
+  if (!uses_history(expr, env)) {
+    if (any(names_in(expr) %in% names(reading$given))) return(read(expr, FALSE))
+    value <- value_of(list(expr = expr, env = env, argument = "the formula"), NULL)
+    return(if (NROW(value) == nrow(reading$given)) read(expr, FALSE) else value)
   }
-  utf8(text_of(variable(reading, use)))
+  if (!is_call(expr, c("baseline", "previous")) && !calls_only_rs_own(expr[1], env)) {
+    fail("In ", text_of(expr), ", your function cannot be applied to baseline() or previous(). Put it inside them.")
+  }
+  for (k in seq_along(expr)[-1]) expr[[k]] <- with_history(expr[[k]], reading, env, read)
+  expr
 }
 
 value_of <- function(use, frame) {
@@ -114,12 +142,12 @@ with_outside_columns <- function(reading, use) {
   frame <- reading$frames[[use$home]]
   own <- if (use$home == "data") names(reading$given) else names(frame)
   for (name in setdiff(names_in(use$expr), own)) {
-    value <- declared_missing(get0(name, use$env))
+    value <- plain_column(get0(name, use$env))
     if (!is.atomic(value) || NROW(value) != nrow(frame)) next
     if (name %in% names(frame) && !same(frame[[name]], value)) {
       fail("Two formulas mean different variables by ", name, ". Make them columns of data, with different names.")
     }
-    frame[[name]] <- value
+    frame[[name]] <- own_copy(value)
   }
   reading$frames[[use$home]] <- frame
   frame
@@ -149,7 +177,7 @@ coding_of <- function(value, use) {
   if (identical(coding, if (is.ordered(value)) "contr.poly" else "contr.treatment")) return(NULL)
   # A full set of contrasts changes only the coefficients of its own formula, and most formulas report none.
   is_full <- is.character(coding) || ncol(coding) == nlevels(value) - 1
-  if (!is_full || use$argument %in% c("y.formula", "dispersion.formula", "dropout")) coding
+  if (!is_full || use$argument %in% c("y.formula", "dispersion.formula", "dropout", "nonresponse", "missed")) coding
 }
 
 pysor_agrees <- function(reading, use, frame, value, coding) {
@@ -169,7 +197,7 @@ pysor_agrees <- function(reading, use, frame, value, coding) {
   if (is.null(expected)) return(is.name(use$expr))
   row.names(frame) <- NULL
   agrees <- ask("agrees", list(
-    formula = for_python(paste("~", text_of(expr))), data = for_python(frame[columns]),
+    formula = for_python(python_text(call("~", expr))), data = for_python(frame[columns]),
     scope = bundle(lapply(others, for_python)), expected = for_python(expected),
     rows = for_python(which(complete.cases(value))), named = for_python(use$is_term)
   ))
@@ -223,7 +251,7 @@ stand_in <- function(reading, use, value, coding) {
   if (!name %in% names(added)) add_column(reading, use, name, column)
   if (use$argument == "y.formula") reading$worked_out[[name]] <- use
   expr <- if (by_name) call("C", as.name(name), contr = coding) else as.name(name)
-  reading$labels[[text_of(expr)]] <- label
+  reading$labels[[python_text(expr)]] <- label
   expr
 }
 
@@ -256,6 +284,7 @@ add_column <- function(reading, use, name, column) {
   inputs <- intersect(names_in(use$expr), names(home))
   reading$added[[use$home]][[name]] <- column
   if (anyNA(home[inputs])) reading$departures <- c(reading$departures, "missing values")
+  if (use$argument == "sampled") return()
   if (reading$cohort_is_data) refuse_hidden_gaps(use, home[inputs], column)
   away <- setdiff(c("data", "cohort"), use$home)
   other <- reading$frames[[away]]

@@ -1,18 +1,36 @@
-# R's usual methods. All but predict() read only what the fit holds, and so need no Python.
+# R's usual methods for estimates, predictions and residuals.
 
 coef.pysor <- function(object, ...) setNames(object$coefs, object$coefnames)
 
-vcov.pysor <- function(object, ...) object$vcov
+vcov.pysor <- function(object, ...) {
+  refuse_arguments("vcov", ..., only = "dispersion")
+  object$vcov
+}
 
 nobs.pysor <- function(object, ...) as.integer(object$nobs)
 
-df.residual.pysor <- function(object, ...) min(object$df)
+# mice takes these for the degrees of freedom of complete data, as pysor does when it pools.
+df.residual.pysor <- function(object, ...) {
+  if (uses_t(object)) min(object$df) else max(object$n.clusters - length(object$coefs), 1)
+}
 
-formula.pysor <- function(x, ...) formula(x$terms)
+uses_t <- function(fit) any(is.finite(fit$df))
+
+# As for glm, it lacks an offset that was given as an argument.
+formula.pysor <- function(x, ...) if (is.null(x$internal$formula)) formula(x$terms) else x$internal$formula
+
+deviance.pysor <- function(object, ...) {
+  fail("The fit solves estimating equations, so it has no likelihood, deviance or AIC. Compare models with anova().")
+}
+
+logLik.pysor <- deviance.pysor
+
+extractAIC.pysor <- function(fit, scale, k = 2, ...) deviance.pysor(fit)
 
 p_values <- function(fit) unname(2 * pt(-abs(fit$coefs / fit$se.coefs), fit$df))
 
 confint.pysor <- function(object, parm, level = 0.95, ...) {
+  refuse_arguments("confint", ..., only = c("test", "trace"))
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
     fail("The level of the intervals must be one number between 0 and 1, such as 0.95.")
   }
@@ -20,80 +38,18 @@ confint.pysor <- function(object, parm, level = 0.95, ...) {
   half <- qt(tails[2], object$df) * object$se.coefs
   limits <- cbind(object$coefs - half, object$coefs + half)
   dimnames(limits) <- list(object$coefnames, paste(format(100 * tails, trim = TRUE, scientific = FALSE, digits = 3), "%"))
-  if (missing(parm)) limits else limits[parm, , drop = FALSE]
-}
-
-summary.pysor <- function(object, ...) {
-  fields <- list(coefs = object$coefs, se.coefs = unname(object$se.coefs),
-                 wald.test = unname(object$coefs / object$se.coefs), p = round(p_values(object), 8))
-  others <- intersect(c("coefnames", "family", "call", "converged", "departures", "as.SOR", "description"), names(object))
-  structure(c(fields, unclass(object)[others]), class = c("summary.pysor", "summary.sor"))
-}
-
-coef.summary.pysor <- function(object, ...) {
-  table <- cbind(object$coefs, object$se.coefs, object$wald.test, object$p)
-  `dimnames<-`(table, list(object$coefnames, c("Estimates", "Std. Err.", "wald", "p")))
-}
-
-print.pysor <- function(x, ...) {
-  print(x$call)
-  cat("\n Coefficients: \n")
-  print(data.frame(t(coef(x)), row.names = "", check.names = FALSE), ...)
-  if (x$method == "SOR") print_ending(x) else print_ending(x, paste0(" Estimator:  ", x$method, "    Family:  "))
-}
-
-# A call that SOR has no arguments for is described in pysor's own layout, which has room for the design.
-print.summary.pysor <- function(x, ...) {
-  print(x$call)
-  cat("\n")
-  if (!is.null(x$description)) {
-    writeLines(x$description)
-    return(invisible(x))
-  }
-  print(as.data.frame(coef(x)), ...)
-  print_ending(x)
-}
-
-print_ending <- function(x, heading = " Reference Distribution:  ") {
-  cat("\n", heading, x$family, " \n", sep = "")
-  if (!x$converged) cat(" NOT CONVERGED: these estimates are not to be used.\n")
-  if (length(x$departures)) {
-    whose <- if (x$as.SOR) "These numbers are SOR's, with its departures" else "These numbers are free of SOR's departures"
-    writeLines(strwrap(paste0(whose, ": ", paste(x$departures, collapse = "; "), "."), prefix = " "))
-  }
-  invisible(x)
-}
-
-update.pysor <- function(object, formula., ..., evaluate = TRUE) {
-  call <- object$call
-  changes <- as.list(substitute(list(...)))[-1]
-  if (length(changes) && (is.null(names(changes)) || !all(nzchar(names(changes))))) {
-    fail("In update(), name every argument but the new formula.")
-  }
-  # Abbreviations are spelt out, so that each replaces the argument that it stands for.
-  changes <- as.list(match.call(sor, as.call(c(quote(sor), changes))))[-1]
-  if (!missing(formula.)) changes$y.formula <- formula.
-  for (name in names(changes)) {
-    change <- changes[[name]]
-    if (is_call(change, "~") && "." %in% all.vars(change) && !is.null(call[[name]])) {
-      before <- if (name == "y.formula") formula(object) else as_formula(eval.parent(call[[name]]), name, parent.frame())
-      # The new terms mean what they mean here, and the old ones what they meant in the fit.
-      variables <- snapshot(change, parent.frame(), ".")
-      parent.env(variables) <- environment(before)
-      change <- `environment<-`(update(before, change), variables)
-      if (is_call(change[[length(change)]], c("<", ">", "<=", ">=", "==", "!=", "&", "!"))) {
-        fail("R's update() drops the brackets round a comparison, and gives ", text_of(change), ". Put it in I().")
-      }
-    }
-    if (!is.null(change) || name %in% names(call)) call[[name]] <- change
-  }
-  if (evaluate) eval.parent(call) else call
+  if (missing(parm)) return(limits)
+  unknown <- if (is.character(parm)) setdiff(parm, object$coefnames) else parm[parm > nrow(limits)]
+  if (length(unknown)) fail("The fit has no coefficient ", unknown[1], ".")
+  limits[parm, , drop = FALSE]
 }
 
 predict.pysor <- function(object, newdata = NULL, type = c("link", "response"), se.fit = FALSE,
-                          interval = c("none", "confidence"), level = 0.95, ...) {
-  if (...length()) fail("predict() has no argument ", paste(names(list(...)), collapse = ", "), ".")
-  request <- for_python_by_name(list(name = "predict", scale = match.arg(type), level = level))
+                          interval = c("none", "confidence"), level = 0.95, na.action = na.pass, ...) {
+  refuse_arguments("predict", ...)
+  type <- one_of(type, "type", c("link", "response"))
+  interval <- one_of(interval, "interval", c("none", "confidence"))
+  request <- for_python_by_name(list(name = "predict", scale = type, level = level))
   rows <- row.names(object$internal$data)
   if (!is.null(newdata)) {
     newdata <- plain_frame(newdata, "newdata")
@@ -101,12 +57,18 @@ predict.pysor <- function(object, newdata = NULL, type = c("link", "response"), 
     request$newdata <- for_python(with_stand_ins(object, newdata))
   }
   table <- ask_fit(object, "predict()", "table", request)
-  fit <- setNames(table$estimate, rows)
-  if (match.arg(interval) == "confidence") fit <- cbind(fit, lwr = table$conf.low, upr = table$conf.high)
-  if (se.fit) list(fit = fit, se.fit = setNames(table$std.error, rows)) else fit
+  row.names(table) <- rows
+  table <- match.fun(na.action)(table)
+  by_row <- function(values) napredict(attr(table, "na.action"), setNames(values, row.names(table)))
+  fit <- by_row(table$estimate)
+  if (interval == "confidence") fit <- cbind(fit, lwr = by_row(table$conf.low), upr = by_row(table$conf.high))
+  if (se.fit) list(fit = fit, se.fit = by_row(table$std.error)) else fit
 }
 
-fitted.pysor <- function(object, ...) predict(object, type = "response")
+fitted.pysor <- function(object, ...) {
+  refuse_arguments("fitted", ..., only = c("newdata", "type"))
+  predict(object, type = "response")
+}
 
 with_stand_ins <- function(fit, newdata) {
   old <- fit$internal$data
@@ -116,4 +78,46 @@ with_stand_ins <- function(fit, newdata) {
     if (!identical(use$expr, fit$terms[[2]])) columns[[name]] <- as_column(on_new_rows(use, old, newdata), use)
   }
   columns
+}
+
+RESIDUALS <- c("pearson", "working", "response")
+
+residuals.pysor <- function(object, type = c("pearson", "working", "response"), ...) {
+  refuse_arguments("residuals", ...)
+  type <- one_of(type, "type", RESIDUALS)
+  warn_of_df_from_rows(object)
+  table <- ask_fit(object, "residuals()", "residuals")
+  values <- table[[if (type == "pearson") "pearson" else "response"]]
+  if (type == "working") values <- values / family(object)$mu.eta(object$internal$linear.predictors)
+  setNames(values, row.names(object$internal$data))
+}
+
+# survey's regTermTest counts the residuals for its degrees of freedom. It has no method that could say otherwise.
+warn_of_df_from_rows <- function(fit) {
+  if (!uses_t(fit) || !isNamespaceLoaded("survey")) return()
+  test <- getExportedValue("survey", "regTermTest")
+  if (any(vapply(seq_len(sys.nframe()), function(number) identical(sys.function(number), test), TRUE))) {
+    caution("ModelWarning", "regTermTest takes its degrees of freedom from the number of rows, so its p value is too ",
+            "small for this fit. Use anova(fit), or give df = df.residual(fit).")
+  }
+}
+
+weights.pysor <- function(object, type = "prior", ...) {
+  refuse_arguments("weights", ...)
+  one_of(type, "type", "prior")
+  setNames(population_of(object, "weights()")$weights, row.names(object$internal$data))
+}
+
+# Each row's `weights` and `trials`, and a `caveat` if they do not make the sample stand for the population.
+population_of <- function(fit, purpose) {
+  fitted_rows(fit, purpose)
+  kept <- fit$internal
+  if (is.null(kept$population)) kept$population <- ask_fit(fit, purpose, "population")
+  kept$population
+}
+
+# What each fitted row counts for in an average over the population.
+averaging_weights <- function(fit, purpose) {
+  population <- population_of(fit, purpose)
+  (population$weights * population$trials)[fitted_rows(fit, purpose)]
 }

@@ -2,7 +2,13 @@
 
 # New values as the kind of column that the old ones are: with their levels, their units or their labels.
 like <- function(old, new, name) {
+  old <- plain_column(old)
   if (is.factor(new)) new <- as.character(new)
+  # emmeans gives a date's mean as a bare number.
+  if (inherits(old, c("Date", "POSIXct")) && is.numeric(new) && !is.object(new)) {
+    new <- structure(as.vector(new), class = setdiff(class(old), "IDate"), tzone = attr(old, "tzone"))
+  }
+  if (inherits(old, "IDate")) old <- structure(as.double(old), class = "Date")
   if (is.factor(old)) {
     unseen <- setdiff(as.character(new[!is.na(new)]), levels(old))
     if (length(unseen)) fail(name, " has the level '", unseen[1], "', which was not in the fitted data.")
@@ -41,7 +47,7 @@ frozen <- function(expr, frame, env) {
 # The new rows go in with the old, so that a list of levels is that of the fit. They go in both before and after, which
 # shows up a lag, a running total or a mean that is hidden in a function.
 on_new_rows <- function(use, old, new) {
-  old <- old[intersect(names_in(use$expr), names(old))]
+  old <- plain_frame(old[intersect(names_in(use$expr), names(old))], "data")
   new <- conformed(old, new)
   use$expr <- frozen(use$expr, old, use$env)
   fitted <- suppressWarnings(value_of(use, old))
@@ -68,11 +74,11 @@ detached <- function(f, within = list()) {
 snapshot <- function(expr, env, skipped, within = list()) {
   copy <- new.env(parent = env)
   for (name in setdiff(all.names(expr), c(skipped, "..."))) {
-    value <- tryCatch(get0(name, env), error = function(e) NULL)
+    value <- variable_in(name, env)
     if (is.function(value)) {
       if (!is.primitive(value) && !isNamespace(environment(value))) copy[[name]] <- detached(value, within)
     } else if (!is.null(value)) {
-      copy[[name]] <- value
+      copy[[name]] <- own_copy(value)
     }
   }
   copy

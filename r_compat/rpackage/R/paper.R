@@ -1,21 +1,72 @@
-# The parts of a paper: two tables, a figure and the methods.
+# The parts of a paper: tables, figures, the methods and the report.
 
 estimates_table <- function(fit, exponentiate = FALSE, level = 0.95, file = NULL) {
   paper_table(fit, "estimates_table()", list(name = "summary", exponentiate = exponentiate, level = level), file)
 }
 
-table_one <- function(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file = NULL) {
+table_one <- function(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file = NULL, ...) {
   python_fit(fit, "table_one()")
-  pi0 <- per_row("pi0", substitute(pi0), function() pi0, fit$internal$data, parent.frame())
+  found <- evaluated_in_fit(fit, "pi0")
+  pi0 <- per_row(found, "pi0", fit$internal$data)
   arguments <- list(name = "describe", variables = variables, by = by, pi0 = pi0, min.count = min.count)
-  paper_table(fit, "table_one()", arguments, file)
+  paper_table(fit, "table_one()", c(arguments, further_arguments(...)), file)
 }
 
 paper_table <- function(fit, purpose, arguments, file) {
-  # Python does not follow R's setwd() on every platform.
-  if (is.character(file)) file <- file.path(normalizePath(dirname(file), mustWork = FALSE), basename(file))
-  reply <- ask_fit(fit, purpose, "paper_table", for_python_by_name(c(arguments, list(file = file))))
+  reply <- ask_fit(fit, purpose, "paper_table", for_python_by_name(c(arguments, list(file = whole_path(file)))))
   structure(reply, class = "pysor_report")
+}
+
+# Python does not follow R's setwd() on every platform.
+whole_path <- function(file) {
+  if (is.character(file)) file.path(normalizePath(dirname(file), mustWork = FALSE), basename(file)) else file
+}
+
+flow <- function(fit) {
+  reply <- ask_fit(fit, "flow()", "flow")
+  structure(reply, class = c("pysor_flow", "pysor_report"))
+}
+
+as.data.frame.pysor_report <- function(x, row.names = NULL, optional = FALSE, ...) {
+  table <- x[[intersect(c("table", "estimates", "assumptions"), names(x))[1]]]
+  as.data.frame(table, row.names = row.names, optional = optional, ...)
+}
+
+plot.pysor_flow <- function(x, ...) draw_figure(x, further_arguments(...))
+
+# Python's own figure, drawn on R's device.
+draw_figure <- function(x, arguments) {
+  tasks()
+  if (reticulate::py_is_null_xptr(x$python)) fail("This was read from a file, and has lost its figure. Make it again.")
+  arguments$labels <- mapping(arguments[["labels"]], "labels")
+  figure <- ask("figure", for_python_by_name(arguments), fit = x$python)
+  pixels <- aperm(array(as.integer(figure$pixels), c(3, figure$width, figure$height)))
+  before <- graphics::par(mar = rep(0, 4))
+  on.exit(graphics::par(before))
+  plot(grDevices::as.raster(pixels, max = 255))
+  invisible(x)
+}
+
+report <- function(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, terms = NULL, labels = NULL,
+                   describe = NULL, by = NULL, means = NULL, sensitivity = NULL, pi0 = NULL, min.count = 5) {
+  python_fit(fit, "report()")
+  if (missing(file)) fail("report() needs a file to write, as in report(fit, \"report.html\").")
+  found <- evaluated_in_fit(fit, "pi0")
+  if (!is.null(means) && !(inherits(means, "pysor_means") && identical(means$internal$coefs, fit$coefs))) {
+    fail("means must come from this fit, as in means = marginal_means(fit, list(time = 0:3)).")
+  }
+  if (is.character(sensitivity[["where"]])) {
+    sensitivity$where <- rows_where(fit, list(value = sensitivity$where, env = parent.frame()))
+  }
+  request <- for_python_by_name(list(
+    path = whole_path(file), title = title, exponentiate = exponentiate, level = level, terms = terms,
+    labels = mapping(labels, "labels"), describe = describe, by = by, pi0 = per_row(found, "pi0", fit$internal$data),
+    min.count = min.count
+  ))
+  if (!is.null(sensitivity)) request$sensitivity <- bundle(for_python_by_name(mapping(sensitivity, "sensitivity")))
+  if (!is.null(means)) request$means <- bundle(means_request(fit, means$internal$arguments))
+  ask_fit(fit, "report()", "report", request)
+  invisible(file)
 }
 
 methods_text <- function(fit, min.count = 5) {

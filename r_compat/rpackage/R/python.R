@@ -1,6 +1,6 @@
 # Starting Python, and turning its replies into R's values and conditions.
 
-session <- new.env()
+session <- list2env(list(heard = list()))
 
 SETUP <- "python -m r_compat setup --r-package"
 
@@ -67,7 +67,9 @@ tasks <- function() {
 
 # `request` is a named list of values that have been through for_python().
 ask <- function(task, request, labels = list(), fit = NULL) {
-  reply <- tasks()$run(task, bundle(request), bundle(lapply(labels, for_python)), fit)
+  reply <- tasks()$run(task, with_guards(bundle(request)), bundle(lapply(labels, for_python)), fit)
+  signal_heard()
+  if (isTRUE(reply$interrupted)) signal_interrupt()
   for (note in reply$warnings) caution(note[[1]], note[[2]])
   if (!is.null(reply$error)) fail(reply$error)
   from_python(reply$value)
@@ -80,7 +82,9 @@ python_fit <- function(fit, purpose) {
   kept <- fit$internal
   tasks()
   if (is.null(kept$python) || reticulate::py_is_null_xptr(kept$python)) {
-    again <- suppressWarnings(ask("fit", kept$request, kept$labels))
+    # In the first layout, the request of a recommended fit did not say that it used t.
+    if (uses_t(fit)) kept$request <- changed_request(kept$request, list(t.reference = TRUE))
+    again <- suppressMessages(suppressWarnings(ask("fit", kept$request, kept$labels)))
     if (!isTRUE(all.equal(c(again$coefs, again$se.coefs), unname(c(fit$coefs, fit$se.coefs)), tolerance = 1e-6))) {
       fail("The saved call no longer gives the saved estimates, so ", purpose, " cannot use it. Fit the model again.")
     }

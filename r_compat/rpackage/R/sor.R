@@ -5,43 +5,67 @@ sor <- function(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL, family
                 hfunc = identity, support = NULL, pi1.pi0.ratio = 1, data = parent.frame(), init.beta = NULL,
                 init.sig.2 = 1, weights = NULL, est.var = TRUE, CORSTR = "independence", ..., method = "sor",
                 sampling = NULL, cohort = NULL, strata = NULL, calibrate = NULL, subset = NULL, cluster = NULL,
-                dropout = NULL, pi0 = NULL, as.SOR = FALSE) {
-  call <- match.call()
-  caller <- parent.frame()
-  here <- environment()
+                dropout = NULL, sampled = NULL, nonresponse = NULL, last_wave = NULL, missed = NULL, offset = NULL,
+                pi0 = NULL, as.SOR = FALSE) {
   if (missing(y.formula)) fail("sor() needs y.formula, as in sor(y ~ x, z ~ x, ...).")
   if (!isTRUE(as.SOR) && !isFALSE(as.SOR)) fail("as.SOR must be TRUE or FALSE.")
-  named <- setdiff(intersect(names(formals(sor)), names(call)), c("data", "as.SOR"))
-  named <- Filter(function(name) !eval(call("missing", as.name(name)), here), named)
-  written <- lapply(setNames(nm = named), function(name) eval(call("substitute", as.name(name)), here))
-  given <- c(mget(setdiff(named, c(PER_ROW, "subset")), here), further_arguments(...))
+  arguments <- written_arguments()
+  called_as <- sys.call()[[1]]
+  caller <- parent.frame()
+  said <- character()
+  fit <- withCallingHandlers(
+    fit_arguments(arguments, called_as, caller, as.SOR),
+    pysor_warning = function(w) said <<- c(said, conditionMessage(w))
+  )
+  with_notes(fit, said)
+}
 
-  source <- data
-  for (name in grep(FORMULAS, names(Filter(Negate(is.null), given)), value = TRUE)) {
-    given[[name]] <- as_formula(given[[name]], name, caller)
-    if (!missing(data) && is.environment(source)) environment(given[[name]]) <- source
-  }
-  data <- if (is.environment(data)) no_columns(given$y.formula) else plain_frame(data, "data")
-  given$y.formula <- fixed_formula(given$y.formula, data)
-  for (name in intersect(PER_ROW, named)) {
-    given[name] <- list(per_row(name, written[[name]], function() get(name, here), data, caller, source))
-  }
-  if (!is.null(given[["cohort"]])) given$cohort <- plain_frame(given$cohort, "cohort")
+FORMULAS <- "formula$|^strata$|^calibrate$|^dropout$|^nonresponse$|^missed$"
+PER_ROW <- c("id", "waves", "weights", "pi1.pi0.ratio", "cluster", "sampling", "pi0", "last.wave")
+CONDITIONS <- c("subset", "sampled")
 
-  reading <- new_reading(data, given[["cohort"]], sors_order(given, data), as.SOR)
-  sent <- with_family_as_text(given)
-  for (name in grep(FORMULAS, names(Filter(Negate(is.null), given)), value = TRUE)) {
-    sent[[name]] <- formula_text(reading, given[[name]], name)
+fit_arguments <- function(arguments, called_as, caller, as_sor) {
+  spelt <- names(arguments)
+  names(arguments) <- dotted(spelt)
+  if (twice <- anyDuplicated(names(arguments))) fail(spelt[twice], " is given twice. Keep one.")
+  by_row <- intersect(c(PER_ROW, CONDITIONS, "offset"), names(arguments))
+  given <- lapply(arguments[setdiff(names(arguments), by_row)], function(argument) argument$value())
+
+  source <- if (is.environment(given[["data"]])) given$data
+  for (name in formulas_in(given)) {
+    given[[name]] <- as_formula(given[[name]], name, if (is.null(arguments[[name]]$env)) caller else arguments[[name]]$env)
+    if (!is.null(source)) environment(given[[name]]) <- source
   }
-  if (is.numeric(sent[["sampling"]])) sent$sampling <- probability_column(reading, sent$sampling)
-  sent$subset <- condition_text(reading, written[["subset"]], caller, "subset")
-  if (is.function(given[["hfunc"]])) sent$hfunc <- h_for_python(reading, given$hfunc, given$y.formula)
+  if (is.null(given$y.formula)) fail("y.formula must be a formula, with a ~ in it.")
+  has_frame <- "data" %in% names(given) && is.null(source)
+  data <- if (has_frame) own_copy(plain_frame(given$data, "data")) else no_columns(given$y.formula)
+  if (has_frame) given$data <- data
+  if (!is.null(given[["cohort"]])) given$cohort <- own_copy(plain_frame(given$cohort, "cohort"))
+  searches <- lapply(setNames(nm = by_row), function(name) {
+    new_search(columns_for(name, data, given[["cohort"]]), environment(given$y.formula), source)
+  })
+  found <- Map(function(argument, name, search) {
+    if (name == "pi1.pi0.ratio") evaluated_ratio(argument, name, search) else evaluated(argument, name, search)
+  }, arguments[by_row], by_row, searches)
+  given$y.formula <- fixed_formula(without_dot(given$y.formula, data), data)
+  memories <- lapply(names(arguments), function(name) {
+    remembered_argument(arguments[[name]], name, given[[name]], found[[name]], searches[[name]]$columns)
+  })
+
   kept <- new.env(parent = topenv())
-  kept$request <- request_for(Filter(Negate(is.null), sent), reading)
+  kept$memories <- setNames(memories, spelt)
+  kept$formula <- given$y.formula
+  given$y.formula <- with_offset(given$y.formula, found[["offset"]], data)
+  for (name in intersect(PER_ROW, by_row)) given[name] <- list(per_row(found[[name]], name, searches[[name]]$columns))
+  reading <- new_reading(data, given[["cohort"]], sors_order(given, data), as_sor)
+  if (!has_frame) given <- with_design_columns(reading, given, found)
+  kept$request <- request_for(arguments_as_text(reading, given, found), reading)
   list2env(mget(c("labels", "worked_out", "as_sor"), reading), kept)
   kept$data <- reading$frames$data
   kept$contrasts <- getOption("contrasts")
-  fit <- new_fit(ask("fit", kept$request, kept$labels), call, terms(given$y.formula), kept)
+  reply <- ask("fit", kept$request, kept$labels)
+  fit <- new_fit(reply, shown_call(called_as, kept$memories), terms(given$y.formula), kept)
+  warn_of_quasi_family(given[["family"]], fit)
   if (fit$as.SOR && length(kept$labels) && "incomplete subjects" %in% fit$departures) {
     caution("DepartureWarning", kept$labels[[1]], " was worked out before any rows were dropped. If its value for a ",
             "row depends on the other rows, these numbers are not SOR's.")
@@ -49,15 +73,13 @@ sor <- function(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL, family
   fit
 }
 
-FORMULAS <- "formula$|^strata$|^calibrate$|^dropout$"
-PER_ROW <- c("id", "waves", "weights", "pi1.pi0.ratio", "cluster", "sampling", "pi0")
+formulas_in <- function(given) grep(FORMULAS, names(Filter(Negate(is.null), given)), value = TRUE)
 
-further_arguments <- function(...) {
-  given <- list(...)
-  if (length(given) && (is.null(names(given)) || !all(nzchar(names(given))))) {
-    fail("Only SOR's sixteen arguments can be given by position. Name the rest.")
-  }
-  setNames(given, chartr("_", ".", names(given)))
+# The columns among which an argument's names are sought.
+columns_for <- function(name, data, cohort) {
+  if (is.null(cohort)) return(data)
+  if (name == "sampled") return(cohort)
+  if (name %in% c("sampling", "last.wave")) c(data, cohort[setdiff(names(cohort), names(data))]) else data
 }
 
 # With no data, the response says how many rows there are.
@@ -66,40 +88,43 @@ no_columns <- function(formula) {
   list2DF(list(), NROW(value_of(list(expr = formula[[2]], env = environment(formula), argument = "y.formula"), NULL)))
 }
 
+# With no data, as under mice's with(), variables become the columns by which a cohort or a table is matched.
+with_design_columns <- function(reading, given, found) {
+  table <- given[["sampling"]]
+  if (is.null(given[["cohort"]]) && !is.list(table)) return(given)
+  for (name in intersect(c("id", "waves", "cluster"), names(found))) {
+    if (!is.name(found[[name]]$expr) || NROW(given[[name]]) != nrow(reading$given)) next
+    column <- as.character(found[[name]]$expr)
+    reading$frames$data[[column]] <- own_copy(given[[name]])
+    given[[name]] <- column
+  }
+  by_text <- unlist(Filter(function(x) is.character(x) && length(x) == 1, given[intersect(PER_ROW, names(given))]))
+  of_table <- if (is.list(table)) setdiff(names(table), c("count", "probability", "prevalence", "se"))
+  wanted <- c(by_text, of_table, all.vars(given[["strata"]]), all.vars(given[["calibrate"]]))
+  expr <- as.call(lapply(c("list", setdiff(wanted, names(reading$frames$data))), as.name))
+  with_outside_columns(reading, list(expr = expr, env = environment(given$y.formula), home = "data"))
+  given
+}
+
 # The model as it is now, whatever the script later does to the variables and functions that it names.
 fixed_formula <- function(formula, data) {
-  formula <- without_dot(formula, data)
   environment(formula) <- snapshot(formula, environment(formula), names(data))
   formula
 }
 
-# An argument with a value for each row, as a column's name or as the values. SOR takes a bare id, waves or weights for
-# a column, and seeks all else among the script's variables. Where it would find nothing, the columns are tried.
-per_row <- function(name, expr, forced, data, caller, source = NULL) {
-  is_column <- is.name(expr) && as.character(expr) %in% names(data)
-  if (is_column && name %in% c("id", "waves", "weights", "cluster")) return(as.character(expr))
-  in_data <- any(names_in(expr) %in% names(data))
-  value <- if (is.name(expr) && is.environment(source) && !identical(source, caller)) get0(as.character(expr), source)
-  if (is.null(value) && !(in_data && name == "cluster")) value <- tryCatch(forced(), error = identity)
-  if (in_data && (name == "cluster" || inherits(value, "error") || is.function(value))) {
-    if (is_column) return(as.character(expr))
-    value <- tryCatch(eval(expr, data, caller), error = identity)
+# offset = log(years) is the term offset(log(years)).
+with_offset <- function(formula, found, data) {
+  if (is.null(per_row(found, "offset", data))) return(formula)
+  expr <- if (is.character(found$value) && length(found$value) == 1) as.name(found$value) else found$expr
+  variables <- if (is.language(expr)) snapshot(expr, found$env, names(data))
+  shared <- intersect(names(variables), names(environment(formula)))
+  if (!is.language(expr) || !identical(mget(shared, variables), mget(shared, environment(formula)))) {
+    expr <- as.name("(offset)")
+    variables <- list2env(list(`(offset)` = own_copy(found$value)))
   }
-  problem <- if (inherits(value, "error")) conditionMessage(value) else if (is.function(value)) "it is a function."
-  if (!is.null(problem)) fail(name, " = ", text_of(expr), " is neither a column of data nor a variable: ", problem)
-  if (is.null(value) && name == "pi1.pi0.ratio") fail(name, " = ", text_of(expr), " is NULL. Check its spelling.")
-  if (is.null(value) && is_call(expr, c("$", "[["))) {
-    caution("DataWarning", name, " = ", text_of(expr), " is NULL, so the fit has no ", name, ". Check its spelling.")
-  }
-  if (is.data.frame(value) && length(value) == 1 && name != "sampling") value[[1]] else value
-}
-
-# pysor takes each row's probability only from a column.
-probability_column <- function(reading, values) {
-  rows <- nrow(reading$given)
-  if (length(values) != rows) fail("sampling has ", length(values), " value(s), but the data has ", rows, " rows.")
-  reading$added$data[["(sampling)"]] <- values
-  "(sampling)"
+  parent.env(variables) <- environment(formula)
+  formula[[length(formula)]] <- call("+", formula[[length(formula)]], call("offset", expr))
+  `environment<-`(formula, variables)
 }
 
 sors_order <- function(given, data) {
@@ -112,32 +137,25 @@ sors_order <- function(given, data) {
   if (is.unsorted(rows)) rows
 }
 
-with_family_as_text <- function(given) {
-  family <- given[["family"]]
-  if (is.function(family)) family <- family()
-  if (!inherits(family, "family")) return(given)
-  if (!is.null(given[["link"]])) fail("The link is given twice: in family, and as link. Keep one.")
-  given$family <- family$family
-  given$link <- if (family$link == "1/mu^2") "inverse_squared" else family$link
-  given
+# The arguments as pysor takes them. Reading them adds to the frames any columns that they need.
+arguments_as_text <- function(reading, given, found) {
+  sent <- with_family_as_text(given[setdiff(names(given), c("data", "as.SOR"))])
+  for (name in formulas_in(given)) sent[[name]] <- formula_text(reading, given[[name]], name)
+  if (is.numeric(sent[["sampling"]])) sent$sampling <- as_added_column(reading, sent$sampling, "sampling")
+  if (length(sent[["last.wave"]]) > 1) sent$last.wave <- as_added_column(reading, sent$last.wave, "last_wave")
+  sent$subset <- subset_text(reading, found[["subset"]], given)
+  sent$sampled <- sampled_text(reading, found[["sampled"]])
+  if (is.function(given[["hfunc"]])) sent$hfunc <- h_for_python(reading, given$hfunc, given$y.formula)
+  Filter(Negate(is.null), sent)
 }
 
-# A mean or knots in hfunc must be fixed from the observed responses, and pysor can do that only from its text.
-h_for_python <- function(reading, h, formula) {
-  if (identical(h, identity)) return(NULL)
-  h <- detached(h)
-  if (is.primitive(h) || length(formals(h)) != 1 || length(formula) < 3) return(h)
-  y <- suppressWarnings(eval(formula[[2]], reading$frames$data, environment(formula)))
-  if (!is.numeric(y) || NCOL(y) > 1) return(h)
-  y <- as.vector(unclass(y))[!is.na(y)]
-  rows <- c(which.min(y), which.min(y), which.max(y))
-  value <- tryCatch(suppressWarnings(h(y)), error = function(e) NULL)
-  if (NROW(value) != length(y) || tryCatch(same(take(value, rows), h(y[rows])), condition = function(e) FALSE)) return(h)
-  expr <- body(h)
-  while (is_call(expr, c("{", "return")) && length(expr) == 2) expr <- expr[[2]]
-  use <- list(expr = expr, env = environment(h), is_term = FALSE)
-  if (!pysor_agrees(reading, use, list2DF(setNames(list(y), names(formals(h)))), value, NULL)) return(h)
-  paste0("function(", names(formals(h)), ") ", text_of(expr))
+# pysor takes these only from a column.
+as_added_column <- function(reading, values, name) {
+  fits <- Filter(function(frame) !is.null(frame) && nrow(frame) == length(values), reading$frames)
+  if (!length(fits)) fail(name, " has ", length(values), " value(s), but the data has ", nrow(reading$given), " rows.")
+  column <- paste0("(", name, ")")
+  reading$added[[names(fits)[1]]][[column]] <- values
+  column
 }
 
 for_python_by_name <- function(arguments) {
@@ -155,18 +173,26 @@ request_for <- function(sent, reading) {
   )
 }
 
+# The request with some of its arguments changed. NULL takes one out.
+changed_request <- function(request, changes) {
+  sent <- setNames(request$arguments$items, request$arguments$names)
+  sent <- sent[!key_of(names(sent)) %in% key_of(names(changes))]
+  request$arguments <- bundle(c(sent, for_python_by_name(Filter(Negate(is.null), changes))))
+  request
+}
+
 # SOR's fields come first, and are named or bare as SOR has them. Since `kept` has this package for its parent, reading
 # a saved fit loads the methods that print it.
 new_fit <- function(reply, call, terms, kept) {
-  kept$python <- reply$python
-  kept$linear.predictors <- reply$linear.predictors
+  internal <- c("python", "linear.predictors", "population", "noted")
+  for (name in internal) kept[[name]] <- reply[[name]]
   names <- reply$coefnames
   fit <- list(
     coefs = reply$coefs, se.coefs = setNames(reply$se.coefs, names), coefnames = names, call = call,
     family = reply$family, vcov = matrix(reply$vcov, length(names), dimnames = list(names, names)),
     method = "SOR", df = Inf, departures = character(), as.SOR = FALSE, terms = terms, internal = kept
   )
-  others <- setdiff(names(reply), c("python", "linear.predictors", "vcov", "se.coefs"))
+  others <- setdiff(names(reply), c(internal, "vcov", "se.coefs"))
   fit[others] <- reply[others]
   structure(fit, class = c("pysor", "sor"))
 }

@@ -4,6 +4,15 @@ bundle <- function(items) {
   list(kind = "list", names = utf8(names(items)), items = unname(items))
 }
 
+# A named list that is to be a mapping in Python, and not a frame.
+mapping <- function(x, name) {
+  if (is.null(x)) return(NULL)
+  if (length(x) && (is.null(names(x)) || !all(nzchar(names(x))) || anyDuplicated(names(x)))) {
+    fail(name, " must be a list in which each item has a name of its own.")
+  }
+  structure(as.list(x), class = "pysor_mapping")
+}
+
 utf8 <- function(text) {
   text <- as.character(text)
   # enc2utf8() would spoil UTF-8 that was read in the C locale.
@@ -17,6 +26,7 @@ doubles <- function(bytes) readBin(bytes, "double", length(bytes) / 8)
 for_python <- function(x) {
   if (is.null(x)) return(NULL)
   if (is.function(x)) return(callback(x))
+  if (inherits(x, "pysor_mapping")) return(bundle(lapply(unclass(x), for_python)))
   if (!is.list(x) || inherits(x, "POSIXlt")) return(column_for_python(x))
   x <- plain_frame(x, "A list")
   list(kind = "frame", names = utf8(names(x)), columns = unname(lapply(x, column_for_python)),
@@ -43,7 +53,7 @@ column_for_python <- function(x) {
 }
 
 from_integer64 <- function(x) {
-  if (!isNamespaceLoaded("bit64")) fail("The data has a column of 64-bit integers. Call library(bit64) first.")
+  if (!requireNamespace("bit64", quietly = TRUE)) fail("The data has a column of 64-bit integers. Install bit64.")
   digits <- as.character(x)
   numbers <- as.double(digits)
   if (any(abs(numbers) >= 2^53, na.rm = TRUE)) digits else numbers
@@ -67,29 +77,28 @@ plain_frame <- function(data, what) {
     fail(what, " must have named columns that are all of one length.")
   }
   rows <- if (is.data.frame(data)) attr(data, "row.names") else seq_len(sum(sizes))
-  structure(lapply(data, declared_missing), row.names = rows, class = "data.frame")
+  structure(lapply(data, plain_column), row.names = rows, class = "data.frame")
 }
 
-# An error must not unwind through Python, so it goes over as its message.
-callback <- function(h) {
-  force(h)
-  list(kind = "function", call = function(bytes) {
-    tryCatch({
-      values <- h(doubles(bytes))
-      if (!is.numeric(values) && !is.logical(values)) stop("it must return numbers, not ", class(values)[1], ".")
-      column_for_python(values)
-    }, error = conditionMessage)
-  })
+plain_column <- function(x) if (inherits(x, "integer64")) from_integer64(x) else declared_missing(x)
+
+# data.table changes vectors in place, even those that a data frame or a fit shares with it.
+own_copy <- function(x) {
+  if (!length(x) || isS4(x) || !(is.atomic(x) || is.data.frame(x))) return(x)
+  copy <- if (is.atomic(x)) .subset(x, TRUE) else lapply(x, own_copy)
+  attributes(copy) <- lapply(attributes(x), function(attribute) if (is.character(attribute)) attribute[TRUE] else attribute)
+  copy
 }
 
 from_python <- function(sent) {
-  dotted <- function(names) chartr("_", ".", names)
   switch(sent$kind,
     double = doubles(sent$bytes),
     logical = doubles(sent$bytes) == 1,
-    text = as.character(unlist(sent$cells)),
+    raw = sent$bytes,
+    none = NULL,
+    text = replace(as.character(unlist(sent$cells)), doubles(sent$missing) == 1, NA),
     object = sent$object,
-    list = setNames(lapply(sent$items, from_python), dotted(names(sent$items))),
-    frame = list2DF(setNames(lapply(sent$columns, from_python), dotted(unlist(sent$names))))
+    list = setNames(lapply(sent$items, from_python), unlist(sent$names)),
+    frame = list2DF(setNames(lapply(sent$columns, from_python), unlist(sent$names)))
   )
 }

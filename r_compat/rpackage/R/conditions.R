@@ -1,0 +1,57 @@
+# Conditions on the rows, as text for pysor. `found` is what evaluated() gave for the argument.
+
+# The use of a condition, which may be an expression or the text of one. It is NULL if there is no condition.
+condition_use <- function(found, argument, home, columns) {
+  use <- list(expr = found$expr, env = found$env, home = home, argument = argument, is_term = FALSE)
+  value <- found$value
+  if (inherits(value, "error")) {
+    fail("In ", argument, ", R could not work out ", text_of(use$expr), ": ", conditionMessage(value))
+  }
+  if (is.null(value) && is_call(use$expr, c("$", "[["))) {
+    fail(argument, " = ", text_of(use$expr), " is NULL. Check its spelling.")
+  }
+  if (is.null(value)) return(NULL)
+  if (is.character(value) && length(value) == 1) {
+    use$expr <- if (value %in% names(columns)) as.name(value) else str2lang(value)
+    if (is.null(use$env)) use$env <- globalenv()
+  } else if (!is.language(use$expr) || !identical(attempted_again(use, columns), value)) {
+    # It is random, or was written where it cannot be read again, so its first value stands.
+    use$expr <- as.name(paste0("(", argument, ")"))
+    use$env <- list2env(setNames(list(value), as.character(use$expr)), parent = baseenv())
+  }
+  use
+}
+
+attempted_again <- function(use, columns) {
+  tryCatch(suppressWarnings(eval(use$expr, columns, use$env)), error = identity)
+}
+
+subset_text <- function(reading, found, given) {
+  use <- condition_use(found, "subset", "data", reading$given)
+  if (is.null(use)) return(NULL)
+  expr <- variable(reading, use)
+  label <- reading$labels[[python_text(expr)]]
+  outcomes <- unlist(lapply(given[intersect(c("y.formula", "w1.formula"), formulas_in(given))], function(formula) {
+    if (length(formula) == 3) all.vars(formula[[2]])
+  }))
+  # pysor refuses some fits of a subgroup that the response or Z defines, so a stand-in must not hide those names.
+  hidden <- intersect(intersect(values_used(use$expr), outcomes), names(reading$frames$data))
+  if (!is.null(label) && length(hidden) && all(reading$added$data[[as.character(expr)]] %in% c(0, 1, NA))) {
+    for (name in hidden) expr <- bquote(.(expr) | FALSE & is.na(.(as.name(name))))
+    reading$labels[[python_text(expr)]] <- label
+  }
+  python_text(expr)
+}
+
+# The names whose values matter, and not merely whether they are missing. They include the y of d$y.
+values_used <- function(expr) {
+  if (!is.call(expr)) return(all.vars(expr))
+  if (!is_call(expr, c("is.na", "complete.cases"))) unlist(lapply(as.list(expr)[-1], values_used))
+}
+
+sampled_text <- function(reading, found) {
+  if (is.logical(found$value) && length(found$value) == 1) return(found$value)
+  home <- cohort_or_data(reading)
+  use <- condition_use(found, "sampled", home, reading$frames[[home]])
+  if (!is.null(use)) python_text(variable(reading, use))
+}

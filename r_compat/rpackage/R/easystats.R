@@ -1,0 +1,90 @@
+# What marginaleffects, and easystats' insight and parameters, ask of a model.
+
+.onLoad <- function(libname, pkgname) {
+  options(marginaleffects_model_classes = union(getOption("marginaleffects_model_classes"), "pysor"))
+}
+
+# marginaleffects moves the coefficients to take derivatives. The fit's own stay, since its design is checked by them.
+set_coef.pysor <- function(model, coefs, ...) {
+  model$moved <- replace(get_coef.pysor(model), names(coefs), coefs)
+  model
+}
+
+get_coef.pysor <- function(model, ...) if (is.null(model[["moved"]])) coef(model) else model$moved
+
+get_vcov.pysor <- function(model, vcov = NULL, ...) {
+  if (isFALSE(vcov)) return(NULL)
+  if (is.null(vcov) || isTRUE(vcov)) return(model$vcov)
+  if (is.function(vcov)) vcov <- vcov(model)
+  if (!is.matrix(vcov)) refuse_other_covariance()
+  vcov
+}
+
+refuse_other_covariance <- function() {
+  fail("The fit's own sandwich allows for the sampling, and another would not. Give cov.type or cluster to sor().")
+}
+
+get_predict.pysor <- function(model, newdata = get_data.pysor(model), type = "response", ...) {
+  design <- new_design(model, plain_frame(newdata, "newdata"))
+  estimate <- unname(drop(design$x %*% get_coef.pysor(model)) + design$offset)
+  if (one_of(type, "type", c("response", "link")) == "response") estimate <- family(model)$linkinv(estimate)
+  data.frame(rowid = if (is.null(newdata[["rowid"]])) seq_along(estimate) else newdata$rowid, estimate)
+}
+
+# marginaleffects calls this once for each request, as it does to warn of a survey's weights.
+sanitize_model_specific.pysor <- function(model, calling_function = "", ...) {
+  if (identical(calling_function, "hypotheses")) return(model)
+  asked <- function(name, ...) if (name %in% ...names()) ...elt(match(name, ...names())) else FALSE
+  request <- list(by = asked("by", ...), wts = asked("wts", ...))
+  is_weighted <- !is.null(request$wts) && !isFALSE(request$wts)
+  if (!is_weighted && !is.null(request$by) && !isFALSE(request$by)) {
+    caution("ModelWarning", "Unless newdata stands for the population, these averages are over the sample, which is ",
+            "biased. Give wts = TRUE for the population's, or use marginal_means().")
+  } else if (isTRUE(request$wts) && length(caveat <- population_of(model, "marginaleffects")$caveat)) {
+    caution("ModelWarning", caveat, ".")
+  }
+  model
+}
+
+get_data.pysor <- function(x, ...) {
+  data <- fitted_data(x, "a table of its data")
+  data[["(weights)"]] <- averaging_weights(x, "a table of its data")
+  data
+}
+
+find_weights.pysor <- function(x, ...) "(weights)"
+
+get_weights.pysor <- function(x, ...) averaging_weights(x, "its weights")
+
+get_parameters.pysor <- function(x, ...) data.frame(Parameter = x$coefnames, Estimate = unname(get_coef.pysor(x)))
+
+find_parameters.pysor <- function(x, flatten = FALSE, ...) if (flatten) x$coefnames else list(conditional = x$coefnames)
+
+get_varcov.pysor <- function(x, vcov = NULL, ...) get_vcov.pysor(x, vcov)
+
+get_statistic.pysor <- function(x, ...) {
+  table <- data.frame(Parameter = x$coefnames, Statistic = unname(x$coefs / x$se.coefs))
+  structure(table, statistic = if (uses_t(x)) "t-statistic" else "z-statistic")
+}
+
+get_df.pysor <- function(x, type = "residual", ...) {
+  switch(type, model = length(x$coefs), normal = Inf, residual = df.residual(x), x$df)
+}
+
+standard_error.pysor <- function(model, vcov = NULL, ...) {
+  if (!is.null(vcov)) refuse_other_covariance()
+  data.frame(Parameter = model$coefnames, SE = unname(model$se.coefs))
+}
+
+p_value.pysor <- function(model, vcov = NULL, ...) {
+  if (!is.null(vcov)) refuse_other_covariance()
+  data.frame(Parameter = model$coefnames, p = p_values(model))
+}
+
+ci.pysor <- function(x, ci = 0.95, vcov = NULL, ...) {
+  if (!is.null(vcov)) refuse_other_covariance()
+  do.call(rbind, lapply(ci, function(level) {
+    limits <- unname(confint(x, level = level))
+    data.frame(Parameter = x$coefnames, CI = level, CI_low = limits[, 1], CI_high = limits[, 2])
+  }))
+}

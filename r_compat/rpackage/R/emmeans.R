@@ -1,0 +1,63 @@
+# What emmeans asks of a model.
+
+recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
+  terms <- delete.response(object$terms)
+  fitted <- fitted_data(object, "emmeans")
+  columns <- intersect(all.vars(object$terms), names(fitted))
+  # emmeans tries the terms on two rows, which are too few to place a knot.
+  variables <- lapply(as.list(attr(terms, "variables"))[-1], frozen, fitted[columns], environment(terms))
+  attr(terms, "predvars") <- as.call(c(quote(list), variables))
+  recovered <- emmeans::recover_data(
+    call("sor", formula(object)), terms, NULL, data = if (is.null(data)) fitted[columns] else data,
+    params = union(params, setdiff(all.vars(terms), names(fitted))), ...
+  )
+  if (!is.data.frame(recovered)) return(recovered)
+  caveat <- "Proportional weights count the rows of the data given, and do not stand for the population"
+  if (is.null(data) && length(attr(recovered, "predictors"))) {
+    # emmeans sums these within cells for its proportional, outer and cells weights.
+    weights <- setNames(averaging_weights(object, "emmeans"), row.names(fitted))
+    recovered[["(weights)"]] <- unname(weights[row.names(recovered)])
+    caveat <- population_of(object, "emmeans")$caveat
+  }
+  structure(recovered, misc = list(caveat = if (length(attr(recovered, "predictors")) > 1) caveat))
+}
+
+emm_basis.pysor <- function(object, trms, xlev, grid, vcov. = vcov(object), misc = NULL, ...) {
+  # emmeans heads the means "prob" if the family's name has the word binomial in it.
+  name <- if (family_key(object) == "negative_binomial") "counts" else family(object)$family
+  labels <- emmeans::.std.link.labels(list(family = name, link = link_in_r(object)), list())
+  labels$initMesg <- c(misc$caveat, held_at_sample_means(object, grid))
+  list(
+    X = new_design(with_factors_as_codes(object, grid), grid)$x, bhat = object$coefs, nbasis = matrix(NA),
+    V = if (is.function(vcov.)) vcov.(object) else vcov.,
+    dffun = function(k, dfargs) dfargs$of_contrast(k), dfargs = list(of_contrast = contrast_df(object)), misc = labels
+  )
+}
+
+# Under t, each contrast has its own degrees of freedom.
+contrast_df <- function(fit) {
+  if (!uses_t(fit)) return(function(weights) Inf)
+  function(weights) {
+    if (length(weights) != length(fit$coefs) || anyNA(weights) || all(weights == 0)) return(min(fit$df))
+    ask_fit(fit, "emmeans", "contrast_df", list(weights = for_python(as.vector(weights))))
+  }
+}
+
+# emmeans takes as.numeric(site) for a covariate, and sets site to a number.
+with_factors_as_codes <- function(fit, grid) {
+  data <- fit$internal$data
+  coded <- Filter(function(name) is.factor(data[[name]]) && is.numeric(grid[[name]]), intersect(names(grid), names(data)))
+  if (!length(coded)) return(fit)
+  fit$internal <- list2env(as.list(fit$internal), parent = topenv())
+  fit$internal$data[coded] <- lapply(data[coded], as.numeric)
+  fit
+}
+
+held_at_sample_means <- function(fit, grid) {
+  data <- fitted_data(fit, "emmeans")
+  held <- Filter(function(name) {
+    is.numeric(grid[[name]]) && NCOL(data[[name]]) == 1 && !is.character(data[[name]]) &&
+      isTRUE(all.equal(unique(grid[[name]]), mean(as.numeric(data[[name]]))))
+  }, intersect(names(grid), names(data)))
+  if (length(held)) paste("Held at the sample's mean, which is not the population's:", paste(held, collapse = ", "))
+}

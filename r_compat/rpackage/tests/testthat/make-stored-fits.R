@@ -1,0 +1,21 @@
+# Makes a file of stored fits for test-stored.R, with whichever pysor is installed:  Rscript make-stored-fits.R FILE
+# layout-1.rds was made by the package of commit 09a1077. Never make a file again: add one for each new layout.
+library(pysor)
+source(system.file("study.R", package = "pysor"))
+few <- children[children$id %in% unique(children$id)[1:45], ]
+over <- function(v) pmax(v - 8, 0)
+capped <- function(y) {
+  if (any(y > 25)) warning("beyond the table")
+  pmin(y, 4)
+}
+fits <- suppressWarnings(list(
+  sor = sor(symptoms ~ girl + over(age), referred ~ I(time > 0), ~ I(time > 0), id = id, family = "poisson",
+            hfunc = capped, support = 0:30, pi1.pi0.ratio = 5, data = few),
+  clustered = sor(symptoms ~ site + time, referred ~ 1, id = id, family = "poisson", method = "ipw",
+                  pi1.pi0.ratio = 5, cluster = clinic, data = few)
+))
+fits$recommended <- suppressWarnings(check(fits$sor)$recommended)
+seen <- suppressWarnings(lapply(fits, function(fit) list(
+  limits = confint(fit), fitted = fitted(fit), weights = row_weights(fit), table = estimates_table(fit)$table
+)))
+saveRDS(list(fits = fits, seen = seen), commandArgs(TRUE), compress = "xz")
