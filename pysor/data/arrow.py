@@ -1,7 +1,8 @@
-"""The levels of a factor that Arrow holds, in a table or in a Parquet file."""
+"""The levels of a factor and the missing numbers that Arrow holds, in a table or in a Parquet file."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _ENUM_KEYS = (b"_PL_ENUM_VALUES", b"_PL_ENUM_VALUES2")
@@ -24,6 +25,15 @@ def from_dictionary(column: Any) -> pd.Series:
         return column.to_pandas()
     except (ValueError, TypeError):  # pandas takes no dictionary that has a null or a repeat, and no factor has
         return pd.Series(column.to_pylist(), dtype=object)
+
+
+def nan_as_missing(values: Any) -> Any:
+    """A column in which NaN is missing. Arrow's floats and pandas' nullable ones may hold it as a value."""
+    dtype = getattr(values, "dtype", None)
+    if not isinstance(dtype, pd.ArrowDtype | pd.Float32Dtype | pd.Float64Dtype) or dtype.kind != "f":
+        return values
+    column = pd.Series(values)
+    return column.mask(np.isnan(column.to_numpy(float, na_value=np.nan)))
 
 
 def _unpacked(packed: bytes) -> list[str]:

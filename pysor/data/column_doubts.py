@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import words
+from pysor.data.dates import looks_like_date
 from pysor.errors import SORError, listing, row_name
 from pysor.formula.labels import collation_key
 from pysor.formula.syntax import Node
@@ -20,20 +21,13 @@ FACTS_KEY = "pysor"  # where DataFrame.attrs has the facts
 _INTEGER_NAS = (-(2**31), -(2**63))  # how R stores NA in an integer and in an integer64
 _MAKES_FACTOR = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "droplevels", "interaction")
 _MANY_NUMBERS = 10  # more numeric levels than this make a measurement, not a factor
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DAYS = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?",  # 2024-01-31
-    r"\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}",  # 31.1.24
-    rf"\d\d?[- ]?{_MONTH}[- ]?(?:\d\d){{1,2}}",  # 31JAN2024
-    rf"{_MONTH} \d\d?, \d{{4}}",  # January 31, 2024
-)
-_DATE = re.compile(rf"(?:{'|'.join(_DAYS)})(?:[T :]\d\d?:\d\d.*)?", re.IGNORECASE)
 _AS_FACTOR = "If it is meant as a factor, write factor({})."
 
 
 class Facts(TypedDict, total=False):
-    """What a file said of a column that its values do not show. The doubts use these."""
+    """What a file said of a column that its values do not show. The doubts use these, and tables the label."""
 
+    label: str  # the variable's label, such as "Age at entry (years)"
     labels: list[tuple[float | str, str]]  # each code with its label
     spellings: list[str]  # two words that were read as one number
     thousands: str  # a word such as 120.000 that was read as a fraction, though nothing showed it to be one
@@ -94,9 +88,9 @@ def in_formula(column: Used, variable: Node) -> Iterator[str]:
         yield from _numbers_among_words(column, column.value)
         yield from _retyped(column.name, levels)
         yield from _lost_codes(column, column.value, computed=bool(uses))
-        if column.value.text and not column.facts.get("text") and any(map(_DATE.fullmatch, levels)):
+        if column.value.text and not column.facts.get("text") and any(map(looks_like_date, levels)):
             yield (
-                f"{column.word(next(filter(_DATE.fullmatch, levels)))}, looks like a date, but was taken as text. "
+                f"{column.word(next(filter(looks_like_date, levels)))}, looks like a date, but was taken as text. "
                 f"Turn dates into a number of days or years. {_AS_FACTOR.format(column.name)}"
             )
 
@@ -132,6 +126,8 @@ def as_numbers(column: Used) -> Iterator[str]:
 def as_subjects(name: str, labels: Sequence[object]) -> Iterator[str]:
     """The doubts about the distinct ids in a column that is not numeric."""
     texts = list(map(str, labels))
+    if absent := sorted(set(words.MISSING).intersection(texts) - {""}):
+        yield f"{name!r} has the id {absent[0]!r}, which was taken as one subject. If it means missing, make it None."
     if _print_apart(texts) and ".0" not in "".join(texts):
         return
     numbers = pd.Series([words.without_zero_fraction(text) for text in texts], dtype=object)

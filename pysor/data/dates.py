@@ -25,6 +25,14 @@ _FORMS = [
         rf"(?P<left>\d\d?)(?P<mark>[-/.]) ?(?P<right>\d\d?)(?P=mark) ?{_YEAR}",  # 25/12/2021, 12/25/2021
     )
 ]
+_SHORT_FORMS = re.compile(rf"(?:\d\d?[-/.]\d\d?[-/.]|\d\d?[- ]?{_MONTH_NAME}[- ]?)\d\d")  # 31.1.24, 31JAN24
+_ANY_CLOCK = re.compile(r"(?<=\d)[t :]\d\d?:\d\d.*")
+
+
+def looks_like_date(label: str) -> bool:
+    """Whether a label has the form of a date, even if its meaning is not plain."""
+    text = _ANY_CLOCK.sub("", label.lower())
+    return any(form.fullmatch(text) for form in (*_FORMS, _SHORT_FORMS))
 
 
 def read_dates(labels: Iterable[str]) -> list[datetime] | None:

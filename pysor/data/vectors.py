@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor.data.arrow import nan_as_missing
+from pysor.data.dates import looks_like_date
 from pysor.errors import SORError, listing, row_name
 from pysor.formula.values import Factor, from_python, vector
 
@@ -29,13 +31,18 @@ def wave_numbers(item: Any, ordered: bool) -> np.ndarray:
     Unless the structure is `ordered`, all that matters is which are missing.
     """
     if not ordered:
-        return np.where(np.atleast_1d(pd.isna(item)).ravel(), np.nan, 0.0)
+        return np.where(np.atleast_1d(pd.isna(nan_as_missing(item))).ravel(), np.nan, 0.0)
     value = from_python(item, "waves")
     try:
         return numeric(item, "waves")
     except SORError:
         if not isinstance(value, Factor):
             raise
+    if value.text and all(map(looks_like_date, value.levels)):
+        raise SORError(
+            f"waves holds dates ({listing(value.levels, 4)}), but this correlation structure counts steps in time. "
+            "Give the number of the visit, or a whole number of days, weeks or months."
+        )
     if value.text:
         raise SORError(
             f"waves holds text ({listing(value.levels, 4)}), which has no order in time. "
@@ -48,6 +55,9 @@ def subject_codes(item: Any) -> tuple[np.ndarray, Any]:
     """0, 1, ... for each row's subject, with -1 for missing, and the subjects' labels."""
     if np.ndim(item) != 1:
         raise SORError(f"id must be a column's name or one value per row, not {item!r:.60}.")
+    item = nan_as_missing(item)
+    if isinstance(getattr(item, "dtype", None), pd.ArrowDtype) and str(item.dtype).startswith("dictionary"):
+        item = pd.Series(item.tolist(), dtype=object)  # a null or a NaN may be an entry of the dictionary
     if isinstance(item, pd.arrays.NumpyExtensionArray):
         item = pd.Series(item)
     if isinstance(item, pd.Series) and isinstance(item.dtype, np.dtype):

@@ -1,6 +1,7 @@
 """The columns that any file format gives, and the one set of rules that makes a frame of them."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,19 +14,30 @@ from pandas.api.extensions import ExtensionArray
 from pysor import limits
 from pysor.data import words
 from pysor.data.column_doubts import FACTS_KEY, Facts
+from pysor.data.dates import read_dates
 from pysor.data.words import Words
 from pysor.errors import LINE, SORError, suggest
-from pysor.formula.values import Unreadable, level_label
+from pysor.formula.values import Unreadable, from_python, level_label, vector
+
+_SWAPPED = (
+    "the spreadsheet stored some of its dates as dates and left others as text, so it may have swapped the day and "
+    "the month of those that it stored. Enter them all as year-month-day, or keep them as text with text= (--text)."
+)
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column as a file holds it. `Words` have no type yet. `missing` has the ranges that are declared missing."""
+    """A column as a file holds it. `Words` have no type yet.
+
+    `labels` are those of its values, and `label` is that of the variable.
+    `missing` has the ranges that are declared missing.
+    """
 
     name: str
     values: pd.Series | Words
     labels: dict[Any, str] = field(default_factory=dict)
     missing: Sequence[tuple[Any, Any]] = ()
+    label: str = ""
 
     @classmethod
     def unreadable(cls, name: str, row_count: int, reason: str) -> "Column":
@@ -81,6 +93,8 @@ def make_frame(contents: Contents, choices: Choices) -> pd.DataFrame:
             arrays[k], facts[column.name] = _from_words(column.name, column.values, contents, choices)
         else:
             arrays[k], facts[column.name] = _from_stored(column, column.values, choices)
+        if label := column.label.strip():
+            facts[column.name]["label"] = label
     frame = pd.DataFrame(arrays, contents.index, copy=False)
     frame.columns = pd.Index(names)
     if any(facts.values()):
@@ -117,8 +131,10 @@ def _from_words(name: str, column: Words, contents: Contents, choices: Choices) 
         column = column.respelt(map(words.without_zero_fraction, column.words))
     if name in choices.ids or name in choices.text:
         return column.filled(pd.Series(column.words)), {"text": True}
-    if column.words and contents.dates.issuperset(column.words):
-        return column.filled(_as_dates(pd.Series([pd.Timestamp(word) for word in column.words]))), {}
+    if not contents.dates.isdisjoint(column.words) and (dates := read_dates(column.words)):
+        if _may_be_swapped(column.words, contents.dates):
+            return pd.array([Unreadable(_SWAPPED)] * len(column), dtype=object), {}
+        return column.filled(_without_dates(_as_dates(pd.Series(dates)), choices.na)), {}
     if (logicals := words.to_logicals(column)) is not None:
         return column.filled(logicals), {}
     if (numbers := words.to_numbers(column, contents.decimal, choices.decimal is not None)) is None:
@@ -133,31 +149,77 @@ def _from_words(name: str, column: Words, contents: Contents, choices: Choices) 
     return column.filled(numbers), facts
 
 
+def _may_be_swapped(cells: list[str], stored: frozenset[str]) -> bool:
+    """A spreadsheet that expects the month first turns 03/05/2021 into 5 March, and leaves 25/12/2021 as text."""
+    if not any(re.match(r"\d\d?[-/.] ?\d", cell) for cell in cells if cell not in stored):
+        return False
+    dates = [pd.Timestamp(cell) for cell in cells if cell in stored]
+    return all(date.day <= 12 for date in dates) and any(date.day != date.month for date in dates)
+
+
 def _from_stored(column: Column, values: pd.Series, choices: Choices) -> tuple[ExtensionArray, Facts]:
     kind = pd.api.types.infer_dtype(values)
     if kind == "mixed" and isinstance(values.iloc[0], Unreadable):
         return values.array, {}
-    missing = list(column.missing)
+    labels: dict[Any, str] = {}
     if kind == "string":
-        # Padding is not part of a value, and most formats write a missing string as an empty one.
-        text = Words.of(values, ("", *choices.na))
-        values = pd.Series(text.filled(pd.Series(text.words, dtype=values.dtype)))
+        values, labels = _stored_text(column, values, choices.na)
+    elif kind in ("integer", "floating", "decimal"):
+        values, labels = _stored_numbers(column, values, choices.na)
     elif kind == "categorical":
-        values = values.cat.remove_categories([c for c in values.cat.categories if level_label(c) in choices.na])
-    elif kind in ("integer", "floating"):
-        missing += [(code, code) for code in words.plain_numbers(choices.na)]
-    elif kind in ("date", "datetime"):
-        values = _as_dates(values)
-    for low, high in missing:
-        values = values.mask(values.between(low, high).fillna(False))
+        values = _stored_factor(values, choices.na)
+    elif kind in ("date", "datetime", "datetime64"):
+        values = _without_dates(_as_dates(values), choices.na)
     if column.name in choices.text:
         return values.astype(object).map(level_label, na_action="ignore").array, {"text": True}
-    if column.name in choices.codes or kind not in ("string", "integer", "floating"):
+    if column.name in choices.codes or not labels:
         return values.array, {}
+    return _labelled(values, dict(sorted(labels.items())))
+
+
+def _stored_text(column: Column, values: pd.Series, na: tuple[str, ...]) -> tuple[pd.Series, dict[Any, str]]:
+    """Text with its missing values made so, and the labels of the other values."""
+    # Padding is not part of a value, and most formats write a missing string as an empty one.
+    labels = {code.strip(): label for code, label in column.labels.items() if isinstance(code, str)}
+    absent = {"", *na, *(code for code, label in labels.items() if label in na)}
+    text = Words.of(values, absent)
+    for low, high in column.missing:
+        absent |= {word for word in (*text.words, *labels) if str(low).strip() <= word <= str(high).strip()}
+    if not absent.isdisjoint(text.words):
+        text = text.respelt(None if word in absent else word for word in text.words)
+    values = pd.Series(text.filled(pd.Series(text.words, dtype=values.dtype)))
+    return values, {code: label for code, label in labels.items() if code not in absent}
+
+
+def _stored_numbers(column: Column, values: pd.Series, na: tuple[str, ...]) -> tuple[pd.Series, dict[Any, str]]:
+    """Numbers with their missing values made so, and the labels of the other values."""
     # Stata and SAS also label their missing values .a to .z, which are not codes of a numeric column.
-    codes = [code for code in column.labels if isinstance(code, str) == (kind == "string") and pd.notna(code)]
-    labels = {code: column.labels[code] for code in sorted(codes) if not any(a <= code <= b for a, b in missing)}
-    return _labelled(values, labels) if labels else (values.array, {})
+    labels = {code: label for code, label in column.labels.items() if not isinstance(code, str) and pd.notna(code)}
+    named = [*words.plain_numbers(na), *(code for code, label in labels.items() if label in na)]
+    missing = [*column.missing, *((code, code) for code in named)]
+    if missing:
+        # As a formula sees them: neither a decimal nor a float32 of -99.9 equals the double -99.9.
+        numbers = vector(from_python(values, column.name))
+        values = values.mask(np.any([(low <= numbers) & (numbers <= high) for low, high in missing], axis=0))
+    return values, {code: text for code, text in labels.items() if not any(a <= code <= b for a, b in missing)}
+
+
+def _stored_factor(values: pd.Series, na: tuple[str, ...]) -> pd.Series:
+    """A factor whose levels follow the rules for text, and keep their order."""
+    levels = values.cat.categories
+    spelt = Words.of(np.array([level_label(level) for level in levels], dtype=object), ("", *na))
+    if pd.api.types.infer_dtype(levels) != "string":
+        return values.cat.remove_categories(levels[spelt.codes < 0])
+    codes = np.append(spelt.codes, -1)[values.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, spelt.words, values.cat.ordered))
+
+
+def _without_dates(values: pd.Series, na: tuple[str, ...]) -> pd.Series:
+    """Dates less the days that `na` names, as 1900-01-01 for an unknown one."""
+    days = {(date.year, date.month, date.day) for word in na for date in read_dates([word]) or ()}
+    if not days:
+        return values
+    return values.mask([pd.notna(value) and (value.year, value.month, value.day) in days for value in values])
 
 
 def _as_dates(values: pd.Series) -> pd.Series:

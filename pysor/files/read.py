@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from pysor.errors import SORError, suggest
-from pysor.files import stored
+from pysor.files import statistical, stored
 from pysor.files.columns import Contents, make_frame
 from pysor.files.delimited import read_delimited
 from pysor.files.options import Options
@@ -27,7 +27,7 @@ _CATALOG = rf"\.sas7bcat{_PACKED}"
 _FORMATS: list[tuple[bytes, Callable[[bytes, Path, Options], Contents], set[str]]] = [
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", stored.read_spreadsheet, {"decimal", "skip", "sheet"}),
     (rb"PAR1[\0-\x1f]", stored.read_parquet, set()),
-    (b"|".join(stored.STATISTICAL.values()), stored.read_statistical, {"encoding"}),
+    (b"|".join(statistical.STARTS.values()), statistical.read_statistical, {"encoding"}),
     (rb"RD[ABX][23]\r?\n|[BX]\n[\0\x02\x03]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", read_rdata, {"encoding", "sheet"}),
     (rb"", read_delimited, {"decimal", "skip", "sep", "encoding"}),
 ]
@@ -113,7 +113,7 @@ def _contents(raw: bytes, file: Path, options: Options) -> Contents:
         # A workbook is a zip archive too.
         if {"[Content_Types].xml", "mimetype"}.isdisjoint(members):
             return _from_archive(archive, members, file, options)
-    if any(re.match(stored.STATISTICAL[kind], raw) for kind in stored.SAS):
+    if any(re.match(statistical.STARTS[kind], raw) for kind in statistical.SAS):
         beside = [file.with_name(name).read_bytes() for name in _catalogs(file.name, sorted(os.listdir(file.parent)))]
         options = replace(options, catalogs=(*options.catalogs, *map(_decompressed, beside)))
     reader, applicable = next((reader, names) for start, reader, names in _FORMATS if re.match(start, raw, re.DOTALL))

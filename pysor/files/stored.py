@@ -1,4 +1,4 @@
-"""Spreadsheets, Parquet, Stata, SPSS and SAS, each through its library."""
+"""Spreadsheets and Parquet, each through its library."""
 
 import io
 import re
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -16,19 +15,14 @@ from pysor.files.columns import Column, Contents
 from pysor.files.grid import from_rows
 from pysor.files.options import Options
 
-# How each format starts, by pyreadstat's name for it.
-STATISTICAL = {
-    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
-    "sav": rb"\$FL[23]",
-    "por": rb".{456,480}SPSSPORT|.{40,44}ASCII SPSS PORT FILE",
-    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
-    "xport": rb"HEADER RECORD\*{7}LIB",
-}
-SAS = ("sas7bdat", "xport")
+WRONG_ENCODING = "codec|convert string|wrapping|utf-?8"
 # How the libraries word an error that one cell causes, and what the user can do about it.
 _BAD_CELLS = {
     "out of range|out of bounds|magnitude|too large|date type": "it has an impossible date or time ({}). Mend it.",
-    "codec|convert string|wrapping|utf-?8": "some of its text is not in the file's encoding ({}). Mend that text.",
+    WRONG_ENCODING: (
+        "some of its text is not in the file's encoding ({}). Mend that text. For a Stata, SPSS or SAS file, you may "
+        "instead name the right encoding with encoding= (--encoding)."
+    ),
 }
 
 
@@ -63,63 +57,21 @@ def read_parquet(raw: bytes, file: Path, options: Options) -> Contents:
 
     schema = require("pyarrow.parquet", "parquet", "Reading Parquet").read_schema(io.BytesIO(raw))
     of_pandas = schema.pandas_metadata or {}
-    frame, unreadable = _readable_part(read, [n for n in schema.names if n not in of_pandas.get("index_columns", ())])
+    frame, unreadable = readable_part(read, [n for n in schema.names if n not in of_pandas.get("index_columns", ())])
     fields = {field.name: field for field in schema}
     # Parquet stores a categorical of numbers as plain numbers, and only pandas' own note says what it was.
     factors = {c["name"]: c["metadata"] for c in of_pandas.get("columns", ()) if c["pandas_type"] == "categorical"}
     columns = []
     for key, values in frame.items():
         name = str(key)
+        values = arrow.nan_as_missing(values)
         if name in factors and not isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(pd.CategoricalDtype(ordered=factors[name]["ordered"]))
         columns.append(Column(name, arrow.as_written(values, fields[name]) if name in fields else values))
     return Contents(columns + unreadable, frame.index)
 
 
-def read_statistical(raw: bytes, file: Path, options: Options) -> Contents:
-    """The columns of a Stata, SPSS or SAS file, with their labels and their declared missing values."""
-    library = require("pyreadstat", "stats-files", "Reading Stata, SAS and SPSS files")
-    kind = next(name for name, start in STATISTICAL.items() if re.match(start, raw, re.DOTALL))
-    settings: dict[str, object] = {"encoding": options.encoding} if options.encoding else {}
-    if kind == "sav":
-        settings["user_missing"] = True
-    reader = getattr(library, f"read_{kind}")
-    meta = reader(io.BytesIO(raw), metadataonly=True, **settings)[1]
-    frame, unreadable = _readable_part(
-        lambda names: reader(io.BytesIO(raw), usecols=names, **settings)[0], meta.column_names
-    )
-    labels = meta.variable_value_labels
-    if options.catalogs:
-        formats = _sas_formats(library, options)
-        labels = {
-            name: formats.get(_format_name(form or ""), {}) for name, form in meta.original_variable_types.items()
-        }
-    columns = []
-    for name, values in frame.items():
-        single = meta.readstat_variable_types[name] == "float" and values.dtype.kind == "f"
-        missing = [(span["lo"], span["hi"]) for span in meta.missing_ranges.get(name, ())]
-        columns.append(Column(name, values.astype("float32") if single else values, labels.get(name, {}), missing))
-    return Contents(columns + unreadable, frame.index)
-
-
-def _sas_formats(library: Any, options: Options) -> dict[str, dict[Any, str]]:
-    """The labels of each format. Where two catalogues have a format, the first counts."""
-    formats: dict[str, dict[Any, str]] = {}
-    for catalog in reversed(options.catalogs):
-        try:
-            found = library.read_sas7bcat(io.BytesIO(catalog), encoding=options.encoding)[1].value_labels
-        except library.ReadstatError as error:
-            raise SORError(f"its .sas7bcat could not be read ({error}). Move that away to use the codes.") from None
-        formats |= {_format_name(name): labels for name, labels in found.items()}
-    return formats
-
-
-def _format_name(form: str) -> str:
-    """$SEX for $sex8., since the name of a SAS format never ends in a digit."""
-    return form.upper().rstrip("0123456789.")
-
-
-def _readable_part(
+def readable_part(
     read: Callable[[list[str] | None], pd.DataFrame], all_names: list[str]
 ) -> tuple[pd.DataFrame, list[Column]]:
     """The columns that can be read, and the others. A library gives up on a whole file for one bad cell."""
