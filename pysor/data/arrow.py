@@ -28,12 +28,27 @@ def from_dictionary(column: Any) -> pd.Series:
 
 
 def nan_as_missing(values: Any) -> Any:
-    """A column in which NaN is missing. Arrow's floats and pandas' nullable ones may hold it as a value."""
+    """A column in which NaN is missing. Arrow's floats and pandas' nullable ones may hold it as a value or a level."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        column = pd.Series(values)
+        return from_dictionary(column.array.__arrow_array__()).set_axis(column.index)
+    if isinstance(dtype, pd.CategoricalDtype) and (is_nan := _is_nan(dtype.categories)).any():
+        column = pd.Series(values)
+        new_codes = np.append(np.where(is_nan, -1, np.cumsum(~is_nan) - 1), -1)
+        factor = pd.Categorical.from_codes(new_codes[column.cat.codes], dtype.categories[~is_nan], dtype.ordered)
+        return pd.Series(factor, column.index)
+    if (is_nan := _is_nan(values)).any():
+        return pd.Series(values).mask(is_nan)
+    return values
+
+
+def _is_nan(values: Any) -> np.ndarray:
+    """Which values are a NaN that pandas does not count as missing. It is empty for a type that has none."""
     dtype = getattr(values, "dtype", None)
     if not isinstance(dtype, pd.ArrowDtype | pd.Float32Dtype | pd.Float64Dtype) or dtype.kind != "f":
-        return values
-    column = pd.Series(values)
-    return column.mask(np.isnan(column.to_numpy(float, na_value=np.nan)))
+        return np.zeros(0, bool)
+    return np.isnan(values.to_numpy(float, na_value=0.0))
 
 
 def _unpacked(packed: bytes) -> list[str]:

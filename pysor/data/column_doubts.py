@@ -21,6 +21,7 @@ FACTS_KEY = "pysor"  # where DataFrame.attrs has the facts
 _INTEGER_NAS = (-(2**31), -(2**63))  # how R stores NA in an integer and in an integer64
 _MAKES_FACTOR = ("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "droplevels", "interaction")
 _MANY_NUMBERS = 10  # more numeric levels than this make a measurement, not a factor
+_TOTAL = re.compile(r"\s*(?:(?:grand |sub-?)?totals?|sum|mean|average|overall)[:\s]*", re.IGNORECASE)
 _AS_FACTOR = "If it is meant as a factor, write factor({})."
 
 
@@ -128,6 +129,8 @@ def as_subjects(name: str, labels: Sequence[object]) -> Iterator[str]:
     texts = list(map(str, labels))
     if absent := sorted(set(words.MISSING).intersection(texts) - {""}):
         yield f"{name!r} has the id {absent[0]!r}, which was taken as one subject. If it means missing, make it None."
+    if total := next(filter(_TOTAL.fullmatch, texts), None):
+        yield f"{name!r} has the id {total!r}, which was taken as a subject. If its row sums up the others, remove it."
     if _print_apart(texts) and ".0" not in "".join(texts):
         return
     numbers = pd.Series([words.without_zero_fraction(text) for text in texts], dtype=object)

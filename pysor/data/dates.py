@@ -9,7 +9,7 @@ _MONTHS = "january february march april may june july august september october n
 _MONTH_NUMBERS = {
     spelling: number for number, name in enumerate(_MONTHS.split(), 1) for spelling in (name, name[:3], name[:4])
 }
-_YEAR = r"(?P<year>\d{4})"
+_YEAR = r"(?P<year>[1-9]\d{3})"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _MONTH_NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
 _GAP = r"[-/., ]{0,2}"
@@ -39,7 +39,7 @@ def read_dates(labels: Iterable[str]) -> list[datetime] | None:
     """The date of each label of one column, or None unless all are dates whose meaning is plain.
 
     03/05/2021 is read only if a label such as 25/12/2021 shows the column's order of day and month.
-    03.05.2021 has the day first, as is the custom with full stops, unless a label such as 12.25.2021 shows otherwise.
+    03.05.2021 has the day first, as is the custom with full stops, unless some label has the month first.
     A year needs its four digits, since 03/05/21 shows neither its century nor which number is the year.
     """
     all_parts = []
@@ -51,6 +51,8 @@ def read_dates(labels: Iterable[str]) -> list[datetime] | None:
         all_parts.append(found.groupdict(""))
     # Those who type different marks may also follow different customs, so each mark must show its order.
     day_first = {mark: _is_day_first(all_parts, mark) for mark in "-/."}
+    if False not in day_first.values():
+        day_first["."] = True
     dates = []
     for parts in all_parts:
         if "mark" in parts:
@@ -70,7 +72,7 @@ def _is_day_first(all_parts: list[dict[str, str]], mark: str) -> bool | None:
     all_parts = [parts for parts in all_parts if parts.get("mark") == mark]
     if any(int(parts["right"]) > 12 for parts in all_parts):
         return False
-    if mark == "." or any(int(parts["left"]) > 12 for parts in all_parts):
+    if any(int(parts["left"]) > 12 for parts in all_parts):
         return True
     return True if all(int(parts["left"]) == int(parts["right"]) for parts in all_parts) else None
 
@@ -78,6 +80,8 @@ def _is_day_first(all_parts: list[dict[str, str]], mark: str) -> bool | None:
 def _date(parts: dict[str, str]) -> datetime:
     month = _MONTH_NUMBERS.get(parts["month"]) or int(parts["month"])
     hour = int(parts["hour"] or 0)
+    if parts["half"] == "am" and hour > 12:
+        raise ValueError("a morning has no such hour")
     if parts["half"] and hour <= 12:
         hour = hour % 12 + (12 if parts["half"] == "pm" else 0)
     minute = datetime(int(parts["year"]), month, int(parts["day"]), hour, int(parts["minute"] or 0))

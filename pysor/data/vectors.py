@@ -30,8 +30,9 @@ def wave_numbers(item: Any, ordered: bool) -> np.ndarray:
 
     Unless the structure is `ordered`, all that matters is which are missing.
     """
+    item = nan_as_missing(item)
     if not ordered:
-        return np.where(np.atleast_1d(pd.isna(nan_as_missing(item))).ravel(), np.nan, 0.0)
+        return np.where(np.atleast_1d(pd.isna(item)).ravel(), np.nan, 0.0)
     value = from_python(item, "waves")
     try:
         return numeric(item, "waves")
@@ -56,8 +57,6 @@ def subject_codes(item: Any) -> tuple[np.ndarray, Any]:
     if np.ndim(item) != 1:
         raise SORError(f"id must be a column's name or one value per row, not {item!r:.60}.")
     item = nan_as_missing(item)
-    if isinstance(getattr(item, "dtype", None), pd.ArrowDtype) and str(item.dtype).startswith("dictionary"):
-        item = pd.Series(item.tolist(), dtype=object)  # a null or a NaN may be an entry of the dictionary
     if isinstance(item, pd.arrays.NumpyExtensionArray):
         item = pd.Series(item)
     if isinstance(item, pd.Series) and isinstance(item.dtype, np.dtype):

@@ -4,6 +4,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,7 +31,7 @@ class Column:
     """A column as a file holds it. `Words` have no type yet.
 
     `labels` are those of its values, and `label` is that of the variable.
-    `missing` has the ranges that are declared missing.
+    `missing` has the ranges that are declared missing. `zone` is the time zone of times that are stored in UTC.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Column:
     labels: dict[Any, str] = field(default_factory=dict)
     missing: Sequence[tuple[Any, Any]] = ()
     label: str = ""
+    zone: str = ""
 
     @classmethod
     def unreadable(cls, name: str, row_count: int, reason: str) -> "Column":
@@ -95,12 +97,23 @@ def make_frame(contents: Contents, choices: Choices) -> pd.DataFrame:
             arrays[k], facts[column.name] = _from_stored(column, column.values, choices)
         if label := column.label.strip():
             facts[column.name]["label"] = label
-    frame = pd.DataFrame(arrays, contents.index, copy=False)
+    frame = pd.DataFrame(arrays, _index_without(contents.index, choices.na), copy=False)
     frame.columns = pd.Index(names)
     if any(facts.values()):
         # pandas copies attrs at every step, which for a string costs nothing.
         frame.attrs[FACTS_KEY] = json.dumps({name: known for name, known in facts.items() if known})
     return frame
+
+
+def _index_without(index: pd.Index, na: tuple[str, ...]) -> pd.Index:
+    """An index with the values that `na` names made missing. A model may use its named levels as columns."""
+    if not na or index.name == LINE or not any(index.names):
+        return index
+    levels = []
+    for k, name in enumerate(index.names):
+        values = pd.Series(index.get_level_values(k))
+        levels.append(_from_stored(Column(name, values), values, Choices(na=na))[0] if name else values)
+    return pd.MultiIndex.from_arrays(levels, names=index.names) if levels[1:] else pd.Index(levels[0], name=index.name)
 
 
 def _without_margins(contents: Contents, by_line: bool) -> Contents:
@@ -169,7 +182,7 @@ def _from_stored(column: Column, values: pd.Series, choices: Choices) -> tuple[E
     elif kind == "categorical":
         values = _stored_factor(values, choices.na)
     elif kind in ("date", "datetime", "datetime64"):
-        values = _without_dates(_as_dates(values), choices.na)
+        values = _without_dates(_as_dates(values), choices.na, column.zone)
     if column.name in choices.text:
         return values.astype(object).map(level_label, na_action="ignore").array, {"text": True}
     if column.name in choices.codes or not labels:
@@ -200,6 +213,8 @@ def _stored_numbers(column: Column, values: pd.Series, na: tuple[str, ...]) -> t
     if missing:
         # As a formula sees them: neither a decimal nor a float32 of -99.9 equals the double -99.9.
         numbers = vector(from_python(values, column.name))
+        if values.dtype.kind in "iu" and (np.abs(numbers) >= words.LARGEST_EXACT).any():
+            values = values.convert_dtypes()  # a missing value would make floats of plain integers, and merge ids
         values = values.mask(np.any([(low <= numbers) & (numbers <= high) for low, high in missing], axis=0))
     return values, {code: text for code, text in labels.items() if not any(a <= code <= b for a, b in missing)}
 
@@ -214,12 +229,16 @@ def _stored_factor(values: pd.Series, na: tuple[str, ...]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, spelt.words, values.cat.ordered))
 
 
-def _without_dates(values: pd.Series, na: tuple[str, ...]) -> pd.Series:
+def _without_dates(values: pd.Series, na: tuple[str, ...], zone: str = "") -> pd.Series:
     """Dates less the days that `na` names, as 1900-01-01 for an unknown one."""
     days = {(date.year, date.month, date.day) for word in na for date in read_dates([word]) or ()}
     if not days:
         return values
-    return values.mask([pd.notna(value) and (value.year, value.month, value.day) in days for value in values])
+    local = values
+    if zone:
+        with suppress(KeyError):  # R too takes a zone that it does not know for UTC
+            local = values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return values.mask([pd.notna(value) and (value.year, value.month, value.day) in days for value in local])
 
 
 def _as_dates(values: pd.Series) -> pd.Series:

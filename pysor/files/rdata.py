@@ -1,6 +1,7 @@
 """R's .rds and .RData. Of all the objects in a file, only the chosen data frame is converted."""
 
 import codecs
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,10 @@ if TYPE_CHECKING:
 
 _SECONDS_IN_UNIT = {"Date": 24 * 60 * 60, "POSIXct": 1}
 _LAST_SECOND = 253_402_300_800  # the end of the year 9999
-_MARKED_LATIN1, _MARKED_UTF8 = 4, 8
+_MARKED_LATIN1 = 4
+_MARKED_UTF8 = 8
+# R reads text that is marked latin1 as Windows-1252, which adds the euro sign, dashes and curly quotes.
+_WINDOWS_CHARACTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
 
 
 def read_rdata(raw: bytes, file: Path, options: Options) -> Contents:
@@ -31,9 +35,11 @@ def read_rdata(raw: bytes, file: Path, options: Options) -> Contents:
     # R stores the row names 1 to n as NA and -n.
     index = pd.RangeIndex(1, abs(rows[1]) + 1) if len(rows) == 2 and pd.isna(rows[0]) else pd.Index(rows)
     columns, errors = [], []
+    labels = _foreign_labels(frame, encoding)
     for name, item in zip(names, frame.value, strict=True):
         try:
-            columns.append(_column(name, expanded(item), len(index), encoding))
+            column = _column(name, expanded(item), len(index), encoding)
+            columns.append(replace(column, label=column.label or labels.get(name, "")))
         except (ValueError, OverflowError) as error:
             columns.append(Column.unreadable(name, len(index), str(error)))
             errors.append(error)
@@ -80,9 +86,14 @@ def _vector(item: "RObject", encoding: str) -> pd.Series:
 
 
 def _string(item: "RObject", encoding: str) -> str | None:
-    encoding = "utf-8" if item.info.gp & _MARKED_UTF8 else "latin-1" if item.info.gp & _MARKED_LATIN1 else encoding
+    if item.value is None:
+        return None
+    if item.info.gp & _MARKED_LATIN1:
+        return item.value.decode("latin-1").translate(_WINDOWS_CHARACTERS)
+    if item.info.gp & _MARKED_UTF8:
+        encoding = "utf-8"
     try:
-        return None if item.value is None else item.value.decode(encoding)
+        return item.value.decode(encoding)
     except UnicodeError:
         raise SORError(f"{item.value!r:.40} is not {encoding}. Name its encoding= (--encoding).") from None
 
@@ -107,7 +118,9 @@ def _column(name: str, item: "RObject", row_count: int, encoding: str) -> Column
         for low, high in missing:
             values = values.mask(values.between(low, high).fillna(False))
         values = _dates(values.to_numpy(float, na_value=np.nan), unit)
-    return Column(name, values, labels, missing, _label(item, encoding))
+    label = _texts(item, "label", encoding)  # as haven and Hmisc keep it
+    zone = _texts(item, "tzone", encoding)
+    return Column(name, values, labels, missing, label[0] if len(label) == 1 else "", zone[0] if zone else "")
 
 
 def _dates(counts: np.ndarray, seconds_in_unit: int) -> pd.Series:
@@ -118,10 +131,20 @@ def _dates(counts: np.ndarray, seconds_in_unit: int) -> pd.Series:
     return pd.Series(np.round(seconds * 1e6).astype("datetime64[us]"))
 
 
-def _label(item: "RObject", encoding: str) -> str:
-    """The variable's label, as haven and Hmisc keep it."""
+def _texts(item: "RObject", name: str, encoding: str) -> list[str]:
+    """An attribute that describes the values, with an empty string for whatever is not text."""
     try:
-        found = _attribute(item, "label", encoding)
+        return [text if isinstance(text, str) else "" for text in _attribute(item, name, encoding)]
     except SORError:  # a label in another encoding leaves the values sound, and tables then show the column's name
-        return ""
-    return found[0] if len(found) == 1 and isinstance(found[0], str) else ""
+        return []
+
+
+def _foreign_labels(frame: "RObject", encoding: str) -> dict[str, str]:
+    """The variables' labels that foreign's read.spss() keeps with the frame, under their names.
+
+    Those of read.dta() have no names. They stay as they were when a column is dropped or moved, so they are not used.
+    """
+    labels = _pairs(frame.attributes, encoding).get("variable.labels")
+    if labels is None:
+        return {}
+    return dict(zip(_texts(labels, "names", encoding), _texts(frame, "variable.labels", encoding), strict=False))

@@ -64,11 +64,22 @@ def read_parquet(raw: bytes, file: Path, options: Options) -> Contents:
     columns = []
     for key, values in frame.items():
         name = str(key)
-        values = arrow.nan_as_missing(values)
+        values = _bytes_as_text(arrow.nan_as_missing(values))
         if name in factors and not isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(pd.CategoricalDtype(ordered=factors[name]["ordered"]))
         columns.append(Column(name, arrow.as_written(values, fields[name]) if name in fields else values))
     return Contents(columns + unreadable, frame.index)
+
+
+def _bytes_as_text(values: pd.Series) -> pd.Series:
+    """Text that a database wrote as plain bytes. Other bytes, such as those of a hashed id, stay as they are."""
+    if pd.api.types.infer_dtype(values) != "bytes":
+        return values
+    try:
+        texts = {cell: cell.decode() for cell in values.dropna().unique()}
+    except UnicodeError:
+        return values
+    return values.map(texts) if all(text.isprintable() for text in texts.values()) else values
 
 
 def readable_part(
