@@ -61,7 +61,7 @@ class Table:
             )
         column = self._source[self._keys[name]]
         if isinstance(self._source, pd.DataFrame):
-            return column
+            return arrow.nan_as_missing(column)
         column = self.aligned(column, f"the column {name!r}")
         if not isinstance(self._source, dict) and self._source.implementation.is_pyarrow():
             field = self._source.to_native().field(name)
@@ -133,6 +133,10 @@ class Table:
                 if tuple(label for _, label in known.get("labels", ())) == value.levels:
                     facts = known
         return column_doubts.Used(name, value, facts, self.index, self._argument)
+
+    def variable_labels(self) -> dict[str, str]:
+        """The label that the file gave each column, for those that have one."""
+        return {name: facts["label"] for name, facts in self._facts.items() if "label" in facts and name in self.names}
 
     def maybe_thousands(self, numbers: np.ndarray) -> str | None:
         """A word such as 120.000 that the file had for one of these numbers, under whatever heading."""
