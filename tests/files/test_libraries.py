@@ -16,6 +16,7 @@ from openpyxl.chart import BarChart, Reference
 
 import pysor
 from pysor.data.column_doubts import facts_of
+from pysor.data.table import Table
 from pysor.data.vectors import subject_codes, wave_numbers
 
 
@@ -49,6 +50,11 @@ others <- list(nls(x ~ a * y + b, d, list(a = 1, b = 1)), ecdf(1:3), as.environm
 compiled <- compiler::cmpfun(function(x, ...) for (k in x) if (k) return(function(y = 2) y))
 save(model, others, compiled, d, file = "work.RData")
 save(model, others, compiled, d, file = "work-ascii.RData", ascii = TRUE)
+d <- data.frame(seen = as.POSIXct(c("2021-05-03", "1900-01-01"), tz = "Europe/Berlin"), fee = c("\\x805", "\\xa35"))
+Encoding(d$fee) <- "latin1"
+d$fee_in_utf8 <- enc2utf8(d$fee)
+attr(d, "variable.labels") <- c(dropped = "Gone", fee = "Fee paid")
+saveRDS(d, "local.rds")
 """
 
 
@@ -82,6 +88,13 @@ def test_a_data_frame_is_read_from_among_models_and_functions(r_files, name):
         pysor.model_matrix("~ bytes", frame)
 
 
+def test_r_means_a_time_in_its_zone_and_latin1_as_windows_has_it(r_files):
+    frame = pysor.read_table(r_files / "local.rds", na="1900-01-01")
+    assert listed(frame.seen) == [pd.Timestamp("2021-05-02 22:00"), None]
+    assert frame.fee.tolist() == frame.fee_in_utf8.tolist() == ["€5", "£5"]
+    assert facts_of(frame) == {"fee": {"label": "Fee paid"}}
+
+
 def test_an_r_file_that_cannot_be_parsed_gets_a_way_out(r_files, tmp_path):
     (tmp_path / "cut").write_bytes((r_files / "work-ascii.RData").read_bytes()[:2000])
     with pytest.raises(pysor.SORError, match="saveRDS"):
@@ -99,9 +112,13 @@ NUMBERS = np.array([2.0, np.nan, 1.0, np.nan])
         pd.arrays.ArrowExtensionArray(pa.array(NUMBERS)),
         pd.arrays.ArrowExtensionArray(pa.array(NUMBERS.astype("float32"))),
         pd.arrays.FloatingArray(NUMBERS, np.zeros(4, bool)),
+        pd.arrays.ArrowExtensionArray(pa.array(NUMBERS).dictionary_encode()),
+        pd.Categorical(pd.arrays.ArrowExtensionArray(pa.array(NUMBERS))),
     ],
 )
-def test_nan_is_a_missing_id_or_wave_in_any_type_of_float(array):
+def test_nan_is_a_missing_id_wave_or_level_in_any_type_of_float(array):
+    level = Table(pd.DataFrame({"x": array}, index=[9, 8, 7, 6])).raw("x")
+    assert level.isna().to_dict() == {9: False, 8: True, 7: False, 6: True}
     for values in (array, pd.Series(array), pd.Index(array)):
         assert subject_codes(values)[0].tolist() == [1, -1, 0, -1]
         for ordered in (False, True):
@@ -114,9 +131,10 @@ def test_a_missing_entry_of_a_dictionary_is_not_a_subject(ids):
     assert subject_codes(pd.Series(array))[0].tolist() == [1, -1, 0, -1]
 
 
-def test_an_id_that_is_a_word_for_missing_is_doubted(counts):
-    ids = counts.id.astype(str).mask(counts.id < counts.id.median() / 10, "NaN")
-    with pytest.warns(pysor.DataWarning, match="the id 'NaN', which was taken as one subject"):
+@pytest.mark.parametrize("word", ["NaN", "Total", "GRAND TOTAL:", "Mean"])
+def test_an_id_that_is_a_word_for_missing_or_for_a_total_is_doubted(counts, word):
+    ids = counts.id.astype(str).mask(counts.id < counts.id.median() / 10, word)
+    with pytest.warns(pysor.DataWarning, match=f"the id '{word}', which was taken as"):
         pysor.sor("y ~ time", data=counts.assign(id=ids, p=0.5), id="id", family="poisson", method="ipw", sampling="p")
 
 
@@ -126,13 +144,25 @@ def test_na_applies_to_every_type_in_parquet(tmp_path):
         "single": pa.array([1.5, -99.9, np.nan], pa.float32()),
         "whole": pa.array([2**60 + 1, -9, None]),
         "factor": pa.array(["a ", "-99.90", " "]).dictionary_encode(),
+        "bytes": pa.array([b"a", b"-9", b""]),
         "day": pa.array([date(2021, 5, 3), date(1900, 1, 1), None]),
         "moment": pa.array(pd.to_datetime(["2021-05-03", "1900-01-01", None], utc=True)),
     }
     pq.write_table(pa.table(columns), tmp_path / "a")
     frame = pysor.read_table(tmp_path / "a", na=["-99.9", "-9", "1 Jan 1900"])
     assert frame.isna().to_dict("list") == {name: [False, True, True] for name in columns}
-    assert frame.iloc[0].tolist()[:4] == [1.5, 1.5, 2**60 + 1, "a"]
+    assert frame.iloc[0].tolist()[:5] == [1.5, 1.5, 2**60 + 1, "a", "a"]
+
+
+@pytest.mark.parametrize("levels", [["id"], ["id", "wave"]])
+def test_na_applies_to_the_named_index_in_parquet(tmp_path, levels):
+    frame = pd.DataFrame({"id": [2**60 + 1, -9], "wave": ["-9", "first"], "hash": [b"\x01 ", b"\x01"]})
+    frame.set_index(levels).to_parquet(tmp_path / "a")
+    found = pysor.read_table(tmp_path / "a", na="-9")
+    assert found.index.names == levels
+    assert listed(Table(found).raw("id")) == [2**60 + 1, None]
+    assert listed(Table(found).raw("wave")) == [None, "first"]
+    assert found.hash.tolist() == frame.hash.tolist()
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav", "por", "xport"])
@@ -141,6 +171,7 @@ def test_a_variables_label_is_kept(tmp_path, kind):
     getattr(pyreadstat, f"write_{kind}")(frame, str(tmp_path / "a"), column_labels=["Age (years)", "Clinic", None])
     found = pysor.read_table(tmp_path / "a", text="SITE")
     assert facts_of(found[1:]) == {"AGE": {"label": "Age (years)"}, "SITE": {"label": "Clinic", "text": True}}
+    assert Table(found[["AGE", "Y"]]).variable_labels() == {"AGE": "Age (years)"}
 
 
 def test_spss_declares_missing_values_of_every_type(tmp_path):
@@ -177,10 +208,11 @@ def test_a_refusal_for_the_encoding_names_the_keyword(tmp_path, kind, encoding):
         pysor.read_table(path, encoding=encoding)
 
 
-@pytest.mark.parametrize("version", [117, 118])
-def test_statas_long_strings_are_read(tmp_path, version):
+@pytest.mark.parametrize("byteorder", ["<", ">"])
+@pytest.mark.parametrize("version", [117, 118, 119])
+def test_statas_long_strings_are_read(tmp_path, version, byteorder):
     frame = pd.DataFrame({"y": [1.0, 2, 3], "note": ["a" * 3000, "b", "c"], "site": ["x", "y", "x"]})
-    frame.to_stata(tmp_path / "a", write_index=False, version=version, convert_strl=["note", "site"])
+    frame.to_stata(tmp_path / "a", write_index=False, version=version, byteorder=byteorder, convert_strl=["note", "site"])
     assert pysor.read_table(tmp_path / "a").to_dict("list") == frame.to_dict("list")
 
 
