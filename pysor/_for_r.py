@@ -54,6 +54,7 @@ from pysor.numerics.masses import Masses
 from pysor.numerics.problem import Model
 from pysor.numerics.solver import independence, solve
 from pysor.numerics.support import extent
+from pysor.results.marginal_means import means_on_grid
 from pysor.results.render.printing import Block, Printable, figures, to_csv, write_file
 
 _START_TOLERANCE = 1e-3  # standard errors

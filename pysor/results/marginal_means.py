@@ -1,7 +1,7 @@
 """Population means at chosen covariates, and their differences and ratios."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -16,6 +16,7 @@ from pysor.fitting.fitted import Fitted
 from pysor.fitting.grid import Grid, covariates, groups_of, matrices_at, read_grid, setting_text
 from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import standardise
+from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.values import level_label
 from pysor.method.links import LINKS
 from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
@@ -195,7 +196,16 @@ def _with_values(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
 @memory_guard()
 def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level: float) -> MarginalMeans:
     fitted.require_convergence("its marginal means")
-    level, grid = number("level", level, 0, 1), read_grid(at, fitted.data)
+    grid = read_grid(at, fitted.data)
+    return means_on_grid(fitted, grid, matrices_at(fitted.data, grid), by, over, pi0, level)
+
+
+@memory_guard()
+def means_on_grid(
+    fitted: Fitted, grid: Grid, matrices: Iterable[ModelMatrix], by: Any, over: str, pi0: Any, level: float
+) -> MarginalMeans:
+    """`matrices` has that of the fitted rows for each combination of the grid."""
+    level = number("level", level, 0, 1)
     groups, member = groups_of(by, fitted.data, grid)
     if clashes := _COLUMNS & {*grid, *groups}:
         raise SORError(f"The table of means has its own column {min(clashes)!r}. Rename that covariate.")
@@ -209,7 +219,7 @@ def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level:
     if not (is_filled := counted.any(axis=1)).all():
         empty = dict(zip(groups, list(product(*groups.values()))[is_filled.argmin()], strict=True))
         raise SORError(f"No {'row' if over_visits else 'first visit'} has {setting_text(empty)}. Choose other groups.")
-    found = standardise(replace(fitted, prepared=prepared), matrices_at(fitted.data, grid), count, counted)
+    found = standardise(replace(fitted, prepared=prepared), matrices, count, counted)
     notes = [note for note in prepared.notes if note not in fitted.prepared.notes]
     if found.needs_pi0:
         assumed = "They take pi0 to be the same in every stratum."
