@@ -12,10 +12,17 @@ import pandas as pd
 
 from pysor import SORError
 
+_USER_NAMES = "user names"
+
 
 def items(sent: Any) -> list[Any]:
     """An R vector of text, which reticulate hands over bare if it has one element."""
     return [sent] if isinstance(sent, str) else list(sent)
+
+
+def as_list(value: Any) -> list[Any]:
+    """An argument that has been received, as a list, whether it had no value, one or many."""
+    return [] if value is None else list(np.atleast_1d(value).tolist())
 
 
 def received(sent: Any) -> Any:
@@ -67,6 +74,8 @@ def _frame(sent: dict[str, Any]) -> Any:
 def _function(in_r: Callable[[bytearray], Any]) -> Callable[[Any], np.ndarray]:
     def hfunc(y: Any) -> np.ndarray:
         reply = in_r(_bytes(y))
+        if reply is False:
+            raise KeyboardInterrupt
         if isinstance(reply, str):
             raise SORError(reply)
         values = np.asarray(_column(reply), dtype=float)
@@ -79,17 +88,33 @@ def _bytes(numbers: Any) -> bytearray:
     return bytearray(np.asarray(numbers, dtype=float).tobytes())
 
 
+class ByUserNames(dict[str, Any]):
+    """A mapping whose keys are the user's names, and so keep their underscores in R."""
+
+
+def with_user_names(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """The table, with these columns marked as keeping their underscores in R."""
+    table.attrs[_USER_NAMES] = names
+    return table
+
+
 def for_r(value: Any, relabel: Callable[[str], str]) -> Any:
-    """A result for R. All text in it passes through `relabel`."""
+    """A result for R. All text in it passes through `relabel`, and pysor's names get dots for their underscores."""
+    if value is None:
+        return {"kind": "none"}
+    if isinstance(value, bytearray):
+        return {"kind": "raw", "bytes": value}
     if isinstance(value, dict):
-        return {"kind": "list", "items": {name: for_r(item, relabel) for name, item in value.items()}}
+        names = [name if isinstance(value, ByUserNames) else name.replace("_", ".") for name in value]
+        return {"kind": "list", "names": names, "items": [for_r(item, relabel) for item in value.values()]}
     if isinstance(value, pd.DataFrame):
+        kept = value.attrs.get(_USER_NAMES, ())
         table = value.reset_index() if any(value.index.names) else value
-        columns = [for_r(column, relabel) for _, column in table.items()]
-        return {"kind": "frame", "names": [relabel(str(name)) for name in table], "columns": columns}
+        names = [name if name in kept else relabel(str(name)).replace("_", ".") for name in table]
+        return {"kind": "frame", "names": names, "columns": [for_r(column, relabel) for _, column in table.items()]}
     if not isinstance(value, str | float | int | list | np.generic | np.ndarray | pd.Series):
         return {"kind": "object", "object": value}
     cells = np.asarray(value).ravel()
     if len(cells) and cells.dtype.kind in "fiub":
         return {"kind": "logical" if cells.dtype.kind == "b" else "double", "bytes": _bytes(cells)}
-    return {"kind": "text", "cells": [relabel(str(cell)) for cell in cells]}
+    return {"kind": "text", "cells": [relabel(str(cell)) for cell in cells], "missing": _bytes(pd.isna(cells))}

@@ -1,0 +1,111 @@
+"""The parts of a paper for the R package, as text and as files, in the script's own words."""
+
+import html
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pysor
+from pysor._for_r import means_on_grid, write_file
+from r_compat.embedded.values import ByUserNames, as_list, with_user_names
+from r_compat.embedded.words import Words
+
+_DOTS_PER_INCH = 200
+
+
+def paper_table(words: Words, fit: pysor.SORResult, name: str, file: str | None, **arguments: Any) -> dict[str, Any]:
+    """`name` is "summary" or "describe". The ending of `file` chooses Word, LaTeX or HTML."""
+    table = getattr(fit, name)(**arguments)
+    shown = words.printed(table)
+    if file is not None:
+        ending = str(file).lower().rpartition(".")[2]
+        if ending not in ("docx", "tex", "html"):
+            raise pysor.SORError(f"file must be a name that ends in .docx, .tex or .html, not {file!r}.")
+        if ending == "docx":
+            shown.to_docx(file)
+        else:
+            text = shown.to_latex() if ending == "tex" else shown.to_html()
+            write_file(file, (f".{ending}",), lambda path: path.write_text(text, encoding="utf-8"))
+    return {"text": str(shown), "table": fit.tidy(**arguments) if name == "summary" else table.tidy()}
+
+
+def flow(words: Words, fit: Any) -> dict[str, Any]:
+    account = fit.flow()
+    return {"text": str(words.printed(account)), "table": account.tidy(), "by_wave": account.by_wave, "python": account}
+
+
+def _means(
+    fit: pysor.SORResult, at: dict[str, Any], covariates: Any, designs: dict[str, Any] | None = None, **options: Any
+) -> pysor.MarginalMeans:
+    """Each of `designs` is the offset and then the columns of the fitted rows, at one combination of `at`."""
+    fitted = fit._fitted
+    fitted.require_convergence("its marginal means")
+    matrices = [fitted.data.x]
+    if designs is not None:
+        stacks = [np.reshape(design, (len(fit.coefs) + 1, -1)) for design in designs.values()]
+        matrices = [replace(fitted.data.x, offset=stack[0], columns=stack[1:]) for stack in stacks]
+    grid = {name: [_plain(value) for value in as_list(values)] for name, values in at.items()}
+    groups = as_list(options.pop("by"))
+    means = means_on_grid(fitted, grid, matrices, groups, **options)
+    return replace(means, _averaged_over=tuple(sorted(set(as_list(covariates)) - {*grid, *groups})))
+
+
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def marginal_means(words: Words, fit: pysor.SORResult, **arguments: Any) -> dict[str, Any]:
+    """The means, with their differences and ratios by each covariate that varies, and by each pair of those."""
+    means = _means(fit, **arguments)
+    table = means.tidy()
+    names = [*arguments["at"], *as_list(arguments["by"])]
+    varying = [name for name in names if table[name].nunique() > 1]
+    compared = [*combinations(varying, 1), *combinations(varying, 2)]
+
+    def comparisons(method: Any) -> ByUserNames:
+        return ByUserNames({":".join(each): with_user_names(method(*each), names) for each in compared})
+
+    return {
+        "text": str(words.printed(means)),
+        "table": with_user_names(table, names),
+        "differences": comparisons(means.differences),
+        "ratios": comparisons(means.ratios) if (table["estimate"] > 0).all() else None,
+        "python": means,
+    }
+
+
+def figure(words: Words, drawable: Any, **arguments: Any) -> dict[str, Any]:
+    """The figure of the object's `plot`, as rows of red, green and blue bytes."""
+    drawn = drawable.plot(**arguments)
+    from matplotlib import pyplot  # plot() has said so if it is not installed
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    pyplot.close(drawn)
+    drawn.set_dpi(_DOTS_PER_INCH)
+    canvas = FigureCanvasAgg(drawn)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[:, :, :3]
+    return {"pixels": bytearray(pixels.tobytes()), "height": pixels.shape[0], "width": pixels.shape[1]}
+
+
+def report(words: Words, fit: pysor.SORResult, path: str, means: Any = None, **options: Any) -> None:
+    in_python = pd.Series(fit.coefnames, [words.relabel(name) for name in fit.coefnames])
+    if options["terms"] is not None:
+        options["terms"] = [in_python.get(term, term) for term in as_list(options["terms"])]
+    if options["describe"] is not None:
+        options["describe"] = as_list(options["describe"])
+    if "multiples" in options.get("sensitivity", {}):
+        options["sensitivity"]["multiples"] = as_list(options["sensitivity"]["multiples"])
+    # The figures are pictures, so they must be drawn with the script's names.
+    labels = {name: label for label, name in in_python.items() if name != label}
+    labels |= {in_python.get(name, name): label for name, label in (options.pop("labels") or {}).items()}
+    page = fit.report(labels=labels, means=None if means is None else _means(fit, **means), **options)
+    in_html = Words({_in_html(stand_in): _in_html(label) for stand_in, label in words.labels.items()})
+    write_file(path, (".html", ".htm"), lambda file: file.write_text(in_html.relabel(page), encoding="ascii"))
+
+
+def _in_html(text: str) -> str:
+    return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()

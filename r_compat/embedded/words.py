@@ -1,0 +1,50 @@
+"""Python's text in the words of the R script."""
+
+import inspect
+import re
+from collections.abc import Mapping, Sequence
+
+import pysor
+from pysor._for_r import Block, Printable
+from r_compat.numbers.departures import DepartureWarning
+
+_DOTTED_IN_R = [name for name in inspect.signature(pysor.sor).parameters if "_" in name and name != "last_wave"]
+_UNDERSCORED = re.compile(rf"\b(?:{'|'.join(_DOTTED_IN_R)})\b")
+
+
+class Blocks(Printable):
+    """Paragraphs and tables, printed as pysor prints them."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self._printed = blocks
+
+    def _blocks(self) -> Sequence[Block]:
+        return self._printed
+
+
+class Words:
+    """`labels` gives the script's own words for each piece of formula text that R wrote in their place."""
+
+    def __init__(self, labels: Mapping[str, str]) -> None:
+        self.labels = labels
+        self._stand_in = re.compile("|".join(map(re.escape, sorted(labels, key=len, reverse=True))) or "(?!)")
+
+    def relabel(self, text: str) -> str:
+        return self._stand_in.sub(lambda found: self.labels[found[0]], text)
+
+    def printed(self, printable: Printable) -> Blocks:
+        """The labels go in before lines are wrapped and columns aligned."""
+        return Blocks([self._relabel_block(block) for block in printable._blocks()])
+
+    def _relabel_block(self, block: Block) -> Block:
+        if isinstance(block, str):
+            return self.relabel(block)
+        return block.rename(index=lambda name: self.relabel(str(name)), columns=lambda name: self.relabel(str(name)))
+
+    def message(self, message: object) -> str:
+        """An error or a warning, with R's spelling of the arguments that it names."""
+        text = _UNDERSCORED.sub(lambda found: found[0].replace("_", "."), self.relabel(str(message)))
+        text = re.sub(r"=(None|True|False)\b", lambda found: " = " + found[1].upper().replace("NONE", "NULL"), text)
+        if isinstance(message, DepartureWarning):
+            text = re.sub(r"\bR(?:'s SOR)?\b", "SOR", text).replace("pysor.sor", "as.SOR = FALSE")
+        return text
