@@ -165,6 +165,7 @@ def _column_of_waves(sampled: SampledRows) -> str:
     candidates = [name for name in table.names if _NAMES_OF_WAVES.search(name)]
     candidates += [name for name in table.names if name in in_model and name.lower() in ("t", "age")]
     found = []
+    candidates = [name for name in candidates if np.ndim(table.raw(name)) == 1]  # a mapping may hold a matrix
     for name in sorted(candidates, key=lambda name: name not in in_model):
         with suppress(SORError):
             values = pd.Series(table.raw(name)).iloc[sampled.rows]
