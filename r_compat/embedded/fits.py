@@ -116,6 +116,7 @@ def record(words: Words, fit: pysor.SORResult, described: bool = True) -> dict[s
         warnings.warn(pysor.ModelWarning(alarm), stacklevel=1)
     fields = _numbers(fit) | {"python": fit, "method": fit.method, "link": fit.link}
     fields["df"] = fit.tidy().get("df", np.inf)
+    fields["complete_df"] = fit._record.estimates.complete_df
     fields["notes"] = [str(Blocks([note])) for note in notes]
     fields["noted"] = [words.message(note) for note in (*fit.notes, *alarms)]
     if fit.converged:

@@ -23,7 +23,7 @@ recommended_fit <- function(fit, reply, changes, pi0, written) {
   if (!is.null(changes[["family"]])) changes$link <- reply$link
   for (name in names(changes)) {
     call <- call[key_of(names(call)) != key_of(name)]
-    call[[name]] <- change_in_r(changes[[name]], name, fit)
+    call[[if (name == "last.wave") "last_wave" else name]] <- change_in_r(changes[[name]], name, fit)
   }
   if (!reply$method %in% c("IPW", "smoothed")) {
     call$pi0 <- NULL

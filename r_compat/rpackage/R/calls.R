@@ -10,7 +10,7 @@ remembered_argument <- function(argument, name, value, found, columns) {
     memory$value <- list(value)
     is_shown <- inherits(value, "formula") || is_scalar(value)
     memory$shown <- if (is_shown) value else with_local_scalars(argument$expr, argument$env, NULL)
-  } else if (!uses_columns(found, columns) && !is_call(argument$expr, "~")) {
+  } else if (name %in% PER_ROW && is.call(found$expr) && !uses_columns(found, columns) && !is_call(argument$expr, "~")) {
     memory$value <- list(own_copy(found$value))
     memory$shown <- if (is_scalar(found$value)) found$value else with_local_scalars(found$expr, found$env, NULL)
   } else {
@@ -19,6 +19,29 @@ remembered_argument <- function(argument, name, value, found, columns) {
     memory$shown <- with_local_scalars(if (is_call(argument$expr, "~")) argument$expr else found$expr, found$env, columns)
   }
   memory
+}
+
+# A call that names a function's variables would find others, or none, if it were run elsewhere. So its model is a
+# formula whose environment has the memories.
+with_way_back <- function(memories, formula) {
+  if (all(vapply(memories, function(memory) is.null(memory$home), TRUE))) return(memories)
+  environment(formula) <- new.env(parent = environment(formula))
+  place <- match("y.formula", dotted(names(memories)))
+  memories[[place]]$shown <- formula
+  environment(formula)$.memories <- memories
+  memories
+}
+
+# The arguments of a fit's own call, if that is the call that is being run.
+as_first_made <- function(arguments, caller) {
+  model <- arguments[["y.formula"]]$expr
+  memories <- if (inherits(model, "formula") && !is.null(environment(model))) environment(model)[[".memories"]]
+  for (name in intersect(names(memories), names(arguments))) {
+    if (!arguments[[name]]$is_forwarded && identical(memories[[name]]$shown, arguments[[name]]$expr)) {
+      arguments[[name]] <- recalled(memories[[name]], caller)
+    }
+  }
+  arguments
 }
 
 is_scalar <- function(x) is.atomic(x) && length(x) == 1 && is.null(attributes(x))
@@ -84,22 +107,27 @@ update.pysor <- function(object, formula., ..., evaluate = TRUE) {
   eval(as.call(c(if (is_call(object$call[[1]], "::")) quote(pysor::sor) else quote(sor), arguments)), topenv())
 }
 
-# As for any model, they are read again where update() is called. But those that were written in a function keep their
-# values outside it.
 earlier_arguments <- function(fit, caller) {
   in_call <- as.list(fit$call)[-1]
   Map(function(expr, name) {
     memory <- fit$internal$memories[[name]]
-    if (is.null(memory) || !identical(memory$shown, expr)) return(new_argument(expr, caller))
-    if (is.null(memory$home) || (!identical(memory$home, emptyenv()) && encloses(memory$home, caller))) {
-      return(new_argument(memory$expr, caller, is_forwarded = memory$is_forwarded))
-    }
-    argument <- if (is.null(memory$value)) new_argument(memory$found, memory$variables) else
-      new_argument(memory$value[[1]], caller, function() memory$value[[1]])
-    argument$is_forwarded <- TRUE
-    argument$memory <- memory
-    argument
+    if (!is.null(memory) && identical(memory$shown, expr)) recalled(memory, caller) else new_argument(expr, caller)
   }, in_call, names(in_call))
+}
+
+# As for any model, an argument is read again in `caller`. But one that was written in a function keeps its value
+# outside that function.
+recalled <- function(memory, caller) {
+  if (is.null(memory$home) || (!identical(memory$home, emptyenv()) && encloses(memory$home, caller))) {
+    return(new_argument(memory$expr, caller, is_forwarded = memory$is_forwarded))
+  }
+  argument <- if (is.null(memory$value)) {
+    new_argument(memory$found, memory$variables, is_forwarded = TRUE)
+  } else {
+    new_argument(memory$value[[1]], caller, function() memory$value[[1]], is_forwarded = TRUE)
+  }
+  argument$memory <- memory
+  argument
 }
 
 # A dot stands for the old terms, whether the change is a formula, text, or a variable that holds either.

@@ -33,6 +33,7 @@ get_predict.pysor <- function(model, newdata = get_data.pysor(model), type = "re
 
 # marginaleffects calls this once for each request, as it does to warn of a survey's weights.
 sanitize_model_specific.pysor <- function(model, calling_function = "", ...) {
+  warn_of_normal_intervals(model)
   if (identical(calling_function, "hypotheses")) return(model)
   asked <- function(name, ...) if (name %in% ...names()) ...elt(match(name, ...names())) else FALSE
   request <- list(by = asked("by", ...), wts = asked("wts", ...))
@@ -44,6 +45,17 @@ sanitize_model_specific.pysor <- function(model, calling_function = "", ...) {
     caution("ModelWarning", caveat, ".")
   }
   model
+}
+
+# marginaleffects passes its argument df to no method, so that is sought in the frames of its functions.
+warn_of_normal_intervals <- function(fit) {
+  if (!uses_t(fit)) return()
+  frames <- Filter(function(frame) identical(environmentName(parent.env(frame)), "marginaleffects"), sys.frames())
+  asked <- lapply(frames, function(frame) get0("df", frame, inherits = FALSE))
+  if (all(vapply(asked, function(df) is.null(df) || identical(df, Inf), TRUE))) {
+    caution("ModelWarning", "The fit's intervals use t, and marginaleffects' use the normal distribution. Give ",
+            "df = df.residual(fit), or use marginal_means().")
+  }
 }
 
 get_data.pysor <- function(x, ...) {

@@ -9,17 +9,17 @@ text_of <- function(expr) paste(deparse(expr, width.cutoff = 500, backtick = TRU
 
 # In a locale that is not UTF-8, deparse() writes other letters as escapes, which pysor would not match to a column.
 python_text <- function(expr) {
-  text <- text_of(expr)
-  if (l10n_info()$`UTF-8`) return(utf8(text))
-  escapes <- gregexpr("(\\\\[23][0-7]{2})+|<U\\+[0-9A-F]{4,8}>", text)
+  text <- utf8(text_of(expr))
+  if (l10n_info()$`UTF-8`) return(text)
+  escapes <- gregexpr(r"(\\\\|(\\[23][0-7]{2})+|<U\+[0-9A-F]{4,8}>)", text)
   regmatches(text, escapes) <- lapply(regmatches(text, escapes), function(found) vapply(found, unescaped, ""))
-  utf8(text)
+  text
 }
 
 unescaped <- function(escape) {
-  bytes <- if (startsWith(escape, "<")) charToRaw(intToUtf8(strtoi(gsub("<U\\+|>", "", escape), 16))) else
-    as.raw(strtoi(strsplit(escape, "\\", fixed = TRUE)[[1]][-1], 8))
-  rawToChar(bytes)
+  if (escape == r"(\\)") return(escape)
+  if (startsWith(escape, "<")) return(intToUtf8(strtoi(gsub("<U[+]|>", "", escape), 16)))
+  utf8(rawToChar(as.raw(strtoi(strsplit(escape, "\\", fixed = TRUE)[[1]][-1], 8))))
 }
 
 # The text with which a coefficient's name starts. It is not always the term's own: R may write 1L as 1.

@@ -39,7 +39,7 @@ means_request <- function(fit, arguments) {
   request <- for_python_by_name(arguments[names(arguments) != "at"])
   shown <- lapply(unclass(at), function(values) if (is.object(values)) as.character(values) else values)
   request$at <- bundle(lapply(shown, for_python))
-  request$covariates <- for_python(covariates)
+  request$covariates <- for_python(as.character(covariates))
   # Python cannot set a column that it knows only through a stand-in, so R makes the design matrices.
   if (length(at)) request$designs <- bundle(designs_at(fit, unclass(at)))
   request

@@ -11,7 +11,8 @@ nobs.pysor <- function(object, ...) as.integer(object$nobs)
 
 # mice takes these for the degrees of freedom of complete data, as pysor does when it pools.
 df.residual.pysor <- function(object, ...) {
-  if (uses_t(object)) min(object$df) else max(object$n.clusters - length(object$coefs), 1)
+  if (uses_t(object)) return(min(object$df))
+  if (is.null(object$internal$complete.df)) max(object$n.clusters - length(object$coefs), 1) else object$internal$complete.df
 }
 
 uses_t <- function(fit) any(is.finite(fit$df))

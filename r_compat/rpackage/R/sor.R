@@ -9,9 +9,9 @@ sor <- function(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL, family
                 pi0 = NULL, as.SOR = FALSE) {
   if (missing(y.formula)) fail("sor() needs y.formula, as in sor(y ~ x, z ~ x, ...).")
   if (!isTRUE(as.SOR) && !isFALSE(as.SOR)) fail("as.SOR must be TRUE or FALSE.")
-  arguments <- written_arguments()
   called_as <- sys.call()[[1]]
   caller <- parent.frame()
+  arguments <- as_first_made(written_arguments(environment()), caller)
   said <- character()
   fit <- withCallingHandlers(
     fit_arguments(arguments, called_as, caller, as.SOR),
@@ -53,7 +53,7 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   })
 
   kept <- new.env(parent = topenv())
-  kept$memories <- setNames(memories, spelt)
+  kept$memories <- with_way_back(setNames(memories, spelt), given$y.formula)
   kept$formula <- given$y.formula
   given$y.formula <- with_offset(given$y.formula, found[["offset"]], data)
   for (name in intersect(PER_ROW, by_row)) given[name] <- list(per_row(found[[name]], name, searches[[name]]$columns))
@@ -184,7 +184,7 @@ changed_request <- function(request, changes) {
 # SOR's fields come first, and are named or bare as SOR has them. Since `kept` has this package for its parent, reading
 # a saved fit loads the methods that print it.
 new_fit <- function(reply, call, terms, kept) {
-  internal <- c("python", "linear.predictors", "population", "noted")
+  internal <- c("python", "linear.predictors", "population", "noted", "complete.df")
   for (name in internal) kept[[name]] <- reply[[name]]
   names <- reply$coefnames
   fit <- list(

@@ -21,3 +21,24 @@ usual <- sor(symptoms ~ girl + time, referred ~ I(time > 0), ~ I(time > 0), id =
              pi1.pi0.ratio = 5, data = children)
 
 reread <- function(fit) unserialize(serialize(fit, NULL))
+
+# The children with their chances of being sampled. Weighted by those, glm() and survey are the judges of an IPW fit.
+drawn <- transform(children, p = ifelse(referred == 1, 0.5, 0.1))
+
+weighted <- function(formula, ..., family = "poisson", data = drawn) {
+  sor(formula, id = id, family = family, method = "ipw", sampling = p, data = data, ...)
+}
+
+by_weighted_glm <- function(formula, ..., family = quasipoisson, data = drawn) {
+  do.call(glm, list(formula, family, data, 1 / data$p, control = list(epsilon = 1e-13), ...))
+}
+
+by_survey <- function(formula, family = quasipoisson, data = drawn) {
+  design <- survey::svydesign(~id, probs = ~p, data = data)
+  survey::svyglm(formula, design, family = family, control = list(epsilon = 1e-13))
+}
+
+refused <- function(code, message) expect_error(code, message, class = "pysor_error")
+
+# What an object prints, on one line.
+printed <- function(x) gsub("\\s+", " ", paste(capture.output(print(x)), collapse = " "))

@@ -1,11 +1,11 @@
-# Makes a file of stored fits for test-stored.R, with whichever pysor is installed:  Rscript make-stored-fits.R FILE
+# Makes a file of stored fits for test-stored.R, with whichever pysor is installed:  Rscript stored-fits.R FILE
 # layout-1.rds was made by the package of commit 09a1077. Never make a file again: add one for each new layout.
 library(pysor)
 source(system.file("study.R", package = "pysor"))
 few <- children[children$id %in% unique(children$id)[1:45], ]
 over <- function(v) pmax(v - 8, 0)
 capped <- function(y) {
-  if (any(y > 25)) warning("beyond the table")
+  if (any(y > 9)) warning("beyond the table")
   pmin(y, 4)
 }
 fits <- suppressWarnings(list(

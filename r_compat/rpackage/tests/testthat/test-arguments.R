@@ -38,7 +38,6 @@ test_that("hfunc is any R function, and stays as it was at the fit", {
 })
 
 test_that("bad input is an R error that names the cause", {
-  refused <- function(code, message) expect_error(code, message, class = "pysor_error")
   refused(update(usual, . ~ gril), "gril.*not found")
   refused(update(usual, symptoms ~ girl + (1 | id)), "Name subjects with id")
   refused(update(usual, . ~ . + (age > 8)), "Put it in I")

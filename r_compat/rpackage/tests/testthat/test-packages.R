@@ -1,0 +1,92 @@
+# The weighted mean of glm's predictions, with some columns set for everyone.
+standardised <- function(judge, ..., data = drawn) {
+  weighted.mean(predict(judge, transform(data, ...), type = "response"), 1 / data$p)
+}
+
+test_that("emmeans' proportional weights stand for the population", {
+  skip_if_not_installed("emmeans")
+  formula <- symptoms ~ site + factor(referred)
+  fit <- weighted(formula)
+  means <- summary(emmeans::emmeans(fit, ~site, weights = "proportional", regrid = "response"))
+  expect_equal(means$rate[1], standardised(by_weighted_glm(formula), site = "west"), tolerance = 1e-6)
+  expect_false(any(grepl("population", attr(means, "mesg"))))
+  said <- function(fit, ...) printed(emmeans::emmeans(fit, ~site, ...))
+  expect_match(said(fit, data = drawn), "do not stand for the population")
+  expect_match(said(weighted(symptoms ~ site + age)), "sample's mean, which is not the population's: age")
+  expect_match(said(update(usual, . ~ site + girl, pi1.pi0.ratio = 5 + children$girl)), "how large each stratum")
+})
+
+test_that("emmeans takes dates, scores, counts and a logged response", {
+  skip_if_not_installed("emmeans")
+  d <- transform(drawn, date = as.Date("2020-01-01") + 30 * time + id %% 50)
+  means <- function(fit, ...) summary(emmeans::emmeans(fit, ~girl, ...))
+  for (formula in list(symptoms ~ girl + date, symptoms ~ girl + as.numeric(site), symptoms ~ girl)) {
+    expect_equal(means(weighted(formula, data = d))$emmean, means(by_weighted_glm(formula, data = d))$emmean, tolerance = 1e-6)
+  }
+  counts <- weighted(I(symptoms * (1 + id %% 3)) ~ girl, family = "negative_binomial")
+  expect_equal(names(means(counts, type = "response"))[2], "response")
+  logged <- weighted(log(symptoms + 1) ~ girl, family = gaussian)
+  expect_equal(means(logged, type = "response", bias.adjust = TRUE)$response,
+               exp(means(logged)$emmean) * (1 + logged$dispersion / 2) - 1)
+})
+
+test_that("emmeans has each contrast's degrees of freedom", {
+  skip_if_not_installed("emmeans")
+  fit <- weighted(symptoms ~ girl + site, cluster = clinic)
+  difference <- summary(emmeans::contrast(emmeans::emmeans(fit, ~girl), "revpairwise"))
+  expect_equal(difference$df, estimates_table(fit)$table$df[2])
+  expect_equal(summary(emmeans::emmeans(usual, ~girl))$df, c(Inf, Inf))
+})
+
+test_that("mice's D1 has a p value, also with a cohort", {
+  skip_if_not_installed("mice")
+  skip_if_not_installed("mitml")
+  d <- children[c("id", "symptoms", "referred", "time", "age", "site")]
+  d$age[seq(1, nrow(d), 9)] <- NA
+  imputed <- mice::mice(d, m = 5, maxit = 1, printFlag = FALSE, seed = 1)
+  known <- everyone[c("id", "time", "referred")]
+  full <- with(imputed, sor(symptoms ~ age + site, referred ~ 1, id = id, family = poisson, method = "ipw", cohort = known))
+  null <- with(imputed, sor(symptoms ~ age, referred ~ 1, id = id, family = poisson, method = "ipw", cohort = known))
+  estimates <- sapply(full$analyses, coef)[3:4, ]
+  within <- Reduce(`+`, lapply(full$analyses, vcov))[3:4, 3:4] / 5
+  increase <- (1 + 1 / 5) * mean(diag(var(t(estimates)) %*% solve(within)))
+  statistic <- mahalanobis(rowMeans(estimates), c(0, 0), within) / 2 / (1 + increase)
+  test <- unname(mice::D1(full, null)$result[1, ])
+  expect_true(test[3] > 200 && test[3] < length(unique(d$id)))
+  expect_equal(test[4], pf(statistic, 2, test[3], lower.tail = FALSE))
+  expect_equal(mice::pool(full)$pooled$dfcom[1], length(unique(d$id)) - 4)
+})
+
+test_that("marginaleffects averages over the population, or warns", {
+  skip_if_not_installed("marginaleffects")
+  over <- function(v) pmax(v - 8, 0)
+  formula <- symptoms ~ girl * referred + site + over(age) + offset(time / 10)
+  fit <- weighted(formula)
+  judge <- by_weighted_glm(formula)
+  expect_silent(effect <- marginaleffects::avg_comparisons(fit, variables = "girl", wts = TRUE))
+  expect_equal(effect$estimate, standardised(judge, girl = 1) - standardised(judge, girl = 0), tolerance = 1e-6)
+  theirs <- marginaleffects::avg_slopes(judge, newdata = drawn, variables = c("age", "site"), wts = 1 / drawn$p, vcov = vcov(fit))
+  ours <- marginaleffects::avg_slopes(fit, variables = c("age", "site"), wts = "(weights)")
+  expect_equal(cbind(ours$estimate, ours$std.error), cbind(theirs$estimate, theirs$std.error), tolerance = 1e-3)
+  expect_warning(marginaleffects::avg_predictions(fit, by = "site"), "over the sample")
+  expect_warning(marginaleffects::avg_comparisons(fit, variables = "girl"), "over the sample")
+  expect_silent(rows <- marginaleffects::predictions(fit, newdata = drawn[1:3, ]))
+  expect_equal(rows$std.error, unname(predict(fit, drawn[1:3, ], "response", TRUE)$se.fit), tolerance = 1e-4)
+  expect_equal(marginaleffects::hypotheses(fit, "girl = 0")$p.value, estimates_table(fit)$table$p.value[2], tolerance = 1e-4)
+  refused(marginaleffects::predictions(fit, vcov = "HC3"), "own sandwich")
+  clustered <- weighted(symptoms ~ girl, cluster = clinic)
+  expect_warning(marginaleffects::predictions(clustered), "df = ")
+  expect_silent(marginaleffects::avg_comparisons(clustered, wts = TRUE, df = df.residual(clustered)))
+})
+
+test_that("parameters gives the fit's own table", {
+  skip_if_not_installed("parameters")
+  for (fit in list(usual, weighted(symptoms ~ girl + site, cluster = clinic))) {
+    theirs <- parameters::model_parameters(fit, ci = 0.9, exponentiate = TRUE)
+    ours <- estimates_table(fit, TRUE, 0.9)$table
+    expect_equal(unname(as.list(theirs[c("Coefficient", "CI_low", "CI_high", "p")])),
+                 unname(as.list(ours[c("estimate", "conf.low", "conf.high", "p.value")])))
+    expect_equal(theirs$df_error, rep_len(fit$df, nrow(ours)))
+    expect_match(printed(theirs), "girl")
+  }
+})
