@@ -54,6 +54,15 @@ call_of <- function(frame) {
   list(arguments = as.list(matched)[-1], caller = caller)
 }
 
+# The frame of the latest call to any of these functions of another package, if one is running.
+running <- function(package, names) {
+  if (!isNamespaceLoaded(package)) return(NULL)
+  functions <- mget(names, asNamespace(package), ifnotfound = list(NULL))
+  for (number in rev(seq_len(sys.nframe()))) {
+    if (any(vapply(functions, identical, TRUE, sys.function(number)))) return(sys.frame(number))
+  }
+}
+
 home_of <- function(name, env) {
   while (!is.null(env) && !identical(env, emptyenv())) {
     if (exists(name, env, inherits = FALSE)) return(env)

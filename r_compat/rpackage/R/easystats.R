@@ -33,29 +33,34 @@ get_predict.pysor <- function(model, newdata = get_data.pysor(model), type = "re
 
 # marginaleffects calls this once for each request, as it does to warn of a survey's weights.
 sanitize_model_specific.pysor <- function(model, calling_function = "", ...) {
-  warn_of_normal_intervals(model)
+  if (uses_t(model) && identical(asked_of_marginaleffects("df", Inf), Inf)) {
+    caution("ModelWarning", "The fit's intervals use t, and those of marginaleffects use the normal distribution. Give ",
+            "df = df.residual(fit), or use marginal_means().")
+  }
   if (identical(calling_function, "hypotheses")) return(model)
-  asked <- function(name, ...) if (name %in% ...names()) ...elt(match(name, ...names())) else FALSE
-  request <- list(by = asked("by", ...), wts = asked("wts", ...))
-  is_weighted <- !is.null(request$wts) && !isFALSE(request$wts)
-  if (!is_weighted && !is.null(request$by) && !isFALSE(request$by)) {
+  wts <- asked_of_marginaleffects("wts", FALSE)
+  comparison <- asked_of_marginaleffects("comparison", "difference")
+  averages <- !isFALSE(asked_of_marginaleffects("by", FALSE)) || is.function(comparison) || any(grepl("avg", comparison))
+  if (averages && isFALSE(wts)) {
     caution("ModelWarning", "Unless newdata stands for the population, these averages are over the sample, which is ",
             "biased. Give wts = TRUE for the population's, or use marginal_means().")
-  } else if (isTRUE(request$wts) && length(caveat <- population_of(model, "marginaleffects")$caveat)) {
+  } else if (!isFALSE(wts) && length(caveat <- population_of(model, "marginaleffects")$caveat)) {
     caution("ModelWarning", caveat, ".")
   }
   model
 }
 
-# marginaleffects passes its argument df to no method, so that is sought in the frames of its functions.
-warn_of_normal_intervals <- function(fit) {
-  if (!uses_t(fit)) return()
-  frames <- Filter(function(frame) identical(environmentName(parent.env(frame)), "marginaleffects"), sys.frames())
-  asked <- lapply(frames, function(frame) get0("df", frame, inherits = FALSE))
-  if (all(vapply(asked, function(df) is.null(df) || identical(df, Inf), TRUE))) {
-    caution("ModelWarning", "The fit's intervals use t, and marginaleffects' use the normal distribution. Give ",
-            "df = df.residual(fit), or use marginal_means().")
-  }
+# marginaleffects does not pass these arguments to every method, so they are read in the function that it is running.
+asked_of_marginaleffects <- function(name, default) {
+  frame <- running("marginaleffects", c("predictions", "comparisons", "hypotheses"))
+  value <- if (!is.null(frame)) get0(name, frame, inherits = FALSE)
+  if (is.null(value)) default else value
+}
+
+bootstrap_model.pysor <- function(model, ...) refuse_bootstrap_of_rows()
+
+refuse_bootstrap_of_rows <- function() {
+  fail("A bootstrap of the rows would ignore the subjects and the design. Give cov.type = \"bootstrap\" to sor().")
 }
 
 get_data.pysor <- function(x, ...) {

@@ -95,9 +95,7 @@ residuals.pysor <- function(object, type = c("pearson", "working", "response"), 
 
 # survey's regTermTest counts the residuals for its degrees of freedom. It has no method that could say otherwise.
 warn_of_df_from_rows <- function(fit) {
-  if (!uses_t(fit) || !isNamespaceLoaded("survey")) return()
-  test <- getExportedValue("survey", "regTermTest")
-  if (any(vapply(seq_len(sys.nframe()), function(number) identical(sys.function(number), test), TRUE))) {
+  if (uses_t(fit) && !is.null(running("survey", "regTermTest"))) {
     caution("ModelWarning", "regTermTest takes its degrees of freedom from the number of rows, so its p value is too ",
             "small for this fit. Use anova(fit), or give df = df.residual(fit).")
   }

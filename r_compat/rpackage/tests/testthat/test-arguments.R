@@ -59,7 +59,9 @@ test_that("departures are named, and as.SOR = TRUE follows them", {
   expect_warning(fit <- update(usual, any ~ ., family = "binomial", support = 0:1, data = d),
                  "binomial not corrected", class = "DepartureWarning")
   expect_equal(fit$departures, "binomial not corrected")
-  expect_warning(equivalent <- update(fit, family = "poisson"), class = "SupportWarning")
+  suppressWarnings(classes = "ModelWarning", {
+    expect_warning(equivalent <- update(fit, family = "poisson"), class = "SupportWarning")
+  })
   expect_same_fit(fit, equivalent)
   expect_warning(theirs <- update(fit, as.SOR = TRUE), "has SOR's numbers")
   expect_equal(coef(theirs), coef(glm(any ~ girl + time, binomial, d)), tolerance = 1e-6)

@@ -39,7 +39,7 @@ test_that("whatever hfunc signals, R and Python go on working", {
   expect_equal(tryCatch(fit(function() message("far out")), message = conditionMessage), "far out\n")
   expect_warning(expect_same_fit(fit(function() warning("far out")), usual), "far out")
   refused(fit(function() stop("far out")), "far out")
-  refused(callCC(function(leave) fit(function() leave(1))), "left by a jump")
+  refused(withRestarts(fit(function() invokeRestart("leave")), leave = function() NULL), "left by a jump")
   refused(tryCatch(fit(function() signalCondition(structure(list(), class = c("mine", "condition")))), mine = identity),
           "left by a jump")
   expect_same_fit(update(usual), usual)

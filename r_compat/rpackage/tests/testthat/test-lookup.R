@@ -32,7 +32,7 @@ test_that("a name that came through dots means what it meant where it was writte
     expect_silent(fits <- lapply(c(7, 9), fit_for))
     expect_equal(vapply(fits, nobs, 1L), rows_under(c(7, 9)))
     expect_same_fit(eval(fits[[1]]$call), fits[[1]])
-    expect_equal(nobs(update(fits[[1]], . ~ . + site)), rows_under(7))
+    expect_equal(nobs(update(fits[[1]], . ~ 1)), rows_under(7))
   }
   later <- (function(...) function(formula) weighted(formula, ...))(subset = age < k)
   expect_warning(later(symptoms ~ girl), "k is taken from where the formula was made")

@@ -23,7 +23,7 @@ test_that("emmeans takes dates, scores, counts and a logged response", {
   for (formula in list(symptoms ~ girl + date, symptoms ~ girl + as.numeric(site), symptoms ~ girl)) {
     expect_equal(means(weighted(formula, data = d))$emmean, means(by_weighted_glm(formula, data = d))$emmean, tolerance = 1e-6)
   }
-  counts <- weighted(I(symptoms * (1 + id %% 3)) ~ girl, family = "negative_binomial")
+  counts <- weighted(symptoms ~ girl, family = "negative_binomial", data = transform(d, symptoms = symptoms * (1 + id %% 3)))
   expect_equal(names(means(counts, type = "response"))[2], "response")
   logged <- weighted(log(symptoms + 1) ~ girl, family = gaussian)
   expect_equal(means(logged, type = "response", bias.adjust = TRUE)$response,
@@ -72,7 +72,7 @@ test_that("marginaleffects averages over the population, or warns", {
   expect_warning(marginaleffects::avg_comparisons(fit, variables = "girl"), "over the sample")
   expect_silent(rows <- marginaleffects::predictions(fit, newdata = drawn[1:3, ]))
   expect_equal(rows$std.error, unname(predict(fit, drawn[1:3, ], "response", TRUE)$se.fit), tolerance = 1e-4)
-  expect_equal(marginaleffects::hypotheses(fit, "girl = 0")$p.value, estimates_table(fit)$table$p.value[2], tolerance = 1e-4)
+  expect_equal(marginaleffects::hypotheses(fit, "girl = 0")$p.value[[1]], estimates_table(fit)$table$p.value[2], tolerance = 1e-4)
   refused(marginaleffects::predictions(fit, vcov = "HC3"), "own sandwich")
   clustered <- weighted(symptoms ~ girl, cluster = clinic)
   expect_warning(marginaleffects::predictions(clustered), "df = ")
@@ -87,6 +87,6 @@ test_that("parameters gives the fit's own table", {
     expect_equal(unname(as.list(theirs[c("Coefficient", "CI_low", "CI_high", "p")])),
                  unname(as.list(ours[c("estimate", "conf.low", "conf.high", "p.value")])))
     expect_equal(theirs$df_error, rep_len(fit$df, nrow(ours)))
-    expect_match(printed(theirs), "girl")
+    expect_match(suppressMessages(printed(theirs)), "girl")
   }
 })

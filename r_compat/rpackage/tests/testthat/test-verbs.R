@@ -70,7 +70,7 @@ test_that("under t, a test of one coefficient is that of the table", {
 })
 
 test_that("model.frame, model.matrix and predict take new data as they do for glm", {
-  formula <- symptoms ~ site * girl + splines::ns(age, 3) + offset(time / 10)
+  formula <- symptoms ~ site + girl * time + splines::ns(age, 3) + offset(time / 10)
   fit <- weighted(formula)
   judge <- by_weighted_glm(formula)
   new <- transform(gaps[1:12, ], girl = 1)
