@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -236,8 +237,8 @@ def _without_dates(values: pd.Series, na: tuple[str, ...], zone: str = "") -> pd
         return values
     local = values
     if zone:
-        with suppress(KeyError):  # R too takes a zone that it does not know for UTC
-            local = values.dt.tz_localize("UTC").dt.tz_convert(zone)
+        with suppress(KeyError, ValueError):  # R too takes a zone that it does not know for UTC
+            local = values.dt.tz_localize("UTC").dt.tz_convert(ZoneInfo(zone))
     return values.mask([pd.notna(value) and (value.year, value.month, value.day) in days for value in local])
 
 

@@ -24,7 +24,7 @@ _NA_PAYLOAD = 1954  # the low bits that tell R's NA from other NaNs
 _MARKED_ASCII = 64
 
 
-def parse(raw: bytes) -> "RData":
+def parse_r_file(raw: bytes) -> "RData":
     """Everything in an .rds or .RData file. Pass each vector through `expanded` before its values are used."""
     require("rdata", "rdata", "Reading R's data files")
     start = re.match(rb"(?:RD...?\n)?([ABX])\r?\n", raw)

@@ -11,7 +11,7 @@ import pandas as pd
 from pysor.errors import SORError
 from pysor.files.columns import Column, Contents
 from pysor.files.options import Options
-from pysor.files.r_objects import expanded, parse
+from pysor.files.r_objects import expanded, parse_r_file
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
@@ -26,7 +26,7 @@ _WINDOWS_CHARACTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(cod
 
 def read_rdata(raw: bytes, file: Path, options: Options) -> Contents:
     """The columns of a data frame, tibble or data.table."""
-    parsed = parse(raw)
+    parsed = parse_r_file(raw)
     encoding = _known_encoding(options.encoding or parsed.extra.encoding or "utf-8")
     found = _pairs(parsed.object, encoding) if raw.startswith(b"RD") else {file.stem: parsed.object}
     frames = {name: item for name, item in found.items() if "data.frame" in _attribute(item, "class", encoding)}

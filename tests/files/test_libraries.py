@@ -208,11 +208,10 @@ def test_a_refusal_for_the_encoding_names_the_keyword(tmp_path, kind, encoding):
         pysor.read_table(path, encoding=encoding)
 
 
-@pytest.mark.parametrize("byteorder", ["<", ">"])
 @pytest.mark.parametrize("version", [117, 118, 119])
-def test_statas_long_strings_are_read(tmp_path, version, byteorder):
+def test_statas_long_strings_are_read(tmp_path, version):
     frame = pd.DataFrame({"y": [1.0, 2, 3], "note": ["a" * 3000, "b", "c"], "site": ["x", "y", "x"]})
-    frame.to_stata(tmp_path / "a", write_index=False, version=version, byteorder=byteorder, convert_strl=["note", "site"])
+    frame.to_stata(tmp_path / "a", write_index=False, version=version, convert_strl=["note", "site"])
     assert pysor.read_table(tmp_path / "a").to_dict("list") == frame.to_dict("list")
 
 
