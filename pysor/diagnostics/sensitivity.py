@@ -115,13 +115,19 @@ def refit_warnings(fits: Mapping[float, Fitted], failures: Mapping[float, str]) 
 
 
 def _statistics(fitted: Fitted) -> np.ndarray:
-    return fitted.solution.beta / fitted.errors
+    """Each coefficient's z. Under t it is the z with the same p-value, since each fit has its own degrees of freedom."""
+    statistics = fitted.solution.beta / fitted.errors
+    if fitted.freedom is None:
+        return statistics
+    tail = special.stdtr(fitted.freedom.each(), -np.abs(statistics))
+    return -np.sign(statistics) * special.ndtri(np.maximum(tail, 1e-300))
 
 
 def tipping_points(
-    fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], critical: float, as_ratios: bool, varied: Variation
+    fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], level: float, as_ratios: bool, varied: Variation
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of tipping points, and a sentence for each coefficient that has one."""
+    critical = float(special.ndtri((1 + level) / 2))
     # The sign of each coefficient where it is significant, and 0 where it is not.
     signs = {m: np.sign(fit.solution.beta) * (np.abs(_statistics(fit)) > critical) for m, fit in fits.items()}
     multiples = sorted(fits)

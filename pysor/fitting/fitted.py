@@ -18,11 +18,13 @@ from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
 from pysor.formula.model_matrix import ModelMatrix
+from pysor.method.freedom import Freedom
 from pysor.method.sandwich import Influence, Stack
 from pysor.method.scores import DISPERSION, MEAN
 from pysor.numerics.basis import Basis
 from pysor.numerics.blocks import one_thread
 from pysor.numerics.gee import mean_can_vanish
+from pysor.numerics.leverages import freedom_of
 from pysor.numerics.moments import SampledMoments
 from pysor.numerics.problem import Model, Sample
 from pysor.numerics.solver import RunawayError, Solution
@@ -124,9 +126,22 @@ class Fitted:
 
     @property
     def reference_df(self) -> float:
-        """The degrees of freedom of the intervals and tests. They are infinite for the normal distribution."""
+        """The degrees of freedom of an average contrast. They are infinite for the normal distribution."""
         uses_t = self.covariance.t_reference and self.solution.converged
         return self.influence.degrees_of_freedom if uses_t else np.inf
+
+    @cached_property
+    def freedom(self) -> Freedom | None:
+        """What gives each contrast of the coefficients its degrees of freedom. It is None where t is not used."""
+        return self.freedom_in(MEAN)
+
+    @one_thread()
+    def freedom_in(self, name: str) -> Freedom | None:
+        """The same for the coefficients of any equation."""
+        if self.reference_df == np.inf:
+            return None
+        is_reduced = self.covariance.kind == "bias_reduced"
+        return freedom_of(name, self.influence.stack, self.sample, self.solution, is_reduced, self.reference_df)
 
     @property
     def calibrated_in_vain(self) -> bool:

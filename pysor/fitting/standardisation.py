@@ -32,6 +32,7 @@ class Standardised:
     Attributes:
         means: theta for each matrix.
         root: R, with R'R their covariance.
+        slopes: Their derivatives by the coefficients, (means, coefficients).
         needs_pi0: Whether they depend on the strata's shares of the population, and those are not known.
         shift: The most that a mean would move if each subject counted equally, however many its visits, in errors.
         impossible: How many of the rows' predicted means are outside the family's range.
@@ -39,6 +40,7 @@ class Standardised:
 
     means: np.ndarray
     root: np.ndarray
+    slopes: np.ndarray
     needs_pi0: bool
     impossible: int
     shift: float
@@ -54,6 +56,7 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
         raise SORError(f"{count:,} combinations of values are too many for data of this size. Ask for fewer at a time.")
     shares, log_slopes = _shares(fitted, sample, counted), population_weights(fitted, sample).log_slopes(_EVERY_ROW)
     means, effects, deviations, impossible = [], [], [], 0
+    gradients = []
     for matrix in matrices:
         eta = fitted.solution.beta @ matrix.columns + offset_of(matrix)
         with np.errstate(all="ignore"):
@@ -65,11 +68,12 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
             means.append(share @ predicted)
             deviations.append(deviation := predicted - means[-1])
             by_beta = matrix.columns * (share * slope)
+            gradients.append(by_beta.sum(axis=1))
             if replicates is None:
                 slopes = {name: times(of_weights, share * deviation) for name, of_weights in log_slopes.items()}
                 effects.append(_influence(fitted, share, deviation, {MEAN: sample.x.transform.T @ by_beta, **slopes}))
             else:
-                effects.append(replicates.centred[MEAN] @ by_beta.sum(axis=1))
+                effects.append(replicates.centred[MEAN] @ gradients[-1])
     root, by_group = np.column_stack(effects), np.reshape(deviations, (count, *shares.shape))
     if replicates is not None:
         root += _bootstrap_averages(fitted, set(replicates.numbers), by_group, counted)
@@ -77,7 +81,8 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
     needs_pi0 = _strata_differ(fitted, parts, np.abs(means) + np.abs(deviations).max(axis=1))
     per_visit = 1 / sample.subjects.spread(sample.subjects.sizes)
     shift = np.abs(parts @ per_visit) / np.tile(shares @ per_visit, count) / np.linalg.norm(root, axis=0).clip(1e-300)
-    return Standardised(np.array(means), np.asarray(np.linalg.qr(root, mode="r")), needs_pi0, impossible, shift.max())
+    triangle = np.asarray(np.linalg.qr(root, mode="r"))
+    return Standardised(np.array(means), triangle, np.array(gradients), needs_pi0, impossible, shift.max())
 
 
 def impossible_count(model: Model, means: np.ndarray) -> int:

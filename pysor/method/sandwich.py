@@ -16,9 +16,9 @@ from scipy import sparse
 
 from pysor.errors import SORError
 from pysor.method.correlation import Structure
+from pysor.method.shares import Block, Grouping, runs_of_clusters, shares_of_bread
 from pysor.method.subjects import Clusters, totals
 
-_LEVERAGE_ENTRIES = 500_000  # how many entries of the clusters' shares of the bread are held at a time
 _FEW_PARAMETERS = 8  # for so few, a dense matrix is quicker than a sparse one
 _SINGULAR = 1e-10
 _RIDGE = 1e-8
@@ -151,9 +151,14 @@ class Stack:
         if not bias_reduced:
             return Influence(self, units * inverse * units.T, neglected)
         effects = self.combined(inverse * units.T, self.clusters.fitted_count)
-        for chosen, shares in self._shares_of_bread():
-            plain = effects[:, chosen]
-            effects[:, chosen] = self._without_own_share(inverse @ (shares * scaling), plain) - plain
+        for chosen, touched, shares in self._shares_of_bread():
+            pairs = touched[:, :, None], touched[:, None, :]
+            shares *= scaling[pairs]
+            corrected = self._without_own_share(inverse[pairs] @ shares, effects[touched, chosen[:, None]])
+            # Leaving out a cluster's share comes to adding this to its score, on the parameters that it touches.
+            added = (shares @ corrected)[:, :, 0]
+            on_all = inverse @ by_cell(touched.T, added.T, len(inverse))
+            effects[:, chosen] = (on_all - _RIDGE * effects[:, chosen]) / (1 + _RIDGE)
         return Influence(self, units * inverse * units.T, neglected, units * effects)
 
     def scores_of_held(self, held: slice) -> np.ndarray:
@@ -167,49 +172,44 @@ class Stack:
         multiples[:, others] = -np.linalg.solve(bread.T, (self.bread[held, others] * units).T).T * units
         return self.combined(multiples)
 
-    def _shares_of_bread(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few of the fit's clusters at a time, with what each adds to the bread, (clusters, parameters, same)."""
-        size, subjects = len(self.bread), self.structure.subjects
-        cluster_of_rows = subjects.spread(self.clusters.of_fitted)
-        runs = list(subjects.runs(max(1, _LEVERAGE_ENTRIES // size**2)))
-        # A cluster of several subjects can have rows in any run.
-        for group in [[run] for run in runs] if self.clusters.are_subjects else [runs]:
-            first, last = cluster_of_rows[group[0][0]][0], max(cluster_of_rows[rows].max() for rows, _ in group)
-            shares = np.zeros((last + 1 - first, size, size))
-            for rows, run in group:
-                for name, equation in self.equations.items():
-                    if equation.on_rows is not None:
-                        terms = equation.on_rows(rows, self.structure.on(run))
-                        self._add_shares(shares, name, cluster_of_rows[rows] - first, terms)
-            for name, cluster, terms in self._of_study:
-                self._add_shares(shares, name, cluster - first, terms)
-            yield slice(first, last + 1), shares
-
-    def _add_shares(self, shares: np.ndarray, name: str, cluster: np.ndarray, terms: RowTerms) -> None:
-        """Add left @ right.T over each cluster's own rows. A row whose cluster is not in `shares` is passed over."""
-        if not terms.derivatives:
-            return
-        rows = np.flatnonzero((cluster >= 0) & (cluster < len(shares)))
-        rows, sizes = rows[np.argsort(cluster[rows], kind="stable")], np.bincount(cluster[rows])
-        for size in np.unique(sizes[sizes > 0]):
-            chosen = np.flatnonzero(sizes == size)
-            own = rows[(np.cumsum(sizes)[chosen, None] - size + np.arange(size)).ravel()]
-            for each in terms.derivatives:
-                left, right = (dense(side[:, own]).T.reshape(len(chosen), size, -1) for side in (each.left, each.right))
-                shares[chosen, self.places[name], self.places[each.by]] += left.swapaxes(1, 2) @ right
+    def _shares_of_bread(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """A few of the fit's clusters at a time, with the parameters that each touches and its share of the bread."""
+        count = self.clusters.fitted_count
+        of_study = [
+            _block(name, Grouping(cluster, count), terms)
+            for name, cluster, terms in self._of_study
+            if terms.derivatives
+        ]
+        for run in runs_of_clusters(self.structure, self.clusters):
+            grouping = Grouping(run.cluster_of_rows, run.count)
+            blocks = [
+                _block(name, grouping, equation.on_rows(run.rows, run.structure))
+                for name, equation in self.equations.items()
+                if equation.on_rows is not None
+            ]
+            blocks += [block.within(run) for block in of_study]
+            for chosen, touched, shares in shares_of_bread(blocks, self.places, run.count):
+                yield run.clusters.start + chosen, touched, shares
 
     def _without_own_share(self, leverage: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Mancl and DeRouen's correction, which comes to leaving each cluster's own share out of the bread."""
+        """Mancl and DeRouen's correction, which comes to leaving each cluster's own share out of the bread.
+
+        The leverages are (clusters, k, k), the effects (clusters, k), and the result (clusters, k, 1).
+        """
         of_interest = next(iter(self.places.values()))
-        own = leverage[:, of_interest, of_interest]
-        if (np.abs(np.linalg.det(np.eye(own.shape[1]) - own)) < _SINGULAR).any():
+        of_first = leverage[:, of_interest, of_interest]
+        if (np.abs(np.linalg.det(np.eye(of_first.shape[1]) - of_first)) < _SINGULAR).any():
             raise SORError(
                 "cov_type='bias_reduced' is undefined here: one subject alone determines a coefficient, or one cluster "
                 "does. Merge the rare level, or take out the term that only it has."
             )
         # The ridge leaves be any other parameter that rests on one cluster, whose score for it is 0.
-        system = (1 + _RIDGE) * np.eye(len(effects)) - leverage
-        return np.linalg.solve(system, effects.T[:, :, None])[:, :, 0].T
+        system = (1 + _RIDGE) * np.eye(effects.shape[1]) - leverage
+        return np.linalg.solve(system, effects[:, :, None])
+
+
+def _block(name: str, grouping: Grouping, terms: RowTerms) -> Block:
+    return Block(name, grouping, [(each.by, each.left, each.right) for each in terms.derivatives])
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor.errors import ModelWarning, warn
 from pysor.results.maketables import Ratios, TableColumn, true_text
 from pysor.results.render.latex import latex
 from pysor.results.summary import Description, Summary
+from pysor.results.wald import TooFewClustersError
 
 
 class Coefficients(TableColumn):
@@ -119,7 +121,8 @@ class Coefficients(TableColumn):
 
         The statistic is z = estimate / std_error, and its two-sided p-value comes from the normal distribution.
         For a pooled fit it comes from t, on Barnard and Rubin's (1999) degrees of freedom.
-        With `t_reference=True` it comes from t too, here and in every other table, and `wald_test` uses F.
+        With `t_reference=True` it comes from t too, here and in every other table. Each coefficient and contrast
+        then has its own degrees of freedom, from the leverages (Bell and McCaffrey, 2002).
 
         Args:
             level: The confidence level of the intervals.
@@ -163,9 +166,14 @@ class Coefficients(TableColumn):
         For the hypothesis Lb = 0, with estimates b and their covariance V, the statistic is (Lb)' (LVL')^-1 (Lb). It is
         compared with the chi-squared distribution whose degrees of freedom are the rank of L (Wald, 1943).
 
+        With `t_reference=True` the p-value is that of Hotelling's form (Pustejovsky and Tipton, 2018). For q hypotheses
+        on eta degrees of freedom, `df_denominator` is eta - q + 1, and the statistic times `df_denominator` / (eta q)
+        is compared with F. It is an error if no degrees of freedom are left. The table of all terms warns instead.
+
         For pooled fits it is the test D1 of Li, Raghunathan and Rubin (1991), Journal of the American Statistical
         Association 86, 1065-1073, as in R's mice. The statistic is then F, and its `df_denominator` is that of Reiter
-        (2007), Biometrika 94, 502-508. Use six imputations or more, since with fewer the test has little power.
+        (2007), Biometrika 94, 502-508. His formula needs q (m - 1) > 4 for m imputations. Otherwise it is that of
+        Li, Raghunathan and Rubin, which for one hypothesis agrees with `tidy`.
 
         Args:
             terms: Anything that `contrast` takes. The name of a term stands for all of its coefficients.
@@ -181,7 +189,13 @@ class Coefficients(TableColumn):
         """
         if terms is not None:
             return pd.Series(self._record.joint_test(terms), dtype=object)
-        tests = {term: self._record.joint_test(term) for term in self._record.terms}
+        tests = {}
+        for term, columns in self._record.terms.items():
+            try:
+                tests[term] = self._record.joint_test(term)
+            except TooFewClustersError as error:
+                warn(ModelWarning(f"{term} has no test. {error}"))
+                tests[term] = {"statistic": np.nan, "df": len(columns), "p_value": np.nan, "df_denominator": np.nan}
         return pd.DataFrame(
             tests.values(), pd.Index(tests, name="term"), None if tests else ["statistic", "df", "p_value"]
         )

@@ -1,18 +1,20 @@
 """A fit's `Estimates`: taken from the fit, pooled with those of other imputations, and written to a saved file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from pysor.fitting.fitted import Fitted
+from pysor.method.freedom import ExactSums, Freedom, ShortSums
 from pysor.results.wald import Estimates
 
 
 def estimates_of(fitted: Fitted) -> Estimates:
     complete_df = max(fitted.sample.clusters.fitted_count - len(fitted.names), 1)
-    return Estimates(fitted.solution.beta[None], [fitted.root], complete_df, fitted.reference_df)
+    freedom = [] if fitted.freedom is None else [fitted.freedom]
+    return Estimates(fitted.solution.beta[None], [fitted.root], complete_df, fitted.reference_df, freedom)
 
 
 def pooled_estimates(imputations: Sequence[Estimates]) -> Estimates:
@@ -21,6 +23,7 @@ def pooled_estimates(imputations: Sequence[Estimates]) -> Estimates:
         values=np.vstack([each.values for each in imputations]),
         roots=[each.roots[0] for each in imputations],
         reference_df=min(each.reference_df for each in imputations),
+        freedom=[each.freedom[0] for each in imputations] if all(each.freedom for each in imputations) else [],
     )
 
 
@@ -35,6 +38,7 @@ def estimates_as_fields(estimates: Estimates) -> dict[str, Any]:
         ],
         "complete_df": int(estimates.complete_df),
         "reference_df": float(estimates.reference_df) if estimates.reference_df < np.inf else None,
+        "freedom": [_freedom_as_fields(each) for each in estimates.freedom],
     }
 
 
@@ -44,4 +48,28 @@ def estimates_from_fields(fields: Mapping[str, Any]) -> Estimates:
     size = len(fields["coefnames"])
     values = np.array([fit["coefs"] for fit in fits], dtype=float).reshape(len(fits), size)
     roots = [np.array(fit["root"], dtype=float).reshape(len(fit["root"]), size) for fit in fits]
-    return Estimates(values, roots, int(fields["complete_df"]), float(fields["reference_df"] or np.inf))
+    freedom = [_freedom_from_fields(each, size) for each in fields.get("freedom", [])]
+    if len(freedom) not in (0, len(fits)):
+        raise ValueError("Each fit must have its degrees of freedom.")
+    return Estimates(values, roots, int(fields["complete_df"]), float(fields["reference_df"] or np.inf), freedom)
+
+
+def _freedom_as_fields(freedom: Freedom) -> dict[str, Any]:
+    """Those of the coefficients themselves. They are sums over all the clusters."""
+    sums = None if freedom.sums is None else {name: each.tolist() for name, each in asdict(freedom.sums).items()}
+    return {"most": float(freedom.most), "sums": sums}
+
+
+def _freedom_from_fields(fields: Mapping[str, Any], size: int) -> Freedom:
+    def read(name: str, *shape: int) -> np.ndarray:
+        return np.array(fields["sums"][name], dtype=float).reshape(shape)
+
+    sums: ExactSums | ShortSums | None = None
+    if fields["sums"] is not None and "variance" in fields["sums"]:
+        pairs = size * (size + 1) // 2
+        variance = read("variance", pairs * (pairs + 1) // 2)
+        sums = ExactSums(read("loadings", size, size), read("expectation", size, size), variance)
+    elif fields["sums"] is not None:
+        bounds = read("squares", size, size), read("by_trace", size, size)
+        sums = ShortSums(read("loadings", size, size), read("of_coefficients", size), *bounds)
+    return Freedom(np.eye(size), sums, float(fields["most"]))

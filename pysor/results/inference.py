@@ -35,8 +35,11 @@ def dispersion_table(fitted: Fitted, level: float) -> pd.DataFrame:
 def _table(
     fitted: Fitted, equation: str, names: Sequence[str], values: np.ndarray, no_error: np.ndarray, level: float
 ) -> pd.DataFrame:
-    effects = fitted.effects(equation) if fitted.solution.converged and not no_error.all() else np.nan * values[None]
+    has_errors = fitted.solution.converged and not no_error.all()
+    effects = fitted.effects(equation) if has_errors else np.nan * values[None]
+    freedom = fitted.freedom_in(equation) if has_errors else None
     estimates = replace(Record.of(fitted).estimates, values=values[None], roots=[np.where(no_error, np.nan, effects)])
+    estimates = replace(estimates, freedom=[] if freedom is None else [freedom])
     return estimates.table(level, terms=names)
 
 

@@ -70,7 +70,7 @@ class MarginalMeans(Printable):
 
         Returns:
             A row for each combination, with its values, `estimate`, `std_error`, `conf_low` and `conf_high`.
-            Pooled means also have `df` and `fmi`.
+            Under t it also has `df`, and pooled means have `fmi`.
 
         Examples:
             >>> fit.marginal_means({"girl": 1, "time": 2}).tidy().round(2)
@@ -224,7 +224,7 @@ def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level:
             notes.append(ModelWarning(remarks.pop()))
     warn(*notes)
     warn_of_impossible_means(fitted.model, found.impossible)
-    estimates = replace(record.estimates, values=found.means[None, :], roots=[found.root])
+    estimates = record.estimates.derived(found.means, found.root, found.slopes)
     averaging = {"over": "visits" if over_visits else "subjects", "by": ", ".join(groups)}
     record = replace(record, choices=record.choices | averaging)
     fewest = min(len(np.unique(fitted.sample.subjects.of_rows[rows > 0])) for rows in counted)

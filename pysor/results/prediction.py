@@ -17,7 +17,7 @@ from pysor.formula.model_matrix import build_matrix
 from pysor.formula.syntax import names_in
 from pysor.method.links import Link
 from pysor.numerics.problem import Model
-from pysor.results.wald import critical_value
+from pysor.results.wald import critical_value, critical_values
 
 
 def by_row(columns: dict[str, Any], rows: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -42,7 +42,7 @@ def fitted_values(fitted: Fitted) -> pd.DataFrame:
 @memory_guard()
 def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFrame:
     fitted.require_convergence("a prediction")
-    critical = critical_value(level, fitted.reference_df)
+    critical: float | np.ndarray = critical_value(level)
     matrix, rows, index = fitted.data.x, fitted.data.rows, fitted.data.index
     if newdata is not None:
         formula = replace(matrix.formula, response=None)
@@ -60,6 +60,12 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
         warn(*frame.notes)
     eta = fitted.solution.beta @ matrix.columns + offset_of(matrix)
     error = np.linalg.norm(fitted.root @ matrix.columns, axis=0)
+    of_t = {}
+    if fitted.freedom is not None:
+        of_t["df"] = fitted.freedom.combination(matrix.columns.T).each()
+        # The quantile of t is slow, and many rows share their covariates.
+        distinct, which = np.unique(of_t["df"], return_inverse=True)
+        critical = critical_values(level, distinct)[which]
     estimate, low, high = eta, eta - critical * error, eta + critical * error
     if choose("scale", scale, ("response", "link")) == "response":
         link = fitted.model.link
@@ -67,7 +73,7 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
             estimate, slope = link.inverse(eta)
         error, (low, high) = error * np.abs(slope), interval_of_mean(link, eta, critical * error)
         warn_of_impossible_means(fitted.model, impossible_count(fitted.model, estimate))
-    return by_row({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}, rows, index)
+    return by_row({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high} | of_t, rows, index)
 
 
 def interval_of_mean(link: Link, eta: np.ndarray, half_width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pysor.data.arguments import finite_numbers
+from pysor.data.arguments import finite_numbers, number
 from pysor.diagnostics.sensitivity import Variation, refit_at, refit_warnings, tipping_points
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted
 from pysor.results.record import Record
 from pysor.results.render.plots import sensitivity_figure
 from pysor.results.render.printing import Block, Printable, figures
-from pysor.results.wald import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +41,7 @@ class Sensitivity(Printable):
         grid = np.union1d(finite_numbers("multiples", MULTIPLES if multiples is None else multiples), [1.0]).tolist()
         if grid[0] <= 0:
             raise SORError(f"multiples must be positive, but has {grid[0]:g}.")
-        critical = critical_value(level, fitted.reference_df)
+        level = number("level", level, 0, 1)
         self._exponentiate = exponentiate
         self._label = Record.of(fitted).ratio_name() if exponentiate else "Estimate"
         self._varied, self._scale = varied.name, Record.of(fitted).scale_words(exponentiate)
@@ -67,7 +66,7 @@ class Sensitivity(Printable):
 
         notes = refit_warnings(fits, failures)
         warn(*notes)
-        self.tipping_points, changes = tipping_points(fits, refit, critical, exponentiate, varied)
+        self.tipping_points, changes = tipping_points(fits, refit, level, exponentiate, varied)
         if not changes:
             changes = [f"In this range no coefficient gains or loses significance at the {100 * (1 - level):g}% level."]
         self._remarks = [*[f"The estimates are{self._scale}."] * bool(self._scale), *changes, *map(str, notes)]

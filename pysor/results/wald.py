@@ -8,13 +8,25 @@ import pandas as pd
 from scipy import special
 
 from pysor.data.arguments import number
+from pysor.errors import SORError
+from pysor.method.freedom import Freedom
 
 _RANK_TOLERANCE = 1e-12  # a smaller singular value of the scaled hypotheses counts as 0
+_NO_FREEDOM = 1e-6  # fewer degrees of freedom than this are 0 but for rounding
+
+
+class TooFewClustersError(SORError):
+    """A joint test has no degrees of freedom left."""
 
 
 def critical_value(level: float, df: float = np.inf) -> float:
+    return float(critical_values(level, np.array(df)))
+
+
+def critical_values(level: float, df: np.ndarray) -> np.ndarray:
+    """The quantiles of t for two-sided intervals, and of the normal distribution where `df` is infinite."""
     tail = (1 + number("level", level, 0, 1)) / 2
-    return float(special.stdtrit(df, tail) if df < np.inf else special.ndtri(tail))
+    return np.where(df == np.inf, special.ndtri(tail), special.stdtrit(df, tail))
 
 
 @dataclass(frozen=True)
@@ -25,13 +37,16 @@ class Estimates:
         values: The estimates, (m, k).
         roots: For each data set, R with R'R their covariance.
         complete_df: The degrees of freedom without missing data: the subjects, less the coefficients.
-        reference_df: Those of t, where one data set's intervals use it. They are infinite for the normal distribution.
+        reference_df: Those of t for an average contrast in one data set. They are infinite for the normal distribution.
+        freedom: For each data set, what gives each quantity its own degrees of freedom. It is empty for the normal
+            distribution, and for a file of format 1, in which `reference_df` serves for every quantity.
     """
 
     values: np.ndarray
     roots: Sequence[np.ndarray]
     complete_df: int
     reference_df: float = np.inf
+    freedom: Sequence[Freedom] = ()
 
     @property
     def imputations(self) -> int:
@@ -40,12 +55,18 @@ class Estimates:
     def combination(self, weights: np.ndarray, constants: np.ndarray | float = 0.0) -> "Estimates":
         """Linear combinations, one for each row of `weights`."""
         roots = [root @ weights.T for root in self.roots]
-        return replace(self, values=self.values @ weights.T + constants, roots=roots)
+        freedom = [each.combination(weights) for each in self.freedom]
+        return replace(self, values=self.values @ weights.T + constants, roots=roots, freedom=freedom)
+
+    def derived(self, values: np.ndarray, root: np.ndarray, slopes: np.ndarray) -> "Estimates":
+        """Other quantities from one data set, given their own `root` and their derivatives by these, (new, k)."""
+        return replace(self.combination(slopes), values=values[None], roots=[root])
 
     def log(self) -> "Estimates":
         """The logarithms, by the delta method."""
         roots = [root / values for root, values in zip(self.roots, self.values, strict=True)]
-        return replace(self, values=np.log(self.values), roots=roots)
+        freedom = [each.combination(np.diag(1 / self.values[place])) for place, each in enumerate(self.freedom)]
+        return replace(self, values=np.log(self.values), roots=roots, freedom=freedom)
 
     def covariance(self) -> np.ndarray:
         """For several imputations it is the total, T = U + (1 + 1 / m) B."""
@@ -58,17 +79,18 @@ class Estimates:
         """The columns of `SORResult.tidy`. Several imputations give t in place of z, and add `df` and `fmi`."""
         m, estimate = self.imputations, self.values.mean(axis=0)
         variance = np.mean([(root**2).sum(axis=0) for root in self.roots], axis=0)
-        df = np.full(len(estimate), self.reference_df)
+        df = np.full(len(estimate), self.reference_df if m == 1 else min(self.complete_df, self.reference_df))
+        if self.freedom:
+            df = np.where(np.isnan(variance), np.nan, np.min([each.each() for each in self.freedom], axis=0))
         of_t = {"df": df} if self.reference_df < np.inf else {}
         with np.errstate(all="ignore"):
             if m > 1:
                 from_missing = (1 + 1 / m) * self.values.var(axis=0, ddof=1)
                 variance = variance + from_missing
-                df = _barnard_rubin(from_missing / variance, m, min(self.complete_df, self.reference_df))
+                df = _barnard_rubin(from_missing / variance, m, df)
                 of_t = {"df": df, "fmi": 1 - (df + 1) / (df + 3) * (1 - from_missing / variance)}
             error = np.sqrt(variance)
-            tail = (1 + number("level", level, 0, 1)) / 2
-            half = error * (special.stdtrit(df, tail) if of_t else special.ndtri(tail))
+            half = error * critical_values(level, df)
             statistic, shown = estimate / error, np.exp if exponentiate else np.asarray
             columns = {
                 "estimate": shown(estimate),
@@ -88,14 +110,33 @@ class Estimates:
         _, singular, directions = np.linalg.svd(within / scale, full_matrices=False)
         used = singular > _RANK_TOLERANCE
         standardised = self.values / scale @ directions[used].T / singular[used]
-        statistic, df, of_t = float(np.sum(standardised.mean(axis=0) ** 2)), int(used.sum()), self.reference_df
-        if m > 1 and df:
+        statistic = float(np.sum(standardised.mean(axis=0) ** 2))
+        df = int(used.sum())
+        if not df or (m == 1 and self.reference_df == np.inf):
+            return {"statistic": statistic, "df": df, "p_value": float(special.chdtrc(df, statistic))}
+        shrinkage = 1.0
+        denominator = self.reference_df if m == 1 else min(self.complete_df, self.reference_df)
+        if self.freedom:
+            shrinkage, denominator = self._hotelling(directions[used] / scale)
+        f_ratio = shrinkage * statistic / df
+        if m > 1:
             increase = (1 + 1 / m) * float(standardised.var(axis=0, ddof=1).mean())
-            statistic, of_t = statistic / df / (1 + increase), _reiter(increase, df, m, min(self.complete_df, of_t))
-            p_value = float(special.fdtrc(df, of_t, statistic))
-            return {"statistic": statistic, "df": df, "p_value": p_value, "df_denominator": of_t}
-        p_value = special.fdtrc(df, of_t, statistic / max(df, 1)) if of_t < np.inf else special.chdtrc(df, statistic)
-        return {"statistic": statistic, "df": df, "p_value": float(p_value)}
+            statistic = f_ratio = f_ratio / (1 + increase)
+            denominator = _reiter(increase, df, m, denominator)
+        test = {"statistic": statistic, "df": df, "p_value": float(special.fdtrc(df, denominator, f_ratio))}
+        return test | {"df_denominator": denominator} if m > 1 or self.freedom else test
+
+    def _hotelling(self, hypotheses: np.ndarray) -> tuple[float, float]:
+        """For q distinct hypotheses, (eta - q + 1) / eta times Wald's statistic over q is F on q and eta - q + 1."""
+        eta = min(each.combination(hypotheses).joint() for each in self.freedom)
+        denominator = eta - (len(hypotheses) - 1)
+        if not denominator > _NO_FREEDOM:
+            raise TooFewClustersError(
+                f"A joint test of {len(hypotheses)} hypotheses needs more than {len(hypotheses) - 1} degrees of "
+                f"freedom, and these have {eta:.3g}: too few subjects or clusters bear on them. Test fewer at a time, "
+                "or merge levels."
+            )
+        return denominator / eta, denominator
 
 
 def _reiter(increase: float, tested: int, imputations: int, complete_df: float) -> float:
@@ -103,18 +144,16 @@ def _reiter(increase: float, tested: int, imputations: int, complete_df: float) 
     t, v = tested * (imputations - 1), (complete_df + 1) / (complete_df + 3) * complete_df
     a = increase * t / max(t - 2, 1)
     two, four = v - 2 * (1 + a), v - 4 * (1 + a)
-    if t < 4 or four <= 0:
+    if t <= 4 or four <= 0:
         # His expansion fails here. Those of Li, Raghunathan and Rubin are bounded as Barnard and Rubin's are.
         inverse = 2 * (increase / (1 + increase)) ** 2 / (t * (1 + 1 / tested))
         return 1 / (inverse + (1 + increase) / v)
-    if t == 4 and a > 0:
-        return 4.0  # the limit of what follows
     terms = two / ((1 + a) ** 2 * four) + (8 * two / four + 4) / ((1 + a) * four)
     terms += 4 / (four * two) + 16 * two / four**3 + 8 / four**2
-    return 4 + 1 / (1 / four + a**2 * terms / max(t - 4, 1))
+    return 4 + 1 / (1 / four + a**2 * terms / (t - 4))
 
 
-def _barnard_rubin(missing_share: np.ndarray, imputations: int, complete_df: float) -> np.ndarray:
+def _barnard_rubin(missing_share: np.ndarray, imputations: int, complete_df: np.ndarray) -> np.ndarray:
     """Barnard and Rubin's (1999) degrees of freedom, from the share of the variance that the missing data cause."""
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing_share)
     return 1 / (missing_share**2 / (imputations - 1) + 1 / observed)

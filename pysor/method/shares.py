@@ -1,0 +1,208 @@
+"""Each cluster's share of the bread, found a few clusters at a time so that the memory stays small.
+
+A cluster's rows touch few of the sampling's cells. So its share is kept on just the parameters that it touches.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from pysor.method.correlation import Structure
+from pysor.method.subjects import Clusters
+
+_ENTRIES = 100_000  # how many entries of the clusters' shares are held at a time
+_MOST_RUNS = 64  # scattered rows can cost a pass over all the data for each run
+_FEW_TOUCHED = 8  # for so few, a dense matrix is quicker than a sparse one
+
+
+@dataclass(frozen=True)
+class Run:
+    """Some whole clusters of a fit.
+
+    Attributes:
+        clusters: Which they are.
+        rows: Their rows, subject by subject.
+        structure: The working correlation on those rows.
+        cluster_of_rows: Each row's cluster, counted from the first of the run.
+    """
+
+    clusters: slice
+    rows: slice
+    structure: Structure
+    cluster_of_rows: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return int(self.clusters.stop - self.clusters.start)
+
+
+def runs_of_clusters(structure: Structure, clusters: Clusters) -> Iterator[Run]:
+    """All of the fit's clusters, a few thousand rows at a time."""
+    if clusters.are_subjects:
+        first = 0
+        for rows, run in structure.runs:
+            yield Run(slice(first, first + len(run.subjects)), rows, run, run.subjects.of_rows)
+            first += len(run.subjects)
+        return
+    subjects = structure.subjects
+    members = Grouping(clusters.of_fitted, clusters.fitted_count)
+    rows_before = np.append(0, np.cumsum(np.bincount(clusters.of_fitted, subjects.sizes)))
+    run_rows = max(structure.run_rows, rows_before[-1] / _MOST_RUNS)
+    cuts = np.searchsorted(rows_before, np.arange(0, rows_before[-1], run_rows))
+    for first, stop in pairwise(np.unique(np.append(cuts, clusters.fitted_count)).tolist()):
+        chosen = members.within(slice(first, stop))
+        selected, places = subjects.select(chosen)
+        cluster_of_rows = selected.spread(clusters.of_fitted[chosen] - first)
+        # A cluster's subjects can lie anywhere. The equations only index by their rows, so an array does for a slice.
+        yield Run(slice(first, stop), cast(slice, places), structure.on(selected), cluster_of_rows)
+
+
+class Grouping:
+    """Rows, by the cluster that each belongs to. There are at least `count` clusters."""
+
+    def __init__(self, cluster: np.ndarray, count: int) -> None:
+        self.cluster = cluster
+        self.sizes = np.bincount(cluster, minlength=count)
+        self._order = np.argsort(cluster, kind="stable")
+        self._edges = np.append(0, np.cumsum(self.sizes))
+
+    def within(self, clusters: slice) -> np.ndarray:
+        """The rows of some consecutive clusters."""
+        return self._order[self._edges[clusters.start] : self._edges[clusters.stop]]
+
+    def by_size(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each size of cluster: where those of that size are in `chosen`, and their rows, (clusters, size)."""
+        sizes = self.sizes[chosen]
+        for size in np.unique(sizes[sizes > 0]):
+            places = np.flatnonzero(sizes == size)
+            yield places, self._order[self._edges[chosen[places], None] + np.arange(size)]
+
+
+def products(left: Any, right: Any, rows: np.ndarray) -> np.ndarray:
+    """left @ right.T over each cluster's `rows`, (clusters, left's parameters, right's). A side may be sparse."""
+    sides = [side[:, rows.ravel()] for side in (left, right)]
+    if len(rows) == 1:  # one large cluster could not be held as a dense matrix
+        return _as_array(sides[0] @ sides[1].T)[None]
+    left, right = (_as_array(side).T.reshape(*rows.shape, side.shape[0]) for side in sides)
+    return np.asarray(left.swapaxes(1, 2) @ right)
+
+
+def _as_array(matrix: Any) -> np.ndarray:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def batches(clusters: np.ndarray, parameters: int) -> Iterator[np.ndarray]:
+    """The clusters, so many at a time that a square matrix for each takes little memory."""
+    step = max(1, _ENTRIES // parameters**2)
+    return (clusters[start : start + step] for start in range(0, len(clusters), step))
+
+
+@dataclass(frozen=True)
+class Block:
+    """What some rows add to the bread of the equation `name`.
+
+    Attributes:
+        derivatives: The name of some parameters, and the two sides of minus the derivative by them, left @ right.T.
+    """
+
+    name: str
+    grouping: Grouping
+    derivatives: Sequence[tuple[str, Any, Any]]
+
+    def within(self, run: Run) -> "Block":
+        rows = self.grouping.within(run.clusters)
+        grouping = Grouping(self.grouping.cluster[rows] - run.clusters.start, run.count)
+        return Block(self.name, grouping, [(by, left[:, rows], right[:, rows]) for by, left, right in self.derivatives])
+
+    def sides(self) -> Iterator[tuple[str, Any]]:
+        """Each side, with the name of its parameters."""
+        for by, left, right in self.derivatives:
+            yield self.name, left
+            yield by, right
+
+
+def shares_of_bread(
+    blocks: Sequence[Block], places: Mapping[str, slice], count: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The shares of `count` clusters, a batch at a time.
+
+    Yields:
+        The clusters; the k parameters that each touches, (clusters, k); and its share on those, (clusters, k, k).
+        The parameters of equations that are not sparse come first, in their order.
+    """
+    size = max(place.stop for place in places.values())
+    sparse_names = {name for block in blocks for name, side in block.sides() if sparse.issparse(side)}
+    common: list[int] = []
+    local_places = {}
+    for name, place in places.items():
+        if name not in sparse_names:
+            local_places[name] = slice(len(common), len(common) + place.stop - place.start)
+            common.extend(range(place.start, place.stop))
+    touched = _Touched(blocks, {name: places[name] for name in sparse_names}, size, count)
+    blocks = [touched.renumbered(block) for block in blocks]
+    for extra in np.unique(touched.counts):
+        width = len(common) + extra
+        local_places |= dict.fromkeys(sparse_names, slice(len(common), width))
+        trimmed = [_trimmed(block, sparse_names, extra) for block in blocks]
+        for chosen in batches(np.flatnonzero(touched.counts == extra), width):
+            shares = np.zeros((len(chosen), width, width))
+            for block in trimmed:
+                for members, rows in block.grouping.by_size(chosen):
+                    for by, left, right in block.derivatives:
+                        shares[members, local_places[block.name], local_places[by]] += products(left, right, rows)
+            parameters = np.empty((len(chosen), width), dtype=int)
+            parameters[:, : len(common)] = common
+            parameters[:, len(common) :] = touched.parameters(chosen, extra)
+            yield chosen, parameters, shares
+
+
+def _trimmed(block: Block, names: set[str], extra: int) -> Block:
+    """The block with just the first `extra` of the parameters that were renumbered."""
+    derivatives = [
+        (by, left[:extra] if block.name in names else left, right[:extra] if by in names else right)
+        for by, left, right in block.derivatives
+    ]
+    return replace(block, derivatives=derivatives)
+
+
+class _Touched:
+    """Which parameters of the sparse equations, at these `places` in a stack of this `size`, each cluster touches."""
+
+    def __init__(self, blocks: Sequence[Block], places: Mapping[str, slice], size: int, count: int) -> None:
+        self._places = places
+        self._size = size
+        keys = [self._entries(block, *side)[0] for block in blocks for side in block.sides() if side[0] in places]
+        self._keys = np.unique(np.concatenate([np.empty(0, dtype=int), *keys]))
+        self.counts = np.bincount(self._keys // size, minlength=count)
+        self._starts = np.cumsum(self.counts) - self.counts
+
+    def _entries(self, block: Block, name: str, side: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each entry that is not 0: one number for its cluster and parameter, its row, and its value."""
+        entries = sparse.coo_array(side)
+        used = entries.data != 0
+        rows = entries.col[used]
+        cluster = block.grouping.cluster[rows].astype(np.int64)
+        return cluster * self._size + self._places[name].start + entries.row[used], rows, entries.data[used]
+
+    def parameters(self, chosen: np.ndarray, extra: int) -> np.ndarray:
+        return self._keys[self._starts[chosen, None] + np.arange(extra)] % self._size
+
+    def renumbered(self, block: Block) -> Block:
+        """The block with each cluster's parameters counted from 0."""
+        derivatives = [
+            (by, self._renumbered_side(block, block.name, left), self._renumbered_side(block, by, right))
+            for by, left, right in block.derivatives
+        ]
+        return replace(block, derivatives=derivatives)
+
+    def _renumbered_side(self, block: Block, name: str, side: Any) -> Any:
+        if name not in self._places:
+            return side
+        keys, rows, values = self._entries(block, name, side)
+        numbers = np.searchsorted(self._keys, keys) - self._starts[keys // self._size]
+        matrix = sparse.csc_array((values, (numbers, rows)), shape=(max(self.counts.max(), 1), side.shape[1]))
+        return matrix.toarray() if matrix.shape[0] <= _FEW_TOUCHED else matrix
