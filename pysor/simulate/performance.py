@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     terms: Sequence[str] = ()
     estimates: Sequence[float] = ()
     errors: Sequence[float] = ()
-    df: float = np.inf  # of the t distribution, if its intervals use that
+    df: Sequence[float] = ()  # of t, for each term; infinite where intervals use the normal distribution
 
 
 class Study(Printable):
@@ -61,8 +61,9 @@ class Study(Printable):
             for coefficient in zip(fit.terms, fit.estimates, fit.errors, strict=True)
         ]
         self.estimates = pd.DataFrame(estimates, columns=[*keys, "term", "estimate", "std_error"])
-        if any(fit.df < np.inf for fit in outcomes):
-            self.estimates["df"] = [fit.df for fit in outcomes for _ in fit.terms]
+        df = np.array([each for fit in outcomes for each in fit.df])
+        if np.isfinite(df).any():
+            self.estimates["df"] = df
 
     def tidy(self) -> pd.DataFrame:
         """Return the figures of the study, with a row for each design, analysis and coefficient.

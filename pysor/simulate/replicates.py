@@ -130,7 +130,8 @@ class Replicates:
                     outcomes.append(Outcome(label, name, number, str(error)))
                 else:
                     estimates, errors = fit.solution.beta.tolist(), fit.errors.tolist()
-                    outcomes.append(Outcome(label, name, number, None, fit.names, estimates, errors, fit.reference_df))
+                    df = fit.coefficient_df.tolist()
+                    outcomes.append(Outcome(label, name, number, None, fit.names, estimates, errors, df))
         return outcomes
 
     def _as_drawn(
