@@ -147,8 +147,8 @@ def sor(
             that was made, so the response's own name means the last response. Each row is then weighted by one over
             its chance of still being in the study (Robins, Rotnitzky and Zhao, 1995, Journal of the American
             Statistical Association 90, 106-121). It needs `waves`, and CORSTR="independence".
-        t_reference: Whether intervals and tests use the t distribution, whose degrees of freedom are the effective
-            number of subjects or clusters. With cov_type="bias_reduced", it is the choice for a small sample.
+        t_reference: Whether intervals and tests use the t distribution. Each coefficient and contrast then has its
+            own degrees of freedom. With cov_type="bias_reduced", it is the choice for a small sample.
             By default it is used with `cluster`, since clusters are seldom many, and not otherwise.
 
     Returns:

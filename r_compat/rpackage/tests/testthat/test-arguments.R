@@ -105,7 +105,7 @@ test_that("a subgroup and clusters are given unquoted, and no marker is needed",
   expect_equal(vcov(fit), crossprod(scores %*% summary(judge)$cov.unscaled), tolerance = 1e-6)
   expect_equal(row_weights(fit), ifelse(d$young, 1 / d$p, NA))
   expect_true(is.finite(df.residual(fit)))
-  expect_equal(c(confint(fit)[, 2] - coef(fit)), qt(0.975, df.residual(fit)) * fit$se.coefs)
+  expect_equal(c(confint(fit)[, 2] - coef(fit)), qt(0.975, unname(fit$df)) * fit$se.coefs)
   expect_equal(nrow(model.matrix(update(fit, . ~ splines::ns(age, 3), cov.type = "bias_reduced"))), sum(d$young))
   expect_same_fit(update(fit, subset = young, cluster = "clinic", sampling = "p"), fit)
   expect_same_fit(update(fit, subset = "age < 8", cluster = d$clinic, sampling = d$p), fit)
