@@ -16,6 +16,7 @@ _COMMANDS = {
     "paper": ("the paper's Tables 1 to 4", 2000),
     "coverage": ("the other families, links and models, where they are true", 2000),
     "small": ("each cov_type with 30 and 60 subjects", 1000),
+    "size": ("how often a true hypothesis is rejected in a small sample, with the corrections", 1000),
     "designs": ("each way of giving the design, and the estimators beyond the paper's", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
     "few": ("samples of 200 subjects from those cohorts, with each correction and with useless terms", 300),

@@ -100,6 +100,41 @@ def _ten_times_the_cells(method: str, subjects: int) -> Comparison:
     return Comparison(title, program(100), program(10), at_most=2, memory_at_most=2)
 
 
+def _corrected_with_ten_times_the_cells(subjects: int) -> Comparison:
+    def program(strata: int) -> Program:
+        def study(draw: int) -> pd.DataFrame:
+            x, noise = np.random.default_rng(draw).normal(size=(2, subjects))
+            z = np.arange(subjects) % 2
+            return pd.DataFrame({"x": x, "y": x + z + noise, "z": z, "site": np.arange(subjects) // 2 % strata})
+
+        def fit(data: pd.DataFrame) -> Any:
+            counts = (7 * data.value_counts(["site", "z"])).reset_index()
+            arguments: dict[str, Any] = {"family": "normal", "method": "ipw", "cov_type": "bias_reduced"}
+            return pysor.sor("y ~ x", "z ~ 1", data=data, sampling=counts, **arguments)
+
+        return in_python(f"{2 * strata} cells", fit, study)
+
+    title = f"bias_reduced, {subjects:,} subjects, ten times the cells"
+    return Comparison(title, program(150), program(15), at_most=10, memory_at_most=10)
+
+
+def _corrected_in_households(subjects: int) -> Comparison:
+    """The two members of a household are anywhere in the data, which is the harder case."""
+
+    def study(draw: int) -> pd.DataFrame:
+        generator = np.random.default_rng(draw)
+        columns = {"y": generator.normal(size=subjects), "area": generator.integers(40, size=subjects)}
+        return pd.DataFrame(columns | {"household": generator.permutation(subjects) // 2})
+
+    def program(name: str, cluster: str | None) -> Program:
+        arguments: dict[str, Any] = {"family": "normal", "method": "ipw", "cov_type": "bias_reduced"}
+        arguments |= {"cluster": cluster, "t_reference": False}
+        return in_python(name, lambda data: pysor.sor("y ~ factor(area)", data=data, **arguments), study)
+
+    title = f"bias_reduced, {subjects:,} subjects, 40 coefficients"
+    return Comparison(title, program("in households of two", "household"), program("alone", None), memory_at_most=2)
+
+
 @cache
 def _folder() -> Path:
     folder = Path(tempfile.mkdtemp(prefix="pysor-bench-"))
@@ -264,6 +299,8 @@ STANDARD = [
     _with_dropout(MILLION_ROWS),
     _ten_times_the_cells("ipw", 1_000_000),
     _ten_times_the_cells("calibrated", 1_000_000),
+    _corrected_with_ten_times_the_cells(6000),
+    _corrected_in_households(20_000),
     _calibrated_wilms(),
     Comparison(
         "poisson, a cohort of a million rows",

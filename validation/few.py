@@ -10,6 +10,7 @@ from scipy import special
 
 import pysor
 from pysor.method.scores import MEAN
+from pysor.numerics.leverages import freedom_of
 from validation.pages import Page
 from validation.public import COHORT_SUBJECTS, SAMPLED_SUBJECTS, SAMPLED_VISITS, SETTINGS, Setting
 from validation.replication import accuracy, estimates_of, replicated
@@ -22,13 +23,15 @@ _CORRECTIONS = ("Plain", "t", "Bias-reduced", "Both")
 
 def _corrections(fit: pysor.SORResult) -> dict[str, np.ndarray]:
     """The estimates with each kind of interval. The influence is reused, since four fits would take twice as long."""
-    plain, found = fit._fitted.influence, dict[str, np.ndarray]()
-    for influence, names in ((plain, _CORRECTIONS[:2]), (plain.stack.influence(bias_reduced=True), _CORRECTIONS[2:])):
-        errors, quantiles = (
-            np.linalg.norm(influence[MEAN], axis=0),
-            special.stdtrit([1e9, influence.degrees_of_freedom], 0.975),
-        )
-        found |= {name: np.array([fit.coefs, q * errors]) for name, q in zip(names, quantiles, strict=True)}
+    fitted = fit._fitted
+    stack = fitted.influence.stack
+    found = {}
+    for is_reduced, (by_normal, by_t) in ((False, _CORRECTIONS[:2]), (True, _CORRECTIONS[2:])):
+        influence = stack.influence(bias_reduced=True) if is_reduced else fitted.influence
+        errors = np.linalg.norm(influence[MEAN], axis=0)
+        freedom = freedom_of(MEAN, stack, fitted.sample, fitted.solution, is_reduced, influence.degrees_of_freedom)
+        found[by_normal] = np.array([fit.coefs, special.ndtri(0.975) * errors])
+        found[by_t] = np.array([fit.coefs, special.stdtrit(freedom.each(), 0.975) * errors])
     return found
 
 
