@@ -135,9 +135,14 @@ class Fitted:
         """What gives each contrast of the coefficients its degrees of freedom. It is None where t is not used."""
         return self.freedom_in(MEAN)
 
+    @property
+    def coefficient_df(self) -> np.ndarray:
+        """Each coefficient's degrees of freedom. They are infinite for the normal distribution."""
+        return np.full(len(self.names), np.inf) if self.freedom is None else self.freedom.each()
+
     @one_thread()
     def freedom_in(self, name: str) -> Freedom | None:
-        """The same for the coefficients of any equation."""
+        """What gives the degrees of freedom of one equation's coefficients. It is None where t is not used."""
         if self.reference_df == np.inf:
             return None
         is_reduced = self.covariance.kind == "bias_reduced"

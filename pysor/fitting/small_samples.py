@@ -8,21 +8,26 @@ from scipy import special
 from pysor.errors import ModelWarning, SORError
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance
-from pysor.method.sandwich import leverages
+from pysor.method.sandwich import Influence, leverages
 from pysor.method.scores import MEAN
+from pysor.numerics.blocks import one_thread
+from pysor.numerics.leverages import freedom_of
 
 _WARNED = 1.1  # how many times as wide the corrected interval of some coefficient is
 _CORRECTED = 1.05  # the same for any contrast, at which the recommended fit takes the correction
 
 
+@one_thread()
 def with_warning_if_small(fitted: Fitted) -> Fitted:
     """The fit, with a warning if the correction would widen one of its intervals by a tenth or more."""
     covariance = fitted.covariance
     if covariance.kind != "robust" or not fitted.solution.converged or not _may_be_widened(fitted, _WARNED):
         return fitted
-    if (corrected := _corrected_root(fitted)) is None:
+    if (corrected := _corrected_influence(fitted)) is None:
         return fitted  # a coefficient rests on one subject, which has a warning of its own
-    widening = np.linalg.norm(corrected, axis=0) / fitted.errors
+    freedom = freedom_of(MEAN, corrected.stack, fitted.sample, fitted.solution, True, corrected.degrees_of_freedom)
+    by_t = _widening_by_t(freedom.each()) / _widening_by_t(fitted.coefficient_df)
+    widening = by_t * np.linalg.norm(corrected[MEAN], axis=0) / fitted.errors
     if widening.max() < _WARNED:
         return fitted
     note = ModelWarning(
@@ -53,15 +58,22 @@ def corrected_if_small(fitted: Fitted) -> Fitted:
     return replace(fitted, prepared=replace(prepared, call=call, covariance=covariance))
 
 
-def _widening_by_t(degrees_of_freedom: float) -> float:
-    return float(special.stdtrit(degrees_of_freedom, 0.975) / special.ndtri(0.975))
+def _widening_by_t(degrees_of_freedom: np.ndarray | float) -> np.ndarray:
+    """How many times as wide a 95% interval is by t as by the normal distribution."""
+    by_t = special.stdtrit(degrees_of_freedom, 0.975) / special.ndtri(0.975)
+    return np.where(np.isinf(degrees_of_freedom), 1.0, by_t)
+
+
+def _corrected_influence(fitted: Fitted) -> Influence | None:
+    try:
+        return fitted.influence.stack.influence(fitted.influence.neglected, bias_reduced=True)
+    except SORError:
+        return None
 
 
 def _corrected_root(fitted: Fitted) -> np.ndarray | None:
-    """R, with R'R the corrected covariance, and scaled so that normal intervals are as wide as those of t."""
-    try:
-        corrected = fitted.influence.stack.influence(fitted.influence.neglected, bias_reduced=True)
-    except SORError:
+    """R, with R'R the corrected covariance, scaled by what t adds to the interval of an average contrast."""
+    if (corrected := _corrected_influence(fitted)) is None:
         return None
     by_t = 1 if fitted.covariance.t_reference else _widening_by_t(corrected.degrees_of_freedom)
     return np.asarray(np.linalg.qr(corrected[MEAN], mode="r")) * by_t

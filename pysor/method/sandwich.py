@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pysor.errors import SORError
 from pysor.method.correlation import Structure
-from pysor.method.shares import Block, Grouping, runs_of_clusters, shares_of_bread
+from pysor.method.shares import Block, Grouping, Run, Sides, runs_of_clusters, shares_of_bread
 from pysor.method.subjects import Clusters, totals
 
 _FEW_PARAMETERS = 8  # for so few, a dense matrix is quicker than a sparse one
@@ -154,7 +154,7 @@ class Stack:
         for chosen, touched, shares in self._shares_of_bread():
             pairs = touched[:, :, None], touched[:, None, :]
             shares *= scaling[pairs]
-            corrected = self._without_own_share(inverse[pairs] @ shares, effects[touched, chosen[:, None]])
+            corrected = self._without_its_share(inverse[pairs] @ shares, effects[touched, chosen[:, None]])
             # Leaving out a cluster's share comes to adding this to its score, on the parameters that it touches.
             added = (shares @ corrected)[:, :, 0]
             on_all = inverse @ by_cell(touched.T, added.T, len(inverse))
@@ -176,14 +176,13 @@ class Stack:
         """A few of the fit's clusters at a time, with the parameters that each touches and its share of the bread."""
         count = self.clusters.fitted_count
         of_study = [
-            _block(name, Grouping(cluster, count), terms)
+            Block(name, Grouping(cluster, count), sides_of(terms))
             for name, cluster, terms in self._of_study
             if terms.derivatives
         ]
         for run in runs_of_clusters(self.structure, self.clusters):
-            grouping = Grouping(run.cluster_of_rows, run.count)
             blocks = [
-                _block(name, grouping, equation.on_rows(run.rows, run.structure))
+                Block(name, run.grouping, sides_on(run, equation))
                 for name, equation in self.equations.items()
                 if equation.on_rows is not None
             ]
@@ -191,7 +190,7 @@ class Stack:
             for chosen, touched, shares in shares_of_bread(blocks, self.places, run.count):
                 yield run.clusters.start + chosen, touched, shares
 
-    def _without_own_share(self, leverage: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    def _without_its_share(self, leverage: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Mancl and DeRouen's correction, which comes to leaving each cluster's own share out of the bread.
 
         The leverages are (clusters, k, k), the effects (clusters, k), and the result (clusters, k, 1).
@@ -208,8 +207,15 @@ class Stack:
         return np.linalg.solve(system, effects[:, :, None])
 
 
-def _block(name: str, grouping: Grouping, terms: RowTerms) -> Block:
-    return Block(name, grouping, [(each.by, each.left, each.right) for each in terms.derivatives])
+def sides_of(terms: RowTerms) -> Sides:
+    return [(each.by, each.left, each.right) for each in terms.derivatives]
+
+
+def sides_on(run: Run, equation: Equation) -> Sides:
+    """The derivatives of an equation of the fit's rows, on the rows of some whole clusters."""
+    on_rows = equation.on_rows
+    assert on_rows is not None
+    return run.gather(lambda rows, structure: sides_of(on_rows(rows, structure)))
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 A cluster's rows touch few of the sampling's cells. So its share is kept on just the parameters that it touches.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +15,11 @@ from pysor.method.correlation import Structure
 from pysor.method.subjects import Clusters
 
 _ENTRIES = 100_000  # how many entries of the clusters' shares are held at a time
-_MOST_RUNS = 64  # scattered rows can cost a pass over all the data for each run
+_MOST_RUNS = 4  # where a cluster's subjects are scattered, each run costs a pass over all the rows
 _FEW_TOUCHED = 8  # for so few, a dense matrix is quicker than a sparse one
+
+# For each derivative: the name of some parameters, and the two sides of minus the derivative by them, left @ right.T.
+Sides: TypeAlias = Sequence[tuple[str, Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -25,40 +28,58 @@ class Run:
 
     Attributes:
         clusters: Which they are.
-        rows: Their rows, subject by subject.
-        structure: The working correlation on those rows.
-        cluster_of_rows: Each row's cluster, counted from the first of the run.
+        pieces: Consecutive rows of whole subjects, their working correlation, and which of them are in these clusters.
+        grouping: The rows that are in these clusters, by their cluster, counted from the first of the run.
     """
 
     clusters: slice
-    rows: slice
-    structure: Structure
-    cluster_of_rows: np.ndarray
+    pieces: Sequence[tuple[slice, Structure, np.ndarray]]
+    grouping: "Grouping"
 
     @property
     def count(self) -> int:
         return int(self.clusters.stop - self.clusters.start)
 
+    def gather(self, on_rows: Callable[[slice, Structure], Sides]) -> Sides:
+        """An equation's derivatives on the rows of these clusters."""
+        by_piece = []
+        for rows, structure, is_inside in self.pieces:
+            sides = on_rows(rows, structure)
+            if not is_inside.all():
+                inside = np.flatnonzero(is_inside)
+                sides = [(by, left[:, inside], right[:, inside]) for by, left, right in sides]
+            by_piece.append(sides)
+        gathered = []
+        for of_derivative in zip(*by_piece, strict=True):
+            names, lefts, rights = zip(*of_derivative, strict=True)
+            gathered.append((names[0], _side_by_side(lefts), _side_by_side(rights)))
+        return gathered
+
+
+def _side_by_side(matrices: Sequence[Any]) -> Any:
+    if len(matrices) == 1:
+        return matrices[0]
+    return sparse.csc_array(sparse.hstack(matrices)) if sparse.issparse(matrices[0]) else np.hstack(matrices)
+
 
 def runs_of_clusters(structure: Structure, clusters: Clusters) -> Iterator[Run]:
-    """All of the fit's clusters, a few thousand rows at a time."""
+    """All of the fit's clusters, in runs of about equal numbers of rows."""
     if clusters.are_subjects:
         first = 0
         for rows, run in structure.runs:
-            yield Run(slice(first, first + len(run.subjects)), rows, run, run.subjects.of_rows)
-            first += len(run.subjects)
+            count = len(run.subjects)
+            every_row = np.ones(len(run.subjects.of_rows), dtype=bool)
+            yield Run(slice(first, first + count), [(rows, run, every_row)], Grouping(run.subjects.of_rows, count))
+            first += count
         return
-    subjects = structure.subjects
-    members = Grouping(clusters.of_fitted, clusters.fitted_count)
-    rows_before = np.append(0, np.cumsum(np.bincount(clusters.of_fitted, subjects.sizes)))
-    run_rows = max(structure.run_rows, rows_before[-1] / _MOST_RUNS)
-    cuts = np.searchsorted(rows_before, np.arange(0, rows_before[-1], run_rows))
+    cluster = structure.subjects.spread(clusters.of_fitted)
+    rows_before = np.append(0, np.cumsum(np.bincount(cluster)))
+    run_rows = max(structure.run_rows, len(cluster) / _MOST_RUNS)
+    cuts = np.searchsorted(rows_before, np.arange(0, len(cluster), run_rows))
     for first, stop in pairwise(np.unique(np.append(cuts, clusters.fitted_count)).tolist()):
-        chosen = members.within(slice(first, stop))
-        selected, places = subjects.select(chosen)
-        cluster_of_rows = selected.spread(clusters.of_fitted[chosen] - first)
-        # A cluster's subjects can lie anywhere. The equations only index by their rows, so an array does for a slice.
-        yield Run(slice(first, stop), cast(slice, places), structure.on(selected), cluster_of_rows)
+        is_inside = (cluster >= first) & (cluster < stop)
+        pieces = [(rows, run, is_inside[rows]) for rows, run in structure.runs if is_inside[rows].any()]
+        yield Run(slice(first, stop), pieces, Grouping(cluster[is_inside] - first, stop - first))
 
 
 class Grouping:
@@ -103,15 +124,11 @@ def batches(clusters: np.ndarray, parameters: int) -> Iterator[np.ndarray]:
 
 @dataclass(frozen=True)
 class Block:
-    """What some rows add to the bread of the equation `name`.
-
-    Attributes:
-        derivatives: The name of some parameters, and the two sides of minus the derivative by them, left @ right.T.
-    """
+    """What some rows add to the bread of the equation `name`."""
 
     name: str
     grouping: Grouping
-    derivatives: Sequence[tuple[str, Any, Any]]
+    derivatives: Sides
 
     def within(self, run: Run) -> "Block":
         rows = self.grouping.within(run.clusters)

@@ -12,9 +12,9 @@ import numpy as np
 from pysor.method import freedom
 from pysor.method.auxiliary import AUXILIARY
 from pysor.method.freedom import Freedom
-from pysor.method.sandwich import Equation, RowTerms, Stack
+from pysor.method.sandwich import Equation, Stack, sides_of, sides_on
 from pysor.method.scores import DISPERSION, MEAN
-from pysor.method.shares import Grouping, batches, products, runs_of_clusters
+from pysor.method.shares import Grouping, Sides, batches, products, runs_of_clusters
 from pysor.method.weights import Weights
 from pysor.numerics.problem import Sample
 from pysor.numerics.solver import Solution
@@ -65,14 +65,14 @@ def _with_squared_weights(name: str, sample: Sample, solution: Solution) -> Equa
     return None
 
 
-def _sides(name: str, terms: RowTerms) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Those of the equation's derivatives by its own parameters."""
-    return [(each.left, each.right) for each in terms.derivatives if each.by == name]
+def _by(name: str, sides: Sides) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The derivatives by the parameters of this name."""
+    return [(left, right) for by, left, right in sides if by == name]
 
 
 def _total_bread(equation: Equation, stack: Stack) -> np.ndarray:
     assert equation.on_rows is not None
-    runs = (_sides(equation.name, equation.on_rows(rows, run)) for rows, run in stack.structure.runs)
+    runs = (_by(equation.name, sides_of(equation.on_rows(rows, run))) for rows, run in stack.structure.runs)
     return np.asarray(sum(left @ right.T for sides in runs for left, right in sides))
 
 
@@ -86,18 +86,17 @@ def _shares_and_variances(
             sums = np.zeros((len(terms), len(chosen), size, size))
             for members, rows in grouping.by_size(chosen):
                 for total, each in zip(sums, terms, strict=True):
-                    for left, right in _sides(equation.name, each):
+                    for left, right in _by(equation.name, each):
                         total[members] += products(left, right, rows)
             yield sums[0], sums[-1]
 
 
-def _pieces(equations: list[Equation], stack: Stack) -> Iterator[tuple[Grouping, list[RowTerms]]]:
-    """The rows of some whole clusters, with each equation's terms on them."""
+def _pieces(equations: list[Equation], stack: Stack) -> Iterator[tuple[Grouping, list[Sides]]]:
+    """The rows of some whole clusters, with each equation's derivatives on them."""
     if equations[0].on_rows is None:
         # A regression on the study's own rows, such as the model of leaving, has all that depends on it in one piece.
         for subject, terms in equations[0].in_study():
-            yield Grouping(stack.clusters.of_subjects[subject], 0), [terms]
+            yield Grouping(stack.clusters.of_subjects[subject], 0), [sides_of(terms)]
         return
     for run in runs_of_clusters(stack.structure, stack.clusters):
-        on_run = [each.on_rows(run.rows, run.structure) for each in equations if each.on_rows is not None]
-        yield Grouping(run.cluster_of_rows, run.count), on_run
+        yield run.grouping, [sides_on(run, each) for each in equations]

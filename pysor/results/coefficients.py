@@ -169,6 +169,7 @@ class Coefficients(TableColumn):
         With `t_reference=True` the p-value is that of Hotelling's form (Pustejovsky and Tipton, 2018). For q hypotheses
         on eta degrees of freedom, `df_denominator` is eta - q + 1, and the statistic times `df_denominator` / (eta q)
         is compared with F. It is an error if no degrees of freedom are left. The table of all terms warns instead.
+        In a model of more than 20 coefficients eta is approximate, and usually too small.
 
         For pooled fits it is the test D1 of Li, Raghunathan and Rubin (1991), Journal of the American Statistical
         Association 86, 1065-1073, as in R's mice. The statistic is then F, and its `df_denominator` is that of Reiter

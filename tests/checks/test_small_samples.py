@@ -72,7 +72,7 @@ def test_a_subjects_mean_and_slope_predict_an_expensive_covariate():
 def test_the_t_reference_reaches_every_table():
     result = samples.fit(samples.sample("poisson", 150), **CORRECTED)
     table = result.tidy()
-    df = table["df"].iloc[0]
+    df = table["df"]
     half = stats.t.ppf(0.975, df) * table["std_error"]
     np.testing.assert_allclose(table["conf_high"] - table["estimate"], half)
     np.testing.assert_allclose(table["p_value"], 2 * stats.t.sf(table["statistic"].abs(), df))
@@ -83,22 +83,22 @@ def test_the_t_reference_reaches_every_table():
     means = result.marginal_means({"x": 0, "time": 0}).tidy()
     assert means["conf_high"].item() == pytest.approx(np.exp(table["conf_high"].iloc[0]))
     test = result.wald_test(["x", "time"])
-    assert test["p_value"] == pytest.approx(stats.f.sf(test["statistic"] / 2, 2, df))
+    left = test["df_denominator"]
+    assert test["p_value"] == pytest.approx(stats.f.sf(test["statistic"] / 2 * left / (left + 1), 2, left))
     np.testing.assert_allclose(result.sensitivity([2]).tidy().query("multiple == 1")["conf_low"], table["conf_low"])
-    assert f"t, on {df:.0f} degrees of freedom" in str(result) and "df" in result.ipw().tidy()
+    assert "Intervals: t" in str(result) and "df" in result.ipw().tidy()
 
 
-def test_the_degrees_of_freedom_are_satterthwaites():
-    y = np.random.default_rng(0).exponential(size=200)
-    result = pysor.sor("y ~ 1", data={"y": y}, family="normal", method="naive", t_reference=True)
-    squares = (y - y.mean()) ** 2
-    assert result.tidy()["df"].item() == pytest.approx(2 * squares.sum() ** 2 / (200 * squares.var()))
+def test_the_corrected_interval_of_a_mean_has_students_degrees_of_freedom():
+    y = np.random.default_rng(0).exponential(size=20)
+    result = pysor.sor("y ~ 1", data={"y": y}, family="normal", method="naive", **CORRECTED)
+    assert result.tidy()["df"].item() == pytest.approx(19)
 
 
 @pytest.mark.parametrize("method", ["sor", "ipw", "calibrated"])
 def test_a_plain_fit_warns_just_when_the_correction_adds_a_tenth(method):
     said = []
-    for subjects in (150, 200, 250, 300, 400, 600, 2000):
+    for subjects in (100, 150, 200, 250, 300, 400, 600, 2000):
         everyone = cohort("binomial", subjects)
         model = {"cohort": cheap(everyone), "strata": "~ x", "method": method, "family": "binomial"}
         with quietly():

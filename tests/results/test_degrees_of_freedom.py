@@ -1,6 +1,7 @@
 """Each contrast's degrees of freedom and Hotelling's joint test, against R's clubSandwich and the dense formulas."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pytest
 from scipy import linalg, special, stats
 
 import pysor
-from pysor.results.estimates import estimates_as_fields, estimates_from_fields
+from pysor import simulate
+from pysor.method.correlation import Structure
+from pysor.results.estimates import estimates_as_fields, estimates_from_fields, estimates_of, pooled_estimates
 from tests import designs
 from tests.r.test_r_live import value
 from tests.samples import quietly
@@ -179,7 +182,7 @@ def test_a_joint_test_does_not_depend_on_how_it_is_written():
 
 
 def many_coefficients(count):
-    data = clinics(count=30 if count < 50 else 60).assign(level=lambda d: d.index % (count - 2))
+    data = clinics(count=30 if count < 50 else 120).assign(level=lambda d: d.index % (count - 2))
     return data, "y ~ exposed + x + factor(level)"
 
 
@@ -234,6 +237,49 @@ def test_a_pooled_fit_starts_from_each_contrasts_own_degrees_of_freedom(tmp_path
         found = [*pooled.contrast(["x", "exposed + x"])["df"], test["df_denominator"]]
         np.testing.assert_allclose(found, complete * (complete + 1) / (complete + 3), rtol=1e-6)
         assert test["statistic"] == pytest.approx(stats.f.isf(single["p_value"], 3, complete[-1]), rel=1e-3)
+
+
+def test_pooling_starts_from_the_fewest_degrees_of_freedom_of_any_imputation():
+    """One imputation puts much of the spread of x in one clinic. All are given the same estimates."""
+    data = clinics()
+    even = estimates_of(fitted(data)._fitted)
+    uneven = estimates_of(fitted(data.assign(x=data.x.mask(data.clinic == 5, 4 * data.x)))._fitted)
+    uneven = replace(uneven, values=even.values)
+
+    def figures_of(estimates):
+        test = estimates.combination(np.eye(6)[2:4]).joint_test()
+        return np.array([estimates.table(0.95)["df"][2], test["df_denominator"]])
+
+    fewest = figures_of(uneven)
+    assert (fewest < 0.8 * figures_of(even)).all()
+    pooled = pooled_estimates([even, uneven, even])
+    np.testing.assert_allclose(figures_of(pooled), fewest * (fewest + 1) / (fewest + 3))
+    of_format_1 = [replace(even, freedom=[], reference_df=df) for df in (7.0, 3.0, 6.0)]
+    np.testing.assert_allclose(figures_of(pooled_estimates(of_format_1)), 3 * 4 / 6)
+
+
+@pytest.mark.parametrize("method", ["sor", "ipw", "calibrated"])
+def test_scattered_clusters_give_the_same_in_many_runs_of_rows_as_in_one(method, monkeypatch):
+    everyone = designs.as_run(subjects=500)
+    design = {"cohort": designs.cheap(everyone), "strata": "~ x", "method": method, "cluster": "clinic"}
+
+    def table():
+        with quietly():
+            return designs.fit(everyone, waves="time", dropout="~ y", **design, **CORRECTED).tidy()
+
+    in_one = table()
+    monkeypatch.setattr(Structure, "run_rows", 50)
+    pd.testing.assert_frame_equal(table(), in_one, rtol=1e-8)
+
+
+def test_a_simulated_study_uses_each_coefficients_degrees_of_freedom():
+    people = simulate.panel(2000, visits=2, x=0.1)
+    population = simulate.Population(people, "y ~ x", [-1, 0.5], marker="plogis(-3 + 3 * y)")
+    model = {"y_formula": "y ~ x", "w1_formula": "z ~ x"} | CORRECTED
+    with quietly():
+        study = simulate.study(population, [simulate.AVS(300)], model, replicates=2, progress=False)
+    df = study.estimates.query("analysis == 'naive'").groupby("term")["df"].mean()
+    assert df["x"] < df["(Intercept)"] / 3
 
 
 @pytest.mark.parametrize("cluster", [None, "household"])

@@ -1,5 +1,7 @@
 """Rubin's rules against R's mitools, and CIC against R's geepack."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,10 +162,43 @@ def test_the_pooled_joint_test_is_mices_d1(r, r_package):
     np.testing.assert_allclose(MICE, theirs, rtol=1e-6)
 
 
-def test_with_few_imputations_the_joint_test_still_has_sound_degrees_of_freedom(fits):
-    """For one coefficient F is the square of t, and below t = 4 its degrees of freedom are Barnard and Rubin's."""
-    for count in (2, 3, 4):
-        pooled = pysor.pool(fits[:count])
+# From mitml 0.4-4: F and its denominator's degrees of freedom in a large sample, for these (imputations, terms).
+FEW_IMPUTATIONS = [(5, 1), (3, 2), (2, 3)]
+MITML = [0.4432375955, 427.0705302, 0.3894792730, 321.7407504, 2.142465713, 229.9274375]
+
+
+@pytest.fixture(scope="module")
+def five_fits():
+    return [fit(data, y_formula="y ~ x * age", method="ipw") for data in imputations(5)]
+
+
+def test_where_reiters_formula_fails_the_joint_test_is_the_recorded_one_of_mitml(five_fits):
+    found = []
+    for count, tested in FEW_IMPUTATIONS:
+        pooled = pysor.pool(five_fits[:count])._record.estimates
+        test = replace(pooled, complete_df=10**12).combination(np.eye(4)[-tested:]).joint_test()
+        found += [test["statistic"], test["df_denominator"]]
+    np.testing.assert_allclose(found, MITML, rtol=1e-6)
+
+
+def test_the_recorded_joint_tests_of_few_imputations_are_mitmls(r, r_package, five_fits):
+    r_package("mitml")
+    rows = [each.vcov().set_axis(list("abcd"), axis=1).assign(est=each.coefs) for each in five_fits]
+    calls = ", ".join(f"d1({count}, {tested})" for count, tested in FEW_IMPUTATIONS)
+    code = f"""d1 <- function(m, k) {{
+            each <- split(d, rep(1:5, each = 4))[1:m]
+            qhat <- sapply(each, function(one) setNames(one$est, letters[1:4]))
+            uhat <- sapply(each, function(one) as.matrix(one[1:4]), simplify = "array")
+            dimnames(uhat) <- list(letters[1:4], letters[1:4], NULL)
+            mitml::testConstraints(qhat = qhat, uhat = uhat, constraints = tail(letters[1:4], k))$test[c(1, 3)] }}
+        c({calls})"""
+    np.testing.assert_allclose(MITML, value(r, code, pd.concat(rows, ignore_index=True)), rtol=1e-6)
+
+
+def test_with_few_imputations_the_joint_test_still_has_sound_degrees_of_freedom(five_fits):
+    """For one coefficient F is the square of t, and up to five imputations it has Barnard and Rubin's freedom."""
+    for count in (2, 3, 4, 5):
+        pooled = pysor.pool(five_fits[:count])
         test, row = pooled.wald_test("age"), pooled.tidy().loc["age"]
         assert [test["statistic"], test["df_denominator"]] == pytest.approx([row["statistic"] ** 2, row["df"]])
     with pytest.raises(pysor.SORError, match="contradict"):
