@@ -115,7 +115,7 @@ def refit_warnings(fits: Mapping[float, Fitted], failures: Mapping[float, str]) 
 
 
 def _statistics(fitted: Fitted) -> np.ndarray:
-    """Each coefficient's z. Under t it is the z with the same p-value, since each fit has its own degrees of freedom."""
+    """Each coefficient's z. Under t it is the z with the same p-value, since the degrees of freedom vary."""
     statistics = fitted.solution.beta / fitted.errors
     if fitted.freedom is None:
         return statistics
