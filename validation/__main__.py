@@ -9,6 +9,7 @@ from pathlib import Path
 from pysor import SORError
 from pysor.cli.command import Parser, run
 from validation import course, manual
+from validation.generated.runs import show_study
 from validation.pages import EVIDENCE
 
 _COMMANDS = {
@@ -23,12 +24,18 @@ _COMMANDS = {
     "dropout": ("real cohorts that are made to lose subjects", 300),
     "planning": ("whether a plan keeps its promises, and whether another allocation is better", 1000),
     "checks": ("what check() finds and recommends, for right and wrong models", 500),
+    "generated": ("generated studies, judged by their complete populations", 100),
+    "declared": ("the coverage, warnings and cost of a fit that says how its study ran", 1000),
     "bench": ("speed and memory beside other programs, in about five minutes", 6),
 }
+# Every other page is written by the module that has its name.
+_MODULES = {"generated": "generated.truth_page", "declared": "generated.declared_page"}
 
 
 def _command(options: argparse.Namespace) -> int:
-    page = import_module(f"validation.{options.name}").run(options)
+    if getattr(options, "replicates", 1) < 1:
+        raise SORError("--replicates must be at least 1.")
+    page = import_module(f"validation.{_MODULES.get(options.name, options.name)}").run(options)
     print(
         f"Wrote {page.write(options.out / f'{options.name}.md')}",
         *(f"NOT MET: {miss}" for miss in page.misses),
@@ -38,10 +45,16 @@ def _command(options: argparse.Namespace) -> int:
 
 
 def _bench(options: argparse.Namespace) -> int:
-    if options.replicates < 1:
-        raise SORError("--replicates must be at least 1.")
     if options.against is not None:
         options.name = "earlier"
+    return _command(options)
+
+
+def _generated(options: argparse.Namespace) -> int:
+    if options.seed is not None:
+        if options.seed < 0:
+            raise SORError("--seed must be at least 0.")
+        return int(not show_study(options.seed))
     return _command(options)
 
 
@@ -70,6 +83,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
     for name in ("paper", "checks"):
         commands.choices[name].add_argument("--adhd", type=Path, help="the file of the paper's ADHD study")
+    generated = commands.choices["generated"]
+    generated.set_defaults(command=_generated)
+    generated.add_argument("--seed", type=int, help="print and judge this one study, and write no page")
     bench = commands.choices["bench"]
     bench.set_defaults(command=_bench)
     bench.add_argument("--only", default="", metavar="TEXT", help="run just the rows with this text in their title")

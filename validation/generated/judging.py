@@ -36,6 +36,12 @@ class Verdict:
     distance: float = np.nan
     is_excused: bool = False
 
+    def __str__(self) -> str:
+        if self.fault:
+            return f"FAILS: {self.fault}"
+        outcome = "passes for its warning" if self.is_excused else "passes"
+        return outcome if np.isnan(self.distance) else f"{outcome}, at {self.distance:.1f} standard errors"
+
 
 def verdict_of(test: Callable[[], Verdict]) -> Verdict:
     """Run a test with pysor's warnings silenced. Every study is valid, so any error is a fault of that study's fit."""

@@ -1,0 +1,178 @@
+"""The page on fits that say how their study ran: their coverage, their warnings and their cost."""
+
+import argparse
+import math
+import re
+import warnings
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import pysor
+from validation.generated.choices import Choices, choose
+from validation.generated.judging import converged_fit
+from validation.generated.responses import ARM_EFFECT, INTERCEPTS, TIME_EFFECT
+from validation.generated.runs import first_seeds
+from validation.generated.study import Call, draw_study, make_study
+from validation.pages import SEED, Page
+from validation.replication import accuracy, estimates_of, replicated
+from validation.timing import FEWEST_ROUNDS, Program, Ratio, in_python, in_turns, seconds_text
+
+_EVERY_WEIGHT = Choices(schedule="staggered ends", leaving="last response", gaps="first response", nonresponse="by age")
+_COVERAGE_STUDIES = {
+    "IPW, with counts and a normal response": replace(_EVERY_WEIGHT, design="count"),
+    "Calibration, with a cohort and a yes/no response": replace(
+        _EVERY_WEIGHT, family="binomial", method="calibrated", design="two frames"
+    ),
+    "SOR, with probabilities and a Poisson response": replace(_EVERY_WEIGHT, family="poisson", method="sor"),
+}
+_COVERAGE_SUBJECTS = 3_000  # of whom about 600 are chosen
+_LEAST_COVERAGE = 93
+_MOST_COVERAGE = 97
+
+_WARNING_SUBJECTS = 6_000
+_WARNING_STUDIES = 0.3  # for each sample in the study of coverage
+_MOST_WARNED = 10  # percent
+
+_ROWS_PER_REPLICATE = (10, 100, 1000)
+_MOST_COST = 3
+_MOST_GROWTH = 15  # for ten times the rows
+
+
+def run(options: argparse.Namespace) -> Page:
+    page = Page("A study that is declared in full", "declared")
+    page.say("These studies come from [the generator](generated.md), and each call says how its study ran.")
+    _coverage(page, options)
+    _warnings(page, options)
+    _cost(page, [options.replicates * rows for rows in _ROWS_PER_REPLICATE])
+    return page
+
+
+def _coverage(page: Page, options: argparse.Namespace) -> None:
+    page.heading("Coverage")
+    page.say(
+        f"""Each of {options.replicates:,} samples comes from a new population of {_COVERAGE_SUBJECTS:,}. Replies depend
+        on Z and age, and follow-up has staggered ends. Subjects leave by their last response, and miss visits by their
+        first. So the call has `sampled`, `nonresponse`, `last_wave`, `dropout` and `missed`. The table has the percent
+        coverage of the 95% intervals, for the coefficients that generated the population."""
+    )
+    rows = []
+    for name, choices in _COVERAGE_STUDIES.items():
+        results = replicated(options, name, partial(_one_sample, choices))
+        row: dict[str, object] = {"Study": name, "Samples fitted": len(results)}
+        is_met = len(results) == options.replicates
+        if results:
+            truth = np.array([INTERCEPTS[choices.family], ARM_EFFECT, TIME_EFFECT])
+            coverage = accuracy([estimates for estimates, _ in results], truth)[1]
+            row["Chosen"] = f"{np.mean([chosen for _, chosen in results]):.0f}"
+            row |= {term: f"{share:.1f}" for term, share in zip(("Intercept", "Arm", "Time"), coverage, strict=True)}
+            is_met = is_met and coverage.min() >= _LEAST_COVERAGE and coverage.max() <= _MOST_COVERAGE
+        rows.append(row | {f"{_LEAST_COVERAGE} to {_MOST_COVERAGE}": page.target(is_met, f"coverage: {name}")})
+    page.table(rows)
+
+
+def _one_sample(choices: Choices, generator: np.random.Generator) -> tuple[np.ndarray, int]:
+    study = draw_study(choices, _COVERAGE_SUBJECTS, generator)
+    chosen = study.visits.loc[study.visits["invited"], "id"].nunique()
+    return estimates_of(pysor.sor(**study.declared())), chosen
+
+
+def _warnings(page: Page, options: argparse.Namespace) -> None:
+    seeds = first_seeds(math.ceil(_WARNING_STUDIES * options.replicates), _has_no_rows_to_report)
+    page.heading("Warnings on correctly analysed studies")
+    page.say(
+        f"""These are {len(seeds)} studies of {_WARNING_SUBJECTS:,} subjects, with all the generator's axes. Those with
+        a stray visit, or with a visit that lacks a covariate, are left out: a fit must warn that it leaves such rows
+        out. A refusal counts as a warning."""
+    )
+    seeds_by_warning = defaultdict(list)
+    results = Parallel(options.jobs)(delayed(_warnings_of)(seed) for seed in seeds)
+    for seed, texts in zip(seeds, results, strict=True):
+        if texts:
+            print(f"Seed {seed}, {_WARNING_SUBJECTS:,} subjects ({choose(seed)})", *texts, sep="\n  ", flush=True)
+        for kind in dict.fromkeys(map(kind_of_warning, texts)):
+            seeds_by_warning[kind].append(seed)
+
+    share = 100 * np.mean([bool(texts) for texts in results])
+    met = page.target(share < _MOST_WARNED, f"{share:.1f}% of correctly analysed studies get a warning")
+    rows: list[dict[str, object]] = [{"Warning": "Any", "Studies, %": f"{share:.1f}", f"Under {_MOST_WARNED}": met}]
+    for kind, warned in sorted(seeds_by_warning.items(), key=lambda pair: -len(pair[1])):
+        rows.append(
+            {"Warning": kind, "Studies, %": f"{100 * len(warned) / len(seeds):.1f}", "First seed": str(warned[0])}
+        )
+    page.table(rows)
+
+
+def _has_no_rows_to_report(choices: Choices) -> bool:
+    return choices.schedule != "stray visit" and choices.missing != "at a visit"
+
+
+def _warnings_of(seed: int) -> list[str]:
+    call = make_study(seed, _WARNING_SUBJECTS).declared()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            converged_fit(call)
+        except pysor.SORError as error:
+            return [f"Refused, {error}"]
+    return [str(warning.message) for warning in caught]
+
+
+def kind_of_warning(text: str) -> str:
+    """A warning's first clause, without the numbers that differ from study to study."""
+    return re.split(r"[.:;] | \(", re.sub(r"\b\d+([,.]\d+)*", "N", text))[0].rstrip(".")
+
+
+def _cost(page: Page, sizes: list[int]) -> None:
+    page.heading("Cost")
+    page.say(
+        f"""A fit by IPW with every weight above is timed in turns with a plain IPW fit of the same rows, for
+        {FEWEST_ROUNDS} rounds. The growth is the time of the first over its time with a tenth of the rows. Each ratio
+        is a median, with its 95% interval."""
+    )
+    study = draw_study(_EVERY_WEIGHT, 20_000, np.random.default_rng(SEED))
+    declared = study.declared()
+    rows = []
+    smaller = None
+    for size in sizes:
+        data = _repeated(declared["data"], size)
+        weighted = _program("The fit with every weight", declared, data)
+        plain = _program("The plain fit", study.with_waves(), data.dropna())
+        try:
+            weighted.seconds(0)  # so that imports are not timed
+        except pysor.SORError as error:
+            page.target(False, f"the cost with {size:,} rows: {error}")
+            continue
+        weighted_times, plain_times = in_turns(weighted.seconds, plain.seconds, FEWEST_ROUNDS)
+        cost = Ratio.of(weighted_times, plain_times)
+        row: dict[str, object] = {"Rows": f"{size:,}", "Plain": seconds_text(plain_times), "Ratio": str(cost)}
+        row[f"At most {_MOST_COST}"] = page.noisy_target(cost.is_at_most(_MOST_COST), f"the cost with {size:,} rows")
+        if smaller is not None:
+            growth = Ratio.of(*in_turns(weighted.seconds, smaller.seconds, FEWEST_ROUNDS))
+            is_linear = growth.is_at_most(_MOST_GROWTH)
+            row["Growth"] = str(growth)
+            row[f"At most {_MOST_GROWTH}"] = page.noisy_target(is_linear, f"the growth to {size:,} rows")
+        rows.append(row)
+        smaller = weighted
+    if rows:
+        page.table(rows)
+
+
+def _repeated(data: pd.DataFrame, size: int) -> pd.DataFrame:
+    """This many rows, from copies of a sample with new ids. Their population would need far more memory."""
+    copy, row = np.divmod(np.arange(size), len(data))
+    repeated = data.iloc[row].reset_index(drop=True)
+    return repeated.assign(id=repeated["id"] + copy * (data["id"].max() + 1))
+
+
+def _program(name: str, call: Call, data: pd.DataFrame) -> Program:
+    def fit(rows: pd.DataFrame) -> pysor.SORResult:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pysor.SORWarning)
+            return pysor.sor(**call | {"data": rows})
+
+    return in_python(name, fit, lambda number: data)
