@@ -20,6 +20,10 @@ DROPOUT_FORMULAS = {
 }
 MISSED_FORMULAS = {"none": None, "first response": "~ baseline(y)", "last response": "~ y"}
 
+# How much the response bears on attendance. It must be strong enough that a fit without the weights is seen to be
+# wrong. A response with a long tail gets less, or a few subjects would have enormous weights.
+_PULL = {"normal": 0.6, "binomial": 1.0, "poisson": 0.5}
+
 # With gaps, one who has few waves left more often misses them all. These are for 0, 1, 2 and more waves left.
 _RETURN_BY_WAVES_LEFT = np.array([0.0, -0.4, 0.2, 0.5])
 
@@ -55,7 +59,7 @@ def draw_visits(
 ) -> np.ndarray:
     """Whether each subject came at each wave, (subjects, waves). Everyone comes at their first."""
     first, last = schedule
-    level = severity(choices.family, y)
+    level = _PULL[choices.family] * severity(choices.family, y)
     baseline = level[np.arange(len(y)), first]
     latest = baseline
     will_return = np.zeros(len(y), dtype=bool)
@@ -65,7 +69,7 @@ def draw_visits(
         attends = np.ones(len(y), dtype=bool)
         if choices.gaps != "none":
             cause = baseline if choices.gaps == "first response" else latest
-            attends = generator.random(len(y)) < special.expit(1.5 - 0.15 * waves_left - 0.5 * cause)
+            attends = generator.random(len(y)) < special.expit(0.8 - 0.15 * waves_left - 1.6 * cause)
         comes = (first == wave) | (will_return & (attends | (waves_left == 0)))
         seen[:, wave] = comes
 
@@ -91,16 +95,16 @@ def _log_odds_of_return(
         case "at random", _:
             return 1.8
         case "last response", _:
-            return 2.0 - 0.5 * latest
+            return 2.0 - latest
         case "opposite by arm", _:
-            return 2.0 + 0.5 * latest * (1 - 2 * arm)
+            return 2.0 + latest * (1 - 2 * arm)
         case "by sex", _:
             return 3.0 - 1.6 * female
         case "getting worse", _:
-            return 2.0 - 0.7 * (latest - previous)
+            return 2.0 - 2 * (latest - previous)
         # Nobody means to leave, but some miss all their remaining visits, for the same reason as any other.
         case "none", "first response":
-            return 3.0 - 0.5 * baseline
+            return 3.0 - baseline
         case "none", "last response":
-            return 3.0 - 0.5 * latest
+            return 3.0 - latest
     return np.inf

@@ -21,7 +21,7 @@ SAMPLING_CHANCES = np.array([0.1, 0.45])  # at Z = 0 and Z = 1
 _EVENT_INTERCEPT = -3.0
 _DETECTION_LIMIT = -0.6
 _CLINIC_SIZE = 25
-_REPLY_LOG_ODDS = np.array([1.7, 0.5])  # at Z = 0 and Z = 1
+_REPLY_LOG_ODDS = np.array([1.7, 0.0])  # at Z = 0 and Z = 1
 
 Columns = dict[str, np.ndarray]
 
@@ -72,8 +72,8 @@ def _draw_responses(choices: Choices, columns: Columns, generator: np.random.Gen
     if choices.clusters:
         shared = shared[columns["clinic"]]
     # The squares of the four loadings add up to 1.
-    lasting = 0.3 * shared + 0.5 * columns["age"] + 0.5 * generator.standard_normal(subjects)
-    latent = lasting[:, None] + np.sqrt(0.41) * generator.standard_normal((subjects, WAVES))
+    lasting = 0.3 * shared + 0.6 * columns["age"] + 0.55 * generator.standard_normal(subjects)
+    latent = lasting[:, None] + np.sqrt(0.2475) * generator.standard_normal((subjects, WAVES))
 
     # Those outside a subgroup differ from those in it, and the mean model is true of the latter.
     start = _EVENT_INTERCEPT if choices.schedule == "event" else INTERCEPTS[choices.family]
