@@ -9,8 +9,9 @@ from pathlib import Path
 from pysor import SORError
 from pysor.cli.command import Parser, run
 from validation import course, manual
+from validation.generated import declared_page, truth_page
 from validation.generated.runs import show_study
-from validation.pages import EVIDENCE
+from validation.pages import EVIDENCE, Page
 
 _COMMANDS = {
     "agreement": ("pysor against R's SOR, case by case", None),
@@ -29,18 +30,27 @@ _COMMANDS = {
     "bench": ("speed and memory beside other programs, in about five minutes", 6),
 }
 # Every other page is written by the module that has its name.
-_MODULES = {"generated": "generated.truth_page", "declared": "generated.declared_page"}
+_GENERATED_PAGES = {"generated": truth_page, "declared": declared_page}
 
 
 def _command(options: argparse.Namespace) -> int:
+    _check_replicates(options)
+    return _write(import_module(f"validation.{options.name}").run(options), options)
+
+
+def _check_replicates(options: argparse.Namespace) -> None:
     if getattr(options, "replicates", 1) < 1:
         raise SORError("--replicates must be at least 1.")
-    page = import_module(f"validation.{_MODULES.get(options.name, options.name)}").run(options)
-    print(
-        f"Wrote {page.write(options.out / f'{options.name}.md')}",
-        *(f"NOT MET: {miss}" for miss in page.misses),
-        sep="\n",
-    )
+
+
+def _write(page: Page, options: argparse.Namespace) -> int:
+    print(f"Wrote {page.write(options.out / f'{options.name}.md')}")
+    return _report_misses(page)
+
+
+def _report_misses(page: Page) -> int:
+    for miss in page.misses:
+        print(f"NOT MET: {miss}")
     return int(bool(page.misses))
 
 
@@ -55,7 +65,19 @@ def _generated(options: argparse.Namespace) -> int:
         if options.seed < 0:
             raise SORError("--seed must be at least 0.")
         return int(not show_study(options.seed))
-    return _command(options)
+
+    _check_replicates(options)
+    module = _GENERATED_PAGES[options.name]
+    if options.small:
+        options.replicates = min(options.replicates, module.SMALL_REPLICATES)
+    page = module.new_page()
+    for name, add_part in module.PARTS.items():
+        if options.only in (None, name):
+            add_part(page, options)
+    if options.small or options.only:
+        print(*page.parts, sep="\n\n")
+        return _report_misses(page)
+    return _write(page, options)
 
 
 def _manual(options: argparse.Namespace) -> int:
@@ -83,9 +105,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
     for name in ("paper", "checks"):
         commands.choices[name].add_argument("--adhd", type=Path, help="the file of the paper's ADHD study")
-    generated = commands.choices["generated"]
-    generated.set_defaults(command=_generated)
-    generated.add_argument("--seed", type=int, help="print and judge this one study, and write no page")
+    for name, module in _GENERATED_PAGES.items():
+        command = commands.choices[name]
+        command.set_defaults(command=_generated)
+        command.add_argument("--small", action="store_true", help="print a quick run, and write no page")
+        command.add_argument("--only", choices=list(module.PARTS), help="print this part, and write no page")
+        command.add_argument("--seed", type=int, help="print and judge this one study, and write no page")
     bench = commands.choices["bench"]
     bench.set_defaults(command=_bench)
     bench.add_argument("--only", default="", metavar="TEXT", help="run just the rows with this text in their title")

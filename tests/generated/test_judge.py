@@ -9,8 +9,9 @@ import statsmodels.api as sm
 
 from validation.generated.choices import Choices
 from validation.generated.flow import attendance_by_wave, stage_faults, subjects_by_stage, wave_faults
-from validation.generated.judging import advice_verdict, converged_fit, distance_verdict
+from validation.generated.judging import Judge, advice_verdict, converged_fit, distance_verdict, verdict_of
 from validation.generated.responses import ARM_EFFECT, INTERCEPTS, TIME_EFFECT
+from validation.generated.runs import DECLARED
 from validation.generated.study import draw_study
 from validation.generated.truth import truth_of
 
@@ -38,6 +39,12 @@ def test_a_fit_that_ignores_the_sampling_fails():
         "standard errors from the true"
         in distance_verdict(naive.coefs, naive.se_coefs, truth_of(study).coefficients).fault
     )
+
+
+@pytest.mark.parametrize("fault", [{"nonresponse": "by age"}, {"leaving": "last response"}, {"gaps": "last response"}])
+def test_a_fit_that_ignores_what_went_wrong_fails(fault):
+    judge = Judge(study_with(DECLARED.subjects, family="binomial", **fault))
+    assert "standard errors from the true" in verdict_of(judge.uncorrected).fault
 
 
 @pytest.mark.parametrize(

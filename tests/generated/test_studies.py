@@ -8,22 +8,26 @@ from tests.generated.expected_failures import EXPECTED_FAILURES
 from validation.generated.choices import AXES, choose
 from validation.generated.judging import ADVICE_TESTS, DECLARED_TESTS, judge, verdict_of
 from validation.generated.relations import Relations
-from validation.generated.runs import ADVICE, RELATIONS
+from validation.generated.runs import ADVICE, RELATIONS, first_seeds
 from validation.generated.study import make_study
 
 SUBJECTS = 8_000
-SEEDS = range(24)
-ADVICE_SEEDS = ADVICE.seeds(8)
 TRIES_OF_A_RELATION = 2
 
 
-def hold_to_the_list(seed, verdicts):
-    faults = {name: verdict.fault for name, verdict in verdicts.items() if verdict.fault}
-    listed = {name for name in verdicts if seed in EXPECTED_FAILURES.get(name, ())}
-    assert {name: fault for name, fault in faults.items() if name not in listed} == {}, str(choose(seed))
-    assert listed <= faults.keys(), f"Seed {seed} now passes {listed - faults.keys()}. Take it off EXPECTED_FAILURES."
-    if faults:
-        pytest.xfail(str(faults))
+def first_with_each_option(axes, applies=lambda choices: True):
+    def first_with(axis, option):
+        return first_seeds(1, lambda choices: applies(choices) and getattr(choices, axis) == option)[0]
+
+    return {first_with(axis, option) for axis in axes for option in AXES[axis]}
+
+
+def is_case_cohort(choices):
+    return ADVICE.applies(choices) and choices.schedule == "event" and choices.marker == "later visits"
+
+
+ADVICE_SEEDS = {*first_with_each_option(["schedule"], ADVICE.applies), *first_seeds(1, is_case_cohort)}
+SEEDS = sorted({*range(24), *first_with_each_option(AXES), *ADVICE_SEEDS})
 
 
 @cache
@@ -39,24 +43,20 @@ def relations_by_seed():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_study_that_is_declared_in_full_gives_the_truth_and_keeps_the_relations(seed):
-    verdicts = dict(judge(make_study(seed, SUBJECTS), DECLARED_TESTS))
+def test_a_study_gives_the_truth_and_keeps_the_relations(seed):
+    tests = DECLARED_TESTS | ADVICE_TESTS if seed in ADVICE_SEEDS else DECLARED_TESTS
+    verdicts = dict(judge(make_study(seed, SUBJECTS), tests))
     verdicts |= {name: verdict_of(test) for name, test in relations_by_seed()[seed].items()}
-    hold_to_the_list(seed, verdicts)
+    faults = [f"{name}: {verdict.fault}" for name, verdict in verdicts.items() if verdict.fault]
 
-
-@pytest.mark.parametrize("seed", ADVICE_SEEDS)
-def test_the_check_does_no_harm_where_only_the_design_is_declared(seed):
-    hold_to_the_list(seed, dict(judge(make_study(seed, SUBJECTS), ADVICE_TESTS)))
-
-
-def test_the_seeds_have_every_option_of_every_axis():
-    drawn = [choose(seed) for seed in SEEDS]
-    absent = {axis: set(options) - {getattr(choices, axis) for choices in drawn} for axis, options in AXES.items()}
-    assert {axis: options for axis, options in absent.items() if options} == {}
+    expected = [failure for failure in EXPECTED_FAILURES if seed in failure.seeds]
+    unexpected = [fault for fault in faults if not any(failure.explains(fault) for failure in expected)]
+    assert not unexpected, "\n".join([str(choose(seed)), *unexpected])
+    mended = [failure.cause for failure in expected if not any(map(failure.explains, faults))]
+    assert not mended, f"Take seed {seed} off these in expected_failures.py: {mended}"
+    if expected:
+        pytest.xfail(" ".join(failure.cause for failure in expected))
 
 
 def test_every_expected_failure_is_run():
-    run = {(name, seed) for seed in SEEDS for name in [*DECLARED_TESTS, *relations_by_seed()[seed]]}
-    run |= {(name, seed) for seed in ADVICE_SEEDS for name in ADVICE_TESTS}
-    assert {(name, seed) for name, seeds in EXPECTED_FAILURES.items() for seed in seeds} <= run
+    assert {seed for failure in EXPECTED_FAILURES for seed in failure.seeds} <= set(SEEDS)

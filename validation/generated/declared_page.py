@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -14,13 +14,15 @@ from joblib import Parallel, delayed
 
 import pysor
 from validation.generated.choices import Choices, choose
-from validation.generated.judging import converged_fit
+from validation.generated.judging import warnings_of
 from validation.generated.responses import ARM_EFFECT, INTERCEPTS, TIME_EFFECT
-from validation.generated.runs import first_seeds
+from validation.generated.runs import ORDINARY_SIZES, first_seeds
 from validation.generated.study import Call, draw_study, make_study
-from validation.pages import SEED, Page
+from validation.pages import SEED, Page, hardware
 from validation.replication import accuracy, estimates_of, replicated
 from validation.timing import FEWEST_ROUNDS, Program, Ratio, in_python, in_turns, seconds_text
+
+SMALL_REPLICATES = 40
 
 _EVERY_WEIGHT = Choices(schedule="staggered ends", leaving="last response", gaps="first response", nonresponse="by age")
 _COVERAGE_STUDIES = {
@@ -30,25 +32,22 @@ _COVERAGE_STUDIES = {
     ),
     "SOR, with probabilities and a Poisson response": replace(_EVERY_WEIGHT, family="poisson", method="sor"),
 }
-_COVERAGE_SUBJECTS = 3_000  # of whom about 600 are chosen
+_COVERAGE_SUBJECTS = 3_250  # of whom about 600 are chosen
 _LEAST_COVERAGE = 93
 _MOST_COVERAGE = 97
 
-_WARNING_SUBJECTS = 6_000
-_WARNING_STUDIES = 0.3  # for each sample in the study of coverage
+_WARNING_STUDIES = 0.2  # for each sample in the study of coverage
 _MOST_WARNED = 10  # percent
 
-_ROWS_PER_REPLICATE = (10, 100, 1000)
+_ROWS = (10_000, 100_000, 1_000_000)
+_ROWS_OF_A_SMALL_RUN = (3_000, 30_000)
 _MOST_COST = 3
 _MOST_GROWTH = 15  # for ten times the rows
 
 
-def run(options: argparse.Namespace) -> Page:
+def new_page() -> Page:
     page = Page("A study that is declared in full", "declared")
     page.say("These studies come from [the generator](generated.md), and each call says how its study ran.")
-    _coverage(page, options)
-    _warnings(page, options)
-    _cost(page, [options.replicates * rows for rows in _ROWS_PER_REPLICATE])
     return page
 
 
@@ -62,7 +61,10 @@ def _coverage(page: Page, options: argparse.Namespace) -> None:
     )
     rows = []
     for name, choices in _COVERAGE_STUDIES.items():
-        results = replicated(options, name, partial(_one_sample, choices))
+        outcomes = replicated(options, name, partial(_one_sample, choices))
+        results = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+        for refusal, count in Counter(outcome for outcome in outcomes if isinstance(outcome, str)).items():
+            print(f"{name}: {count} samples were refused. {refusal}", flush=True)
         row: dict[str, object] = {"Study": name, "Samples fitted": len(results)}
         is_met = len(results) == options.replicates
         if results:
@@ -75,51 +77,53 @@ def _coverage(page: Page, options: argparse.Namespace) -> None:
     page.table(rows)
 
 
-def _one_sample(choices: Choices, generator: np.random.Generator) -> tuple[np.ndarray, int]:
+def _one_sample(choices: Choices, generator: np.random.Generator) -> tuple[np.ndarray, int] | str:
+    """The estimates and the number chosen, or why the fit was refused."""
     study = draw_study(choices, _COVERAGE_SUBJECTS, generator)
     chosen = study.visits.loc[study.visits["invited"], "id"].nunique()
-    return estimates_of(pysor.sor(**study.declared())), chosen
+    try:
+        return estimates_of(pysor.sor(**study.declared())), chosen
+    except pysor.SORError as error:
+        return str(error)
 
 
 def _warnings(page: Page, options: argparse.Namespace) -> None:
     seeds = first_seeds(math.ceil(_WARNING_STUDIES * options.replicates), _has_no_rows_to_report)
     page.heading("Warnings on correctly analysed studies")
     page.say(
-        f"""These are {len(seeds)} studies of {_WARNING_SUBJECTS:,} subjects, with all the generator's axes. Those with
-        a stray visit, or with a visit that lacks a covariate, are left out: a fit must warn that it leaves such rows
-        out. A refusal counts as a warning."""
+        f"""These are {len(seeds)} studies at each size of population, with all the generator's axes. About a fifth of
+        the subjects are chosen. Studies with a stray visit, or with a visit that lacks a covariate, are left out: a fit
+        must warn that it leaves such rows out. The table has the percent of studies that get a warning, and a refusal
+        counts as one."""
     )
-    seeds_by_warning = defaultdict(list)
-    results = Parallel(options.jobs)(delayed(_warnings_of)(seed) for seed in seeds)
-    for seed, texts in zip(seeds, results, strict=True):
-        if texts:
-            print(f"Seed {seed}, {_WARNING_SUBJECTS:,} subjects ({choose(seed)})", *texts, sep="\n  ", flush=True)
-        for kind in dict.fromkeys(map(kind_of_warning, texts)):
-            seeds_by_warning[kind].append(seed)
-
-    share = 100 * np.mean([bool(texts) for texts in results])
-    met = page.target(share < _MOST_WARNED, f"{share:.1f}% of correctly analysed studies get a warning")
-    rows: list[dict[str, object]] = [{"Warning": "Any", "Studies, %": f"{share:.1f}", f"Under {_MOST_WARNED}": met}]
-    for kind, warned in sorted(seeds_by_warning.items(), key=lambda pair: -len(pair[1])):
-        rows.append(
-            {"Warning": kind, "Studies, %": f"{100 * len(warned) / len(seeds):.1f}", "First seed": str(warned[0])}
-        )
-    page.table(rows)
+    any_warning: dict[str, object] = {"Warning": "Any"}
+    rows = {"Any": any_warning}
+    is_met = True
+    for subjects in ORDINARY_SIZES:
+        column = f"{subjects:,} subjects"
+        results = Parallel(options.jobs)(delayed(_warnings_of_seed)(seed, subjects) for seed in seeds)
+        counts: Counter[str] = Counter()
+        for seed, texts in zip(seeds, results, strict=True):
+            if texts:
+                print(f"Seed {seed}, {column} ({choose(seed)})", *texts, sep="\n  ", flush=True)
+            for kind in dict.fromkeys(map(kind_of_warning, texts)):
+                counts[kind] += 1
+                rows.setdefault(kind, {"Warning": kind, "An example's seed": str(seed)})
+        for kind, count in counts.items():
+            rows[kind][column] = f"{100 * count / len(seeds):.1f}"
+        share = 100 * np.mean([bool(texts) for texts in results])
+        any_warning[column] = f"{share:.1f}"
+        is_met = is_met and bool(share < _MOST_WARNED)
+    any_warning[f"Under {_MOST_WARNED}"] = page.target(is_met, "warnings on correctly analysed studies")
+    page.table(list(rows.values()))
 
 
 def _has_no_rows_to_report(choices: Choices) -> bool:
     return choices.schedule != "stray visit" and choices.missing != "at a visit"
 
 
-def _warnings_of(seed: int) -> list[str]:
-    call = make_study(seed, _WARNING_SUBJECTS).declared()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            converged_fit(call)
-        except pysor.SORError as error:
-            return [f"Refused, {error}"]
-    return [str(warning.message) for warning in caught]
+def _warnings_of_seed(seed: int, subjects: int) -> list[str]:
+    return warnings_of(make_study(seed, subjects).declared())
 
 
 def kind_of_warning(text: str) -> str:
@@ -127,26 +131,28 @@ def kind_of_warning(text: str) -> str:
     return re.split(r"[.:;] | \(", re.sub(r"\b\d+([,.]\d+)*", "N", text))[0].rstrip(".")
 
 
-def _cost(page: Page, sizes: list[int]) -> None:
+def _cost(page: Page, options: argparse.Namespace) -> None:
     page.heading("Cost")
     page.say(
-        f"""A fit by IPW with every weight above is timed in turns with a plain IPW fit of the same rows, for
-        {FEWEST_ROUNDS} rounds. The growth is the time of the first over its time with a tenth of the rows. Each ratio
-        is a median, with its 95% interval."""
+        f"""A fit by IPW with `sampled`, `nonresponse`, `last_wave`, `dropout` and `missed` is timed in turns with a
+        plain IPW fit of the same rows, for {FEWEST_ROUNDS} rounds. The growth is the time of the first over its time
+        with a tenth of the rows. Each ratio is a median, with its 95% interval. The machine had {hardware()}."""
     )
     study = draw_study(_EVERY_WEIGHT, 20_000, np.random.default_rng(SEED))
     declared = study.declared()
+    try:
+        _program("The first fit", declared, declared["data"]).seconds(0)  # so that imports are not timed
+    except pysor.SORError as error:
+        page.say(f"The fit was refused: {error}")
+        page.target(False, f"the cost: {error}")
+        return
+
     rows = []
     smaller = None
-    for size in sizes:
+    for size in _ROWS_OF_A_SMALL_RUN if options.small else _ROWS:
         data = _repeated(declared["data"], size)
         weighted = _program("The fit with every weight", declared, data)
         plain = _program("The plain fit", study.with_waves(), data.dropna())
-        try:
-            weighted.seconds(0)  # so that imports are not timed
-        except pysor.SORError as error:
-            page.target(False, f"the cost with {size:,} rows: {error}")
-            continue
         weighted_times, plain_times = in_turns(weighted.seconds, plain.seconds, FEWEST_ROUNDS)
         cost = Ratio.of(weighted_times, plain_times)
         row: dict[str, object] = {"Rows": f"{size:,}", "Plain": seconds_text(plain_times), "Ratio": str(cost)}
@@ -158,8 +164,7 @@ def _cost(page: Page, sizes: list[int]) -> None:
             row[f"At most {_MOST_GROWTH}"] = page.noisy_target(is_linear, f"the growth to {size:,} rows")
         rows.append(row)
         smaller = weighted
-    if rows:
-        page.table(rows)
+    page.table(rows)
 
 
 def _repeated(data: pd.DataFrame, size: int) -> pd.DataFrame:
@@ -176,3 +181,6 @@ def _program(name: str, call: Call, data: pd.DataFrame) -> Program:
             return pysor.sor(**call | {"data": rows})
 
     return in_python(name, fit, lambda number: data)
+
+
+PARTS = {"coverage": _coverage, "warnings": _warnings, "cost": _cost}

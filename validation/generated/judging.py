@@ -64,6 +64,17 @@ def converged_fit(call: Call) -> pysor.SORResult:
     return fit
 
 
+def warnings_of(call: Call) -> list[str]:
+    """All that a user would be told on making this call. A refusal counts too."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            converged_fit(call)
+        except pysor.SORError as error:
+            return [f"Refused, {error}"]
+    return [str(warning.message) for warning in caught]
+
+
 def distance_verdict(estimates: Any, standard_errors: Any, truth: np.ndarray) -> Verdict:
     distances = np.abs(np.asarray(estimates) - truth) / np.asarray(standard_errors)
     distance = float(distances.max())
@@ -106,6 +117,10 @@ class Judge:
         call = self.study.declared()
         stages = stage_faults(self.study, call, flow.tidy())
         return faults_verdict([*stages, *wave_faults(self.study, call, flow.by_wave)])
+
+    def uncorrected(self) -> Verdict:
+        """The fit that ignores all that went wrong. It shows what the judge can see."""
+        return self._against_truth(converged_fit(self.study.design_only()))
 
     def design_only(self) -> Verdict:
         return self._advice(self.study.design_only())

@@ -8,7 +8,7 @@ from functools import partial
 from joblib import Parallel, delayed
 
 from validation.generated.choices import Choices, choose
-from validation.generated.judging import ADVICE_TESTS, DECLARED_TESTS, Verdict, judge
+from validation.generated.judging import ADVICE_TESTS, DECLARED_TESTS, Verdict, judge, warnings_of
 from validation.generated.relations import judge_relations
 from validation.generated.study import Study, make_study
 
@@ -43,10 +43,11 @@ def first_seeds(count: int, applies: Callable[[Choices], bool]) -> list[int]:
 DECLARED = Trial(partial(judge, tests=DECLARED_TESTS), 40_000)
 ADVICE = Trial(partial(judge, tests=ADVICE_TESTS), 12_000, lambda choices: choices.all_chosen_have_data)
 RELATIONS = Trial(judge_relations, 1_500)
+ORDINARY_SIZES = (1_500, 6_000)  # of whom about a fifth are chosen
 
 
 def show_study(seed: int) -> bool:
-    """Print one study's choices, its declared call and every verdict. Return whether all passed."""
+    """Print one study's choices, its declared call, every verdict and its warnings. Return whether all passed."""
     study = make_study(seed, DECLARED.subjects)
     print(f"Seed {seed} ({study.choices})")
     print(f"In Python: validation.generated.study.make_study({seed}, subjects).declared()")
@@ -59,4 +60,7 @@ def show_study(seed: int) -> bool:
             for name, verdict in trial.verdicts(seed).items():
                 print(f"  {name}: {verdict}")
                 passed = passed and not verdict.fault
+    for subjects in ORDINARY_SIZES:
+        texts = warnings_of(make_study(seed, subjects).declared())
+        print(f"Warnings with {subjects:,} subjects:", *(texts or ["none"]), sep="\n  ")
     return passed

@@ -4,23 +4,36 @@ import argparse
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from validation.generated.choices import AXES, choose
-from validation.generated.judging import CLEARLY_FURTHER, TOO_FAR, Verdict
+from validation.generated.choices import AXES, Choices, choose
+from validation.generated.judging import CLEARLY_FURTHER, TOO_FAR, Judge, Verdict, verdict_of
 from validation.generated.population import SAMPLING_CHANCES
 from validation.generated.relations import TOLERANCE
 from validation.generated.responses import WAVES
 from validation.generated.runs import ADVICE, DECLARED, RELATIONS
-from validation.pages import Page
+from validation.generated.study import draw_study
+from validation.pages import SEED, Page
+
+SMALL_REPLICATES = 5
 
 # The numbers of studies, for each one that is declared in full.
 _ADVICE_STUDIES = 2
 _RELATION_STUDIES = 0.6
 
+_IGNORED = {
+    "Nothing": Choices(),
+    "Nonresponse by age": Choices(nonresponse="by age"),
+    "Leaving by the last response": Choices(leaving="last response"),
+    "Leaving that is opposite by arm": Choices(leaving="opposite by arm"),
+    "Visits missed by the first response": Choices(gaps="first response"),
+    "Visits missed by the last response": Choices(gaps="last response"),
+}
 
-def run(options: argparse.Namespace) -> Page:
+
+def new_page() -> Page:
     page = Page("Generated studies", "generated")
     page.say(
         f"""Each seed gives a population with {WAVES} waves, a marker Z, a sample, and what went wrong afterwards. The
@@ -29,10 +42,24 @@ def run(options: argparse.Namespace) -> Page:
         number is wrong if it is more than {TOO_FAR} of its standard errors from the truth. A fit that is refused counts
         as a failure. To see one study, run `python -m validation generated --seed 17`."""
     )
-    _declared_in_full(page, options)
-    _left_to_the_check(page, options)
-    _exact_relations(page, options)
     return page
+
+
+def _what_the_judge_sees(page: Page, options: argparse.Namespace) -> None:
+    page.heading("What the judge can see")
+    page.say(
+        f"""A pass means little unless a wrong fit would fail. In each of these studies of {DECLARED.subjects:,}
+        subjects one thing goes wrong, and a fit by IPW ignores it. The table has its largest distance from the truth,
+        in standard errors."""
+    )
+    rows = []
+    for name, choices in _IGNORED.items():
+        row: dict[str, object] = {"What the fit ignores": name}
+        for family in AXES["family"]:
+            study = draw_study(replace(choices, family=family), DECLARED.subjects, np.random.default_rng(SEED))
+            row[family.capitalize()] = f"{verdict_of(Judge(study).uncorrected).distance:.1f}"
+        rows.append(row)
+    page.table(rows)
 
 
 def _declared_in_full(page: Page, options: argparse.Namespace) -> None:
@@ -104,3 +131,11 @@ def _row(page: Page, heading: str, name: str, verdicts: list[Verdict]) -> dict[s
 def _distance(verdicts: list[Verdict]) -> dict[str, object]:
     distances = [verdict.distance for verdict in verdicts if not np.isnan(verdict.distance)]
     return {"Distance, in standard errors": f"{max(distances):.1f}" if distances else ""}
+
+
+PARTS = {
+    "power": _what_the_judge_sees,
+    "truth": _declared_in_full,
+    "advice": _left_to_the_check,
+    "relations": _exact_relations,
+}
