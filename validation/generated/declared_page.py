@@ -14,10 +14,9 @@ from joblib import Parallel, delayed
 
 import pysor
 from validation.generated.choices import Choices, choose
-from validation.generated.judging import warnings_of
 from validation.generated.responses import ARM_EFFECT, INTERCEPTS, TIME_EFFECT
-from validation.generated.runs import ORDINARY_SIZES, first_seeds
-from validation.generated.study import Call, draw_study, make_study
+from validation.generated.runs import ORDINARY_SIZES, first_seeds, warnings_on_a_correct_analysis
+from validation.generated.study import Call, draw_study
 from validation.pages import SEED, Page, hardware
 from validation.replication import accuracy, estimates_of, replicated
 from validation.timing import FEWEST_ROUNDS, Program, Ratio, in_python, in_turns, seconds_text
@@ -96,12 +95,16 @@ def _warnings(page: Page, options: argparse.Namespace) -> None:
         must warn that it leaves such rows out. The table has the percent of studies that get a warning, and a refusal
         counts as one."""
     )
+    page.say(
+        """At the smaller size, the calls have `cov_type="bias_reduced"` and `t_reference`. A normal fit by SOR has a
+        `dispersion_formula`. Without these, a warning that the standard errors are too small would be true."""
+    )
     any_warning: dict[str, object] = {"Warning": "Any"}
     rows = {"Any": any_warning}
     is_met = True
     for subjects in ORDINARY_SIZES:
         column = f"{subjects:,} subjects"
-        results = Parallel(options.jobs)(delayed(_warnings_of_seed)(seed, subjects) for seed in seeds)
+        results = Parallel(options.jobs)(delayed(warnings_on_a_correct_analysis)(seed, subjects) for seed in seeds)
         counts: Counter[str] = Counter()
         for seed, texts in zip(seeds, results, strict=True):
             if texts:
@@ -120,10 +123,6 @@ def _warnings(page: Page, options: argparse.Namespace) -> None:
 
 def _has_no_rows_to_report(choices: Choices) -> bool:
     return choices.schedule != "stray visit" and choices.missing != "at a visit"
-
-
-def _warnings_of_seed(seed: int, subjects: int) -> list[str]:
-    return warnings_of(make_study(seed, subjects).declared())
 
 
 def kind_of_warning(text: str) -> str:

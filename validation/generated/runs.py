@@ -46,6 +46,17 @@ RELATIONS = Trial(judge_relations, 1_500)
 ORDINARY_SIZES = (1_500, 6_000)  # of whom about a fifth are chosen
 
 
+def warnings_on_a_correct_analysis(seed: int, subjects: int) -> list[str]:
+    """The call is declared in full, and has the standard errors that the manual advises for such a study."""
+    study = make_study(seed, subjects)
+    call = study.declared()
+    if subjects == min(ORDINARY_SIZES):
+        call |= {"cov_type": "bias_reduced", "t_reference": True}
+    if study.choices.family == "normal" and study.choices.method == "sor":
+        call |= {"dispersion_formula": "~ 1"}
+    return warnings_of(call)
+
+
 def show_study(seed: int) -> bool:
     """Print one study's choices, its declared call, every verdict and its warnings. Return whether all passed."""
     study = make_study(seed, DECLARED.subjects)
@@ -61,6 +72,6 @@ def show_study(seed: int) -> bool:
                 print(f"  {name}: {verdict}")
                 passed = passed and not verdict.fault
     for subjects in ORDINARY_SIZES:
-        texts = warnings_of(make_study(seed, subjects).declared())
+        texts = warnings_on_a_correct_analysis(seed, subjects)
         print(f"Warnings with {subjects:,} subjects:", *(texts or ["none"]), sep="\n  ")
     return passed

@@ -34,6 +34,14 @@ class Study:
         return ["x", "time"] if self.choices.missing == "none" else ["x", "time", "assay"]
 
     @property
+    def auxiliary_formula(self) -> str:
+        """An intercept for each arm at each wave. A stray visit is too rare to have one."""
+        if self.choices.schedule == "arms end apart":
+            # An interaction would have empty columns for the waves that one arm lacks.
+            return f"z ~ factor({WAVES} * x + time)"
+        return f"z ~ x * factor(pmin(time, {WAVES - 1}))"
+
+    @property
     def subset(self) -> str | None:
         """The subgroup, as a condition that R and pandas read alike."""
         conditions = _SUBGROUPS[self.choices.subgroup] + ["below == 0"] * (self.choices.missing == "below a limit")
@@ -54,8 +62,7 @@ class Study:
         choices = self.choices
         call = {
             "y_formula": f"y ~ {' + '.join(self.covariates)}",
-            # A stray visit is too rare to have terms of its own.
-            "w1_formula": f"z ~ x * factor(pmin(time, {WAVES - 1}))",
+            "w1_formula": self.auxiliary_formula,
             "w2_formula": "~ I(time > 0)",
             "id": "id",
             "family": choices.family,
