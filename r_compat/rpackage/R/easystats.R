@@ -59,6 +59,12 @@ asked_of_marginaleffects <- function(name, default) {
 
 bootstrap_model.pysor <- function(model, ...) refuse_bootstrap_of_rows()
 
+# inferences() fits the model again to resampled rows, unless the user says how to fit it.
+refuse_refit_by_marginaleffects <- function() {
+  frame <- running("marginaleffects", "inferences")
+  if (!is.null(frame) && is.null(frame$estimator)) refuse_bootstrap_of_rows()
+}
+
 refuse_bootstrap_of_rows <- function() {
   fail("A bootstrap of the rows would ignore the subjects and the design. Give cov.type = \"bootstrap\" to sor().")
 }

@@ -1,6 +1,7 @@
 # What emmeans asks of a model.
 
 recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
+  warn_of_counterfactuals()
   terms <- delete.response(object$terms)
   fitted <- fitted_data(object, "emmeans")
   columns <- intersect(all.vars(object$terms), names(fitted))
@@ -13,13 +14,23 @@ recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
   )
   if (!is.data.frame(recovered)) return(recovered)
   caveat <- "Proportional weights count the rows of the data given, and do not stand for the population"
-  if (is.null(data) && length(attr(recovered, "predictors"))) {
+  predictors <- intersect(attr(recovered, "predictors"), names(fitted))
+  if (is.null(data) && length(predictors)) {
     # emmeans sums these within cells for its proportional, outer and cells weights.
     weights <- setNames(averaging_weights(object, "emmeans"), row.names(fitted))
     recovered[["(weights)"]] <- unname(weights[row.names(recovered)])
     caveat <- population_of(object, "emmeans")$caveat
   }
-  structure(recovered, misc = list(caveat = if (length(attr(recovered, "predictors")) > 1) caveat))
+  structure(recovered, misc = list(caveat = if (length(predictors) > 1) caveat))
+}
+
+# emmeans averages those over the rows, whatever their weights.
+warn_of_counterfactuals <- function() {
+  frame <- running("emmeans", "ref_grid")
+  if (!is.null(frame) && exists("counterfactuals", frame, inherits = FALSE) && !eval(quote(missing(counterfactuals)), frame)) {
+    caution("ModelWarning", "The counterfactuals of emmeans are averages over the sample, which is biased. ",
+            "For the population's, use marginal_means().")
+  }
 }
 
 emm_basis.pysor <- function(object, trms, xlev, grid, vcov. = vcov(object), misc = NULL, ...) {

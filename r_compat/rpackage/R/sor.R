@@ -9,6 +9,7 @@ sor <- function(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL, family
                 pi0 = NULL, as.SOR = FALSE) {
   if (missing(y.formula)) fail("sor() needs y.formula, as in sor(y ~ x, z ~ x, ...).")
   if (!isTRUE(as.SOR) && !isFALSE(as.SOR)) fail("as.SOR must be TRUE or FALSE.")
+  refuse_refit_by_marginaleffects()
   called_as <- sys.call()[[1]]
   caller <- parent.frame()
   arguments <- as_first_made(written_arguments(environment()), caller)

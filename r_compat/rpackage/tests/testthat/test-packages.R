@@ -10,6 +10,8 @@ test_that("emmeans' proportional weights stand for the population", {
   means <- summary(emmeans::emmeans(fit, ~site, weights = "proportional", regrid = "response"))
   expect_equal(means$rate[1], standardised(by_weighted_glm(formula), site = "west"), tolerance = 1e-6)
   expect_false(any(grepl("population", attr(means, "mesg"))))
+  expect_warning(emmeans::emmeans(fit, "site", counterfactuals = "site"), "over the sample")
+  expect_equal(summary(emmeans::emmeans(weighted(symptoms ~ 1), ~1))$emmean, log(weighted.mean(drawn$symptoms, 1 / drawn$p)))
   said <- function(fit, ...) printed(emmeans::emmeans(fit, ~site, ...))
   expect_match(said(fit, data = drawn), "do not stand for the population")
   expect_match(said(weighted(symptoms ~ site + age)), "sample's mean, which is not the population's: age")
@@ -70,6 +72,8 @@ test_that("marginaleffects averages over the population, or warns", {
   expect_equal(cbind(ours$estimate, ours$std.error), cbind(theirs$estimate, theirs$std.error), tolerance = 1e-3)
   expect_warning(marginaleffects::avg_predictions(fit, by = "site"), "over the sample")
   expect_warning(marginaleffects::avg_comparisons(fit, variables = "girl"), "over the sample")
+  expect_warning(marginaleffects::comparisons(fit, variables = "girl", comparison = "ratioavg"), "over the sample")
+  expect_error(marginaleffects::inferences(effect, method = "boot", R = 2))
   expect_silent(rows <- marginaleffects::predictions(fit, newdata = drawn[1:3, ]))
   expect_equal(rows$std.error, unname(predict(fit, drawn[1:3, ], "response", TRUE)$se.fit), tolerance = 1e-4)
   expect_equal(marginaleffects::hypotheses(fit, "girl = 0")$p.value[[1]], estimates_table(fit)$table$p.value[2], tolerance = 1e-4)
@@ -89,4 +93,5 @@ test_that("parameters gives the fit's own table", {
     expect_equal(theirs$df_error, rep_len(fit$df, nrow(ours)))
     expect_match(suppressMessages(printed(theirs)), "girl")
   }
+  expect_error(parameters::model_parameters(usual, bootstrap = TRUE), "bootstrap of the rows")
 })

@@ -63,7 +63,9 @@ test_that("anova and drop1 give survey's Wald tests", {
 
 test_that("under t, a test of one coefficient is that of the table", {
   fit <- weighted(symptoms ~ girl + site, cluster = clinic)
-  expect_equal(anova(fit)[["girl", ncol(anova(fit))]], estimates_table(fit)$table$p.value[2])
+  expect_equal(anova(fit)["girl", "Pr(>F)"], estimates_table(fit)$table$p.value[2])
+  expect_equal(anova(fit)$Den.Df[1], fit$df[2])
+  expect_equal(anova(fit)$`Pr(>F)`, with(anova(fit), pf(F, Df, Den.Df, lower.tail = FALSE)))
   skip_if_not_installed("survey")
   expect_warning(survey::regTermTest(fit, ~site), "number of rows")
   expect_silent(survey::regTermTest(fit, ~site, df = df.residual(fit)))
