@@ -3,17 +3,22 @@
 \alias{sensitivity}
 \alias{row_weights}
 \alias{dropout_table}
+\alias{nonresponse_table}
+\alias{missed_table}
 \title{Check a Fit, and Vary What It Assumes}
 \description{
 \code{check} tests each assumption of a fit, and recommends the fit to report. \code{sensitivity} fits the model again
 with other sampling ratios, and finds where a coefficient gains or loses significance. \code{row_weights} gives each
-row's weight for the population, and \code{dropout_table} the coefficients of the dropout model.
+row's weight for the population. The three tables give the coefficients of the models of dropout, of nonresponse and of
+missed visits.
 }
 \usage{
 check(fit, pi0 = NULL, ...)
 sensitivity(fit, multiples = NULL, where = NULL, ...)
 row_weights(fit)
 dropout_table(fit, level = 0.95)
+nonresponse_table(fit, level = 0.95)
+missed_table(fit, level = 0.95)
 }
 \arguments{
 \item{fit}{A fit from \code{\link{sor}}.}
@@ -33,7 +38,7 @@ confirmatory study should fix its estimator beforehand instead.
 \code{sensitivity} returns a list that prints as a report, with the tables \code{estimates} and \code{tipping.points}.
 
 \code{row_weights} returns a number for each row of the data, which is \code{NA} for a row that is not in the fit.
-\code{dropout_table} returns a data frame.
+Each table is a data frame.
 }
 \examples{
 source(system.file("study.R", package = "pysor"))

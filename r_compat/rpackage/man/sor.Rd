@@ -15,17 +15,20 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
     init.sig.2 = 1, weights = NULL, est.var = TRUE,
     CORSTR = "independence", ..., method = "sor", sampling = NULL,
     cohort = NULL, strata = NULL, calibrate = NULL, subset = NULL,
-    cluster = NULL, dropout = NULL, pi0 = NULL, as.SOR = FALSE)
+    cluster = NULL, dropout = NULL, sampled = NULL, nonresponse = NULL,
+    last_wave = NULL, missed = NULL, offset = NULL, pi0 = NULL,
+    as.SOR = FALSE)
 }
 \arguments{
 \item{y.formula}{The model of interest.}
 \item{w1.formula}{Z on the left, and the covariates of the auxiliary model on the right. It may be left out for the
   methods \code{"ipw"}, \code{"calibrated"} and \code{"naive"}.}
 \item{w2.formula}{The covariates that multiply h(y) in the auxiliary model.}
-\item{id}{The subject: a column, with or without quotes, or one value for each row. Without it, each row is a subject.}
+\item{id}{The subject: a column, as \code{id}, \code{"id"} or \code{~id}, or one value for each row. Without it, each row is a subject.}
 \item{waves}{Each row's place in time, given as \code{id} is. Only the ordered correlation structures and \code{dropout} use it.}
 \item{family}{\code{"binomial"}, \code{"poisson"}, \code{"normal"}, \code{"negative_binomial"}, \code{"gamma"} or
-  \code{"inverse_gaussian"}; or a family such as \code{binomial("probit")}.}
+  \code{"inverse_gaussian"}; or a family such as \code{binomial("probit")} or \code{quasipoisson}. A quasi family is
+  taken as the family that has its variance. SOR needs the whole distribution, so it then warns.}
 \item{y0}{It cancels from every estimate, and is here so that SOR's calls run.}
 \item{hfunc}{The function h of the response in the auxiliary model. It may return several columns.}
 \item{support}{The responses to sum or integrate over. By default pysor chooses enough that more would change nothing.}
@@ -47,11 +50,19 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
   column or a vector.}
 \item{cohort}{In place of the ratio, a data frame of everyone who could have been sampled, with the id and Z.}
 \item{strata}{A formula of what the sampling from \code{cohort} used besides Z.}
-\item{calibrate}{A formula of further columns of \code{cohort} that help to predict what it lacks.}
+\item{calibrate}{A formula of further columns of \code{cohort} that help to predict what it lacks. \code{~ .} takes
+  every column that can help.}
 \item{subset}{The subgroup to fit, such as \code{age < 8}. The sampling probabilities still come from everyone.}
 \item{cluster}{A unit that holds whole subjects, such as a clinic, given as \code{id} is.}
 \item{dropout}{A formula for the chance that a subject is seen again after a visit. The response's name in it means the
-  last response seen.}
+  last response seen. \code{baseline(y)} is the value at the first visit, and \code{previous(y)} that at the visit before.}
+\item{sampled}{Who was chosen, whether or not their data are complete: a column or condition of \code{cohort}, or of
+  \code{data} where there is no cohort, as in \code{invited} or \code{~invited}. \code{TRUE} means everyone in \code{data}.}
+\item{nonresponse}{A formula for the chance that a chosen subject has complete data.}
+\item{last_wave}{The last wave at which each subject was due: one wave, or a column given as \code{id} is.}
+\item{missed}{A formula for the chance that a subject who comes back later makes a visit. It is read as \code{dropout} is.}
+\item{offset}{A known part of the linear predictor, such as \code{log(years)}. It is the same as \code{offset()} in
+  \code{y.formula}.}
 \item{pi0}{The chance of being sampled at Z = 0, for \code{"ipw"} or \code{"smoothed"} with a ratio.}
 \item{as.SOR}{Whether to reproduce SOR's numbers, departures included. It takes only SOR's arguments.}
 }
@@ -65,6 +76,21 @@ term that only R can work out, such as a function of your own, is worked out on 
 
 Errors have the class \code{pysor_error}. Warnings have the class \code{pysor_warning}, and one of
 \code{DepartureWarning}, \code{DataWarning}, \code{ModelWarning}, \code{SupportWarning} and \code{ConvergenceWarning}.
+Each also shows in \code{print} and \code{summary}, with Python's notes. A fit that is far from IPW gives a
+\code{ModelWarning}. A warning or message from \code{hfunc} is given once Python has returned.
+}
+\section{Where names are found}{
+In \code{id}, \code{subset}, \code{weights} and the other arguments that have a value for each row, a name is a column
+of \code{data} if there is one. Otherwise it is sought in the environment of \code{y.formula}, as \code{glm} seeks it.
+Only \code{pi1.pi0.ratio} takes a variable before a column, as it does in SOR.
+
+Two cases go wrong with \code{glm} and work here. A function's own variable is not hidden by a global one of the same
+name, even if the formula is global. And an argument that comes through \code{lapply} or a wrapper's dots means what it
+meant where it was written. If the formula was made in a function that has its own variable of that name, that one is
+taken, with a warning if the name has another value where the call was made.
+
+The fit keeps its own copy of the data. If it was made in a function, its call and \code{update} also keep the values of
+that function's variables. Global variables are read again, as for any model.
 }
 \section{Python}{
 Python does the computing. The package uses the Python that ran \samp{python -m r_compat setup --r-package}, and never
@@ -78,15 +104,16 @@ data. Its summary holds none, unless the call itself does, as after \code{do.cal
 \item{coefs, se.coefs, coefnames, call, family}{The fields of SOR's result.}
 \item{vcov}{The covariance matrix of the estimates.}
 \item{method, link, alpha, dispersion}{The estimator, the link, the working correlation's parameters and the dispersion.}
-\item{nobs, n.clusters, df, converged}{The numbers of rows and subjects, the degrees of freedom of the tests, and whether
+\item{nobs, n.clusters, df, converged}{The numbers of rows and subjects, the degrees of freedom of each coefficient, and whether
   the fit converged.}
 \item{departures, as.SOR}{The names of SOR's departures that apply to the call, and whether the numbers follow them.}
+\item{notes}{The alarms and notes that print below the estimates.}
 }
 \references{
 McDaniel, Schildcrout, Schisterman and Rathouz, \dQuote{Generalized Linear Models for Longitudinal Data with Biased
 Sampling Designs: A Sequential Offsetted Regressions Approach}.
 }
-\seealso{\code{\link{check}}, \code{\link{sensitivity}}}
+\seealso{\code{\link{check}}, \code{\link{sensitivity}}, \code{\link{marginal_means}}, \code{\link{table_one}}}
 \examples{
 source(system.file("study.R", package = "pysor"))  # simulates `everyone`, and the sample `children`
 

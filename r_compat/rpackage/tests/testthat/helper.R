@@ -26,7 +26,10 @@ reread <- function(fit) unserialize(serialize(fit, NULL))
 drawn <- transform(children, p = ifelse(referred == 1, 0.5, 0.1))
 
 weighted <- function(formula, ..., family = "poisson", data = drawn) {
-  sor(formula, id = id, family = family, method = "ipw", sampling = p, data = data, ...)
+  withCallingHandlers(
+    sor(formula, id = id, family = family, method = "ipw", sampling = p, data = data, ...),
+    ModelWarning = function(w) if (grepl("sample is small", conditionMessage(w))) invokeRestart("muffleWarning")
+  )
 }
 
 by_weighted_glm <- function(formula, ..., family = quasipoisson, data = drawn) {

@@ -1,5 +1,6 @@
 # Makes a file of stored fits for test-stored.R, with whichever pysor is installed:  Rscript stored-fits.R FILE
-# layout-1.rds was made by the package of commit 09a1077. Never make a file again: add one for each new layout.
+# layout-1.rds was made by the package of commit 09a1077. Layout 2 added the notes, the weights and what update() keeps.
+# Never make a file again: add one for each new layout.
 library(pysor)
 source(system.file("study.R", package = "pysor"))
 few <- children[children$id %in% unique(children$id)[1:45], ]
@@ -14,6 +15,9 @@ fits <- suppressWarnings(list(
   clustered = sor(symptoms ~ site + time, referred ~ 1, id = id, family = "poisson", method = "ipw",
                   pi1.pi0.ratio = 5, cluster = clinic, data = few)
 ))
+fits$local <- suppressWarnings((function(d, k) {
+  sor(symptoms ~ girl, id = id, family = "poisson", method = "naive", subset = age < k, data = d)
+})(few, 20))
 fits$recommended <- suppressWarnings(check(fits$sor)$recommended)
 seen <- suppressWarnings(lapply(fits, function(fit) list(
   limits = confint(fit), fitted = fitted(fit), weights = row_weights(fit), table = estimates_table(fit)$table

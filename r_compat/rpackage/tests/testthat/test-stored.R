@@ -19,6 +19,9 @@ for (file in list.files(test_path(), "^layout-.*rds$", full.names = TRUE)) test_
   fit <- stored$fits$sor
   expect_equal(tryCatch(sensitivity(fit, 2), warning = function(w) "warned", error = conditionMessage), "warned")
   expect_same_fit(suppressWarnings(check(fit))$recommended, stored$fits$recommended)
+  if (!is.null(stored$fits$local$internal$memories)) {
+    expect_same_fit(suppressWarnings(eval(stored$fits$local$call)), stored$fits$local)
+  }
   few <- children[children$id %in% unique(children$id)[1:45], ]
   expect_same_fit(suppressWarnings(update(stored$fits$clustered)), stored$fits$clustered)
 })
