@@ -61,6 +61,8 @@ with_guards <- function(sent) {
 guarded <- function(call) {
   force(call)
   put_off <- function(restart) function(condition) {
+    # Before R 4.2, if() of a whole vector only warns. The error tells Python to give one response at a time.
+    if (is_call(conditionCall(condition), "if")) stop(conditionMessage(condition))
     session$heard[[paste(restart, conditionMessage(condition))]] <- condition
     tryInvokeRestart(restart)
   }
