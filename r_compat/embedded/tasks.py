@@ -8,7 +8,7 @@ import numpy as np
 
 import pysor
 from r_compat.embedded import fits, paper
-from r_compat.embedded.values import as_list, for_r, received
+from r_compat.embedded.values import InterruptInR, as_list, for_r, received
 from r_compat.embedded.words import Words
 
 VERSION = pysor.__version__
@@ -28,7 +28,7 @@ def run(task: str, request: Any, labels: Any, fit: Any = None) -> dict[str, Any]
             reply["value"] = for_r(value, words.relabel)
         except pysor.SORError as error:
             reply["error"] = words.message(error)
-        except KeyboardInterrupt:
+        except InterruptInR:  # a KeyboardInterrupt must reach reticulate, or R acts on it later and can crash
             return {"interrupted": True}
         except Exception as error:
             reply["error"] = f"pysor failed with {type(error).__name__}: {error}"

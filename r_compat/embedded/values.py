@@ -15,6 +15,10 @@ from pysor import SORError
 _USER_NAMES = "user names"
 
 
+class InterruptInR(BaseException):
+    """The user interrupted an R function that Python had called. No `except Exception` may take it for an error."""
+
+
 def items(sent: Any) -> list[Any]:
     """An R vector of text, which reticulate hands over bare if it has one element."""
     return [sent] if isinstance(sent, str) else list(sent)
@@ -75,7 +79,7 @@ def _function(in_r: Callable[[bytearray], Any]) -> Callable[[Any], np.ndarray]:
     def hfunc(y: Any) -> np.ndarray:
         reply = in_r(_bytes(y))
         if reply is False:
-            raise KeyboardInterrupt
+            raise InterruptInR
         if isinstance(reply, str):
             raise SORError(reply)
         values = np.asarray(_column(reply), dtype=float)

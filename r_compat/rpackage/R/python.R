@@ -67,9 +67,10 @@ tasks <- function() {
 
 # `request` is a named list of values that have been through for_python().
 ask <- function(task, request, labels = list(), fit = NULL) {
+  session$heard <- list()
   reply <- tasks()$run(task, with_guards(bundle(request)), bundle(lapply(labels, for_python)), fit)
-  signal_heard()
   if (isTRUE(reply$interrupted)) signal_interrupt()
+  signal_heard()
   for (note in reply$warnings) caution(note[[1]], note[[2]])
   if (!is.null(reply$error)) fail(reply$error)
   from_python(reply$value)

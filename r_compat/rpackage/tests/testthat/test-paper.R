@@ -59,3 +59,10 @@ test_that("in a small sample, the recommended call and the stored fit keep t", {
     expect_equal(estimates_table(again)$table, estimates_table(chosen)$table, tolerance = 1e-6)
   }
 })
+
+test_that("the means print as Python's own do", {
+  fit <- sor(symptoms ~ girl * time + age, referred ~ 1, id = id, family = poisson, method = "calibrated", data = children,
+             cohort = everyone[c("id", "time", "referred", "age")], t.reference = TRUE)
+  in_python <- fit$internal$python$marginal_means(list(time = list(0L, 3L), girl = list(0L, 1L)), over = "subjects")
+  expect_equal(marginal_means(fit, list(time = c(0, 3), girl = 0:1), over = "subjects")$text, reticulate::py_str(in_python))
+})
