@@ -71,7 +71,11 @@ def sor(
     calibrate: str | None = None,
     subset: Any = None,
     cluster: Any = None,
+    sampled: Any = None,
+    nonresponse: str | None = None,
+    last_wave: Any = None,
     dropout: str | None = None,
+    missed: str | None = None,
     t_reference: bool | None = None,
 ) -> SORResult:
     """Fit a population model to a sample that was drawn on a marker Z, by sequential offsetted regression.
@@ -92,9 +96,9 @@ def sor(
             "calibrated" and "naive" use only Z, and if the study had no marker they need no w1_formula.
         w2_formula: The covariates that multiply h(y) in the auxiliary model.
         id: The subject, as a column's name or one value per row. By default, each row is a subject.
-        waves: Each row's place in time, as whole numbers or a categorical in order. By default it is the row's rank
-            within its subject. The ordered correlation structures use it, and so does `dropout`, for which it may also
-            be dates or text such as "month 6".
+        waves: Each row's planned visit, as numbers, a categorical in order, or text such as "month 6". The ordered
+            correlation structures use it, and need its numbers to be whole. Without it they take the row's rank within
+            its subject. `last_wave`, `dropout` and `missed` use it too, and for them it may also be dates.
         family: "binomial", "poisson", "negative_binomial", "normal", "gamma" or "inverse_gaussian". For SOR it is the
             distribution of the response. For the other methods it is only a working variance.
         y0: Accepted because R's function has it. It cancels from every estimate.
@@ -109,9 +113,10 @@ def sor(
         data: A pandas or polars frame, or a mapping of columns. By default, the caller's variables are used.
         init_beta: Starting values. They are never needed.
         init_sig_2: The known variance or dispersion, when `est_var` is False.
-        weights: Multipliers of each row's part in the equations. They are not sampling weights. A weight of 0 leaves
-            a row out as `subset` does, and keeps its place in time. They apply to both regressions and to the sandwich,
-            and a common factor changes nothing.
+        weights: Multipliers of each row's part in the equations. They are not the weights of the sampling on Z. With
+            `sampled`, they are those of a first phase that was itself a survey. A weight of 0 leaves a row out as
+            `subset` does, and keeps its place in time. They apply to both regressions and to the sandwich, and a common
+            factor changes nothing.
         est_var: Whether to estimate the dispersion. The Poisson and binomial families have none.
         CORSTR: The working correlation: "independence", "exchangeable", "ar1", "m-dependent", "unstructured",
             "fixed" or "userdefined".
@@ -143,10 +148,24 @@ def sor(
             Give the whole sample as `data`: the sampling, the dropout and the calibration are estimated from everyone.
         cluster: Units such as clinics that hold whole subjects, as a column's name or one value per row. The standard
             errors allow for any correlation within them. The working correlation stays within subjects.
+        sampled: Who was chosen, whether or not their data are complete. It is a column or a condition of `cohort`, or
+            of `data` where there is no cohort. True means everyone in `data`. Without it, whoever has complete data is
+            taken to have been sampled.
+        nonresponse: What it depends on that a chosen subject has complete data, such as "~ age". It is a logistic
+            regression with an intercept for each cell of the design, read on each subject's first row in `cohort`, or
+            else in `data`. Each row is then weighted by one over its fitted chance. `sampled` alone implies "~ 1".
+        last_wave: The last wave at which each subject was due, as one wave or a column. It is in the units of `waves`,
+            and is rounded down to a wave, so a time of death will do. Later visits are left out. The fit then stands
+            for those who were still due at each wave.
         dropout: What leaving the study depends on, such as "~ y + arm + factor(visit)". It is read at the last visit
             that was made, so the response's own name means the last response. Each row is then weighted by one over
             its chance of still being in the study (Robins, Rotnitzky and Zhao, 1995, Journal of the American
-            Statistical Association 90, 106-121). It needs `waves`, and CORSTR="independence".
+            Statistical Association 90, 106-121). `baseline(y)` is the value at the subject's first visit, and
+            `previous(y)` that at the visit before. It needs `waves`, and CORSTR="independence". Without `last_wave`,
+            everyone is taken to be due at the largest wave.
+        missed: What it depends on that a subject who comes back later misses a visit. It is read as `dropout` is, and
+            is the default for `dropout` if anyone leaves. Each row is then also weighted by one over its chance of
+            having come at that wave.
         t_reference: Whether intervals and tests use the t distribution. Each coefficient and contrast then has its
             own degrees of freedom. With cov_type="bias_reduced", it is the choice for a small sample.
             By default it is used with `cluster`, since clusters are seldom many, and not otherwise.

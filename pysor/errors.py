@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType, ModuleType
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,14 @@ LINE = "line of the file"  # the name of an index that holds line numbers
 class SORError(ValueError):
     """The root of every error that pysor raises."""
 
+    _shareable: str | None = None
+
 
 class SORWarning(UserWarning):
     """The root of every warning that pysor gives."""
+
+    _shareable: str | None = None
+    _topic: str | None = None
 
 
 class DataWarning(SORWarning):
@@ -37,6 +43,37 @@ class ConvergenceWarning(SORWarning):
 
 class ModelWarning(SORWarning):
     """The fit was changed to suit the data, or rests on a doubtful assumption."""
+
+
+Message = TypeVar("Message", bound=SORWarning | SORError)
+
+
+def shareable(message: Message, wording: str | None = None) -> Message:
+    """Give a warning or an error the `wording` that a report or a saved fit may show. By default that is its own text.
+
+    The wording may name arguments, columns and terms. It has no count of rows or subjects, no id, and no value or level
+    of a column. A message that is given none is withheld.
+    """
+    message._shareable = str(message) if wording is None else wording
+    return message
+
+
+def shareable_wording(message: SORWarning | SORError) -> str | None:
+    return message._shareable
+
+
+OF_CORRELATION = "the working correlation"
+OF_FOLLOW_UP = "the models of follow-up"
+
+
+def about(topic: str, note: SORWarning) -> SORWarning:
+    """Mark a warning as resting on one choice in the call, so that a refit which changes that choice can drop it."""
+    note._topic = topic
+    return note
+
+
+def is_about(topic: str, note: SORWarning) -> bool:
+    return note._topic == topic
 
 
 _ROOT = os.path.dirname(os.path.dirname(__file__))

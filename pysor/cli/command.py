@@ -35,6 +35,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser, formats: Sequence[str] = 
     parser.add_argument("file", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, .rds or .RData")
     add_flags(parser, "the model", MODEL_FLAGS)
     add_flags(parser, "the file", FILE_FLAGS)
+    parser.add_argument("--wave-order", help="the labels of --waves in order of time, as 'Screening,Week 2,Exit'")
     add_design_file_flags(parser)
     parser.add_argument("--format", choices=formats, default="text", help="all but text are in UTF-8")
 

@@ -1,6 +1,7 @@
 """The files that a command names: the data, the cohort and the table of the design, each with its own flags."""
 
 import argparse
+import csv
 import os
 import re
 import warnings
@@ -12,14 +13,15 @@ from typing import Any
 import pandas as pd
 
 from pysor.cli.flags import DESIGN_FILES, FILE_FLAGS, flag_name
-from pysor.errors import SORError, warn
+from pysor.errors import SORError, listing, warn
 from pysor.files.options import Options
 from pysor.files.read import read
 from pysor.formula.evaluate import is_built_in
 from pysor.formula.syntax import Node, Source, names_in, parse
+from pysor.formula.values import level_label
 from pysor.formula.visit_columns import reshaping
 
-_EXPRESSIONS = ("strata", "calibrate", "subset", "dropout")
+_EXPRESSIONS = ("strata", "calibrate", "subset", "nonresponse", "dropout", "missed")
 _FILE_FLAG = re.compile(rf"(?<=\(--)(?=(?:{'|'.join(FILE_FLAGS)})\))")
 
 
@@ -48,7 +50,23 @@ def read_files(options: argparse.Namespace, given: dict[str, Any]) -> dict[str, 
             files[argument] = data
         else:
             files[argument] = _read_design(argument, path, own, reading, options.file)
+    if options.wave_order is not None:
+        _put_waves_in_order(options.wave_order, given.get("waves"), files)
     return files
+
+
+def _put_waves_in_order(text: str, column: str | None, files: dict[str, Any]) -> None:
+    if column not in files["data"].columns:
+        raise SORError("--wave-order needs --waves, with a column of the file.")
+    order = [label.strip() for label in next(csv.reader([text], skipinitialspace=True))]
+    if len(set(order)) < len(order):
+        raise SORError("--wave-order has a wave twice. Name each once, in order of time.")
+    for frame in (files["data"], files.get("cohort")):
+        if frame is not None and column in frame.columns:
+            labels = frame[column].astype(object).map(level_label, na_action="ignore")
+            if others := sorted(set(labels.dropna()) - set(order)):
+                raise SORError(f"--wave-order lacks {listing(others)}, which {column} has. Name every wave.")
+            frame[column] = pd.Categorical(labels, order, ordered=True)
 
 
 def _file_flags(options: argparse.Namespace, prefix: str) -> dict[str, Any]:

@@ -28,6 +28,10 @@ def _number_or_column(text: str) -> float | str:
         return text
 
 
+def _true_or_column(text: str) -> bool | str:
+    return True if text.lower() == "true" else text
+
+
 def _r_vector(text: str) -> str:
     return f"c({text})"
 
@@ -45,7 +49,7 @@ MODEL_FLAGS = {
     "w1_formula": Flag("Z on the left, and the covariates of the auxiliary model on the right."),
     "w2_formula": Flag("The covariates that multiply h(y) in the auxiliary model. The default is '~ 1'."),
     "id": Flag("The column of subjects. Without it, each row is a subject."),
-    "waves": Flag("The column with each row's place in time, for the ordered correlation structures."),
+    "waves": Flag("The column with each row's planned visit, for follow-up and for the ordered correlations."),
     "family": Flag("binomial (the default), poisson, negative_binomial, normal, gamma or inverse_gaussian."),
     "y0": Flag("Accepted because R's function has it. It cancels from every estimate.", float),
     "hfunc": Flag("h, as an R expression such as 'abs(y)' or 'ns(y, 4)'. The default is y itself."),
@@ -78,7 +82,14 @@ MODEL_FLAGS = {
     "calibrate": Flag("Columns of the cohort that help to predict what it lacks, such as '~ score * time'."),
     "subset": Flag("A subgroup, such as 'age < 2'. The file must still have the whole sample."),
     "cluster": Flag("The column of units, such as clinics, that hold whole subjects."),
+    "sampled": Flag(
+        "Who was chosen: a column or condition of the cohort, or else of the file. true means everyone in the file.",
+        _true_or_column,
+    ),
+    "nonresponse": Flag("What it depends on that a chosen subject has complete data, such as '~ age'."),
+    "last_wave": Flag("The last wave at which each subject was due, as one wave or a column.", _number_or_column),
     "dropout": Flag("What leaving the study depends on, such as '~ y + factor(visit)'. It needs --waves."),
+    "missed": Flag("What missing a visit depends on, for those who come back, such as '~ y'. It needs --waves."),
     "t_reference": Flag("Whether intervals use t, for a small sample. It is the default with --cluster.", _boolean),
 }
 

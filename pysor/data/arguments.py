@@ -59,11 +59,24 @@ class Call:
     calibrate: Any
     subset: Any
     cluster: Any
+    sampled: Any
+    nonresponse: Any
+    last_wave: Any
     dropout: Any
+    missed: Any
     t_reference: Any
     shown: dict[str, str]
     text: str
     pi0_text: str | None = None
+
+    @property
+    def models_follow_up(self) -> bool:
+        """Whether visits that were not made are weighted for."""
+        return self.dropout is not None or self.missed is not None
+
+    @property
+    def says_who_was_due(self) -> bool:
+        return self.models_follow_up or self.last_wave is not None
 
     def changed(self, **arguments: Any) -> "Call":
         """The same call with some of its text arguments changed. None takes one out."""

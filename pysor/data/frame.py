@@ -22,7 +22,10 @@ _MAKES_NA = {"NA", "NA_real_", "NA_integer_", "NA_character_", "cut", "factor", 
 
 @dataclass(frozen=True)
 class Frame:
-    """`values` hold all rows, by label; `kept` marks those that are complete and wanted."""
+    """`values` hold all rows, by label. `kept` marks those that are complete and wanted.
+
+    `gaps` marks, for each column that has any, the rows in which it is missing.
+    """
 
     values: dict[str, Value]
     kept: np.ndarray
@@ -30,6 +33,7 @@ class Frame:
     memory: Memory
     notes: tuple[SORWarning, ...]
     missing: str  # how many values are missing, by column. If any are, the last of the notes says so
+    gaps: dict[str, np.ndarray]
 
     def select(self, rows: Any) -> dict[str, Value]:
         return {label: take(value, rows) for label, value in self.values.items()}
@@ -91,7 +95,7 @@ def model_frame(
     notes = list(table.doubts)
     if counts:
         notes.append(f"{(wanted & ~kept).sum():,} of {len(kept):,} rows were left out for missing values ({counts}).")
-    return Frame(values, kept, index, context.memory, tuple(map(DataWarning, notes)), counts)
+    return Frame(values, kept, index, context.memory, tuple(map(DataWarning, notes)), counts, causes)
 
 
 def _checked_value(node: Node, source: Source, context: Context, table: Table) -> Value:

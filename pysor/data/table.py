@@ -1,6 +1,7 @@
 """One view of the user's data, whatever kind of frame holds it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -74,6 +75,13 @@ class Table:
             where = self._argument and f" of {self._argument}"
             self._values[name] = from_python(self.raw(name), f"the column {name!r}{where}")
         return self._values[name]
+
+    def with_values(self, values: Mapping[str, Value]) -> "Table":
+        """The same table with more columns for formulas to read. It gathers doubts of its own."""
+        table = copy(self)
+        table.names = list(dict.fromkeys([*self.names, *values]))
+        table._values = self._values | dict(values)
+        return table
 
     def converted(self, name: str) -> Value | None:
         """A column's value, if it has been asked for."""

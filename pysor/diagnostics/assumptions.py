@@ -12,12 +12,14 @@ from pysor.diagnostics.differences import Difference
 from pysor.diagnostics.distribution_tests import distribution_tests
 from pysor.diagnostics.evidence import BROAD, TermTest, strongest
 from pysor.diagnostics.mean_tests import mean_tests, other_visits_tests
-from pysor.diagnostics.spread import mean_settles_all, spread_test
+from pysor.diagnostics.spread import is_binary_response, spread_test
+from pysor.errors import OF_CORRELATION, is_about
 from pysor.fitting.fitted import Fitted
 
 DISTRIBUTION, AUXILIARY_MODEL = "distribution", "auxiliary model"
 CORRELATION, MEAN_MODEL = "working correlation", "mean model"
-LEAVING = "dropout"  # the assumption that leaving does not depend on the responses
+# The assumptions that leaving and missing a visit depend on nothing that the fit does not allow for.
+LEAVING, MISSED_VISITS = FOLLOW_UP = "dropout", "missed visits"
 
 REJECTS = 0.02  # the level for each assumption, and for the test between two fits
 DOUBTS = 0.05
@@ -62,7 +64,7 @@ class Verdict:
     def is_in_doubt(self) -> bool:
         """A fault that biases an estimate by a standard error often leaves no more evidence than this."""
         is_large = self.difference is not None and self.difference.size >= DIFFERENCE_THAT_MATTERS
-        matters = is_large and self.assumption != LEAVING
+        matters = is_large and self.assumption not in FOLLOW_UP
         return REJECTS <= self.test.p_value < (_DOUBTS_WITH_A_DIFFERENCE if matters else DOUBTS)
 
     @property
@@ -75,7 +77,7 @@ class Verdict:
 
         One fault can get several assumptions rejected. So among those, the evidence is weighed by the difference.
         """
-        if self.assumption == LEAVING and self.is_suspect:
+        if self.assumption in FOLLOW_UP and self.is_suspect:
             return 0, -np.inf  # it makes every other assumption look wrong, and it changes the recommended fit
         if not self.is_rejected:
             return 1 if self.is_in_doubt else 2, self.test.p_value
@@ -92,14 +94,15 @@ def _assumptions_of(fitted: Fitted) -> list[str]:
         CORRELATION: fitted.model.correlation.name != "independence",
         MEAN_MODEL: True,
         LEAVING: True,
+        MISSED_VISITS: True,
     }
     return [name for name in is_assumed if is_assumed[name]]
 
 
 def relied_on(fitted: Fitted, every_verdict: dict[str, Verdict]) -> list[Verdict]:
     """The verdicts on a fit's own assumptions, the worst first."""
-    own = [every_verdict[name] for name in _assumptions_of(fitted) if name in every_verdict]
-    return sorted(own, key=lambda verdict: verdict.rank)
+    relevant = [every_verdict[name] for name in _assumptions_of(fitted) if name in every_verdict]
+    return sorted(relevant, key=lambda verdict: verdict.rank)
 
 
 def verdicts(
@@ -111,7 +114,7 @@ def verdicts(
     found = [_distribution(compared, covariates, spread, without_distribution), of_auxiliary]
     rejected = {verdict.assumption for verdict in found if verdict is not None and verdict.is_rejected}
     # The user's own equations give the sharpest tests of the rest, if they are sound so far. If not, IPW's are used.
-    is_sound = rejected.isdisjoint(_assumptions_of(compared.own))
+    is_sound = rejected.isdisjoint(_assumptions_of(compared.checked))
     found += [_correlation(compared, covariates, is_sound), _mean_model(compared, covariates, is_sound)]
     return {verdict.assumption: verdict for verdict in found if verdict is not None}
 
@@ -134,7 +137,7 @@ def _distribution(
 ) -> Verdict | None:
     """`instead` is the method to offer in place of SOR."""
     sor = compared.fit("sor", independence=True)
-    if sor is None or mean_settles_all(sor):
+    if sor is None or is_binary_response(sor):
         return None
     difference = compared.difference(sor, compared.fit("smoothed", independence=True))
     tests = distribution_tests(sor, covariates)
@@ -172,11 +175,16 @@ def _auxiliary_model(compared: ComparedFits, auxiliary: AuxiliaryTests | None) -
 def _correlation(compared: ComparedFits, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
     if not compared.is_correlated:
         return None
-    own, method, advice = compared.own, compared.own.method, "Use CORSTR='independence'."
+    checked = compared.checked
+    method = checked.method
+    advice = "Use CORSTR='independence'."
     difference = compared.difference(compared.fit(method), compared.fit(method, independence=True))
-    fit_names = own.model.correlation.name, "independence"
-    if not own.study.by_subject and np.ptp(own.sample.sampling.probabilities) > 0:
+    fit_names = checked.model.correlation.name, "independence"
+    if not checked.study.by_subject and np.ptp(checked.sample.sampling.probabilities) > 0:
         ruled_out = TermTest(np.nan, "it is not valid where visits were sampled", advice)
+        return Verdict(CORRELATION, ruled_out, difference, fit_names)
+    if any(is_about(OF_CORRELATION, note) for note in checked.notes) and checked.study.by_subject:
+        ruled_out = TermTest(np.nan, "it is not valid where last_wave depends on the response", advice)
         return Verdict(CORRELATION, ruled_out, difference, fit_names)
     tests = _difference_test(difference, "the estimates change when it is dropped", advice)
     if trusted := compared.fit(method if is_sound else "ipw") or compared.plain_ipw:
@@ -185,5 +193,5 @@ def _correlation(compared: ComparedFits, covariates: list[Covariate], is_sound: 
 
 
 def _mean_model(compared: ComparedFits, covariates: list[Covariate], is_sound: bool) -> Verdict | None:
-    trusted = (compared.fit(compared.own.method, independence=True) if is_sound else None) or compared.plain_ipw
+    trusted = (compared.fit(compared.checked.method, independence=True) if is_sound else None) or compared.plain_ipw
     return None if trusted is None else _verdict(MEAN_MODEL, mean_tests(trusted, covariates), None, ("", ""))

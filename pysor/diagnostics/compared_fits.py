@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from pysor.diagnostics.differences import Difference, difference_between
-from pysor.errors import SORError
+from pysor.errors import SORError, shareable
 from pysor.fitting.estimators import ESTIMATORS
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.prepare import Prepared
@@ -23,10 +23,11 @@ class ComparedFits:
     A fit is made when it is first asked for. One that cannot be fitted is None, and `failures` says why.
     """
 
-    def __init__(self, own: Fitted, prepared: Prepared) -> None:
-        """`prepared` is that of the user's `own` fit, or the same with a pi0."""
-        self.own, self.failures = own, dict[str, str]()
-        self.near = own.solution  # the start of every other fit, with the auxiliary model once there is one
+    def __init__(self, checked: Fitted, prepared: Prepared) -> None:
+        """`prepared` is that of the fit that is `checked`, or the same with a pi0."""
+        self.checked = checked
+        self.failures: dict[str, SORError] = {}
+        self.near = checked.solution  # the start of every other fit, with the auxiliary model once there is one
         precise = prepared
         if prepared.model.tol > _TOLERANCE:
             model = replace(prepared.model, tol=_TOLERANCE)
@@ -36,8 +37,9 @@ class ComparedFits:
         self._plain = with_plain_variance(self._independent)
         self._fits: dict[tuple[str, int], Fitted | None] = {}
         # pi0 cancels from SOR, and is known already to an estimator that uses a cohort.
-        if prepared.model.tol <= _TOLERANCE and (prepared is own.prepared or own.estimator.uses_distribution):
-            self._fits[own.method.lower(), id(self._correlated)] = own
+        is_unchanged = prepared is checked.prepared or checked.estimator.uses_distribution
+        if prepared.model.tol <= _TOLERANCE and is_unchanged:
+            self._fits[checked.method.lower(), id(self._correlated)] = checked
 
     @property
     def is_correlated(self) -> bool:
@@ -68,7 +70,7 @@ class ComparedFits:
 
     def difference(self, first: Fitted | None, second: Fitted | None) -> Difference | None:
         """The difference between two fits, in the standard errors of the user's fit."""
-        return None if first is None or second is None else difference_between(first, second, self.own)
+        return None if first is None or second is None else difference_between(first, second, self.checked)
 
     def _fit(self, method: str, prepared: Prepared) -> Fitted | None:
         key = method, id(prepared)
@@ -78,13 +80,14 @@ class ComparedFits:
             try:
                 self._fits[key] = self._converged(method, prepared)
             except SORError as error:
-                self._fits[key], self.failures[ESTIMATORS[method].name] = None, str(error)
+                self._fits[key] = None
+                self.failures[ESTIMATORS[method].name] = error.with_traceback(None)
         return self._fits[key]
 
     def _converged(self, method: str, prepared: Prepared) -> Fitted:
         family, sample = prepared.model.family, prepared.sample
         if ESTIMATORS[method].uses_distribution and not family.can_give(sample.y).all():
-            raise SORError(f"The {family.label} distribution cannot give these responses.")
+            raise shareable(SORError(f"The {family.label} distribution cannot give these responses."))
         near = self.near
         # A correlated fit sets out from independence, which is compared in any case.
         if prepared.model.correlation.name != "independence" and (plain := self.fit(method, independence=True)):

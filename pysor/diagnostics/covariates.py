@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pysor.errors import listing
+from pysor.errors import DataWarning, SORWarning, listing, shareable
 from pysor.fitting.prepare import ModelData
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.syntax import names_in
@@ -96,7 +96,7 @@ def _pairs(covariates: list[Covariate], matrix: ModelMatrix) -> list[tuple[Covar
     return [(a, b) for a, b in combinations(covariates, 2) if frozenset([a.name, b.name]) not in terms]
 
 
-def not_examined(data: ModelData, covariates: list[Covariate], too_small: list[str]) -> list[str]:
+def not_examined(data: ModelData, covariates: list[Covariate], too_small: list[str]) -> list[SORWarning]:
     """What the limits on the number of tests leave out, and the groups that are `too_small`, in sentences."""
     sentences = []
     if others := list(data.covariates)[_MOST_COVARIATES:]:
@@ -105,11 +105,11 @@ def not_examined(data: ModelData, covariates: list[Covariate], too_small: list[s
         sentences.append(f"These interactions were not tested: {listing(f'{a.name}:{b.name}' for a, b in pairs)}.")
     if sentences:
         sentences.append("To have a covariate tested, put it earlier in y_formula.")
+    remarks: list[SORWarning] = [shareable(DataWarning(sentence)) for sentence in sentences]
     if too_small:
-        sentences.append(
-            f"These groups have under {LEAST_SUBJECTS} subjects, so their means are not judged: {listing(too_small)}."
-        )
-    return sentences
+        text = f"groups have under {LEAST_SUBJECTS} subjects, so their means are not judged"
+        remarks.append(shareable(DataWarning(f"These {text}: {listing(too_small)}."), f"Some {text}."))
+    return remarks
 
 
 def pairs_left_out(

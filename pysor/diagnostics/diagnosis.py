@@ -6,20 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.assumptions import LEAVING, Verdict, relied_on, verdicts
+from pysor.diagnostics.assumptions import LEAVING, MISSED_VISITS, REJECTS, Verdict, relied_on, verdicts
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests, auxiliary_tests
 from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.diagnostics.covariates import Covariate, covariates_of, not_examined
 from pysor.diagnostics.differences import Difference
-from pysor.diagnostics.leaving import Leaving, leaving_test
+from pysor.diagnostics.follow_up import FollowUpTests, examine_follow_up
 from pysor.diagnostics.mean_tests import means_by_covariate
-from pysor.diagnostics.recommendation import Recommendation, recommend
+from pysor.diagnostics.recommendation import (
+    Recommendation,
+    recommend,
+    while_follow_up_is_unsettled,
+    while_missed_visits_are_unsettled,
+)
 from pysor.diagnostics.spread import spread_table
-from pysor.errors import SORError, memory_guard
+from pysor.errors import DataWarning, SORError, SORWarning, memory_guard, shareable, shareable_wording
 from pysor.fitting.estimators import auxiliary_model
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.prepare import Prepared
-from pysor.fitting.refits import with_covariance, with_dropout, with_method
+from pysor.fitting.refits import for_estimator, with_covariance, with_follow_up, with_method
 from pysor.numerics.blocks import one_thread
 
 
@@ -36,6 +41,7 @@ class Diagnosis:
         means: The observed and fitted means by covariate.
         recommendation: The fit to report.
         not_examined: What was left untested, in sentences.
+        is_of_naive: Whether the user's fit is the naive one, in whose place IPW was checked.
     """
 
     compared: ComparedFits
@@ -45,7 +51,8 @@ class Diagnosis:
     spread: pd.DataFrame
     means: pd.DataFrame
     recommendation: Recommendation
-    not_examined: list[str]
+    not_examined: list[SORWarning]
+    is_of_naive: bool = False
 
 
 @memory_guard()
@@ -53,36 +60,39 @@ class Diagnosis:
 def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
     """`prepared` is the fit's own, or the same with a pi0."""
     if not fitted.estimator.uses_probabilities:
-        prepared = with_method(prepared, "ipw")
+        prepared = with_method(for_estimator(prepared, uses_probabilities=True), "ipw")
         of_ipw = diagnose(fit_by("ipw", prepared), prepared)
-        sentence = "The naive fit ignores the sampling, so IPW is checked in its place."
-        return replace(of_ipw, not_examined=[sentence, *of_ipw.not_examined])
+        remark = shareable(DataWarning("The naive fit ignores the sampling, so IPW is checked in its place."))
+        return replace(of_ipw, not_examined=[remark, *of_ipw.not_examined], is_of_naive=True)
     fitted.require_convergence("its checks")
-    compared, covariates = ComparedFits(fitted, prepared), covariates_of(fitted.data)
-    own = compared.fit(fitted.method)
-    against_ipw = compared.difference(own, compared.fit("ipw") or compared.plain_ipw)
+    compared = ComparedFits(fitted, prepared)
+    covariates = covariates_of(fitted.data)
+    against_ipw = compared.difference(compared.fit(fitted.method), compared.fit("ipw") or compared.plain_ipw)
     if against_ipw is None or compared.safest is None:
         name, cause = next(iter(compared.failures.items()))
-        raise SORError(f"check() needs the {name} fit, which failed. {cause}")
-    auxiliary, spread, every_verdict = _test_assumptions(compared, prepared, covariates)
+        text = f"check() needs the {name} fit, which failed."
+        raise shareable(SORError(f"{text} {cause}"), f"{text} {shareable_wording(cause) or ''}".strip())
+    auxiliary, spread, of_model = _test_assumptions(compared, prepared, covariates)
     means, too_small = means_by_covariate(fitted, covariates)
-    skipped = not_examined(fitted.data, covariates, too_small)
-    recommendation = None
-    try:
-        if leaving := leaving_test(fitted):
-            verdict = every_verdict[LEAVING] = Verdict(LEAVING, leaving.test, None, ("IPW without it", "IPW with it"))
-            if verdict.is_suspect:
-                weighted, recommendation = _with_dropout(fitted, prepared, leaving, covariates)
-                every_verdict[LEAVING] = replace(verdict, difference=compared.difference(compared.plain_ipw, weighted))
-    except SORError as error:
-        skipped.append(f"Subjects left, but no model of their dropout could be fitted. {error}")
-    if fitted.study.by_subject and np.ptp(fitted.data.sampled.subjects.sizes) > 0 and fitted.visits is None:
-        skipped.append(
-            "Subjects differ in their number of rows. To test for dropout, give the visit's number as waves."
-        )
-    of_the_rest = {name: verdict for name, verdict in every_verdict.items() if name != LEAVING}
-    recommendation = recommendation or recommend(compared, compared.safest, lambda: of_the_rest)
-    relevant = relied_on(fitted, every_verdict)
+
+    follow_up = examine_follow_up(fitted, fitted.prepared.entry)
+    recommendation = moved = None
+    if follow_up.visits is not None:
+        try:
+            recommendation, moved = _with_weights(compared, prepared, follow_up, covariates)
+        except SORError as error:
+            follow_up = follow_up.after_failure(error)
+    if follow_up.question is not None:
+        recommendation = while_follow_up_is_unsettled(compared, of_model, against_ipw, follow_up.question)
+    recommendation = recommendation or recommend(compared, compared.safest, lambda: of_model)
+
+    of_follow_up = dict(follow_up.verdicts)
+    advice = "" if follow_up.visits is None else f"Give {follow_up.arguments}."
+    for name in [name for name, verdict in of_follow_up.items() if verdict.is_suspect][:1]:
+        verdict = of_follow_up[name]
+        of_follow_up[name] = replace(verdict, test=replace(verdict.test, advice=advice), difference=moved)
+    skipped = [*not_examined(fitted.data, covariates, too_small), *follow_up.remarks]
+    relevant = relied_on(fitted, of_model | of_follow_up)
     return Diagnosis(compared, against_ipw, relevant, auxiliary, spread, means, recommendation, skipped)
 
 
@@ -100,19 +110,29 @@ def _test_assumptions(
     return auxiliary, spread, verdicts(compared, covariates, auxiliary, spread)
 
 
-def _with_dropout(
-    fitted: Fitted, prepared: Prepared, leaving: Leaving, covariates: list[Covariate]
-) -> tuple[Fitted | None, Recommendation]:
-    """IPW with the model of leaving, and the fit to report.
+def _with_weights(
+    unweighted: ComparedFits, prepared: Prepared, follow_up: FollowUpTests, covariates: list[Covariate]
+) -> tuple[Recommendation, Difference | None]:
+    """The fit to report with models of follow-up, and how far they move IPW.
 
-    The choice between estimators is made again, since the dropout may be all that was wrong with one.
+    The choice between estimators is made again, since the follow-up may be all that was wrong with one.
     """
-    prepared = with_covariance(with_dropout(prepared, leaving.formula, leaving.visits), "robust")
+    assert follow_up.visits is not None
+    fitted = unweighted.checked
+    prepared = with_follow_up(prepared, follow_up.dropout, follow_up.missed, follow_up.visits)
     method = "ipw" if fitted.estimator.uses_auxiliary_model else fitted.method.lower()
-    weighted = fit_by(method, with_method(prepared, method))
+    weighted = fit_by(method, with_method(with_covariance(prepared, "robust"), method))
     weighted.require_convergence("a comparison with it")
     compared = ComparedFits(weighted, weighted.prepared)
     if compared.safest is None:
-        raise SORError(next(iter(compared.failures.values())))
+        raise next(iter(compared.failures.values()))
+    moved = unweighted.difference(unweighted.plain_ipw, compared.plain_ipw)
+
+    is_suspect = {name: verdict.is_suspect for name, verdict in follow_up.verdicts.items()}
+    if unweighted.is_correlated and is_suspect.get(MISSED_VISITS) and not is_suspect.get(LEAVING):
+        correlated = unweighted.fit(method)
+        difference = unweighted.difference(correlated, weighted)
+        if correlated is not None and difference is not None and difference.p_value < REJECTS:
+            return while_missed_visits_are_unsettled(correlated, difference, follow_up.arguments), moved
     chosen = recommend(compared, compared.safest, lambda: _test_assumptions(compared, weighted.prepared, covariates)[2])
-    return compared.plain_ipw, chosen
+    return replace(chosen, warnings=(*chosen.warnings, *filter(None, [follow_up.assumption]))), moved

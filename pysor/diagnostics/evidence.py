@@ -22,6 +22,7 @@ class TermTest:
         advice: What to do about it.
         covariate: The one that it concerns, if any.
         weight: Its share of the assumption's level, relative to the other tests.
+        in_general: If `omission` quotes a value of the data, the same without it.
     """
 
     p_value: float
@@ -29,6 +30,7 @@ class TermTest:
     advice: str
     covariate: Covariate | None = None
     weight: float = 1.0
+    in_general: str | None = None
 
 
 def strongest(tests: list[TermTest]) -> TermTest | None:

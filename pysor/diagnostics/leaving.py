@@ -1,41 +1,70 @@
-"""Whether leaving the study depends on the last response, and the model of leaving that allows for it."""
+"""Whether leaving, or missing a visit, depends on the responses; and the model that would allow for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pysor.data.formulas import left_label
-from pysor.diagnostics.evidence import TermTest, score_test
+from pysor.data.formulas import left_label, response_names
+from pysor.diagnostics.added_terms import AddedTerms, FittedLogistic
+from pysor.diagnostics.evidence import TermTest, strongest
 from pysor.fitting.fitted import Fitted
-from pysor.fitting.prepare import ModelData
 from pysor.formula.labels import deparse
 from pysor.formula.syntax import Source, names_in, parse
 from pysor.formula.terms import Formula
-from pysor.method.subjects import totals
-from pysor.numerics.basis import orthonormalise
-from pysor.numerics.blocks import row_blocks
+from pysor.formula.values import Factor, is_missing, take
+from pysor.numerics.grouped_logistic import fit_grouped_logistic
 from pysor.study.design import right_side
-from pysor.study.dropout import at_risk_matrix, fit_staying
-from pysor.study.visits import Attendance
+from pysor.study.entry import EntryWeights, weights_of_rows
+from pysor.study.missed import DueWaves, MissedVisits
+from pysor.study.visit_terms import matrix_at_visits
+from pysor.study.visits import Attendance, frame_of_visits
 
-_NO_INFORMATION = 1e-8  # as a share of the response's own. What the model of leaving has already is not tested
+_MOST_WAVES = 12  # for a term for each. More get a spline, so that the cost does not grow with their square
+_MOST_LEVELS = 30
+_MOST_COVARIATES = 12
+_MOST_COLUMNS = 6  # of a covariate whose product with the response is tested
+_SUSPECT = 0.05
+_MARKER_MATTERS = 0.005
+_CHANGE, _MARKER = "the change", "the marker"
 
 
 @dataclass(frozen=True)
-class Leaving:
-    """`formula` is the value of `dropout` that has the last response."""
+class Dependence:
+    """What the rows say of leaving, or of missed visits.
+
+    Attributes:
+        test: Whether it depends on the responses, or on anything else that the user's own model lacks.
+        terms: The model that allows for that.
+        added: Those of its terms that were found to matter.
+        marker_matters: Whether it goes with Z, even given those terms.
+    """
 
     test: TermTest
-    formula: str
-    visits: Attendance
+    terms: tuple[str, ...]
+    added: tuple[str, ...]
+    marker_matters: bool
+
+    @property
+    def formula(self) -> str:
+        return f"~ {' + '.join(self.terms) or 1}"
 
 
-def retention(data: ModelData, visits: Attendance | None) -> pd.DataFrame | None:
+@dataclass(frozen=True)
+class _Trials:
+    """The rows of one regression: the visit at which each is read, its group for the intercepts, and its outcome."""
+
+    visit: np.ndarray
+    group: np.ndarray
+    outcome: np.ndarray
+    less_often: str
+
+
+def retention(visits: Attendance | None) -> pd.DataFrame | None:
     """If subjects left, how many are and are not seen again after each wave, by a low or high response there."""
-    if (found := _last_responses(data, visits)) is None:
+    if visits is None or visits.responses is None or not visits.lost:
         return None
-    visits, y = found
+    y = visits.responses[visits.at_risk]
     wave = visits.wave[visits.at_risk]
     # Each wave has its own median, since a trend would put all of a late wave in one group.
     median, highest = (pd.Series(y).groupby(wave).transform(name).to_numpy() for name in ("median", "max"))
@@ -45,72 +74,190 @@ def retention(data: ModelData, visits: Attendance | None) -> pd.DataFrame | None
     return pd.DataFrame(counts.reshape(-1, 4), pd.Index(visits.labels[:-1], name=visits.column or "wave"), columns)
 
 
-def _last_responses(data: ModelData, visits: Attendance | None) -> tuple[Attendance, np.ndarray] | None:
-    """The visits, and the response at each one at risk. It is None if nobody left, or those responses are not known."""
-    y = None if visits is None else visits.of_visits(data.sampled.response_share())
-    if visits is None or y is None or not visits.lost or not np.isfinite(y).all():
+def leaving_test(fitted: Fitted, visits: Attendance, entry: EntryWeights | None) -> Dependence | None:
+    """It is None if there is nothing to test: nobody left, or the user's model has every term that is tried."""
+    if not visits.lost:
         return None
-    return visits, y[visits.at_risk]
+    wave = pd.factorize(visits.wave[visits.at_risk])[0]
+    trials = _Trials(visits.at_risk, wave, visits.stays, "subjects were less often seen again")
+    search = _Search(fitted, visits, entry, trials)
+    if (given := fitted.dropout) is None:
+        return search.from_the_start(search.wave_terms)
+    columns = given.retention.directions.T @ given.basis.columns
+    return search.beyond(given.formula, search.as_fitted(columns, given.retention.chance), has_waves=True)
 
 
-def leaving_test(fitted: Fitted) -> Leaving | None:
-    """The score test of the last response, given the fit's own model of leaving, or else its covariates and the wave.
-
-    It is None if nobody is known to have left, or if the model of leaving has the response already.
-    """
-    if (found := _last_responses(fitted.data, fitted.visits)) is None:
+def missed_visits_test(fitted: Fitted, visits: Attendance, entry: EntryWeights | None) -> Dependence | None:
+    if not visits.gaps:
         return None
-    (visits, y), sampled = found, fitted.data.sampled
-    model, terms, marker = fitted.dropout, fitted.call.dropout, []
-    wave, used = visits.wave[visits.at_risk], np.ones(len(y), dtype=bool)
-    with np.errstate(all="ignore"):
-        if model is not None:
-            basis, fit = model.basis, model.staying
-        else:
-            terms = f"~ {' + '.join(_usual_terms(fitted.data, visits)) or 1}"
-            marker = list(filter(None, [sampled.z_name]))
-            matrix = at_risk_matrix(right_side("dropout", terms, sampled.table), visits, sampled, sampled)
-            if visits.column is not None:  # each wave has its own term, so one that nobody leaves tells nothing
-                used = np.bincount(wave, ~visits.stays)[wave] > 0
-            basis = orthonormalise(matrix.columns.compress(used, axis=1), overwrite=True)
-            fit = fit_staying(basis, visits.stays[used])
-    last, columns, finite = y[used] - y.mean(), basis.columns, fit.directions
-    information = sum((columns[:, rows] * fit.slope[rows]) @ columns[:, rows].T for rows in row_blocks(len(last)))
-    on_finite = np.linalg.solve(finite.T @ information @ finite, finite.T @ (columns @ (fit.slope * last)))
-    rest = last - finite @ on_finite @ columns
-    if not rest**2 @ fit.slope > _NO_INFORMATION * (last**2 @ fit.slope):
-        return None
-    scores, variances, clusters = rest * fit.residual, [rest**2 @ fit.slope], fitted.sample.clusters
-    if not clusters.are_subjects:
-        cluster = clusters.of_subjects[visits.subjects.of_rows[visits.at_risk[used]]]
-        variances.append(np.sum(totals(scores, cluster) ** 2))
-    p_value = score_test(np.array([scores.sum()]), *np.reshape(variances, (-1, 1, 1)))
-    others = [] if terms == "~ 1" else [terms.partition("~")[2].strip()]
-    formula = "~ " + " + ".join([_response_term(fitted.data.x.formula), *map(_as_term, marker), *others])
-    omission = (
-        f"{visits.lost / len(visits.subjects):.0%} of the subjects left, and those with a "
-        f"{'high' if scores.sum() < 0 else 'low'} last {fitted.data.y.name} were more likely to"
-    )
-    waves = f" and waves={visits.column!r}" if fitted.call.waves is None else ""
-    return Leaving(TermTest(p_value, omission, f"Give dropout={formula!r}{waves}."), formula, visits)
+    due = DueWaves.of(visits)
+    search = _Search(fitted, visits, entry, _Trials(due.visit, due.group, due.came, "the next visit was less often made"))
+    if (given := fitted.prepared.factor(MissedVisits)) is None:
+        return search.from_the_start([])
+    return search.beyond(given.formula, search.as_fitted(given.model.columns, given.model.chance), has_waves=False)
 
 
-def _usual_terms(data: ModelData, visits: Attendance) -> list[str]:
-    """The model's covariates, with the wave as a factor in place of any that is made from it."""
-    variables, sampled, wave = data.x.formula.variables, data.sampled, visits.column
-    terms = [label for label, node in variables.items() if names_in(node) != {wave} and not sampled.has_gaps(label)]
-    return terms if wave is None else [*terms, f"factor({wave if wave.isidentifier() else f'`{wave}`'})"]
+class _Search:
+    """The terms that are tried in one regression. It never takes Z, which may rest on later visits."""
+
+    def __init__(self, fitted: Fitted, visits: Attendance, entry: EntryWeights | None, trials: _Trials) -> None:
+        assert visits.responses is not None
+        self.fitted = fitted
+        self.visits = visits
+        self.trials = trials
+        self.entry = entry
+        self.source = frame_of_visits(fitted.data.sampled, fitted.study)
+        self.subject = visits.subject[trials.visit]
+        weights = weights_of_rows(entry, self.subject, None)
+        self.weights = np.ones(len(self.subject)) if weights is None else weights
+        self.last = _response_term(fitted.data.x.formula)
+        self.covariates, self.of_wave = self._covariates()
+
+        y = visits.responses - visits.responses.mean()
+        self.responses = {
+            self.last: y[None, trials.visit],
+            f"previous({self.last})": y[None, visits.previous[trials.visit]],
+            f"baseline({self.last})": y[None, visits.first[trials.visit]],
+        }
+        narrow = [label for label, columns in self.covariates.items() if len(columns) <= _MOST_COLUMNS]
+        self.products = {
+            f"{self.last}:{label}": self.responses[self.last] * self.covariates[label]
+            for label in narrow[:_MOST_COVARIATES]
+        }
+
+    def _covariates(self) -> tuple[dict[str, np.ndarray], set[str]]:
+        """The columns of the model's covariates and of the subgroup's; and which of them are made from the wave."""
+        data = self.fitted.data
+        table = self.source.table
+        marker = data.sampled.formulas["w1_formula"].response
+        barred = names_in(*filter(None, [marker])) | response_names(data.x.formula)
+        variables = {label: names_in(node) for label, node in data.x.formula.variables.items()}
+        for name in sorted(data.exclusions.subgroup_columns.intersection(table.names)):
+            value = table.value(name)
+            if name != self.fitted.call.id and not (isinstance(value, Factor) and len(value.levels) > _MOST_LEVELS):
+                variables.setdefault(_quoted(name), {name})
+
+        def is_known(label: str, names: set[str]) -> bool:
+            if self.source is data.sampled and label in data.sampled.on_table:
+                return not is_missing(take(data.sampled.on_table[label], self.visits.rows)).any()
+            return names <= set(table.names) and not any(
+                is_missing(table.value(name))[self.visits.rows].any() for name in names
+            )
+
+        labels = [label for label, names in variables.items() if names.isdisjoint(barred) and is_known(label, names)]
+        formula = right_side("dropout", f"~ {' + '.join(labels) or 1}", table)
+        matrix = matrix_at_visits(formula, self.visits, self.trials.visit, data.sampled, self.source)[0]
+        columns = {label: matrix.columns[places] for label, places in matrix.terms.items()}
+        return columns, {label for label in columns if variables.get(label) == {self.visits.column}}
+
+    @property
+    def wave_terms(self) -> list[str]:
+        column = self.visits.column
+        if column is None:
+            return []
+        if len(self.visits.labels) <= _MOST_WAVES:
+            return [f"factor({_quoted(column)})"]
+        is_numeric = pd.Series(self.source.table.raw(column)).dtype.kind in "iuf"
+        return [f"ns({_quoted(column)}, 4)"] if is_numeric else sorted(self.of_wave)
+
+    def as_fitted(self, columns: np.ndarray, chance: np.ndarray) -> FittedLogistic:
+        cluster = self.fitted.sample.clusters.of_subjects[self.subject]
+        return FittedLogistic(columns, self.trials.outcome, chance, self.weights, cluster)
+
+    def _fit(self, labels: list[str], *more: np.ndarray) -> FittedLogistic:
+        matrix = np.vstack([np.empty((0, len(self.subject))), *(self.covariates[label] for label in labels), *more])
+        model = fit_grouped_logistic(matrix, self.trials.group, self.trials.outcome, self.weights)
+        return self.as_fitted(model.columns, model.chance)
+
+    def from_the_start(self, wave_terms: list[str]) -> Dependence | None:
+        """The tests given the covariates. `wave_terms` stand in a formula for the groups' intercepts."""
+        labels = [label for label in self.covariates if label not in self.of_wave or not wave_terms]
+        tried = self.responses | self.products
+        scores = self._scores(self._fit(labels), tried)
+        if (found := self._strongest(scores, {})) is None:
+            return None
+        test, first = found
+        added = [self.last]
+        if test.p_value < _SUSPECT:
+            # A strong effect of the last response would distort the scores of the others, so it is fitted first.
+            scores = self._scores(self._fit(labels, self.responses[self.last]), tried)
+            added = scores.chosen(list(tried), list(dict.fromkeys([self.last, first])))
+        terms = dict.fromkeys([*added, *labels, *wave_terms])
+        return Dependence(test, tuple(terms), tuple(added), self._marker_matters(scores, added))
+
+    def beyond(self, formula: str, fit: FittedLogistic, has_waves: bool) -> Dependence | None:
+        """The tests of what the user's own model lacks."""
+        others = dict(self.covariates)
+        if has_waves and self.wave_terms and len(self.visits.labels) <= _MOST_WAVES and self.trials.group.any():
+            others = {label: columns for label, columns in others.items() if label not in self.of_wave}
+            others[self.wave_terms[0]] = 1.0 * (self.trials.group == np.arange(1, self.trials.group.max() + 1)[:, None])
+        others = {label: columns for label, columns in others.items() if len(columns) <= _MOST_LEVELS}
+        tried = self.responses | self.products | others
+        scores = self._scores(fit, tried)
+        if (found := self._strongest(scores, others)) is None:
+            return None
+        test, first = found
+        added = scores.chosen(list(tried), [first]) if test.p_value < _SUSPECT else []
+        # A product needs its two parts beside it.
+        parts = [part for term in added if term in self.products for part in (self.last, term[len(self.last) + 1 :])]
+        added += [part for part in dict.fromkeys(parts) if part in tried and not np.isnan(scores.p_value(part, added))]
+        given = right_side("dropout", formula, self.source.table)
+        terms = dict.fromkeys([*(":".join(term) for term in given.terms), *added])
+        return Dependence(test, tuple(terms), tuple(added), self._marker_matters(scores, added))
+
+    def _scores(self, fit: FittedLogistic, tried: dict[str, np.ndarray]) -> AddedTerms:
+        last, previous, _ = self.responses.values()
+        besides = {_CHANGE: last - previous}
+        if self._has_marker:
+            assert self.entry is not None
+            levels = np.arange(1, len(self.fitted.study.levels))
+            besides[_MARKER] = 1.0 * (self.entry.z[self.subject] == levels[:, None])
+        return AddedTerms(fit, tried | besides)
+
+    @property
+    def _has_marker(self) -> bool:
+        return self.entry is not None and len(self.fitted.study.levels) > 1
+
+    def _marker_matters(self, scores: AddedTerms, added: list[str]) -> bool:
+        return self._has_marker and scores.p_value(_MARKER, added) < _MARKER_MATTERS
+
+    def _strongest(self, scores: AddedTerms, others: dict[str, np.ndarray]) -> tuple[TermTest, str] | None:
+        """All the tests as one, and the term with the most evidence. The last response has half of the level."""
+        name = self.fitted.data.y.name
+        last, previous, baseline = self.responses
+        less_often = self.trials.less_often
+
+        def after(term: str, low: str, high: str, weight: float) -> TermTest:
+            omission = f"{less_often} after {low if scores.is_positive(term) else high}"
+            return TermTest(scores.p_value(term), omission, previous if term == _CHANGE else term, weight=weight)
+
+        # Here each test's advice is the term that it calls for.
+        tests = [
+            after(last, f"a low {name}", f"a high {name}", 1),
+            after(_CHANGE, f"a fall in {name}", f"a rise in {name}", 0.3),
+            after(previous, f"a low {name} at the visit before", f"a high {name} at the visit before", 0.1),
+            after(baseline, f"a low first {name}", f"a high first {name}", 0.2),
+        ]
+        for term in self.products:
+            covariate = term[len(last) + 1 :]
+            given = [last, *[covariate] * (covariate in others)]
+            omission = f"how it goes with the last {name} differs with {covariate}"
+            tests.append(TermTest(scores.p_value(term, given), omission, term, weight=0.4 / len(self.products)))
+        for term in others:
+            tests.append(TermTest(scores.p_value(term), f"it goes with {term}", term, weight=0.5 / len(others)))
+        test = strongest(tests)
+        return None if test is None else (replace(test, advice=""), test.advice)
 
 
-def _as_term(label: str) -> str:
-    """A left side such as `y / n` or `z > 0` means something else on the right, unless it is inside I()."""
-    tree = parse(Source("dropout", label))
-    return label if tree.kind in ("name", "call") else f"I({label})"
+def _quoted(name: str) -> str:
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
 def _response_term(formula: Formula) -> str:
-    left, label = formula.response, left_label(formula)
+    """A left side such as `y / n` or `y > 0` means something else on the right, unless it is inside I()."""
+    left = formula.response
     if left is not None and left.kind == "call" and left.value == "cbind" and len(left.args) == 2:
         successes, failures = map(deparse, left.args)
         return f"I(({successes}) / ({successes} + {failures}))"
-    return _as_term(label)
+    label = left_label(formula)
+    return label if parse(Source("dropout", label)).kind in ("name", "call") else f"I({label})"

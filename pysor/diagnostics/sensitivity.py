@@ -51,8 +51,9 @@ def varying_ratio(fitted: Fitted, stratum: np.ndarray | None, z_level: object) -
     level, name, estimated = level_of_z(study, z_level), "the sampling ratio", sampling.estimated
     if len(study.levels) > 2 or level != 1:
         name = f"the chance of being sampled at {study.z.name} = {study.levels[level]}"
-    scope = "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows"
-    varied = Variation(name, scope, partial(with_ratio_times, prepared, stratum=stratum, level=level))
+    prepare = partial(with_ratio_times, prepared, stratum=stratum, level=level)
+    stratum = None if stratum is None else stratum[fitted.data.rows]
+    varied = Variation(name, "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows", prepare)
     if not isinstance(estimated, Prevalence) or sampling.stratum is None:
         return varied
     chosen = np.unique(sampling.stratum if stratum is None else sampling.stratum[stratum])
@@ -69,8 +70,8 @@ def varying_dropout(fitted: Fitted, stratum: np.ndarray | None, z_level: object)
         raise SORError("where and z_level belong to the sampling ratio. Leave them out with dropout=True.")
     if dropout is None or not dropout.visits.lost:
         raise SORError("sensitivity(dropout=True) needs a fit with dropout=, of a study that some subjects left.")
-    visits, y = dropout.visits, dropout.visits.of_visits(fitted.data.sampled.response_share())
-    if y is None or not np.isfinite(y).all():
+    visits = dropout.visits
+    if (y := visits.responses) is None:
         raise SORError("sensitivity(dropout=True) needs the response at every visit that was made, sampled or not.")
     is_yes_no = np.isin(y, (0, 1)).all()
     # A trend over the waves must not count as spread, or each multiple would be weaker than it sounds.

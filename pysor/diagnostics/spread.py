@@ -1,6 +1,7 @@
 """The observed variance of the responses beside that of SOR's fitted distribution, in groups of rows."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -16,7 +17,7 @@ _FAR_P_VALUE = 0.005
 _MOST_COLUMNS = 30
 
 
-def mean_settles_all(fitted: Fitted) -> bool:
+def is_binary_response(fitted: Fitted) -> bool:
     """The mean of a 0/1 response settles its whole distribution."""
     return fitted.solution.family.has_trials and np.max(fitted.sample.trials) == 1
 
@@ -28,17 +29,18 @@ def distribution_name(fitted: Fitted) -> str:
 def spread_table(fitted: Fitted | None) -> pd.DataFrame:
     """The mean squared Pearson residual, overall and at each end of each covariate. It is 1 if the model holds."""
     table, cautious_p_values = [], []
-    if fitted is not None and not mean_settles_all(fitted):
+    if fitted is not None and not is_binary_response(fitted):
         sample, result = fitted.sample, fitted.solution
         squares = (sample.y - result.point.moments.mean) ** 2 / result.point.moments.variance
         variation = squares.std() / max(squares.mean(), 1e-300)
-        for name, description, rows in _ends(fitted):
+        for group in spread_groups(fitted):
+            rows = group.rows
             weights = sample.weigh(rows.astype(float))
             ratio = weights @ squares / weights.sum()
             error = np.linalg.norm(sample.cluster_totals(weights * (squares - ratio))) / weights.sum()
             if np.count_nonzero(sample.subjects.totals(weights)) >= LEAST_SUBJECTS and error > 0:
                 p_value = 2 * special.ndtr(-abs(np.log(ratio)) * ratio / error)
-                table.append((name, rows.sum(), ratio, error, p_value, description))
+                table.append((group.label, rows.sum(), ratio, error, p_value, group.description))
                 # A small group that has no large residual by chance has a low ratio, and far too low an error.
                 pooled_error = variation * np.linalg.norm(weights) / weights.sum()
                 cautious_p_values.append(max(p_value, 2 * special.ndtr(-abs(ratio - 1) / max(pooled_error, 1e-300))))
@@ -51,19 +53,39 @@ def spread_table(fitted: Fitted | None) -> pd.DataFrame:
     return frame.set_index("group")
 
 
-def _ends(fitted: Fitted) -> list[tuple[str, str, np.ndarray]]:
-    """All rows, and the lowest and highest quarter of each column: a name, the same in plainer words, and the rows."""
-    groups = [("all rows", "all rows", np.ones(len(fitted.sample.y), dtype=bool))]
-    for name, column in islice(((name, column) for name, _, column in _columns(fitted)), _MOST_COLUMNS):
+@dataclass(frozen=True)
+class SpreadGroup:
+    """Some rows whose spread is judged.
+
+    Attributes:
+        label, description: The group's name, and the same in plainer words.
+        in_general: A description that quotes no value but one that all of the group share.
+        term: The term that defines it. All rows have none.
+    """
+
+    label: str
+    description: str
+    in_general: str
+    term: str | None
+    rows: np.ndarray
+
+
+def spread_groups(fitted: Fitted) -> Iterator[SpreadGroup]:
+    """All rows, and the lowest and highest quarter of each column."""
+    yield SpreadGroup("all rows", "all rows", "all rows", None, np.ones(len(fitted.sample.y), dtype=bool))
+    for name, term, column in islice(_columns(fitted), _MOST_COLUMNS):
         low, high = np.quantile(column, [0.25, 0.75], method="nearest")
         ends = [("<=", low, column <= low), (">=", high, column >= high)]
         if low == high:
             ends += [("<", low, column < low), (">", high, column > high)]
         for sign, edge, rows in ends:
-            if rows.any() and not rows.all():
-                label, own = f"{name} {sign} {edge:.4g}", column[rows]
-                groups.append((label, f"{name} = {own[0]:.4g}" if np.ptp(own) == 0 else label, rows))
-    return groups
+            if not rows.any() or rows.all():
+                continue
+            label = description = f"{name} {sign} {edge:.4g}"
+            in_general = f"{name} is {'low' if sign.startswith('<') else 'high'}"
+            if np.ptp(values := column[rows]) == 0:
+                description = in_general = f"{name} = {values[0]:.4g}"
+            yield SpreadGroup(label, description, in_general, term, rows)
 
 
 def _columns(fitted: Fitted) -> Iterator[tuple[str, str, np.ndarray]]:
@@ -86,13 +108,14 @@ def spread_test(fitted: Fitted, spread: pd.DataFrame) -> TermTest | None:
         return None
     is_overall = "all rows" in far.index
     group = far.loc["all rows" if is_overall else np.abs(np.log(far["ratio"])).idxmax()]
-    where, term = "", None
-    if not is_overall:
-        where, column = f"where {group['description']}, ", str(group.name).rsplit(" ", 2)[0]
-        term = next(term for name, term, _ in _columns(fitted) if name == column)
-    omission = f"{where}the variance is {group['ratio']:.2f} times that of the {distribution_name(fitted)} model"
+    term = next(each.term for each in spread_groups(fitted) if each.label == group.name)
+    omission = f"the variance is {group['ratio']:.2f} times that of the {distribution_name(fitted)} model"
     advice = change_of_variance(fitted, is_excess=group["ratio"] > 1, term=term)
-    return TermTest(float(far["p_value"].min()) * len(spread), omission, advice)
+    p_value = float(far["p_value"].min()) * len(spread)
+    if is_overall:
+        return TermTest(p_value, omission, advice)
+    in_general = f"at some values of {term}, {omission}"
+    return TermTest(p_value, f"where {group['description']}, {omission}", advice, in_general=in_general)
 
 
 def change_of_variance(fitted: Fitted, *, is_excess: bool, term: str | None) -> str:

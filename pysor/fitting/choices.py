@@ -14,6 +14,7 @@ from pysor.method.correlation import STRUCTURES, Correlation
 from pysor.method.families import FAMILIES, Family
 from pysor.method.links import LINKS
 from pysor.numerics.problem import Model
+from pysor.study.sampling_table import estimates_nothing
 
 _FAMILY_ALIASES = {
     "gaussian": "normal",
@@ -81,11 +82,21 @@ def check_one_design(call: Call) -> None:
     ways = {"pi1_pi0_ratio": has_ratio(call), "sampling": call.sampling is not None, "cohort": call.cohort is not None}
     if sum(ways.values()) > 1:
         given = " and ".join(name for name, is_given in ways.items() if is_given)
-        raise SORError(f"{given} each say how the sample was drawn. Give just one of them.")
-    if call.dropout is not None and (name := correlation_of(call).name) != "independence":
+        hint = " A column that marks who was chosen goes in sampled=." if isinstance(call.sampling, str) else ""
+        raise SORError(f"{given} each say how the sample was drawn. Give just one of them.{hint}")
+    if call.models_follow_up and (name := correlation_of(call).name) != "independence":
         raise SORError(
-            f"dropout needs CORSTR='independence', and not {name!r}. Its weights depend on earlier responses, and a "
-            "working correlation would mix each weight with those responses, which biases the fit."
+            f"{'missed' if call.dropout is None else 'dropout'} needs CORSTR='independence', and not {name!r}. Its "
+            "weights depend on earlier responses, and a working correlation would mix each weight with those "
+            "responses, which biases the fit."
+        )
+    for argument in ("last_wave", "missed"):
+        if getattr(call, argument) is not None and (call.id is None or call.waves is None):
+            raise SORError(f"{argument} needs id and waves. Give the column that numbers the planned visits as waves.")
+    if call.nonresponse is not None and call.sampled is None and not estimates_nothing(call.sampling, call.cohort):
+        raise SORError(
+            "With counts, a cohort or a prevalence, nonresponse needs sampled=, to say who was chosen. Name the column "
+            "that marks them, or give sampled=True if they are everyone in data."
         )
     if call.cohort is None and call.strata is not None:
         raise SORError("strata belongs with cohort=. In sampling=, the strata are the table's other columns.")

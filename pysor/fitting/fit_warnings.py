@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysor.data.formulas import auxiliary_names
-from pysor.errors import DataWarning, ModelWarning, SORWarning, listing
+from pysor.errors import DataWarning, ModelWarning, SORWarning, listing, shareable
 from pysor.fitting.estimators import Estimator
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.syntax import names_in
@@ -20,6 +20,7 @@ from pysor.numerics.problem import Model, Sample
 from pysor.numerics.solver import Solution
 from pysor.study.design import StudyDesign
 from pysor.study.ratio import depends_on_z, ratio_as_weight
+from pysor.study.user_weights import UserWeights
 
 _FEW_CLUSTERS = 15
 _LEVERAGE = 0.45
@@ -34,6 +35,7 @@ _ROUNDING = 1e-8
 _ROUGH = 0.5
 _FAR_APART = 1e6
 _LIKE_SAMPLING_WEIGHTS = 0.95  # the correlation of the log weights with log(1 / pi)
+_ALL_BUT_EQUAL = 0.1
 _EXPECTED_ABOVE_ONE = 3.0  # so many counts above 1 would hardly all be absent by chance
 
 
@@ -114,19 +116,18 @@ def _duplicated_visits(sample: Sample, x: ModelMatrix) -> list[SORWarning]:
     for number, column in enumerate(x.columns[:, :_ROWS_FOR_DUPLICATES]):
         key += column / (np.abs(column).max() * np.sqrt(number + np.pi) or 1)
     ties, y = np.count_nonzero(np.diff(np.sort(key)) == 0), sample.y[:_ROWS_FOR_DUPLICATES]
-    # If the covariates seldom change, then they do not tell visits apart.
-    if not ties or len(subject) - ties <= 1.5 * (subject[-1] + 1):
+    # Where no covariate changes and all have as many rows, copies would change nothing.
+    if not ties or (len(subject) - ties == subject[-1] + 1 and np.ptp(sample.subjects.sizes) == 0):
         return []
     copies = np.count_nonzero(np.diff(np.sort(key + y / (np.exp(1) * (np.abs(y).max() or 1)))) == 0)
     agree_by_chance = np.sum((np.unique(y, return_counts=True)[1] / len(y)) ** 2)
     if copies < ties or agree_by_chance**ties > _UNLIKELY:
         return []
-    return [
-        DataWarning(
-            f"At least {copies:,} row(s) repeat another row of their subject, with the same covariates and response. "
-            "If a merge has duplicated those visits, they count twice. Keep one row for each visit."
-        )
-    ]
+    text = (
+        "row(s) repeat another row of their subject, with the same covariates and response. If a merge has duplicated "
+        "those visits, or a subcohort was stacked on its cases, they count twice. Keep one row for each visit."
+    )
+    return [shareable(DataWarning(f"At least {copies:,} {text}"), f"Some {text}")]
 
 
 def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, solution: Solution) -> list[SORWarning]:
@@ -236,12 +237,17 @@ def _is_function_of(values: np.ndarray, columns: np.ndarray) -> bool:
 
 
 def _sampling_weights_as_weights(sample: Sample) -> SORWarning | None:
-    if sample.weights is None:
+    given = next((factor for factor in sample.factors if isinstance(factor, UserWeights)), None)
+    if given is None:
         return None
+    logs = np.log(given.values[sample.places])
     inverse_probabilities = -np.log(sample.sampling.at_own_level(sample.z))
-    if np.ptp(inverse_probabilities) < _ROUNDING:
+    if min(np.ptp(logs), np.ptp(inverse_probabilities)) < _ROUNDING:
         return None
-    if not np.corrcoef(np.log(sample.weights), inverse_probabilities)[0, 1] > _LIKE_SAMPLING_WEIGHTS:
+    if not np.corrcoef(logs, inverse_probabilities)[0, 1] > _LIKE_SAMPLING_WEIGHTS:
+        return None
+    # A survey's own weights may well go with Z. They are suspect only if they are those of the second phase.
+    if given.is_first_phase and (logs - inverse_probabilities).std() > _ALL_BUT_EQUAL * logs.std():
         return None
     return DataWarning(
         "weights looks like the inverse of the chance of being sampled. The design already allows for that chance, so "

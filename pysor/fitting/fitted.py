@@ -17,6 +17,7 @@ from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
+from pysor.fitting.refits import for_estimator
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.freedom import Freedom
 from pysor.method.sandwich import Influence, Stack
@@ -149,7 +150,7 @@ class Fitted:
         return freedom_of(name, self.influence.stack, self.sample, self.solution, is_reduced, self.reference_df)
 
     @property
-    def calibrated_in_vain(self) -> bool:
+    def calibration_equals_ipw(self) -> bool:
         """Whether no score was worth raking to, so that the calibrated weights are those of IPW."""
         return self.estimator.uses_cohort and self.sample.raking is not None and not self.sample.raking.names
 
@@ -172,6 +173,7 @@ def _unpickle(payload: bytes) -> Fitted:
 def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None) -> Fitted:
     """Fit by the estimator that `method` names, in any letter case, or by that of the call. `near` gives a start."""
     estimator = estimator_of(prepared.call) if method is None else ESTIMATORS[method.lower()]
+    prepared = for_estimator(prepared, estimator.uses_probabilities)
     data, study, sample, model = prepared.data, prepared.study, prepared.sample, prepared.model
     if estimator.uses_auxiliary_model and study.without_auxiliary:
         raise SORError(study.without_auxiliary)

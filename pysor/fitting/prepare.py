@@ -4,43 +4,42 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import Call
-from pysor.data.formulas import basis_of, build_matrices, check_sizes, left_label, offset_of
+from pysor.data.formulas import basis_of, build_matrices, check_sizes, offset_of
 from pysor.data.hfunc import h_function
 from pysor.data.response import Response, response
 from pysor.data.table import Table
-from pysor.errors import DataWarning, SORError, SORWarning, listing, memory_guard
-from pysor.fitting.choices import (
-    Covariance,
-    check_one_design,
-    correlation_of,
-    covariance_of,
-    estimator_of,
-    has_ratio,
-    model_of,
-)
+from pysor.errors import DataWarning, SORError, SORWarning, listing, memory_guard, shareable
+from pysor.fitting.choices import Covariance, check_one_design, covariance_of, estimator_of, model_of
+from pysor.fitting.design_of_call import read_design
 from pysor.fitting.fit_warnings import data_warnings
 from pysor.formula.context import Memory
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.values import Value
-from pysor.method.correlation import STRUCTURES
+from pysor.method.correlation import STRUCTURES, Correlation
 from pysor.method.weights import WeightFactor
 from pysor.numerics.problem import Model, Sample
-from pysor.study.chosen_rows import ChosenRows, choose_rows
-from pysor.study.clusters import clusters_of, with_counts_as_known
-from pysor.study.cohort import design_from_cohort
+from pysor.study.chosen_rows import ChosenRows, Exclusions, choose_rows
+from pysor.study.clusters import clusters_of
 from pysor.study.design import SampledRows, StudyDesign
-from pysor.study.dropout import Dropout, read_dropout
-from pysor.study.ratio import design_from_ratio
-from pysor.study.sampling_table import design_from_column, design_from_table, simple_design
-from pysor.study.subgroup import selects_on_the_outcome, within
+from pysor.study.dropout import Dropout
+from pysor.study.entry import EntryWeights
+from pysor.study.follow_up import read_follow_up
+from pysor.study.missed import MissedVisits
+from pysor.study.nonresponse import read_nonresponse
+from pysor.study.row_warnings import missing_values, row_warnings
+from pysor.study.schedule_warnings import carried_forward, last_wave_follows_the_response
+from pysor.study.subgroup import within
 from pysor.study.user_weights import read_weights
 from pysor.study.visits import Attendance, read_visits
+from pysor.study.waves import contradicts_its_labels
+
+_Factor = TypeVar("_Factor")
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ class ModelData:
         memory: What the formulas learned from the data.
         y: The response.
         covariates: The variables of y_formula on the rows of the fit, by label.
+        exclusions: Why the other rows are not in the fit.
     """
 
     sampled: SampledRows
@@ -65,6 +65,7 @@ class ModelData:
     memory: Memory
     y: Response
     covariates: dict[str, Value]
+    exclusions: Exclusions
 
     @property
     def table(self) -> Table:
@@ -81,7 +82,8 @@ class ModelData:
     @property
     def leaves_out_sampled(self) -> bool:
         """Whether the fit leaves out some of the sampled rows, by `subset` or by weights of 0."""
-        return len(self.rows) < len(self.sampled.rows)
+        is_outside = self.exclusions.is_outside
+        return is_outside is not None and bool(is_outside[self.sampled.rows].any())
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class Prepared:
         data: What the formulas read.
         study: How the sample was drawn.
         sample, model, covariance: What the estimator takes.
+        entry: Each sampled subject's weight, for any model of follow-up. It is None where visits were sampled.
         notes: Warnings that hold for every estimator.
         remarks: What the summary should say besides.
     """
@@ -103,120 +106,149 @@ class Prepared:
     sample: Sample
     model: Model
     covariance: Covariance
+    entry: EntryWeights | None
     notes: tuple[SORWarning, ...]
-    remarks: tuple[str, ...]
+    remarks: tuple[SORWarning, ...]
+
+    def factor(self, kind: type[_Factor]) -> _Factor | None:
+        return next((factor for factor in self.sample.factors if isinstance(factor, kind)), None)
 
     @property
     def dropout(self) -> Dropout | None:
-        return next((factor for factor in self.sample.factors if isinstance(factor, Dropout)), None)
+        return self.factor(Dropout)
 
     @cached_property
     def visits(self) -> Attendance | None:
         """Who was seen when. It is None if the waves are not known, or the subjects do not share them."""
-        if self.dropout is not None:
-            return self.dropout.visits
-        if self.data.sampled.subjects.sizes.max() > 1 and self.study.by_subject:
-            with suppress(SORError):
-                return read_visits(self.call.waves, self.data.sampled, self.study)
-        return None
+        if model := self.dropout or self.factor(MissedVisits):
+            return model.visits
+        return _visits_if_known(self.call, self.data.sampled, self.study)
+
+
+def _visits_if_known(call: Call, sampled: SampledRows, study: StudyDesign) -> Attendance | None:
+    if call.id is not None and (sampled.subjects.sizes.max() > 1 or call.waves is not None):
+        with suppress(SORError):
+            return read_visits(call, sampled, study)
+    return None
 
 
 @memory_guard()
 def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -> Prepared:
     """`basis` is another data set's memory, whose knots and centres are to be used in place of this one's."""
     check_one_design(call)
-    estimator, model, covariance, table = estimator_of(call), model_of(call), covariance_of(call), Table(call.data)
+    estimator = estimator_of(call)
+    model = model_of(call)
+    covariance = covariance_of(call)
+    table = Table(call.data)
     chosen = choose_rows(call, model.correlation, table, scope, basis)
-    in_fit, sampled, places = chosen.in_fit, chosen.sampled, chosen.places
-    formulas, values, subjects = in_fit.formulas, in_fit.values, in_fit.subjects
-    y_name = left_label(formulas["y_formula"])
-    y = response(y_name, values[y_name], model.family, in_fit.index, in_fit.rows, estimator.uses_distribution)
-    study = _study_design(call, chosen)
-    clusters = clusters_of(call.cluster, study, sampled, sampled.subjects.of_rows[places[subjects.edges[:-1]]], scope)
-    factors, of_factors = _weight_factors(call, chosen, study)
+    in_fit = chosen.in_fit
+    sampled = chosen.sampled
+    formulas = in_fit.formulas
+    values = in_fit.values
+    y = response(
+        in_fit.y_name, values[in_fit.y_name], model.family, in_fit.index, in_fit.rows, estimator.uses_distribution
+    )
+
+    study, numbered = read_design(call, chosen)
+    fitted_subjects = sampled.subjects.of_rows[chosen.places[in_fit.subjects.edges[:-1]]]
+    clusters = clusters_of(call.cluster, study, numbered, fitted_subjects, scope)
+    factors, entry, of_factors = _factors_at_entry(call, chosen, study, model.correlation)
+    visits = None
+    if call.models_follow_up:
+        visits = read_visits(call, sampled, study)
+        columns = chosen.exclusions.subgroup_columns
+        of_follow_up, notes = read_follow_up(call, visits, entry, sampled, study, columns)
+        factors += of_follow_up
+        of_factors += notes
+    elif call.waves is not None:
+        visits = _visits_if_known(call, sampled, study)
+    of_rows, remarks = missing_values(call, chosen, study)
+    of_rows += row_warnings(call, chosen, study)
     if sampled is not in_fit:
-        study = within(study, places)
+        study = within(study, chosen.places)
+
     is_yes_no = model.family.has_trials and np.max(y.trials) == 1 and model.family.can_give(y.values).all()
     model = replace(model, h=h_function(None if is_yes_no else call.hfunc, y.values, scope))
     sizes = len(in_fit.rows), clusters.fitted_count, len(model.h(y.values[:3])), len(study.levels) - 1
     check_sizes(formulas, values, *sizes)
-    STRUCTURES[model.correlation.name](subjects, model.correlation).check_size()
+    STRUCTURES[model.correlation.name](in_fit.subjects, model.correlation).check_size()
     matrices = build_matrices(formulas, values, len(in_fit.rows))
-    x, w1, g = matrices["y_formula"], matrices["w1_formula"], matrices.get("dispersion_formula")
+    x = matrices["y_formula"]
+    g = matrices.get("dispersion_formula")
     _check_start(model, x)
     sample = Sample(
         y=y.values,
         z=study.z.values.astype(np.intp),
         x=basis_of(x),
-        w1=w1.columns,
+        w1=matrices["w1_formula"].columns,
         w2=matrices["w2_formula"].columns,
         g=None if g is None else basis_of(g),
         sampling=study.sampling,
-        subjects=subjects,
+        subjects=in_fit.subjects,
         clusters=clusters,
-        places=places,
+        places=chosen.places,
         trials=y.trials,
         x_offset=offset_of(x),
-        w1_offset=offset_of(w1),
+        w1_offset=offset_of(matrices["w1_formula"]),
         g_offset=offset_of(g),
-    ).with_factors(factors)
-    of_frame, remarks = chosen.missing_values(study, has_dropout=call.dropout is not None)
-    notes = [*map(DataWarning, table.doubts), *of_frame, *in_fit.memory.notes.values(), *chosen.notes, *y.notes]
+    ).with_factors(tuple(factors))
+
+    notes = [*map(DataWarning, table.doubts), *of_rows, *in_fit.memory.notes.values(), *chosen.notes, *y.notes]
     notes += [*study.z.notes, *study.notes, *of_factors, *data_warnings(sample, model, x, study, chosen.labels)]
-    covariates = {label: values[label] for label in x.formula.variables}
+    if visits is not None:
+        notes += _visit_warnings(visits, chosen, sample, model.correlation, study.by_subject)
     data = ModelData(
-        replace(sampled, scope={}), in_fit.rows, in_fit.ids, chosen.given, matrices, in_fit.memory, y, covariates
+        sampled=replace(sampled, scope={}),
+        rows=in_fit.rows,
+        ids=in_fit.ids,
+        given=chosen.given,
+        matrices=matrices,
+        memory=in_fit.memory,
+        y=y,
+        covariates={label: values[label] for label in x.formula.variables},
+        exclusions=chosen.exclusions,
     )
-    call, distinct_notes = replace(call, data=None, sampling=None, cohort=None), {str(note): note for note in notes}
-    return Prepared(call, data, study, sample, model, covariance, tuple(distinct_notes.values()), tuple(remarks))
+    distinct_notes = tuple({str(note): note for note in notes}.values())
+    call = replace(call, data=None, sampling=None, cohort=None)
+    return Prepared(call, data, study, sample, model, covariance, entry, distinct_notes, tuple(remarks))
 
 
-def _study_design(call: Call, chosen: ChosenRows) -> StudyDesign:
+def _factors_at_entry(
+    call: Call, chosen: ChosenRows, study: StudyDesign, correlation: Correlation
+) -> tuple[list[WeightFactor], EntryWeights | None, list[SORWarning]]:
+    """The user's weights and those for nonresponse, with their warnings. The sampling is left to each estimator."""
     sampled = chosen.sampled
-    if call.cohort is not None:
-        study = design_from_cohort(call, sampled, chosen.codes)
-    elif isinstance(call.sampling, str):
-        study = design_from_column(call.sampling, sampled)
-    elif call.sampling is not None:
-        study = design_from_table(call.sampling, sampled)
-    elif has_ratio(call) and not sampled.z_name:
-        raise SORError('pi1_pi0_ratio compares two values of a marker Z. Name Z, as in w1_formula="z ~ 1".')
-    else:
-        study = _from_ratio(call, chosen)
-    why = study.without_auxiliary
-    if not study.z.name:
-        why = (
-            'SOR and smoothed weights need w1_formula, with the marker Z on its left, as in "z ~ x". If the study had '
-            "no marker, use method='ipw' or 'calibrated'."
-        )
-    elif chosen.subgroup is not None:
-        why = why or selects_on_the_outcome(chosen.subgroup, sampled, chosen.places, study.z.values)
-    if why and estimator_of(call).uses_auxiliary_model:
-        raise SORError(why)
-    return replace(study if call.cluster is None else with_counts_as_known(study), without_auxiliary=why)
-
-
-def _from_ratio(call: Call, chosen: ChosenRows) -> StudyDesign:
-    try:
-        if chosen.sampled.z_name:
-            return design_from_ratio(chosen.given["pi1_pi0_ratio"], chosen.sampled)
-    except SORError:
-        # Plain GEE that is given no design has no use for Z.
-        if has_ratio(call) or estimator_of(call).uses_probabilities:
-            raise
-    return simple_design(chosen.sampled)
-
-
-def _weight_factors(
-    call: Call, chosen: ChosenRows, study: StudyDesign
-) -> tuple[tuple[WeightFactor, ...], list[SORWarning]]:
-    """Every factor in the weights, with their warnings. That of the sampling is left to each estimator."""
-    found: list[tuple[WeightFactor, list[SORWarning]]] = []
+    factors: list[WeightFactor] = []
+    of_subjects: list[WeightFactor] = []
+    notes: list[SORWarning] = []
     if "weights" in chosen.given:
-        found.append(read_weights(chosen.given["weights"], chosen.sampled, study, correlation_of(call)))
-    if call.dropout is not None:
-        found.append(read_dropout(call.dropout, read_visits(call.waves, chosen.sampled, study), chosen.sampled, study))
-    return tuple(factor for factor, _ in found), [note for _, notes in found for note in notes]
+        weights, notes = read_weights(chosen.given["weights"], sampled, study, correlation, call.sampled is not None)
+        factors.append(weights)
+        if weights.is_first_phase:
+            of_subjects.append(weights.of_whole_subjects(sampled.subjects))
+    if chosen.selection is not None:
+        nonresponse, of_nonresponse = read_nonresponse(call, study, sampled, chosen.selection)
+        notes += of_nonresponse
+        if nonresponse is not None:
+            factors.append(nonresponse)
+            of_subjects.append(nonresponse)
+    return factors, EntryWeights.of(sampled, study, tuple(of_subjects)) if study.by_subject else None, notes
+
+
+def _visit_warnings(
+    visits: Attendance, chosen: ChosenRows, sample: Sample, correlation: Correlation, by_subject: bool
+) -> list[SORWarning]:
+    notes = list(carried_forward(visits, chosen.exclusions.is_outside if by_subject else None))
+    if STRUCTURES[correlation.name].positions is None and contradicts_its_labels(visits.labels):
+        text = (
+            "waves is an ordered categorical, whose order was used. But the numbers in its labels give another. If "
+            "those are right, give it as text."
+        )
+        notes.append(shareable(DataWarning(text)))
+    if visits.has_last_wave and correlation.name != "independence":
+        weights = 1 / sample.sampling.at_own_level(sample.z)
+        notes += last_wave_follows_the_response(visits, sample.places, sample.x.columns, weights, correlation.name)
+    return notes
 
 
 def _check_start(model: Model, x: ModelMatrix) -> None:

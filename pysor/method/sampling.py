@@ -239,9 +239,21 @@ class Sampling:
         if self.estimated is None:
             return _resample(clusters, generator), self
         draws, estimated = self.estimated.draw(clusters, generator)
+        return draws, self.with_estimate(estimated)
+
+    def with_estimate(self, estimated: Estimated | None) -> "Sampling":
+        """The probabilities under a bootstrap sample's estimate of them."""
+        if estimated is None or self.estimated is None:
+            return self
         # Taken as a change, the new estimate keeps any multiple that a sensitivity analysis has applied.
         change = (estimated.table / self.estimated.table)[self.stratum].T
-        return draws, replace(self, probabilities=self.probabilities * change, estimated=estimated)
+        return replace(self, probabilities=self.probabilities * change, estimated=estimated)
+
+    def with_multiple(self, multiple: float, level: int, rows: np.ndarray | slice) -> "Sampling":
+        """The same, with the chance at one level of Z multiplied in some rows."""
+        probabilities = self.probabilities.copy()
+        probabilities[level, rows] *= multiple
+        return replace(self, probabilities=probabilities)
 
 
 def _resample(clusters: Clusters, generator: np.random.Generator, left_out: int = 0) -> np.ndarray:

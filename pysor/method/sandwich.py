@@ -79,6 +79,7 @@ class Equation:
         on_rows: For an equation of the fit's rows: the terms of some whole subjects, given their rows and structure.
         in_study: For an equation of the whole study: its terms, each with the study's number for every row's subject.
         known_bread: A part of minus the derivative by its own parameters that belongs to no subject.
+        with_squared_weights: For an equation of the study that has sampling weights, the same with those squared.
     """
 
     name: str
@@ -86,6 +87,7 @@ class Equation:
     on_rows: Callable[[slice, Structure], RowTerms] | None = None
     in_study: Callable[[], Iterable[tuple[np.ndarray, RowTerms]]] = tuple
     known_bread: np.ndarray | float = 0.0
+    with_squared_weights: "Equation | None" = None
 
 
 class Stack:

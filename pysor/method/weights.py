@@ -1,10 +1,7 @@
 """A row's weight, as a product of factors; and the two factors that undo the sampling by its probabilities.
 
 Each reason why rows are absent gives one `Weights`, and an estimator multiplies them and asks no more.
-To add a reason, write one file in `pysor/study` with a `WeightFactor`, and read it in `prepare._weight_factors`.
-Its argument goes in `sor`, in `Call` and in `flags.MODEL_FLAGS`, as any argument does.
-The fits, their refits and the bootstrap need no more. `results.summary` and `results.methods` must then describe it.
-A factor that is estimated from the whole sample also has its argument in `needs_everyone`, in `study.chosen_rows`.
+docs/architecture.md says how to add a reason.
 """
 
 from collections.abc import Callable
@@ -14,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from pysor.method.auxiliary import AUXILIARY
-from pysor.method.sampling import Sampling
+from pysor.method.sampling import Estimated, Sampling
 from pysor.method.sandwich import ByRow, Equation
 from pysor.method.scores import Slopes
 from pysor.method.tilt import Tilt, rho, sample_probabilities
@@ -58,14 +55,19 @@ def _product(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray 
     return second if first is None else first if second is None else first * second
 
 
+@dataclass(frozen=True)
+class Redraw:
+    """A bootstrap sample: how many times each subject is in it, and its estimate of the sampling probabilities."""
+
+    draws: np.ndarray
+    estimated: Estimated | None
+
+
 class WeightFactor(Protocol):
     """A factor in the weights that belongs to the whole study, and so holds for any of its sampled rows."""
 
-    def weights(self, places: np.ndarray, draws: np.ndarray | None) -> Weights:
-        """The factor for the sampled rows at these `places`.
-
-        For a bootstrap sample, `draws` says how many times each subject is in it, and the factor is estimated afresh.
-        """
+    def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
+        """The factor for the sampled rows at these `places`. For a bootstrap sample, it is estimated afresh."""
 
 
 def inverse_probability_weights(sampling: Sampling, z: np.ndarray) -> Weights:

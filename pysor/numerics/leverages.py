@@ -12,7 +12,7 @@ import numpy as np
 from pysor.method import freedom
 from pysor.method.auxiliary import AUXILIARY
 from pysor.method.freedom import Freedom
-from pysor.method.sandwich import Equation, Stack, sides_of, sides_on
+from pysor.method.sandwich import Equation, Stack, dense, sides_of, sides_on
 from pysor.method.scores import DISPERSION, MEAN
 from pysor.method.shares import Grouping, Sides, batches, products, runs_of_clusters
 from pysor.method.weights import Weights
@@ -35,7 +35,7 @@ def freedom_of(
     if size > freedom.MOST_FOR_EACH_COEFFICIENT:
         return Freedom(np.eye(count), None, average_df)
     most = float(stack.clusters.count if equation.on_rows is None else stack.clusters.fitted_count)
-    squared = _with_squared_weights(name, sample, solution)
+    squared = equation.with_squared_weights or _with_squared_weights(name, sample, solution)
     bread = stack.bread[stack.places[name], stack.places[name]]
     meat = bread if squared is None else _total_bread(squared, stack)
     inverse = np.linalg.inv(bread)
@@ -67,12 +67,14 @@ def _with_squared_weights(name: str, sample: Sample, solution: Solution) -> Equa
 
 def _by(name: str, sides: Sides) -> list[tuple[np.ndarray, np.ndarray]]:
     """The derivatives by the parameters of this name."""
-    return [(left, right) for by, left, right in sides if by == name]
+    return [(dense(left), dense(right)) for by, left, right in sides if by == name]
 
 
 def _total_bread(equation: Equation, stack: Stack) -> np.ndarray:
-    assert equation.on_rows is not None
-    runs = (_by(equation.name, sides_of(equation.on_rows(rows, run))) for rows, run in stack.structure.runs)
+    if equation.on_rows is None:
+        runs = (_by(equation.name, sides_of(terms)) for _, terms in equation.in_study())
+    else:
+        runs = (_by(equation.name, sides_of(equation.on_rows(rows, run))) for rows, run in stack.structure.runs)
     return np.asarray(sum(left @ right.T for sides in runs for left, right in sides))
 
 
@@ -95,8 +97,8 @@ def _pieces(equations: list[Equation], stack: Stack) -> Iterator[tuple[Grouping,
     """The rows of some whole clusters, with each equation's derivatives on them."""
     if equations[0].on_rows is None:
         # A regression on the study's own rows, such as the model of leaving, has all that depends on it in one piece.
-        for subject, terms in equations[0].in_study():
-            yield Grouping(stack.clusters.of_subjects[subject], 0), [sides_of(terms)]
+        for pieces in zip(*(equation.in_study() for equation in equations), strict=True):
+            yield Grouping(stack.clusters.of_subjects[pieces[0][0]], 0), [sides_of(terms) for _, terms in pieces]
         return
     for run in runs_of_clusters(stack.structure, stack.clusters):
         yield run.grouping, [sides_on(run, each) for each in equations]

@@ -67,7 +67,7 @@ def fit_logistic(
             loss, score, information = loss + parts[0], score + parts[1], information + parts[2]
         return loss, score, information
 
-    flat, finite_directions = _newton(derivatives, start.ravel(), len(z))
+    flat, finite_directions = newton_to_the_limit(derivatives, start.ravel(), len(z))
     return LogisticFit(flat.reshape(start.shape), finite_directions)
 
 
@@ -112,7 +112,7 @@ def _is_separating(gains: list[float]) -> bool:
     return len(gains) > 2 and all(abs(math.e * gains[k] - gains[k - 1]) < 0.03 * gains[k - 1] for k in (-1, -2))
 
 
-def _newton(
+def newton_to_the_limit(
     derivatives: Callable[[np.ndarray], Derivatives], coefficients: np.ndarray, row_count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     loss, score, information = derivatives(coefficients)

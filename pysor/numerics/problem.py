@@ -14,7 +14,7 @@ from pysor.method.raking import Raking
 from pysor.method.sampling import Sampling
 from pysor.method.subjects import Clusters, Subjects
 from pysor.method.tilt import HFunction, identity
-from pysor.method.weights import WeightFactor, Weights
+from pysor.method.weights import Redraw, WeightFactor, Weights
 from pysor.numerics.basis import Basis
 from pysor.numerics.blocks import part
 
@@ -62,6 +62,10 @@ class Sample:
         """Each row's weight, with mean 1. None means that they are all 1."""
         return self.weighting.values
 
+    @property
+    def redraw(self) -> Redraw | None:
+        return None if self.draws is None else Redraw(self.draws, self.sampling.estimated)
+
     def weigh(self, values: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """The values of these rows, times their weights."""
         return values if self.weights is None else values * self.weights[rows]
@@ -74,7 +78,7 @@ class Sample:
         return replace(self, weighting=self.weighting * factor)
 
     def with_factors(self, factors: tuple[WeightFactor, ...]) -> "Sample":
-        weighting = reduce(mul, [factor.weights(self.places, self.draws) for factor in factors], Weights())
+        weighting = reduce(mul, [factor.weights(self.places, self.redraw) for factor in factors], Weights())
         return replace(self, factors=factors, weighting=weighting)
 
     def resampled(self, generator: np.random.Generator) -> "Sample":

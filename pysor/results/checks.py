@@ -18,7 +18,8 @@ from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance, with_used_columns_only
 from pysor.fitting.small_samples import corrected_if_small
 from pysor.method.scores import MEAN
-from pysor.results.findings import Scale, findings
+from pysor.results.findings import Wording, findings, verdict_of
+from pysor.results.paper.disclosure import call_of
 from pysor.results.record import Record
 from pysor.results.render.check_figure import CheckPanels, check_figure
 from pysor.results.render.printing import Block, Printable, figures
@@ -35,7 +36,7 @@ class Check(Printable, Generic[Result]):
     A pickled check holds the columns that the model used, for the sake of `recommended`, and no others.
 
     Attributes:
-        findings: All of it in sentences. Any assumption that is rejected or in doubt comes first, the worst at the top.
+        findings: All but the verdict, in sentences. Any assumption that is rejected or in doubt comes first, the worst at the top.
         reason: Why `recommended` is the fit to report, in a sentence.
         assumptions: A row for each assumption of the fit that could be tested, in the order of the findings.
             It has the `p_value`, whether it is `rejected`, the largest `gap` that it makes, in standard errors, and
@@ -57,10 +58,15 @@ class Check(Printable, Generic[Result]):
         False
     """
 
-    def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], exponentiate: bool) -> None:
-        self._diagnosis, self._as_result, self._exponentiate = diagnosis, as_result, exponentiate
-        scale = Scale(diagnosis.compared.own.model.link.name, exponentiate)
-        self.findings, self.reason = findings(diagnosis, scale), diagnosis.recommendation.reason
+    def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], wording: Wording) -> None:
+        self._diagnosis = diagnosis
+        self._as_result = as_result
+        self._exponentiate = wording.as_ratios
+        self._is_shared = wording.hidden is not None
+        found = findings(diagnosis, wording)
+        self._faults = found.faults
+        self.findings = [*found.faults, *found.others]
+        self.reason = diagnosis.recommendation.reason
         verdicts = [
             (
                 verdict.test.p_value,
@@ -73,10 +79,10 @@ class Check(Printable, Generic[Result]):
         names = pd.Index([verdict.assumption for verdict in diagnosis.verdicts], name="assumption")
         self.assumptions = pd.DataFrame(verdicts, names, ["p_value", "rejected", "gap", "in_doubt"])
 
-        difference, method = diagnosis.against_ipw, diagnosis.compared.own.method.lower()
+        difference, method = diagnosis.against_ipw, diagnosis.compared.checked.method.lower()
         self.statistic, self.df, self.p_value = difference.statistic, difference.df, difference.hausman_p_value
-        own, of_ipw = difference.first, difference.second
-        columns = {method: own, "ipw": of_ipw, "difference": own - of_ipw}
+        columns = {method: difference.first, "ipw": difference.second}
+        columns["difference"] = difference.first - difference.second
         columns |= {"std_error": difference.std_error, "p_value": difference.coefficient_p_values}
         self.by_coefficient = pd.DataFrame(columns, pd.Index(difference.names, name="term"))
 
@@ -89,20 +95,36 @@ class Check(Printable, Generic[Result]):
     @cached_property
     def _recommended(self) -> Fitted:
         """With the kind of standard error that the user asked for, and corrected if the sample is small."""
-        own, chosen = self._diagnosis.compared.own, self._diagnosis.recommendation.fitted
-        if chosen.covariance != own.covariance:
-            chosen = fit_by(chosen.method, with_covariance(chosen.prepared, own.covariance.kind))
+        checked = self._diagnosis.compared.checked
+        chosen = self._diagnosis.recommendation.fitted
+        if chosen.covariance != checked.covariance:
+            chosen = fit_by(chosen.method, with_covariance(chosen.prepared, checked.covariance.kind))
         chosen = corrected_if_small(chosen)
-        warn(*(note for note in chosen.notes if str(note) not in map(str, own.notes)))
-        return chosen
+        given = [*map(str, checked.notes)]
+        warn(*(note for note in chosen.notes if str(note) not in given))
+        # The check has given these already. They stay with the fit and with its refits.
+        carried = [note for note in self._diagnosis.recommendation.warnings if str(note) not in map(str, chosen.notes)]
+        prepared = replace(chosen.prepared, notes=(*chosen.prepared.notes, *carried))
+        return replace(chosen, prepared=prepared, notes=(*chosen.notes, *carried)) if carried else chosen
+
+    @cached_property
+    def _verdict(self) -> tuple[str, bool]:
+        return verdict_of(self._diagnosis, self._recommended, bool(self._faults))
+
+    @property
+    def verdict(self) -> str:
+        """Which fit to report, and what speaks against this one. The printed check and the report open with it."""
+        return self._verdict[0]
 
     @cached_property
     def recommended(self) -> Result:
         """The one fit to report, as a `SORResult`. Its `call` is the call that gives it, and `reason` says why.
 
         It is the most precise fit that the data do not contradict. Otherwise it is IPW under independence, calibrated
-        if there is a cohort. It has a model of dropout if leaving depends on the response. In a small sample it has
-        `cov_type="bias_reduced"` and `t_reference=True`. A confirmatory study should fix its estimator beforehand.
+        if there is a cohort. It has models of dropout and of missed visits if those depend on the responses, and the
+        call gives `waves`. Where the data cannot settle something, it keeps your estimator and carries a warning.
+        In a small sample it has `cov_type="bias_reduced"` and `t_reference=True`. A confirmatory study should fix its
+        estimator beforehand.
         """
         return self._as_result(self._recommended)
 
@@ -127,27 +149,27 @@ class Check(Printable, Generic[Result]):
     @cached_property
     def _panels(self) -> CheckPanels:
         diagnosis = self._diagnosis
-        own, fits = diagnosis.compared.own, _shown_fits(diagnosis)
+        checked, fits = diagnosis.compared.checked, _shown_fits(diagnosis)
         shares = curves = None
-        if own.estimator.uses_auxiliary_model and diagnosis.auxiliary:
+        if checked.estimator.uses_auxiliary_model and diagnosis.auxiliary:
             suspect = [v for v in diagnosis.verdicts if v.assumption == AUXILIARY_MODEL and v.is_suspect]
             split_by = suspect[0].test.covariate if suspect else None
-            shares = shares_by_response(own.sample, own.study, diagnosis.auxiliary.fitted, split_by)
-        if own.estimator.uses_distribution:
+            shares = shares_by_response(checked.sample, checked.study, diagnosis.auxiliary.fitted, split_by)
+        if checked.estimator.uses_distribution:
             with suppress(SORError):  # h need not be finite beyond the user's own support
-                curves = distributions(own)
+                curves = distributions(checked)
         errors = {name: np.linalg.norm(fit.plain_influence[MEAN], axis=0) for name, fit in fits.items()}
-        study = own.study
+        study = checked.study
         return CheckPanels(
-            response=own.data.y.name,
+            response=checked.data.y.name,
             marker="" if len(study.levels) != 2 else f"{study.z.name} = {study.levels[1]}",
-            estimates=pd.DataFrame({name: fit.solution.beta for name, fit in fits.items()}, own.names),
-            errors=pd.DataFrame(errors, own.names),
+            estimates=pd.DataFrame({name: fit.solution.beta for name, fit in fits.items()}, checked.names),
+            errors=pd.DataFrame(errors, checked.names),
             means=self.means,
-            spread=self.spread if own.estimator.uses_distribution else self.spread[:0],
+            spread=self.spread if checked.estimator.uses_distribution else self.spread[:0],
             shares=shares,
             distributions=curves,
-            retention=retention(own.data, own.visits),
+            retention=retention(checked.visits),
         )
 
     @cached_property
@@ -157,7 +179,7 @@ class Check(Printable, Generic[Result]):
         estimates = pd.DataFrame({name: figures(shown(fit.solution.beta)) for name, fit in fits.items()}, chosen.names)
         table = record.table(exponentiate=self._exponentiate)
         headings = {"estimate": "Estimate", "std_error": "Std. err.", "conf_low": "95% low", "conf_high": "95% high"}
-        blocks: list[Block] = ["\n".join(f"- {finding}" for finding in self.findings)]
+        blocks: list[Block] = [self.verdict, "\n".join(f"- {finding}" for finding in self.findings)]
         if self._exponentiate:
             headings |= {"estimate": record.ratio_name(), "std_error": "SE of log"}
             blocks.append(f"All estimates in these checks are {record.ratio_name().lower()}s.")
@@ -167,14 +189,14 @@ class Check(Printable, Generic[Result]):
             others = ". All but the first are under independence" if self._diagnosis.compared.is_correlated else ""
             blocks += [f"The estimates, from the most assumptions to the fewest{others}:", estimates]
         recommended = {heading: figures(table[name]) for name, heading in headings.items()}
-        return [*blocks, f"Recommended: {chosen.call_text}", pd.DataFrame(recommended, chosen.names)]
+        return [*blocks, f"Recommended: {call_of(chosen, self._is_shared)}", pd.DataFrame(recommended, chosen.names)]
 
     def _blocks(self) -> Sequence[Block]:
         return self._printed
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds what is printed and drawn, and the recommended fit without the columns that it did not use."""
-        state = vars(self) | {"_printed": self._printed, "_panels": self._panels}
+        state = vars(self) | {"_printed": self._printed, "_panels": self._panels, "_verdict": self._verdict}
         if "_diagnosis" in state:
             chosen = self._recommended
             state["recommended"] = self._as_result(replace(chosen, prepared=with_used_columns_only(chosen.prepared)))
@@ -183,11 +205,11 @@ class Check(Printable, Generic[Result]):
 
 def _shown_fits(diagnosis: Diagnosis) -> dict[str, Fitted]:
     """The user's fit, then each estimator that assumes no more, under independence. The safest is last."""
-    compared, own = diagnosis.compared, diagnosis.compared.own
+    compared, checked = diagnosis.compared, diagnosis.compared.checked
     fits: dict[str, Fitted | None] = {}
     if compared.is_correlated:
-        fits[f"{own.method}, {own.model.correlation.name}"] = compared.fit(own.method)
-    shown = {"SOR": own.estimator.uses_distribution, "smoothed": own.estimator.uses_auxiliary_model}
+        fits[f"{checked.method}, {checked.model.correlation.name}"] = compared.fit(checked.method)
+    shown = {"SOR": checked.estimator.uses_distribution, "smoothed": checked.estimator.uses_auxiliary_model}
     fits |= {name: compared.fit(name, independence=True) for name, is_shown in shown.items() if is_shown}
     fits["IPW"] = compared.plain_ipw
     if compared.safest is not None:

@@ -9,85 +9,164 @@ from pysor.diagnostics.assumptions import (
     CORRELATION,
     DIFFERENCE_THAT_MATTERS,
     DOUBTS,
+    FOLLOW_UP,
     LEAVING,
     MEAN_MODEL,
+    MISSED_VISITS,
     REJECTS,
     Verdict,
 )
 from pysor.diagnostics.diagnosis import Diagnosis
 from pysor.diagnostics.differences import Difference
-from pysor.errors import p_phrase
+from pysor.diagnostics.evidence import TermTest
+from pysor.diagnostics.recommendation import name_of
+from pysor.errors import SORError, SORWarning, listing, p_phrase, shareable_wording
+from pysor.fitting.fitted import Fitted
 
 _AGREES_WITHIN = 2.0  # standard errors. Two fits agree only if the data rule out a difference larger than this
-# A fit is far from IPW if some estimate is this many standard errors away, with a p-value below this.
-_FAR_DIFFERENCE = 1.0
-_FAR_P_VALUE = 0.01
+_SAME_FIT = 1e-3  # standard errors
 
 
 @dataclass(frozen=True)
-class Scale:
-    """The scale on which estimates are quoted: that of the link, or as ratios."""
+class Wording:
+    """How findings are put.
+
+    Attributes:
+        link, as_ratios: Estimates are quoted on the scale of the link, or as ratios.
+        hidden: For a text that is to be shared, the coefficients that it may not quote. For the analyst it is None.
+    """
 
     link: str
     as_ratios: bool = False
+    hidden: frozenset[str] | None = None
 
-    def pair(self, first: float, second: float) -> str:
+    def coefficient(self, name: str | None, first: float, second: float) -> str:
+        if name is None or name in (self.hidden or ()):
+            return "a coefficient that is not shown"
         if self.as_ratios:
-            return f"{np.exp(first):.3g} against {np.exp(second):.3g}"
-        return f"{first:.3g} against {second:.3g}" + ("" if self.link == "identity" else f" on the {self.link} scale")
+            with np.errstate(over="ignore"):  # under a link that gives no ratios, this is never shown
+                return f"{name} ({np.exp(first):.3g} against {np.exp(second):.3g})"
+        scale = "" if self.link == "identity" else f" on the {self.link} scale"
+        return f"{name} ({first:.3g} against {second:.3g}{scale})"
+
+    def message(self, message: SORWarning | SORError) -> str:
+        if self.hidden is None:
+            return str(message)
+        return shareable_wording(message) or "The details may quote the data, so they are left out."
+
+    def omission(self, test: TermTest) -> str:
+        return test.omission if self.hidden is None else test.in_general or test.omission
 
 
-def findings(diagnosis: Diagnosis, scale: Scale) -> list[str]:
-    """The suspect assumptions, worst first; the comparison with IPW; those that passed; and what to report."""
-    own, verdicts = diagnosis.compared.own, diagnosis.verdicts
+@dataclass(frozen=True)
+class Findings:
+    """`faults` are the findings that speak against the fit, the worst first. `others` end with what to report."""
+
+    faults: list[str]
+    others: list[str]
+
+
+def findings(diagnosis: Diagnosis, wording: Wording) -> Findings:
+    checked = diagnosis.compared.checked
     is_correlated = diagnosis.compared.is_correlated
-    suspect = [verdict for verdict in verdicts if verdict.is_suspect]
-    if any(verdict.assumption == LEAVING for verdict in suspect):
+    suspect = [verdict for verdict in diagnosis.verdicts if verdict.is_suspect]
+    if any(verdict.assumption in FOLLOW_UP for verdict in suspect):
         # The usual advice against a working correlation would lead to the more biased fit.
-        advice = "Dropout can cause this, and independence is then the more biased, unless it has a model of dropout."
+        advice = "Dropout or missed visits can cause this. Independence is then the more biased, unless it has weights."
         suspect = [
-            replace(v, test=replace(v.test, advice=advice)) if v.assumption == CORRELATION else v for v in suspect
+            replace(each, test=replace(each.test, advice=advice))
+            if each.assumption == CORRELATION and not each.is_ruled_out
+            else each
+            for each in suspect
         ]
-    found = [_failed_assumption(verdict, is_correlated, scale) for verdict in suspect]
+    faults = [_failed_assumption(verdict, checked, wording) for verdict in suspect]
     if difference := diagnosis.compared.calibration_difference:
-        found.append(
-            f"Calibration and IPW should agree, but they differ by {_largest(difference, scale)}, "
-            f"{p_phrase(difference.p_value)}. A column of cohort may mean one thing for the sampled and another for "
-            "the rest. Trust IPW."
+        faults.append(
+            f"Calibration and IPW should agree, but they differ ({p_phrase(difference.p_value)}). The largest "
+            f"difference is {_largest(difference, wording)}."
         )
-    found += _misfit(diagnosis.means)
-    if own.method != "IPW":
-        both = f" Both have the {own.model.correlation.name} correlation." if is_correlated else ""
-        found.append(_against_ipw(own.method, diagnosis.against_ipw, scale) + both)
-    if passed := [verdict for verdict in verdicts if not verdict.is_suspect]:
-        *others, last = map(_passed, passed)
-        found.append(f"The tests find nothing clearly wrong with {', '.join(others)}{' or ' if others else ''}{last}.")
+    faults += map(wording.message, diagnosis.recommendation.warnings)
+    faults += _misfit(diagnosis.means)
+
+    others = []
+    if checked.method != "IPW":
+        both = f" Both have the {checked.model.correlation.name} correlation." if is_correlated else ""
+        differs = diagnosis.against_ipw.df > 0 and diagnosis.against_ipw.p_value < REJECTS
+        (faults if differs else others).append(_against_ipw(checked.method, diagnosis.against_ipw, wording) + both)
+    if passed := [verdict for verdict in diagnosis.verdicts if not verdict.is_suspect]:
+        *earlier, last = map(_passed, passed)
+        others.append(f"The tests find nothing clearly wrong with {', '.join(earlier)}{' or ' * bool(earlier)}{last}.")
     if diagnosis.not_examined:
-        found.append(" ".join(diagnosis.not_examined))
-    found += [f"The {name} fit is left out. {cause}" for name, cause in diagnosis.compared.failures.items()]
-    return [*found, diagnosis.recommendation.reason]
+        others.append(" ".join(map(wording.message, diagnosis.not_examined)))
+    for name, cause in diagnosis.compared.failures.items():
+        others.append(f"The {name} fit is left out. {wording.message(cause)}")
+    return Findings(faults, [*others, diagnosis.recommendation.reason])
+
+
+def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> tuple[str, bool]:
+    """What to report and why, in a line; and whether that is the user's fit, with nothing against it."""
+    checked = diagnosis.compared.checked
+    chosen = diagnosis.recommendation.fitted
+    shifts = np.abs(chosen.solution.beta - checked.solution.beta) / checked.errors
+    is_same = not diagnosis.is_of_naive and name_of(chosen) == name_of(checked) and shifts.max() < _SAME_FIT
+    advice = "Report this fit" if is_same else f"In place of this fit, report {name_of(chosen)}"
+    if is_corrected := recommended.covariance != checked.covariance:
+        advice += ", corrected for a small sample"
+    advice += ", but only with the warning below." if diagnosis.recommendation.warnings else "."
+
+    rejected = listing(each.assumption for each in diagnosis.verdicts if each.is_rejected)
+    in_doubt = listing(each.assumption for each in diagnosis.verdicts if each.is_in_doubt)
+    if diagnosis.is_of_naive:
+        why = "This fit ignores how the sample was drawn."
+    elif rejected:
+        why = f"The checks find a fault in: {rejected}."
+    elif has_faults:
+        why = f"The checks cast doubt on: {in_doubt or 'the fit'}."
+    else:
+        why = "The checks find no clear fault in this fit, though they cannot prove it right."
+    count = sum(str(note) in map(str, checked.notes) for note in recommended.notes)
+    also = f" The fit gave {count} warning(s), which still hold." if count else ""
+    return f"{advice} {why}{also}", is_same and not (has_faults or count or is_corrected)
 
 
 def _passed(verdict: Verdict) -> str:
     """A working correlation need not be the true one, and nothing tests that. What is tested is whether it biases."""
-    name = {CORRELATION: "use of a working correlation", LEAVING: "handling of dropout"}.get(verdict.assumption)
-    return f"the {name or verdict.assumption} ({p_phrase(verdict.test.p_value)})"
+    names = {
+        CORRELATION: "use of a working correlation",
+        LEAVING: "handling of dropout",
+        MISSED_VISITS: "handling of missed visits",
+    }
+    return f"the {names.get(verdict.assumption, verdict.assumption)} ({p_phrase(verdict.test.p_value)})"
 
 
-def _largest(difference: Difference, scale: Scale) -> str:
+def _largest(difference: Difference, wording: Wording) -> str:
     j = difference.sizes.argmax()
-    estimates = scale.pair(difference.first[j], difference.second[j])
-    return f"{difference.largest:.1f} standard errors, in {difference.names[j]} ({estimates})"
+    coefficient = wording.coefficient(difference.names[j], difference.first[j], difference.second[j])
+    return f"{difference.largest:.1f} standard errors, in {coefficient}"
 
 
-def _failed_assumption(verdict: Verdict, is_correlated: bool, scale: Scale) -> str:
-    difference, test = verdict.difference, verdict.test
-    if verdict.assumption == LEAVING:
-        verb = "depends" if verdict.is_rejected else "may depend"
-        moved = (
-            "" if difference is None else f" Allowing for it moves the IPW fit by up to {_largest(difference, scale)}."
-        )
-        return f"Dropout {verb} on the response ({p_phrase(test.p_value)}): {test.omission}.{moved} {test.advice}"
+def _of_follow_up(verdict: Verdict, fitted: Fitted, wording: Wording) -> str:
+    """Unless the call says who was due, it is not known that anyone left or missed a visit."""
+    call = fitted.call
+    is_leaving = verdict.assumption == LEAVING
+    verb = "depends" if verdict.is_rejected else "may depend"
+    subject = "Dropout" if is_leaving else "Missing a visit"
+    if not call.says_who_was_due:
+        subject = "Dropout, or whatever else ends a subject's rows," if is_leaving else "A gap in a subject's visits"
+    has_model = fitted.dropout is not None if is_leaving else call.missed is not None
+    on = "something that its model lacks" if has_model else "the response"
+    sentences = [f"{subject} {verb} on {on} ({p_phrase(verdict.test.p_value)}): {verdict.test.omission}."]
+    if verdict.difference is not None:
+        sentences.append(f"Allowing for it moves the IPW fit by up to {_largest(verdict.difference, wording)}.")
+    return " ".join([*sentences, verdict.test.advice]).strip()
+
+
+def _failed_assumption(verdict: Verdict, fitted: Fitted, wording: Wording) -> str:
+    if verdict.assumption in FOLLOW_UP:
+        return _of_follow_up(verdict, fitted, wording)
+    is_correlated = fitted.model.correlation.name != "independence"
+    difference = verdict.difference
+    test = replace(verdict.test, omission=wording.omission(verdict.test))
     if verdict.is_ruled_out:
         sentences = [f"The {verdict.assumption} does not hold: {test.omission}."]
     elif verdict.is_rejected:
@@ -105,7 +184,7 @@ def _failed_assumption(verdict: Verdict, is_correlated: bool, scale: Scale) -> s
     elif difference is not None:
         opening = "Under independence, the" if is_correlated and verdict.assumption != CORRELATION else "The"
         sentences.append(
-            f"{opening} largest difference between {' and '.join(verdict.fit_names)} is {_largest(difference, scale)}."
+            f"{opening} largest difference between {' and '.join(verdict.fit_names)} is {_largest(difference, wording)}."
         )
     return " ".join([*sentences, test.advice])
 
@@ -122,11 +201,11 @@ def _misfit(means: pd.DataFrame) -> list[str]:
     ]
 
 
-def _against_ipw(method: str, difference: Difference, scale: Scale) -> str:
+def _against_ipw(method: str, difference: Difference, wording: Wording) -> str:
     pair = "SOR and IPW" if method == "SOR" else f"The {method} fit and IPW"
     if not difference.df:
         return f"{pair} are the same estimator here."
-    largest = f"({p_phrase(difference.p_value)}). The largest difference is {_largest(difference, scale)}."
+    largest = f"({p_phrase(difference.p_value)}). The largest difference is {_largest(difference, wording)}."
     if difference.p_value < REJECTS:
         return f"{pair} differ {largest}"
     if difference.p_value < DOUBTS:
@@ -135,12 +214,3 @@ def _against_ipw(method: str, difference: Difference, scale: Scale) -> str:
         return f"{pair} agree {largest}"
     weakness = f"The test is weak: it allows a difference of {difference.largest_possible:.1f} standard errors."
     return f"{pair} do not clearly differ {largest} {weakness}"
-
-
-def distance_from_ipw(difference: Difference, is_correlated: bool, scale: Scale) -> str:
-    """The summary's line on the fit against IPW under independence."""
-    ipw = "IPW under independence" if is_correlated else "IPW"
-    if difference.largest >= _FAR_DIFFERENCE and difference.p_value < _FAR_P_VALUE:
-        largest = _largest(difference, scale)
-        return f"*** FAR FROM {ipw}: the largest difference is {largest}. Run check() before you report this fit. ***"
-    return f"Against {ipw}: the largest difference is {_largest(difference, scale)}, {p_phrase(difference.p_value)}."

@@ -14,6 +14,8 @@ from pysor.method.scores import DISPERSION, MEAN
 from pysor.numerics.basis import unbounded_coefficients
 from pysor.results.record import Record
 from pysor.study.dropout import DROPOUT
+from pysor.study.missed import MISSED, MissedVisits
+from pysor.study.nonresponse import NONRESPONSE, Nonresponse, by_cell_alone
 
 
 def auxiliary_table(fitted: Fitted, level: float) -> pd.DataFrame:
@@ -48,13 +50,48 @@ def dropout_table(fitted: Fitted, level: float) -> pd.DataFrame:
     if dropout is None or not dropout.visits.lost:
         cause = "nobody left" if dropout else "it has no dropout="
         raise SORError(f"This fit has no model of leaving, since {cause}.")
-    basis, staying = dropout.basis, dropout.staying
+    basis = dropout.basis
     is_aliased = np.isin(np.arange(len(dropout.names)), basis.aliased)
-    values = np.where(is_aliased, np.nan, basis.transform @ staying.coefficients)
+    values = np.where(is_aliased, np.nan, basis.transform @ dropout.retention.coefficients)
     with np.errstate(invalid="ignore"):
-        no_error = np.isnan(values) | unbounded_coefficients(basis.transform, staying.directions)
-    # The bootstrap keeps no replicates of this model, so its errors are the sandwich's.
-    return _table(replace(fitted, replicates=None), DROPOUT, dropout.names, values, no_error, level)
+        no_error = np.isnan(values) | unbounded_coefficients(basis.transform, dropout.retention.directions)
+    return _table_of_weights(fitted, DROPOUT, dropout.names, values, no_error, level)
+
+
+def missed_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    missed = fitted.prepared.factor(MissedVisits)
+    if missed is None or not missed.visits.gaps:
+        cause = "nobody missed a wave and came back" if missed else "it has no missed="
+        raise SORError(f"This fit has no model of missed visits, since {cause}.")
+    return _table_of_weights(fitted, MISSED, missed.names, missed.model.coefficients, missed.model.has_no_error, level)
+
+
+def nonresponse_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    units = fitted.study.chosen
+    if units is None or units.responded.all():
+        cause = "everyone who was chosen has complete data" if units else "it has neither sampled= nor nonresponse="
+        raise SORError(f"This fit has no model of nonresponse, since {cause}.")
+    if (factor := fitted.prepared.factor(Nonresponse)) is not None:
+        model = factor.model
+        return _table_of_weights(fitted, NONRESPONSE, factor.names, model.coefficients, model.has_no_error, level)
+
+    # The cohort's counts allow for each cell's rate of response, so its equation is not in the stack.
+    factor = by_cell_alone(units)
+    model = factor.model
+    unit = units.subject if fitted.study.everyone is None else fitted.sample.clusters.of_subjects[units.subject]
+    scores = pd.Series(units.responded - model.chance).groupby([units.cell, unit]).sum()
+    information = np.bincount(units.cell, model.chance * (1 - model.chance))
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt((scores**2).groupby(level=0).sum().to_numpy()) / information
+    estimates = replace(Record.of(fitted).estimates, values=model.coefficients[None], roots=[errors[None]], freedom=[])
+    return estimates.table(level, terms=factor.names)
+
+
+def _table_of_weights(
+    fitted: Fitted, equation: str, names: Sequence[str], values: np.ndarray, no_error: np.ndarray, level: float
+) -> pd.DataFrame:
+    """The bootstrap keeps no replicates of these models, so their errors are the sandwich's."""
+    return _table(replace(fitted, replicates=None), equation, names, values, no_error, level)
 
 
 def influence_table(fitted: Fitted) -> pd.DataFrame:

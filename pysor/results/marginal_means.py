@@ -23,7 +23,7 @@ from pysor.results.record import Record
 from pysor.results.render.plots import means_figure
 from pysor.results.render.printing import Block, Printable, figures
 from pysor.results.wald import Estimates
-from pysor.study.visits import wave_order
+from pysor.study.visits import order_in_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,8 +34,8 @@ _NEEDS_PI0 = (
     "pi0, the probability of being sampled at Z = 0 in each row's stratum."
 )
 _AFTER_DROPOUT = (
-    "Some subjects left, so these means are over the visits that were made, and do not stand for the population at "
-    "entry. For that give over='subjects', or fit with dropout=."
+    "Some subjects' rows end early, so these means are over the visits that were made, and do not stand for the "
+    "population at entry. For that give over='subjects'. If they left when still due, fit with dropout=."
 )
 _SHIFT_THAT_MATTERS = 0.5  # standard errors
 
@@ -216,7 +216,9 @@ def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level:
         if fitted.study.source == "prevalence":
             assumed = "They give each stratum its share of the sample."
         notes.append(ModelWarning(_NEEDS_PI0.format(assumed)))
-    remarks = [] if over_visits else ["Each subject counts once, at their first visit."]
+    remarks = [] if over_visits else [f"Each subject counts once, at {first_row_words(fitted)}."]
+    if over_visits and fitted.call.last_wave is not None:
+        remarks.append("The means are over the visits at which subjects were still due.")
     record, others = Record.of(fitted), tuple(name for name in covariates(fitted.data) if name not in grid | groups)
     if over_visits and others and visits is not None and visits.lost and fitted.dropout is None:
         remarks.append(_AFTER_DROPOUT)
@@ -231,14 +233,18 @@ def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level:
     return MarginalMeans(estimates, grid | groups, record, others, level, (*remarks, *map(str, notes)), fewest)
 
 
+def first_row_words(fitted: Fitted) -> str:
+    if fitted.sample.subjects.sizes.max() == 1 or order_in_time(fitted.call, fitted.data.sampled)[1]:
+        return "their first visit in the fit"
+    return "their first row as the data are sorted, since no waves were given"
+
+
 def first_rows(fitted: Fitted) -> np.ndarray:
-    """Which rows of the fit are their subject's first: by the waves if they are known, and otherwise as they stand."""
-    sample, visits = fitted.sample, fitted.visits
+    """Which rows of the fit are their subject's first: in time if that is known, and otherwise as they stand."""
     if not fitted.study.by_subject:
         raise SORError(
             "over='subjects' needs subjects to have been sampled. Here visits were, so few have their first."
         )
-    time = np.arange(len(sample.y)) if visits is None else visits.of_sampled[sample.places]
-    if visits is None and fitted.call.waves is not None:
-        time = np.argsort(np.argsort(wave_order(fitted.call.waves, fitted.data.sampled)[sample.places], kind="stable"))
+    sample = fitted.sample
+    time = np.argsort(order_in_time(fitted.call, fitted.data.sampled)[0])[sample.places]
     return np.asarray(time == sample.subjects.spread(np.minimum.reduceat(time, sample.subjects.edges[:-1])))

@@ -18,6 +18,7 @@ from pysor.fitting.standardisation import population_weights
 from pysor.formula.scope import caller_variables
 from pysor.results import inference, prediction
 from pysor.results.checks import Check
+from pysor.results.findings import Wording
 from pysor.results.manuscript import Manuscript
 from pysor.results.marginal_means import MarginalMeans, marginal_means
 from pysor.results.record import Record
@@ -130,10 +131,51 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
         """
         return inference.dropout_table(self._fitted, level)
 
+    def missed_table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of coefficients of the model of missed visits. It is an error if the fit has no `missed`.
+
+        The model gives the log odds of coming at a wave, among those who come back then or later.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            The columns of `tidy`. A coefficient that is aliased, or that stands for infinity, has no standard error.
+
+        Examples:
+            >>> gappy = data[(data.time != 1) | (data.id % 4 > 0)]
+            >>> weighted = pysor.sor("symptoms ~ girl * time", "referred ~ 1", id="id", waves="time", family="poisson",
+            ...                      pi1_pi0_ratio="ratio", method="ipw", missed="~ symptoms", last_wave=3, data=gappy)
+            >>> list(weighted.missed_table().index)
+            ['(Intercept): 1 more wave(s) due', '(Intercept): 2 more wave(s) due', 'symptoms']
+        """
+        return inference.missed_table(self._fitted, level)
+
+    def nonresponse_table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of coefficients of the model of nonresponse. It is an error if all the chosen responded.
+
+        The model gives the log odds that someone who was chosen has complete data.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            The columns of `tidy`. The intercept of a cell in which all responded is infinite, and has no error.
+
+        Examples:
+            >>> replies = data.assign(symptoms=data.symptoms.where(data.id % 5 > 0))
+            >>> weighted = pysor.sor("symptoms ~ time", "referred ~ 1", id="id", family="poisson", method="ipw",
+            ...                      pi1_pi0_ratio=8, sampled=True, nonresponse="~ girl", data=replies)
+            >>> list(weighted.nonresponse_table().index)
+            ['(Intercept): referred = 0', '(Intercept): referred = 1', 'girl']
+        """
+        return inference.nonresponse_table(self._fitted, level)
+
     def row_weights(self) -> pd.Series:
         """Return each fitted row's whole weight for the population.
 
-        It is 1 / pi, or the raked weight of a calibrated fit, times the weight for dropout and your own `weights`.
+        It is 1 / pi, or the raked weight of a calibrated fit, times your own `weights` and those for nonresponse,
+        dropout and missed visits.
         SOR and smoothed weights also give 1 / pi here, and a naive fit leaves that factor out. Where the design gives
         only ratios and no pi0, the weights are right only up to a factor in each stratum.
 
@@ -163,6 +205,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
         Returns:
             The columns `estimate`, `std_error`, `conf_low` and `conf_high`, with the data's index. A row with a missing
             value is NaN, and a level that the fit did not see is an error. With `cbind`, the mean is a probability.
+            With `t_reference`, the column `df` has each row's degrees of freedom.
 
         Examples:
             >>> fit.predict({"girl": [0, 1], "time": 2})["estimate"].round(3).tolist()
@@ -357,8 +400,9 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
         If two estimators disagree, suspect the assumption that only one of them makes. SOR against smoothed weights
         tests the distribution, smoothed weights against IPW tests the auxiliary model, and a working correlation
         against independence tests that correlation. Score tests of the terms that the formulas leave out, and of the
-        spread and shape of the response, find smaller failures and say what to change. If subjects left the study, it
-        also tests whether their leaving depends on their last response.
+        spread and shape of the response, find smaller failures and say what to change. If some visits are absent, it
+        also tests whether leaving, or missing a visit, depends on the last, previous or first response. It adds weights
+        for that only if the call gives `waves`, and otherwise warns with the arguments to write.
 
         Two fits are compared by their difference, whose variance is the sum of squares of the difference between each
         subject's influences on them (Hausman, 1978, Econometrica 46, 1251-1271). A score test refers U' V^-1 U to the
@@ -370,14 +414,16 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
             exponentiate: Whether the findings and what is printed give estimates as ratios, such as odds ratios.
 
         Returns:
-            A `Check`. It prints its findings, and has `recommended` and `plot()`.
+            A `Check`. It prints its verdict and findings, and has `recommended` and `plot()`.
 
         Examples:
             >>> print(fit.check().findings[-1])
             Report SOR with the exchangeable correlation: ...
         """
         as_ratios = flag("exponentiate", exponentiate) and bool(self._record.ratio_name())
-        return Check(diagnose(self._fitted, refits.with_pi0(self._fitted.prepared, pi0)), SORResult, as_ratios)
+        diagnosis = diagnose(self._fitted, refits.with_pi0(self._fitted.prepared, pi0))
+        warn(*diagnosis.recommendation.warnings)
+        return Check(diagnosis, SORResult, Wording(self.link, as_ratios))
 
     @cached_property
     def _text(self) -> str:

@@ -246,7 +246,7 @@ def remarks(fitted: Fitted) -> list[str]:
         far = spread_test(fitted, spread_table(fitted))
         if far is not None:
             found.append(f"The spread is far from the model's, which biases SOR: {far.omission}. See check().")
-    if fitted.calibrated_in_vain:
+    if fitted.calibration_equals_ipw:
         found.append(
             "Calibration changed nothing, so this is the IPW fit. The cohort's predictions added nothing to the "
             "model's. Put in calibrate whatever else it has that predicts the expensive variable."

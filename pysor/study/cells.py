@@ -176,11 +176,18 @@ class CellLayout:
         sampling = Sampling(by_row, stratum, None if possible.all() else possible[stratum].T, estimated)
         shown = {} if counts is None else {"count": counts.astype(np.int64)}
         shown |= {"fitted": self.fitted, "probability": probabilities}
-        cells = pd.DataFrame(shown, [self.cells.name(cell) for cell in range(len(self.cells))])[probabilities > 0]
-        z = Response(self.z_name, self.level[self.cells.of_sample].astype(float))
-        subject_count = 0 if estimated is None else int(estimated.cohort.subject.max()) + 1
+        is_shown = probabilities > 0
         return StudyDesign(
-            source, z, self.level_names, sampling, self.by_subject, subject_count, cells, auxiliary_notes=self.notes
+            source=source,
+            z=Response(self.z_name, self.level[self.cells.of_sample].astype(float)),
+            levels=self.level_names,
+            sampling=sampling,
+            by_subject=self.by_subject,
+            subject_count=0 if estimated is None else int(estimated.cohort.subject.max()) + 1,
+            cells=pd.DataFrame(shown, [self.cells.name(cell) for cell in range(len(self.cells))])[is_shown],
+            cell_labels=self.cells.labels[is_shown],
+            cell_of_rows=(np.cumsum(is_shown) - 1)[self.cells.of_sample],
+            auxiliary_notes=self.notes,
         )
 
 

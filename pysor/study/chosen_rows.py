@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysor.data import vectors
 from pysor.data.arguments import Call
@@ -12,13 +13,43 @@ from pysor.data.formulas import left_label, read_formulas
 from pysor.data.frame import Frame, model_frame
 from pysor.data.layout import lay_out
 from pysor.data.table import Table
-from pysor.errors import DataWarning, SORError, SORWarning
+from pysor.errors import SORError, SORWarning
 from pysor.formula.context import Memory
+from pysor.formula.syntax import names_in
+from pysor.formula.terms import Formula
 from pysor.formula.values import is_missing
 from pysor.method.correlation import STRUCTURES, Correlation
-from pysor.study.design import SampledRows, StudyDesign
+from pysor.study.design import SampledRows
+from pysor.study.last_wave import read_last_waves
 from pysor.study.sampling_table import estimates_nothing
 from pysor.study.subgroup import Subgroup, read_condition, seen_outside
+from pysor.study.waves import in_order_of_labels
+from pysor.study.who_was_chosen import Selection, read_selection
+
+
+@dataclass(frozen=True)
+class Exclusions:
+    """Why rows of the data are not in the fit. Each mask has all of the data's rows, and None marks no row.
+
+    Attributes:
+        is_unchosen: The rows that `sampled` does not mark.
+        is_outside: Those outside the subgroup, by `subset` or by a weight of 0.
+        is_late: Those after `last_wave`.
+        gaps: For each column, those in which it is missing.
+        subgroup_columns: The columns that decide the subgroup.
+        lacking_by_chance: How many subjects made visits, each of which happens to lack a covariate.
+    """
+
+    is_unchosen: np.ndarray | None
+    is_outside: np.ndarray | None
+    is_late: np.ndarray | None
+    gaps: dict[str, np.ndarray]
+    subgroup_columns: frozenset[str]
+    lacking_by_chance: int = 0
+
+    @property
+    def is_unwanted(self) -> np.ndarray | None:
+        return _either(self.is_unchosen, self.is_outside, self.is_late)
 
 
 @dataclass(frozen=True)
@@ -26,50 +57,39 @@ class ChosenRows:
     """The rows of a call.
 
     Attributes:
-        sampled, in_fit: The rows that were sampled and seen, and those of the fit. Without a subgroup they are one.
+        sampled, in_fit: The rows that were sampled and seen, and those of the fit. They are often one.
         places: Where each row of the fit is among the sampled.
         frame: The fit's variables on all of the data's rows.
-        left_out: The rows that were wanted, but have a missing value.
+        exclusions: Why the other rows are not in the fit.
         given: id, waves, weights and the ratio as numbers, for all of the data's rows.
-        codes, labels: The subject of each of the data's rows, and the ids that those numbers stand for, if any.
-        subgroup: What `subset` says, if it was given.
+        labels: The ids that the subjects' numbers stand for, if there are ids.
+        cohort: The cohort, which may be the data's own table.
+        selection, subgroup: What `sampled` and `subset` say, if they were given.
+        undefined_outside: The columns that were taken to have no meaning outside the subgroup.
     """
 
     sampled: SampledRows
     in_fit: SampledRows
     places: np.ndarray
     frame: Frame
-    left_out: np.ndarray
+    exclusions: Exclusions
     given: dict[str, np.ndarray]
-    codes: np.ndarray
     labels: Any
+    cohort: Table | None
+    selection: Selection | None
     subgroup: Subgroup | None
+    undefined_outside: frozenset[str]
     notes: tuple[SORWarning, ...]
 
-    def missing_values(self, study: StudyDesign, *, has_dropout: bool) -> tuple[list[SORWarning], list[str]]:
-        """A warning of the rows that were left out, and a remark. What was planned to be missing needs no warning."""
-        frame, everyone = self.frame, study.everyone
-        is_cohort = everyone is not None and len(everyone.subject) == len(frame.index)
-        remarks = [] if is_cohort else self._missing_outside()
-        if not frame.missing:
-            return [], remarks
-        lost = self.left_out
-        if has_dropout:  # a row with no response is a missed visit
-            lost = lost & ~is_missing(frame.values[left_label(self.in_fit.formulas["y_formula"])])
-        if not is_cohort:
-            return list(frame.notes[-1:]) if lost.any() else [], remarks
-        count = (lost & np.isin(self.codes, self.codes[self.sampled.rows])).sum() if study.by_subject else 0
-        note = DataWarning(f"{count:,} rows of the sampled subjects were left out for missing values.")
-        return [note] if count else [], [f"Rows with missing values count as not sampled ({frame.missing})."]
+    @property
+    def is_incomplete(self) -> np.ndarray:
+        """The rows that were wanted, but have a missing value."""
+        unwanted = self.exclusions.is_unwanted
+        return ~self.frame.kept if unwanted is None else ~self.frame.kept & ~unwanted
 
-    def _missing_outside(self) -> list[str]:
-        """Such rows were never to be fitted, but the sampling and the dropout are estimated without them."""
-        if self.subgroup is None:
-            return []
-        lost = (self.subgroup.inside == 0) & (self.given.get("weights", 1) != 0)
-        lost[self.sampled.rows] = False
-        remark = f"Outside the subgroup, {lost.sum():,} rows have missing values, and count as not seen."
-        return [remark] if lost.any() else []
+    @property
+    def has_response(self) -> np.ndarray:
+        return ~is_missing(self.frame.values[self.sampled.y_name])
 
 
 def choose_rows(
@@ -77,50 +97,160 @@ def choose_rows(
 ) -> ChosenRows:
     formulas = read_formulas(call, table)
     given, labels = _vectors(call, correlation, table, scope)
-    absent, weights = {}, given.get("weights")
-    for name, values in given.items():
-        if name != "pi1_pi0_ratio" or len(values) != 1:
-            argument = getattr(call, name)
-            absent[argument if isinstance(argument, str) else name] = values < 0 if name == "id" else np.isnan(values)
-    outside, subgroup = None if weights is None else weights == 0, None
+    cohort = None if call.cohort is None else table if call.cohort is call.data else Table(call.cohort, "cohort")
+    if cohort is not None and cohort.index is not None and not len(cohort.index):
+        raise SORError("cohort has no rows.")
+    absent = _absent_vectors(call, given)
+
+    subgroup = None
     if call.subset is not None:
         subgroup = read_condition(call.subset, "subset", table, scope)
         if not (subgroup.inside == 1).any():
             raise SORError("subset is true for no row.")
         absent["subset"] = np.isnan(subgroup.inside)
-        if outside is None or len(outside) == len(subgroup.inside):  # the frame refuses any other length
-            outside = (subgroup.inside == 0) | (False if outside is None else outside)
-    frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=outside, basis=basis)
-    if weights is not None:
-        good = ~((weights < 0) | np.isinf(weights))
-        vectors.check_values(
-            good, weights, frame.index, slice(None), "weights", "Weights must be finite and not negative."
-        )
-    codes, notes = given["id"] if "id" in given else np.arange(len(frame.index)), list[SORWarning]()
+    selection = None
+    if call.sampled is not None or call.nonresponse is not None:
+        codes = given["id"] if "id" in given else np.arange(_row_count(formulas, table, scope))
+        selection = read_selection(call, table, cohort, codes, labels, scope)
+    last_waves = is_late = None
+    if call.last_wave is not None:
+        last_waves, is_late = read_last_waves(call, table, cohort, given["id"], labels, scope)
+    is_unchosen = None if selection is None else ~selection.of_data
+    is_outside = _either(
+        None if subgroup is None else subgroup.inside == 0, given["weights"] == 0 if "weights" in given else None
+    )
+
+    unwanted = _either(is_unchosen, is_outside, is_late)
+    frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=unwanted, basis=basis)
+    _check_weights(given.get("weights"), frame.index)
+    codes = given["id"] if "id" in given else np.arange(len(frame.index))
+    notes: list[SORWarning] = []
 
     def rows_of(frame: Frame) -> SampledRows:
         layout = lay_out(codes, given.get("waves"), frame.kept, correlation, frame.index)
-        rows, ids = layout.rows, frame.index[layout.ids] if labels is None else labels[layout.ids]
         notes.extend(layout.notes)
         # Rows that are all there and in order need no copying.
-        values = frame.values if len(rows) == len(codes) and (rows[1:] > rows[:-1]).all() else frame.select(rows)
-        return SampledRows(table, frame.index, rows, layout.subjects, ids, formulas, values, frame.memory, scope)
+        is_whole = len(layout.rows) == len(codes) and (layout.rows[1:] > layout.rows[:-1]).all()
+        return SampledRows(
+            table=table,
+            index=frame.index,
+            rows=layout.rows,
+            subjects=layout.subjects,
+            ids=frame.index[layout.ids] if labels is None else labels[layout.ids],
+            formulas=formulas,
+            values=frame.values if is_whole else frame.select(layout.rows),
+            memory=frame.memory,
+            scope=scope,
+            on_table=frame.values,
+            subject_codes=codes,
+            last_waves=last_waves,
+            were_chosen_by_visit=selection is not None and selection.is_by_visit,
+        )
 
-    sampled = in_fit = rows_of(frame)
-    places = np.arange(len(in_fit.rows))
-    needs_everyone = subgroup or call.cohort is not None or call.dropout is not None
-    if outside is not None and outside.any() and (needs_everyone or not estimates_nothing(call.sampling)):
+    # Rows that are not in the fit may still have been sampled and seen. They count wherever weights are estimated.
+    is_chosen = np.ones(len(codes), dtype=bool) if is_unchosen is None else ~is_unchosen
+    has_vectors = is_chosen & ~np.any([*absent.values(), ~is_chosen], axis=0)
+    whole = frame
+    undefined: frozenset[str] = frozenset()
+    is_set_aside = _either(is_outside, is_late)
+    estimates_weights = call.says_who_was_due or not estimates_nothing(call.sampling, call.cohort)
+    if is_set_aside is not None and is_set_aside.any() and (subgroup or selection or estimates_weights):
         # The design reads Z as it is for everyone, and not with a median or knots from the subgroup.
-        whole = model_frame(list(formulas.values()), table, scope, absent=absent, basis=basis, finite_in=frame.kept)
-        seen = whole.kept
+        whole = model_frame(
+            list(formulas.values()),
+            table,
+            scope,
+            absent=absent,
+            unwanted=is_unchosen,
+            basis=basis,
+            finite_in=frame.kept,
+        )
+        is_seen = whole.kept
         if subgroup is not None:
-            is_cohort, z = call.cohort is not None and call.cohort is call.data, formulas["w1_formula"].response
-            has_vectors = ~np.any(list(absent.values()), axis=0)
-            seen = seen | (has_vectors & seen_outside(whole, table, subgroup.inside == 0, z, is_cohort))
-        sampled = rows_of(replace(whole, kept=frame.kept | (outside & seen)))
-        places = np.flatnonzero(frame.kept[sampled.rows])
-    left_out = ~frame.kept if outside is None else ~frame.kept & ~outside
-    return ChosenRows(sampled, in_fit, places, frame, left_out, given, codes, labels, subgroup, tuple(notes))
+            z = formulas["w1_formula"].response
+            outside = seen_outside(whole, table, subgroup, is_chosen, z, cohort is table and selection is None)
+            is_seen = is_seen | (has_vectors & outside.is_seen)
+            undefined = outside.undefined
+            notes += outside.notes
+        whole = replace(whole, kept=frame.kept | (is_set_aside & is_seen))
+    lacking_by_chance = 0
+    if whole.gaps and "id" in given and (selection or cohort is not table):
+        is_visit = _visits_lacking_by_chance(whole, formulas, codes, has_vectors)
+        lacking_by_chance = len(np.unique(codes[is_visit]))
+        if lacking_by_chance and call.says_who_was_due:
+            whole = replace(whole, kept=whole.kept | is_visit)
+
+    in_fit = rows_of(frame)
+    sampled = in_fit if whole is frame else rows_of(whole)
+    if last_waves is not None and (is_unknown := last_waves.isna().to_numpy()[sampled.rows]).any():
+        who = sampled.subject_of(is_unknown.argmax())
+        raise SORError(f"last_wave is missing for {who}. Give it for all: for those who stayed due, the final wave.")
+    columns = frozenset() if subgroup is None else subgroup.names
+    return ChosenRows(
+        sampled=sampled,
+        in_fit=in_fit,
+        places=np.arange(len(in_fit.rows)) if sampled is in_fit else np.flatnonzero(frame.kept[sampled.rows]),
+        frame=frame,
+        exclusions=Exclusions(is_unchosen, is_outside, is_late, frame.gaps, columns, lacking_by_chance),
+        given=given,
+        labels=labels,
+        cohort=cohort,
+        selection=selection,
+        subgroup=subgroup,
+        undefined_outside=undefined,
+        notes=tuple(notes),
+    )
+
+
+def _either(*masks: np.ndarray | None) -> np.ndarray | None:
+    given = [mask for mask in masks if mask is not None]
+    # Masks of unequal length come from vectors that the model frame is about to refuse by name.
+    return np.any([mask for mask in given if len(mask) == len(given[0])], axis=0) if given else None
+
+
+def _row_count(formulas: dict[str, Formula], table: Table, scope: Mapping[str, Any]) -> int:
+    return len(model_frame(list(formulas.values()), table, scope).index if table.index is None else table.index)
+
+
+def _check_weights(weights: np.ndarray | None, index: pd.Index) -> None:
+    if weights is not None:
+        good = ~((weights < 0) | np.isinf(weights))
+        vectors.check_values(good, weights, index, slice(None), "weights", "Weights must be finite and not negative.")
+
+
+def _visits_lacking_by_chance(
+    whole: Frame, formulas: dict[str, Formula], codes: np.ndarray, has_vectors: np.ndarray
+) -> np.ndarray:
+    """The visits of subjects who have no complete one only because covariates go missing visit by visit.
+
+    Those are mostly subjects who left early, so the model of leaving needs them. A subject who lacks a covariate as a
+    whole, as after a refusal, is a matter for nonresponse. The two are told apart by how many chance would give.
+    """
+    needed = [formulas["y_formula"].response, formulas["w1_formula"].response]
+    is_visit = has_vectors & ~is_missing(whole.values[left_label(formulas["y_formula"])])
+    for name in names_in(*filter(None, needed)).intersection(whole.gaps):
+        is_visit &= ~whole.gaps[name]
+    made = np.bincount(codes[is_visit], minlength=codes.max() + 1)
+    complete = np.bincount(codes[whole.kept], minlength=len(made))
+    has_none = (made > 0) & (complete == 0)
+    could_show = (made > 1) & (complete > 0)
+    if not has_none.any() or not could_show.any():
+        return np.zeros(len(codes), dtype=bool)
+    # Given one complete visit, each of a subject's others is incomplete at the usual rate.
+    rate = (made - complete)[could_show].clip(0).sum() / (made - 1)[could_show].sum()
+    expected = np.sum(rate ** made[made > 0])
+    is_chance = rate > 0 and has_none.sum() <= 1.5 * expected + 3 * np.sqrt(expected)
+    return is_visit & has_none[codes] & is_chance
+
+
+def _absent_vectors(call: Call, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The rows in which each vector argument is missing, by the name that a message gives it."""
+    absent = {}
+    for name, values in given.items():
+        if name != "pi1_pi0_ratio" or len(values) != 1:
+            argument = getattr(call, name)
+            absent[argument if isinstance(argument, str) else name] = values < 0 if name == "id" else np.isnan(values)
+    return absent
 
 
 def _vectors(
@@ -138,6 +268,7 @@ def _vectors(
         elif name == "waves":
             ordered = STRUCTURES[correlation.name].positions is not None
             if ordered:
+                item = in_order_of_labels(item)
                 table.check_waves(call.waves, item)
             given[name] = vectors.wave_numbers(item, ordered)
         else:

@@ -30,11 +30,11 @@ def clusters_of(
     return Clusters(pd.factorize(np.append(of_subjects[fitted], of_subjects))[0][len(fitted) :], fitted, labels)
 
 
-def with_counts_as_known(study: StudyDesign) -> StudyDesign:
+def with_counts_as_known(study: StudyDesign, subject_count: int) -> StudyDesign:
     """A table of counts does not say in which clusters the unsampled are, so their scores cannot be summed there."""
     if study.source != "count":
         return study
-    return replace(study, sampling=replace(study.sampling, estimated=None), subject_count=0)
+    return replace(study, sampling=replace(study.sampling, estimated=None), subject_count=subject_count)
 
 
 def _of_subjects(

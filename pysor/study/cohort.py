@@ -1,49 +1,51 @@
 """The design from `cohort=` and `strata=`: a frame of everyone who could have been sampled."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pysor.data import vectors, words
 from pysor.data.arguments import Call
 from pysor.data.formulas import response_names
 from pysor.data.frame import Frame, variables_of
 from pysor.data.table import Table
-from pysor.errors import DataWarning, SORError, listing, row_name, suggest
+from pysor.errors import DataWarning, SORError, row_name
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
-from pysor.formula.values import Value, as_factor, is_missing, level_label, take
+from pysor.formula.values import Value, as_factor, is_missing, take
 from pysor.method.sampling import Units
 from pysor.study.cells import Cells, cross, lay_out_cells
+from pysor.study.chosen_units import chosen_in_cohort
 from pysor.study.cohort_variables import cohort_variables, frame_without_gaps
 from pysor.study.cohort_warnings import cohort_warnings
-from pysor.study.design import CohortVariables, Everyone, SampledRows, StudyDesign, right_side
+from pysor.study.design import CohortRows, CohortVariables, SampledRows, StudyDesign, right_side
+from pysor.study.matching import subjects_in_cohort
+from pysor.study.who_was_chosen import Selection
 
 
-def design_from_cohort(call: Call, sampled: SampledRows, ids: np.ndarray) -> StudyDesign:
-    """`ids` numbers the subject of each of the data's rows."""
-    is_data = call.cohort is call.data
-    table = sampled.table if is_data else Table(call.cohort, "cohort")
-    if table.index is not None and not len(table.index):
-        raise SORError("cohort has no rows.")
+def design_from_cohort(
+    call: Call, sampled: SampledRows, table: Table, selection: Selection | None, models_nonresponse: bool
+) -> StudyDesign:
+    """`table` is the cohort. If nonresponse has a model, the probabilities are those of being chosen."""
+    is_data = table is sampled.table
     strata = right_side("strata", call.strata, table)
     frame = _z_and_strata(table, strata, sampled)
     if is_data:
-        subject = _fitted_first(ids, ids[sampled.rows[sampled.subjects.edges[:-1]]], frame.index)
+        codes = sampled.subject_codes
+        of_sampled = codes[sampled.rows[sampled.subjects.edges[:-1]]]
     else:
-        subject = _match_subjects(call.id, table, sampled, frame.index)
-    everyone = Everyone(table, frame.index, subject, is_data)
+        codes, of_sampled = subjects_in_cohort(call.id, sampled.ids, table)
+    subject = _fitted_first(codes, of_sampled, frame.index)
+    everyone = CohortRows(table, frame.index, subject, is_data)
 
     variables = {
         label: (_in_sample(label, node, source, frame, everyone, sampled), frame.values[label])
         for label, node, source in variables_of([strata, _only_z(sampled)])
     }
     cells = cross(variables, len(sampled.rows), len(subject))
-    by_subject = everyone.is_constant(cells.of_other)
+    by_subject = everyone.is_constant(cells.of_other) and not sampled.were_chosen_by_visit
     _check_sample_is_in_cohort(cells, everyone, sampled, by_subject)
     rows = everyone.one_row_each if by_subject else slice(None)
     units = Units(subject[rows], cells.of_other[rows], np.ones(len(subject[rows])))
@@ -54,7 +56,12 @@ def design_from_cohort(call: Call, sampled: SampledRows, ids: np.ndarray) -> Stu
     layout = lay_out_cells(cells, sampled, of_response, by_subject)
     counts = units.count(len(cells))
     notes = layout.check_counts(counts, "cohort")
-    design = layout.design("cohort", layout.fitted / counts, counts, layout.counts(units))
+    chosen = None if selection is None else chosen_in_cohort(selection, call.waves, everyone, layout, sampled)
+    drawn = layout
+    if chosen is not None and models_nonresponse:
+        drawn = replace(layout, sampled=Units(chosen.subject, cells.of_other[chosen.rows], np.ones(len(chosen.rows))))
+    design = drawn.design("cohort", drawn.fitted / counts, counts, drawn.counts(units))
+
     for_calibration: CohortVariables | str
     try:
         for_calibration = cohort_variables(call, sampled, everyone, layout)
@@ -62,11 +69,16 @@ def design_from_cohort(call: Call, sampled: SampledRows, ids: np.ndarray) -> Stu
         if call.calibrate is not None:
             raise
         for_calibration = str(error)  # the other estimators can do without
-    matches = None if isinstance(for_calibration, str) else for_calibration.matches
-    notes += cohort_warnings(call, layout, everyone, sampled, matches)
+    # Each of the cohort's units is a subject, or else a row.
+    drawn_units = None if isinstance(for_calibration, str) else for_calibration.matches
+    if by_subject:
+        drawn_units = drawn.sampled.subject
+    elif chosen is not None:
+        drawn_units = chosen.rows[: len(drawn.sampled.cell)]
+    marking = frozenset() if selection is None else selection.names
+    notes += cohort_warnings(call, layout, everyone, sampled, drawn_units, marking)
     notes += map(DataWarning, table.doubts)
-    design = replace(design, cohort_doubts=tuple(table.doubts))
-    return replace(design, cohort=for_calibration, notes=tuple(notes), everyone=everyone)
+    return replace(design, cohort=for_calibration, notes=tuple(notes), everyone=everyone, chosen=chosen)
 
 
 def _only_z(sampled: SampledRows) -> Formula:
@@ -81,18 +93,6 @@ def _z_and_strata(table: Table, strata: Formula, sampled: SampledRows) -> Frame:
     return frame_without_gaps([_only_z(sampled), strata], table, sampled, advice)
 
 
-def _match_subjects(id_name: object, table: Table, sampled: SampledRows, index: pd.Index) -> np.ndarray:
-    if not isinstance(id_name, str):
-        raise SORError(
-            "With cohort=, id must name a column that both data and cohort have, so that they can be matched."
-        )
-    if id_name not in table.names:
-        raise SORError(f"cohort has no column {id_name!r}, which is the id.{suggest(id_name, table.names)}")
-    codes, labels = vectors.subject_codes(table.vector(id_name, "id", {}))
-    places = _find_subjects(id_name, pd.Index(np.asarray(sampled.ids)), pd.Index(np.asarray(labels)))
-    return _fitted_first(codes, places, index)
-
-
 def _fitted_first(codes: np.ndarray, fitted: np.ndarray, index: pd.Index) -> np.ndarray:
     """The subjects numbered afresh, with those whose codes are `fitted` first and in that order."""
     if (codes < 0).any():
@@ -104,7 +104,9 @@ def _fitted_first(codes: np.ndarray, fitted: np.ndarray, index: pd.Index) -> np.
     return numbers[codes]
 
 
-def _in_sample(label: str, node: Node, source: Source, frame: Frame, everyone: Everyone, sampled: SampledRows) -> Value:
+def _in_sample(
+    label: str, node: Node, source: Source, frame: Frame, everyone: CohortRows, sampled: SampledRows
+) -> Value:
     """Z or a stratum on the rows of the fit. The data needs a stratum's columns only if it changes within subjects."""
     value = frame.values[label]
     if everyone.is_data:
@@ -121,7 +123,7 @@ def _in_sample(label: str, node: Node, source: Source, frame: Frame, everyone: E
     return take(value, sampled.subjects.spread(everyone.one_row_each[: len(sampled.subjects)]))
 
 
-def _check_sample_is_in_cohort(cells: Cells, everyone: Everyone, sampled: SampledRows, by_subject: bool) -> None:
+def _check_sample_is_in_cohort(cells: Cells, everyone: CohortRows, sampled: SampledRows, by_subject: bool) -> None:
     if by_subject:
         there = sampled.subjects.spread(cells.of_other[everyone.one_row_each[: len(sampled.subjects)]])
         if (differs := cells.of_sample != there).any():
@@ -143,34 +145,3 @@ def _check_sample_is_in_cohort(cells: Cells, everyone: Everyone, sampled: Sample
             f"In data, {sampled.subject_of(row)} has {in_data[row]} visit(s) with {cells.name(cells.of_sample[row])}, "
             f"but in cohort it has {in_cohort[row]}. The cohort must have every visit, with the same Z and strata."
         )
-
-
-def _find_subjects(name: str, sampled: pd.Index, everyone: pd.Index) -> np.ndarray:
-    """The place of each sampled id among the cohort's distinct ids."""
-    if (everyone.dtype.kind in "iuf") != (sampled.dtype.kind in "iuf"):
-        # One file may have its ids as numbers, and the other as text.
-        everyone, sampled = everyone.map(level_label), sampled.map(level_label)
-    places = everyone.get_indexer(sampled)
-    if not (absent := places < 0).any():
-        return places
-    texts = [ids.map(level_label) for ids in (sampled, everyone)]
-    bare = [ids.str.replace(r"^0+(?=\d+$)", "", regex=True) for ids in texts]
-    # A spreadsheet drops leading zeros. That explains the ids only if one file has none left, and no two become one.
-    if any(map(pd.Index.equals, bare, texts)) and all(ids.is_unique for ids in bare) and bare[0].isin(bare[1]).all():
-        return bare[1].get_indexer(bare[0])
-    alike = dict(zip(map(_plainest, texts[1]), texts[1], strict=True))
-    twin = next((text for text in texts[0][absent] if _plainest(text) in alike), None)
-    cause = "The cohort is everyone who could have been sampled, including those who were."
-    if twin is not None:
-        cause = (
-            f"Data has {twin!r} where cohort has {alike[_plainest(twin)]!r}. If they are one subject, give the ids the "
-            "same leading zeros, letter case and punctuation in both."
-        )
-    raise SORError(
-        f"{absent.sum():,} sampled subject(s) are not in cohort: {name} {listing(sampled[absent], 5)}. "
-        f"Its ids are {listing(everyone, 3)}. {cause}"
-    )
-
-
-def _plainest(text: str) -> str:
-    return re.sub(r"(?<!\d)0+(?=\d)|[\W_]", "", words.without_zero_fraction(text).casefold())

@@ -18,7 +18,7 @@ from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
-from pysor.study.design import CohortVariables, Everyone, SampledRows, right_side
+from pysor.study.design import CohortRows, CohortVariables, SampledRows, right_side
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
@@ -38,7 +38,7 @@ def frame_without_gaps(formulas: list[Formula], table: Table, sampled: SampledRo
     return frame
 
 
-def cohort_variables(call: Call, sampled: SampledRows, everyone: Everyone, layout: CellLayout) -> CohortVariables:
+def cohort_variables(call: Call, sampled: SampledRows, everyone: CohortRows, layout: CellLayout) -> CohortVariables:
     """Calibration is valid only if nothing in the result tells who was sampled."""
     if gaps := [label for label in sampled.values if sampled.has_gaps(label)]:
         raise SORError(f"Calibration uses the whole sample, but {listing(gaps)} has no value outside the subset.")
@@ -75,7 +75,7 @@ def _as_array(value: Value) -> np.ndarray:
 
 
 def _in_cohort(
-    label: str, node: Node, source: Source, sampled: SampledRows, everyone: Everyone, layout: CellLayout
+    label: str, node: Node, source: Source, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
 ) -> Value | None:
     """A variable of the model on the cohort's rows, or None if the cohort lacks what it is made from."""
     names = names_in(node)
@@ -101,7 +101,9 @@ def _in_cohort(
     return value if _has_only_ordinary_gaps(is_missing(value), sampled, everyone, layout) else None
 
 
-def _has_only_ordinary_gaps(missing: np.ndarray, sampled: SampledRows, everyone: Everyone, layout: CellLayout) -> bool:
+def _has_only_ordinary_gaps(
+    missing: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
+) -> bool:
     """Whether the values are missing as they are in any study, and not because they were measured only if sampled."""
     if not missing.any():
         return True
@@ -118,7 +120,7 @@ def _has_only_ordinary_gaps(missing: np.ndarray, sampled: SampledRows, everyone:
 
 
 def _tells_who_was_sampled(
-    values: np.ndarray, among: np.ndarray, sampled: SampledRows, everyone: Everyone, layout: CellLayout
+    values: np.ndarray, among: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
 ) -> bool:
     """Whether, within cells and `among` some subjects, the sampled differ in their values by more than chance."""
     if np.ptp(values[among]) == 0:
@@ -132,7 +134,7 @@ def _tells_who_was_sampled(
     return bool(variance > 0 and abs(deviations @ is_sampled) > _BEYOND_CHANCE * np.sqrt(variance))
 
 
-def _predictors(calibrate: Formula, sampled: SampledRows, everyone: Everyone, must_be_constant: bool) -> np.ndarray:
+def _predictors(calibrate: Formula, sampled: SampledRows, everyone: CohortRows, must_be_constant: bool) -> np.ndarray:
     """The columns of `calibrate` but for the intercept, (columns, the cohort's rows)."""
     if not calibrate.variables:
         return np.empty((0, len(everyone.subject)))
@@ -153,7 +155,7 @@ def _predictors(calibrate: Formula, sampled: SampledRows, everyone: Everyone, mu
 
 
 def _match_rows(
-    sampled: SampledRows, everyone: Everyone, layout: CellLayout, used: set[str], values: list[Value]
+    sampled: SampledRows, everyone: CohortRows, layout: CellLayout, used: set[str], values: list[Value]
 ) -> np.ndarray:
     """For each row of the fit, the cohort's row of the same subject and visit.
 

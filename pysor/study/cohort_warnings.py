@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import Call
-from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning
+from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.formula.values import level_label
 from pysor.study.cells import CellLayout
-from pysor.study.design import Everyone, SampledRows
+from pysor.study.design import CohortRows, SampledRows
 
 _UNLIKE_SHARES = 0.7  # a ratio between two cells of the share of their subjects' visits that were fitted
 _ENOUGH_VISITS = 100  # to judge such a share by
@@ -29,28 +29,43 @@ _UNLIKELY = 0.02
 
 
 def cohort_warnings(
-    call: Call, layout: CellLayout, everyone: Everyone, sampled: SampledRows, matches: np.ndarray | None
+    call: Call,
+    layout: CellLayout,
+    everyone: CohortRows,
+    sampled: SampledRows,
+    drawn: np.ndarray | None,
+    marking: frozenset[str],
 ) -> list[SORWarning]:
-    """At most one warning. `matches` is the cohort's row for each sampled row, if that is known."""
-    rows, units = everyone.subject < len(sampled.subjects), everyone.one_row_each if layout.by_subject else slice(None)
-    subject, cell = everyone.subject[rows], layout.cells.of_other[rows]
-    counts, text = np.bincount(layout.cells.of_other[units]), None
+    """At most one warning.
+
+    `drawn` are the cohort's units that are taken to be a random sample of their cells, if they are known. `marking`
+    are the columns that say who was chosen.
+    """
+    is_of_sampled = everyone.subject < len(sampled.subjects)
+    cell = layout.cells.of_other[is_of_sampled]
+    rows = everyone.one_row_each if layout.by_subject else np.arange(len(everyone.subject))
+    counts = np.bincount(layout.cells.of_other[rows])
+    # Where the call says who was chosen, or who was due, the numbers of rows say nothing against it.
+    judges_rows = call.sampled is None and not call.says_who_was_due
+    note = None
     if not layout.by_subject:
-        text = _looks_like_subjects(layout, subject, cell, counts) or _visits_twice(call, everyone, sampled)
-    elif call.dropout is None:
-        text = _looks_like_visits(layout, cell)
-    if text is None and (layout.fitted == counts).all():
+        note = _looks_like_subjects(layout, everyone.subject[is_of_sampled], cell, counts)
+        note = note or _visits_twice(call, everyone, sampled)
+    elif judges_rows:
+        note = _looks_like_visits(layout, cell)
+    if note is None and (layout.fitted == counts).all() and call.sampled is None:
         text = (
             f"All of the cohort's {layout.units} are in the fit, so no correction for sampling was made. cohort must "
-            "have the unsampled too. If they have a first visit in data, leave it out or make its response missing."
+            "have the unsampled too. If they have a first visit in data, say who was chosen with sampled=."
         )
-    if text is None and layout.by_subject and call.dropout is None:
-        text = _first_visits_of_the_unsampled(layout, sampled, counts)
-    if text is None and (layout.by_subject or matches is not None):
-        is_sampled = np.zeros(counts.sum(), dtype=bool)
-        is_sampled[slice(len(sampled.subjects)) if layout.by_subject else matches] = True
-        text = _filtered(call, layout, everyone, np.arange(len(everyone.subject))[units], is_sampled)
-    return [] if text is None else [ModelWarning(text)]
+        note = shareable(ModelWarning(text))
+    if note is None and layout.by_subject and judges_rows:
+        note = _first_visits_of_the_unsampled(layout, sampled, counts)
+    if note is None and drawn is not None:
+        is_drawn = np.zeros(len(rows), dtype=bool)
+        is_drawn[drawn] = True
+        note = None if is_drawn.all() else _filtered(call, layout, everyone, rows, is_drawn, marking)
+    return [] if note is None else [note]
 
 
 def counts_of_rows(layout: CellLayout, counts: np.ndarray) -> list[SORWarning]:
@@ -65,15 +80,14 @@ def counts_of_rows(layout: CellLayout, counts: np.ndarray) -> list[SORWarning]:
         sign = f"each of them is a multiple of {usual}, the number of a subject's visits"
     else:
         return []
-    return [
-        DataWarning(
-            f"The counts in sampling may be of rows, since {sign}. But subjects were sampled, so they must be counts "
-            "of subjects, as in cohort.drop_duplicates('id').value_counts('z')."
-        )
-    ]
+    text = (
+        f"The counts in sampling may be of rows, since {sign}. But subjects were sampled, so they must be counts "
+        "of subjects, as in cohort.drop_duplicates('id').value_counts('z')."
+    )
+    return [shareable(DataWarning(text))]
 
 
-def _first_visits_of_the_unsampled(layout: CellLayout, sampled: SampledRows, counts: np.ndarray) -> str | None:
+def _first_visits_of_the_unsampled(layout: CellLayout, sampled: SampledRows, counts: np.ndarray) -> SORWarning | None:
     judged = layout.fitted >= _ENOUGH_SUBJECTS
     single = np.bincount(layout.sampled.cell, sampled.subjects.sizes == 1)[judged] / layout.fitted[judged]
     if sampled.subjects.sizes.max() == 1 or not judged.any():
@@ -83,14 +97,16 @@ def _first_visits_of_the_unsampled(layout: CellLayout, sampled: SampledRows, cou
         _MANY_MORE, _BEYOND_CHANCE / (2 * layout.fitted[judged].min()) ** 0.5
     ):
         return None
-    return (
-        f"In the cell {layout.cells.name(np.flatnonzero(judged)[single.argmax()])}, {single.max():.0%} of the subjects "
-        "in the fit have only one visit. If those are the unsampled, with their first visit, they are being counted as "
-        "sampled: leave that visit out of data, or make its response missing. If they left, give dropout=."
+    text = (
+        "of the subjects in the fit have only one visit. If those are the unsampled, with their first visit, they are "
+        "being counted as sampled: say who was chosen with sampled=. If they left, give dropout=, and if they were due "
+        "only once, last_wave=."
     )
+    cell = layout.cells.name(np.flatnonzero(judged)[single.argmax()])
+    return shareable(ModelWarning(f"In the cell {cell}, {single.max():.0%} {text}"), f"In one cell, many {text}")
 
 
-def _visits_twice(call: Call, everyone: Everyone, sampled: SampledRows) -> str | None:
+def _visits_twice(call: Call, everyone: CohortRows, sampled: SampledRows) -> SORWarning | None:
     """Where visits were sampled, a visit that the cohort has twice is counted twice."""
     for name in [name for name in (call.waves, "time", "visit", "wave") if isinstance(name, str)]:
         if name in everyone.table.names and name in sampled.table.names:
@@ -98,24 +114,28 @@ def _visits_twice(call: Call, everyone: Everyone, sampled: SampledRows) -> str |
             own = waves * len(sampled.subjects) + sampled.subjects.of_rows
             keys = pd.factorize(everyone.table.raw(name))[0] * everyone.subject_count + everyone.subject
             if (repeats := len(keys) - len(pd.unique(keys))) and len(pd.unique(own)) == len(own):
-                return (
-                    f"cohort has {repeats:,} duplicated visit(s), with the same id and {name} as another. Each counts "
-                    "as one more visit that was not sampled. Keep one row for each visit."
+                text = (
+                    f"duplicated visit(s), with the same id and {name} as another. Each counts as one more visit that "
+                    "was not sampled. Keep one row for each visit."
                 )
+                return shareable(ModelWarning(f"cohort has {repeats:,} {text}"), f"cohort has {text}")
             break
     return None
 
 
-def _filtered(call: Call, layout: CellLayout, everyone: Everyone, rows: np.ndarray, sampled: np.ndarray) -> str | None:
+def _filtered(
+    call: Call, layout: CellLayout, everyone: CohortRows, rows: np.ndarray, sampled: np.ndarray, marking: frozenset[str]
+) -> SORWarning | None:
     """A kind of unit that is common in the cohort and rare in the fit. `rows` and `sampled` are by unit."""
     parts = [own[:: 1 + len(own) // _UNITS_EXAMINED] for own in (np.flatnonzero(sampled), np.flatnonzero(~sampled))]
-    chosen = np.concatenate(parts)
-    rows, sampled, stands_for = rows[chosen], sampled[chosen], (~sampled).sum() / len(parts[1])
+    stands_for = (~sampled).sum() / len(parts[1]) * len(parts[0]) / sampled.sum()
+    examined = np.concatenate(parts)
+    rows = rows[examined]
+    sampled = sampled[examined]
     cell = layout.cells.of_other[rows]
     pi = (np.bincount(cell, sampled) / np.bincount(cell).clip(1))[cell]
-    stands_for *= len(parts[0]) / layout.fitted.sum()
     doubts = " ".join(everyone.table.doubts)  # a level that is only spelt differently has its warning already
-    for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, call.id)):
+    for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, call.id, *marking)):
         with suppress(SORError, TypeError):  # a column that the model does not use may hold anything
             values = pd.Series(everyone.table.raw(name), copy=False).to_numpy()[rows]
             if (known := pd.notna(values)).mean() < _NEARLY_ALL or not known[~sampled].any():
@@ -133,11 +153,14 @@ def _filtered(call: Call, layout: CellLayout, everyone: Everyone, rows: np.ndarr
             own = values[known][group == (worst := np.argmax(is_rare * (expected - seen)))]
             kind = f"{name} = {level_label(own[0])}" if (own == own[0]).all() else f"some values of {name}"
             share = "absent from" if not seen[worst] else "far rarer in"
-            return (
-                f"The {layout.units} with {kind} are common in cohort, but {share} the fit, and the sampling does not "
-                "explain that. They are being counted as not sampled, which biases the fit. For a subgroup, give the "
-                f"whole sample as data, and choose rows with subset=. If the sampling used {name}, add it to strata."
+            text = (
+                f"are common in cohort, but {share} the fit, and the sampling does not explain that. They are being "
+                "counted as not sampled, which biases the fit. For a subgroup, give the whole sample as data, and "
+                f"choose rows with subset=. If the sampling used {name}, add it to strata. If they were chosen and did "
+                "not respond, give sampled= and nonresponse=."
             )
+            note = ModelWarning(f"The {layout.units} with {kind} {text}")
+            return shareable(note, f"The {layout.units} with some values of {name} {text}")
     return None
 
 
@@ -150,28 +173,34 @@ def _groups(values: np.ndarray) -> np.ndarray:
     return np.searchsorted(ordered[len(ordered) * np.arange(1, _GROUPS) // _GROUPS], values)
 
 
-def _looks_like_visits(layout: CellLayout, cell: np.ndarray) -> str | None:
+def _looks_like_visits(layout: CellLayout, cell: np.ndarray) -> SORWarning | None:
     in_cohort, in_fit = (np.bincount(own, minlength=len(layout.cells)) for own in (cell, layout.cells.of_sample))
     judged = np.flatnonzero(in_cohort >= _ENOUGH_VISITS)
     shares = np.minimum(in_fit[judged] / in_cohort[judged], 1)  # the cohort may have just one row for each subject
     if len(judged) < 2 or shares.min() > _UNLIKE_SHARES * shares.max():
         return None
     fewest, most = layout.cells.name(judged[shares.argmin()]), layout.cells.name(judged[shares.argmax()])
-    return (
-        "Z and the strata are constant within subjects, so whole subjects are taken to have been sampled. But the fit "
-        f"has {shares.min():.0%} of the sampled subjects' visits for {fewest}, and {shares.max():.0%} for {most}, "
-        "which biases it. If subjects left, give dropout=. If visits were sampled, add the visit's number to strata."
+    opening = "Z and the strata are constant within subjects, so whole subjects are taken to have been sampled. But"
+    seen = (
+        f"the fit has {shares.min():.0%} of the sampled subjects' visits for {fewest}, and {shares.max():.0%} for "
+        f"{most}"
     )
+    advice = "which biases it. If subjects left, give dropout=. If visits were sampled, mark them with sampled=."
+    in_general = "the fit has far fewer of the sampled subjects' visits in one cell than in another"
+    return shareable(ModelWarning(f"{opening} {seen}, {advice}"), f"{opening} {in_general}, {advice}")
 
 
-def _looks_like_subjects(layout: CellLayout, subject: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> str | None:
+def _looks_like_subjects(
+    layout: CellLayout, subject: np.ndarray, cell: np.ndarray, counts: np.ndarray
+) -> SORWarning | None:
     # Given that a subject has one visit in the fit, each of its other visits is left out at about its cell's rate.
     expected = (1 - layout.fitted / counts)[cell] @ (1 - 1 / np.bincount(subject)[subject])
     left_out = len(subject) - layout.fitted.sum()
     if expected < _ENOUGH_VISITS or left_out > _HARDLY_ANY * expected:
         return None
-    return (
+    text = (
         "Z or a stratum changes within subjects, so visits are taken to have been sampled. But the fit has all or "
         "nearly all of each sampled subject's visits. If whole subjects were sampled, give every row the Z and the "
         "strata by which its subject was chosen. Otherwise the probabilities are wrong."
     )
+    return shareable(ModelWarning(text))

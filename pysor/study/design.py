@@ -32,6 +32,10 @@ class SampledRows:
         subjects, ids: Their subjects, and the id of each.
         formulas, values: The call's formulas, and the value of each of their variables on these rows.
         memory, scope: What the formulas learned from the data, and the caller's variables.
+        on_table: The formulas' variables on all of the data's rows.
+        subject_codes: A number for the subject of each of the data's rows, or -1 where the id is missing.
+        last_waves: The value of `last_wave` for each of the data's rows, if it was given.
+        were_chosen_by_visit: Whether `sampled` marks some of a subject's visits, and not the others.
     """
 
     table: Table
@@ -43,11 +47,29 @@ class SampledRows:
     values: dict[str, Value]
     memory: Memory
     scope: Mapping[str, Any]
+    on_table: dict[str, Value]
+    subject_codes: np.ndarray
+    last_waves: pd.Series | None = None
+    were_chosen_by_visit: bool = False
 
     @property
     def z_name(self) -> str:
         """It is empty where the study has no marker."""
         return left_label(self.formulas["w1_formula"]) if self.formulas["w1_formula"].response else ""
+
+    @property
+    def y_name(self) -> str:
+        return left_label(self.formulas["y_formula"])
+
+    def subject_of_table_rows(self) -> np.ndarray:
+        """For each of the data's rows, its subject's number among these, or -1 if the subject has none of them."""
+        numbers = np.full(self.subject_codes.max() + 2, -1)
+        numbers[self.subject_codes[self.rows[self.subjects.edges[:-1]]]] = np.arange(len(self.subjects))
+        return numbers[self.subject_codes]
+
+    def are_whole_subjects(self, *by_row: np.ndarray) -> bool:
+        """Whether subjects were sampled, and not visits, given what each row's chance depended on."""
+        return not self.were_chosen_by_visit and all(map(self.subjects.is_constant, by_row))
 
     def has_gaps(self, label: str) -> bool:
         """Whether a variable is missing or infinite in some rows, as it may be outside a subgroup."""
@@ -55,13 +77,7 @@ class SampledRows:
         return bool((value.codes < 0).any() if isinstance(value, Factor) else not np.isfinite(numbers(value)).all())
 
     def response_share(self) -> np.ndarray:
-        """The response as one number for each row: a share for cbind, and the level's number for a factor."""
-        y = self.values[left_label(self.formulas["y_formula"])]
-        if isinstance(y, Factor):
-            return np.where(y.codes < 0, np.nan, y.codes)
-        if isinstance(y, Matrix) and len(y.names) == 2:
-            return np.asarray(y.values[:, 0] / y.values.sum(axis=1).clip(1e-300))
-        return vector(y)
+        return as_one_number(self.values[self.y_name])
 
     def yes_no_marker(self) -> Response:
         return marker(self.z_name, self.values[self.z_name], self.index, self.rows)
@@ -76,8 +92,37 @@ class SampledRows:
         return f"subject {self.ids[np.searchsorted(self.subjects.edges, row, side='right') - 1]}"
 
 
+def as_one_number(response: Value) -> np.ndarray:
+    """A response as one number for each row: a share for cbind, and the level's number for a factor."""
+    if isinstance(response, Factor):
+        return np.where(response.codes < 0, np.nan, response.codes)
+    if isinstance(response, Matrix) and len(response.names) == 2:
+        return np.asarray(response.values[:, 0] / response.values.sum(axis=1).clip(1e-300))
+    return vector(response)
+
+
 @dataclass(frozen=True)
-class Everyone:
+class ChosenUnits:
+    """The subjects or visits that were chosen. Those with complete data come first, in the order of the sampled rows.
+
+    Attributes:
+        subject: The study's number for each one's subject.
+        cell, cell_names: The cell of each, and the names of the cells.
+        responded: Whether each has complete data.
+        rows: A row of each in its frame, which is the cohort if there is one.
+        of_sampled: The unit of each sampled row.
+    """
+
+    subject: np.ndarray
+    cell: np.ndarray
+    cell_names: tuple[str, ...]
+    responded: np.ndarray
+    rows: np.ndarray
+    of_sampled: np.ndarray
+
+
+@dataclass(frozen=True)
+class CohortRows:
     """The cohort's rows. `subject` numbers their subjects, the fitted ones first. `is_data` if it is the data too."""
 
     table: Table
@@ -136,12 +181,14 @@ class StudyDesign:
         subject_count: How many subjects the study numbers, with those who were not sampled.
         by_subject: Whether subjects were sampled. Otherwise visits were.
         cells: A row for each cell, to show to the user. A bare ratio has none.
+        cell_labels, cell_of_rows: For those cells, a column for each variable that defines them, and the cell of each
+            sampled row.
+        chosen: Who was chosen, if the call says so.
         cohort: What calibration needs; or else a sentence that says why it cannot be done.
         notes: Warnings for every estimator.
         auxiliary_notes: Warnings for those that fit the auxiliary model.
         without_auxiliary: Why no auxiliary model can be fitted, if none can.
         everyone: The cohort's rows, if there is a cohort.
-        cohort_doubts: Those of the notes that are about the cohort's columns, and may quote them.
     """
 
     source: DesignSource
@@ -155,8 +202,15 @@ class StudyDesign:
     notes: tuple[SORWarning, ...] = ()
     auxiliary_notes: tuple[SORWarning, ...] = ()
     without_auxiliary: str | None = None
-    everyone: Everyone | None = None
-    cohort_doubts: tuple[str, ...] = ()
+    everyone: CohortRows | None = None
+    cell_labels: pd.DataFrame | None = None
+    cell_of_rows: np.ndarray | None = None
+    chosen: ChosenUnits | None = None
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the probabilities are shares of a cohort's counts."""
+        return self.source in ("count", "cohort")
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has none of a separate cohort's columns, but for what calibration uses."""

@@ -1,41 +1,39 @@
 """`dropout=`: weights for subjects who left, as in Robins, Rotnitzky and Zhao (1995).
 
-A logistic regression gives lambda, the chance of being seen again after a visit. A row's weight is one over the product
-of lambda at its subject's earlier visits. The score of that regression joins the stack.
+A weighted logistic regression gives lambda, the chance of being seen again after a visit. A row's weight is one over
+the product of lambda at its subject's earlier visits. The score of that regression joins the stack.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from pysor.data.frame import model_frame
-from pysor.data.table import Table
-from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, row_name
-from pysor.formula.model_matrix import ModelMatrix, build_matrix
-from pysor.formula.syntax import names_in
-from pysor.formula.terms import Formula
-from pysor.formula.values import Factor, Value, take
-from pysor.method.sandwich import Derivative, Equation, RowTerms
-from pysor.method.weights import Weights
+from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
+from pysor.formula.model_matrix import ModelMatrix
+from pysor.method.weights import Redraw, Weights
 from pysor.numerics.basis import Basis, orthonormalise
 from pysor.numerics.logistic import fit_logistic
-from pysor.study.design import Everyone, SampledRows, StudyDesign, right_side
+from pysor.study.design import CohortRows, SampledRows, right_side
+from pysor.study.entry import EntryWeights, LogisticScore, weights_of_rows
+from pysor.study.visit_terms import matrix_at_visits
 from pysor.study.visits import Attendance
 
 DROPOUT = "dropout"  # the name of the equation, and of its parameters
 _STEPS = 50
 _SOLVED = 1e-9
 _SURE_TO_LEAVE = 1e-6  # a chance of staying that stands for 0
-_FEW_CARRY = 0.25  # the share of a wave's rows that its weights are worth, below which a few rows carry it
+_FEW_CARRY = 0.25  # a wave's effective sample size, as a share of its rows, below which a few rows carry it
 _HEAVY = 20.0
+_ROWS_EXAMINED = 5000
+_NEARLY_NONE = 0.1
+_ENOUGH_CHANGES = 10  # of the response between visits, to tell the previous response from the last
 
 
 @dataclass(frozen=True)
-class Staying:
+class RetentionModel:
     """The fitted model.
 
     Attributes:
@@ -51,14 +49,14 @@ class Staying:
     slope: np.ndarray
 
 
-def fit_staying(basis: Basis, stays: np.ndarray, copies: np.ndarray | None = None) -> Staying:
-    """Solve the sum of x (R - lambda), where R is 1 for a subject who is seen again."""
+def fit_retention(basis: Basis, stays: np.ndarray, weights: np.ndarray | None = None) -> RetentionModel:
+    """Solve the weighted sum of x (R - lambda), where R is 1 for a subject who is seen again."""
     try:
-        fit = fit_logistic(basis, 1 * stays, np.zeros((1, len(stays))), copies)
+        fit = fit_logistic(basis, 1 * stays, np.zeros((1, len(stays))), weights)
     except SORError:
-        raise SORError("The model of leaving did not converge. Simplify dropout.") from None
+        raise shareable(SORError("The model of leaving did not converge. Simplify dropout.")) from None
     chance = special.expit(fit.coefficients[0] @ basis.columns)
-    return Staying(fit.coefficients[0], fit.finite_directions, chance, stays - chance, chance * (1 - chance))
+    return RetentionModel(fit.coefficients[0], fit.finite_directions, chance, stays - chance, chance * (1 - chance))
 
 
 @dataclass(frozen=True)
@@ -66,166 +64,194 @@ class Dropout:
     """The model of leaving, as a factor in the weights.
 
     Attributes:
+        formula: Its terms, as text.
         visits: Who was seen when.
+        entry: The subjects' weights in it. Where visits were sampled it is fitted to the whole cohort, and has none.
         names, basis: The model's coefficients, and a basis for its matrix on the visits at risk.
+        counts_waves_remaining: Whether it was given intercepts for the number of waves that remain.
         unseen: For a sensitivity analysis, what the next response adds to the log odds of staying at those visits.
     """
 
+    formula: str
     visits: Attendance
+    entry: EntryWeights | None
     names: tuple[str, ...]
     basis: Basis
+    counts_waves_remaining: bool = False
     unseen: np.ndarray | None = None
 
     @cached_property
-    def staying(self) -> Staying:
+    def retention(self) -> RetentionModel:
         return self._fit(None)
 
     @cached_property
     def _earlier(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each sampled row, where its subject's earlier visits start and stop among those at risk."""
-        visits, before = self.visits, np.zeros(len(self.visits.wave) + 1, dtype=np.intp)
-        before[visits.at_risk + 1] = 1
+        """For each visit, where its subject's earlier visits start and stop among those at risk."""
+        before = np.zeros(len(self.visits.wave) + 1, dtype=np.intp)
+        before[self.visits.at_risk + 1] = 1
         before = before.cumsum()
-        return before[visits.subjects.spread(visits.subjects.edges[:-1])[visits.of_sampled]], before[visits.of_sampled]
+        return before[self.visits.first], before[:-1]
 
     @cached_property
-    def values(self) -> np.ndarray:
-        """The weight of each sampled row."""
-        return self._weights_from(self.staying) if self.visits.lost else np.ones(len(self.visits.of_sampled))
+    def of_visits(self) -> np.ndarray:
+        """The weight of each visit."""
+        return self._weights_from(self.retention) if self.visits.lost else np.ones(len(self.visits.wave))
 
-    def _weights_from(self, fit: Staying) -> np.ndarray:
+    def _weights_from(self, fit: RetentionModel) -> np.ndarray:
         # A last visit enters no weight, and its chance may be 0.
         logs = np.append(0, np.cumsum(np.log(np.where(self.visits.stays, fit.chance.clip(1e-300), 1))))
         return np.exp(logs[self._earlier[0]] - logs[self._earlier[1]])
 
-    def weights(self, places: np.ndarray, draws: np.ndarray | None) -> Weights:
+    def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         if not self.visits.lost:
             return Weights()
-        subject = self.visits.subjects.of_rows[self.visits.at_risk]
-        if draws is not None:
-            return Weights(self._weights_from(self._fit(draws[subject]))[places])
-        fit, values, (start, stop) = self.staying, self.values[places], (ends[places] for ends in self._earlier)
+        visit = self.visits.of_sampled[places]
+        if redraw is not None:
+            return Weights(self._weights_from(self._fit(redraw))[visit])
+        fit = self.retention
         if not fit.directions.size:
-            return Weights(values)
+            return Weights(self.of_visits[visit])
+        start, stop = (ends[visit] for ends in self._earlier)
         is_finite = fit.directions.shape[1] == len(self.basis)
         directions = np.eye(len(self.basis)) if is_finite else fit.directions
         columns = self.basis.columns if is_finite else directions.T @ self.basis.columns
 
         def log_slopes(rows: slice) -> dict[str, np.ndarray]:
-            first, last = start[rows].min(), stop[rows].max()
+            first = start[rows].min()
+            last = stop[rows].max()
             sums = np.zeros((len(columns), last + 1 - first))
             np.cumsum(columns[:, first:last] * (1 - fit.chance[first:last]), axis=1, out=sums[:, 1:])
             return {DROPOUT: sums.take(start[rows] - first, axis=1) - sums.take(stop[rows] - first, axis=1)}
 
-        def terms() -> Iterator[tuple[np.ndarray, RowTerms]]:
-            yield subject, RowTerms(columns * fit.residual, [Derivative(DROPOUT, columns * fit.slope, columns)])
+        subject = self.visits.subject[self.visits.at_risk]
+        transform = self.basis.transform @ directions
+        score = LogisticScore(DROPOUT, transform, columns, fit.residual, fit.slope, subject, self.entry)
+        return Weights(self.of_visits[visit], (log_slopes,), score.equations)
 
-        return Weights(values, (log_slopes,), (Equation(DROPOUT, self.basis.transform @ directions, in_study=terms),))
+    def _fit(self, redraw: Redraw | None) -> RetentionModel:
+        weights = weights_of_rows(self.entry, self.visits.subject[self.visits.at_risk], redraw)
+        retention = fit_retention(self.basis, self.visits.stays, weights)
+        return retention if self.unseen is None else self._given_the_unseen(retention, self.unseen, weights)
 
-    def _fit(self, copies: np.ndarray | None) -> Staying:
-        staying = fit_staying(self.basis, self.visits.stays, copies)
-        return staying if self.unseen is None else self._given_the_unseen(staying, self.unseen, copies)
-
-    def _given_the_unseen(self, start: Staying, unseen: np.ndarray, copies: np.ndarray | None) -> Staying:
+    def _given_the_unseen(
+        self, start: RetentionModel, unseen: np.ndarray, weights: np.ndarray | None
+    ) -> RetentionModel:
         """The selection model of Rotnitzky, Robins and Scharfstein (1998): logit lambda = x' alpha + unseen.
 
         It solves the sum of x p (R / lambda - 1), with p = expit(x' alpha). That needs lambda only for those who stay,
         whose next response is known. Where `unseen` is 0, it is the score of the logistic regression.
         """
-        stays, coefficients, columns = self.visits.stays, start.coefficients, start.directions.T @ self.basis.columns
-        counted = columns if copies is None else columns * copies
+        stays = self.visits.stays
+        coefficients = start.coefficients
+        columns = start.directions.T @ self.basis.columns
+        weighted = columns if weights is None else columns * weights
         for _ in range(_STEPS):
             logits = coefficients @ self.basis.columns
-            p, chance = special.expit(logits), special.expit(logits + unseen)
+            p = special.expit(logits)
             # R p / lambda, in a form that holds where p is 0.
             inflated = stays * (p + (1 - p) * np.exp(-unseen))
             slope = p * (1 - p) * (1 - stays * (1 - np.exp(-unseen)))
-            step = np.linalg.solve((counted * slope) @ columns.T, counted @ (inflated - p))
+            step = np.linalg.solve((weighted * slope) @ columns.T, weighted @ (inflated - p))
             if np.abs(step).max(initial=0) < _SOLVED:
-                return Staying(coefficients, start.directions, chance, inflated - p, slope)
+                return RetentionModel(
+                    coefficients, start.directions, special.expit(logits + unseen), inflated - p, slope
+                )
             coefficients = coefficients + start.directions @ step / max(1.0, np.abs(step).max())
-        raise SORError("The model of leaving has no solution at this odds ratio.")
+        raise shareable(SORError("The model of leaving has no solution at this odds ratio."))
 
 
 def read_dropout(
-    text: str, visits: Attendance, sampled: SampledRows, study: StudyDesign
+    text: str,
+    visits: Attendance,
+    entry: EntryWeights | None,
+    sampled: SampledRows,
+    source: SampledRows | CohortRows,
+    has_missed: bool,
 ) -> tuple[Dropout, list[SORWarning]]:
-    """The factor that the formula `text` gives, and its warnings."""
-    source = sampled if study.by_subject or study.everyone is None else study.everyone
+    """The factor that the formula `text` gives, and its warnings. `source` is the frame that has the visits."""
     formula = right_side("dropout", text, source.table)
     if not visits.lost:
-        note = DataWarning(
-            "Nobody left before the last wave, so dropout changes nothing. Check waves, or leave it out."
-        )
-        return Dropout(visits, (), orthonormalise(np.empty((0, 1)))), [note]
-    try:
-        matrix = at_risk_matrix(formula, visits, sampled, source)
-    except SORError as error:
-        if source is sampled:
-            raise
-        raise SORError(f"Visits were sampled, so dropout is read on the visits in cohort. {error}") from None
-    dropout = Dropout(visits, matrix.names, orthonormalise(matrix.columns, overwrite=True))
+        return Dropout(text, visits, entry, (), orthonormalise(np.empty((0, 1)))), [_nobody_left(visits)]
+    matrix, notes = matrix_at_visits(formula, visits, visits.at_risk, sampled, source)
+    notes += lagged_twice("dropout", matrix, visits, visits.at_risk, sampled.y_name)
+    names = matrix.names
+    columns = matrix.columns
+    if has_missed:
+        names, columns = _with_waves_remaining(matrix, visits)
+    basis = orthonormalise(columns, overwrite=True)
+    dropout = Dropout(text, visits, entry, names, basis, counts_waves_remaining=len(names) > len(matrix.names))
     with np.errstate(all="ignore"):
-        return dropout, [*map(DataWarning, source.table.doubts), *_warnings(dropout)]
+        return dropout, [*notes, *_group_that_all_left(dropout)]
 
 
-def at_risk_matrix(
-    formula: Formula, visits: Attendance, sampled: SampledRows, source: SampledRows | Everyone
-) -> ModelMatrix:
-    """The model matrix on the visits at risk, which `source` has. A variable of the model keeps its knots."""
-    rows, places = visits.rows[visits.at_risk], visits.of_visits(np.arange(len(sampled.rows)))
-    values: dict[str, Value] = {}
-    if places is not None:
-        places, labels = places[visits.at_risk], sampled.values.keys() & formula.variables
-        values = {label: take(sampled.values[label], places) for label in labels if not sampled.has_gaps(label)}
-    if others := {label: node for label, node in formula.variables.items() if label not in values}:
-        unwanted, own = np.ones(len(source.index), dtype=bool), replace(formula, variables=others)
-        unwanted[rows] = False
-        frame = model_frame([own], _with_waves_in_order(visits, own, source), sampled.scope, unwanted=unwanted)
-        if frame.missing:
-            first = row_name(source.index, (~unwanted & ~frame.kept).argmax())
-            raise SORError(
-                f"dropout needs its terms at every visit before the last wave, but some are missing ({frame.missing}), "
-                f"first in {first}. Fill them in, or take them out of dropout."
-            )
-        values |= frame.select(rows)
-    # With two waves, factor(wave) has one level here, and the intercept stands for it.
-    single = {label for label, value in values.items() if isinstance(value, Factor) and len(value.used_levels()) < 2}
-    terms = dict.fromkeys(tuple(label for label in term if label not in single) for term in formula.terms)
-    variables = {label: node for label, node in formula.variables.items() if label not in single}
-    kept = replace(formula, variables=variables, terms=tuple(filter(None, terms)), intercept=True)
-    return build_matrix(kept, values, len(rows), drop_unused=True)
+def _with_waves_remaining(matrix: ModelMatrix, visits: Attendance) -> tuple[tuple[str, ...], np.ndarray]:
+    """One who misses all the remaining visits looks like a leaver, and that is likelier the fewer they are."""
+    remaining = (visits.last - visits.wave)[visits.at_risk]
+    names = (*matrix.names, "(One wave remains)", "(Two waves remain)")
+    columns = np.vstack([matrix.columns, remaining == 1, remaining == 2])
+    given_already = {j for j in orthonormalise(columns).aliased if j >= len(matrix.names)}
+    kept = [j for j in range(len(names)) if j not in given_already]
+    return tuple(names[j] for j in kept), columns[kept]
 
 
-def _with_waves_in_order(visits: Attendance, formula: Formula, source: SampledRows | Everyone) -> Table:
-    """The visits' frame, in which waves that are dates have become a factor, since a formula takes no dates."""
-    table, used = source.table, names_in(*formula.variables.values())
-    if visits.column not in used or not pd.api.types.infer_dtype(table.raw(visits.column)).startswith(
-        ("date", "period")
-    ):
-        return table
-    codes = np.full(len(source.index), -1)
-    codes[visits.rows] = visits.wave
-    columns = {name: pd.Series(table.raw(name)).array for name in used.intersection(table.names)}
-    waves = {str(visits.column): pd.Categorical.from_codes(codes, list(visits.labels))}
-    return Table(pd.DataFrame(columns | waves, source.index))
-
-
-def _warnings(dropout: Dropout) -> Iterator[SORWarning]:
-    visits, chance = dropout.visits, dropout.staying.chance
-    if (gone := chance < _SURE_TO_LEAVE).any():
-        yield ModelWarning(
-            f"The model of dropout has a group that leaves whole: {gone.sum():,} subject(s), the first after wave "
-            f"{visits.labels[visits.wave[visits.at_risk[gone]].min()]}. No weight can make anyone stand for them, so "
-            "the later waves leave them out. Merge that group with another in dropout, or end the analysis there."
+def _nobody_left(visits: Attendance) -> SORWarning:
+    text = "Nobody left before the last wave, so dropout changes nothing. Check waves, or leave it out."
+    if visits.has_last_wave:
+        text = (
+            "Nobody left before their last_wave, so dropout changes nothing. last_wave is the last wave at which a "
+            "subject was due, and not their last contact. If nobody did leave, take dropout out."
         )
-    weights, wave = dropout.values, visits.wave[visits.of_sampled]
+    return shareable(DataWarning(text))
+
+
+def lagged_twice(
+    argument: str, matrix: ModelMatrix, visits: Attendance, read_at: np.ndarray, y_name: str
+) -> list[SORWarning]:
+    """Other programs take a column of previous responses. Here that would be the response before the last."""
+    if visits.responses is None:
+        return []
+    rows = np.flatnonzero(~visits.is_first[read_at])[:_ROWS_EXAMINED]
+    last = visits.responses[read_at[rows]]
+    previous = visits.responses[read_at[rows] - 1]
+    if np.count_nonzero(last != previous) < _ENOUGH_CHANGES:
+        return []
+    is_previous = np.isclose(matrix.columns[:, rows], previous).all(axis=1)
+    if not is_previous.any():
+        return []
+    # The last response may be there too, under another name, as a change, or within a spline.
+    basis = orthonormalise(matrix.columns[:, rows])
+    if (last - basis.project(last) @ basis.columns).var() < _NEARLY_NONE * (last - previous).var():
+        return []
+    text = (
+        f"In {argument}, {matrix.names[is_previous.argmax()]} is the response at the visit before. But {argument} is "
+        f"read at the last visit that was made, so that is lagged twice. For the last response, write {y_name} itself."
+    )
+    return [shareable(ModelWarning(text))]
+
+
+def _group_that_all_left(dropout: Dropout) -> Iterator[SORWarning]:
+    visits = dropout.visits
+    if (is_gone := dropout.retention.chance < _SURE_TO_LEAVE).any():
+        wave = visits.labels[visits.wave[visits.at_risk[is_gone]].min()]
+        cause = "The model of dropout has a group in which everyone drops out"
+        advice = (
+            "No weight can make anyone stand for them, so the later waves leave them out. If they were no longer due, "
+            "say so with last_wave. Otherwise merge that group with another in dropout, or end the analysis there."
+        )
+        text = f"{cause}: {is_gone.sum():,} subject(s), the first after wave {wave}. {advice}"
+        yield shareable(ModelWarning(text), f"{cause}. {advice}")
+
+
+def few_rows_carry_a_wave(visits: Attendance, weights: np.ndarray, arguments: str) -> Iterator[SORWarning]:
+    """`weights` are the visits' weights for follow-up, which come from these `arguments`."""
     if weights.max() <= _HEAVY:
         return
-    worth = np.nan_to_num(np.bincount(wave, weights) ** 2 / np.bincount(wave, weights**2) / np.bincount(wave), nan=1)
-    if worth.min() < _FEW_CARRY:
-        yield ModelWarning(
-            f"A few rows carry the fit at wave {visits.labels[worth.argmin()]}: the weights for dropout reach "
-            f"{weights.max():.3g}, and its rows are worth {worth.min():.0%} of their number. The intervals can then be "
-            "too short. Simplify dropout, or end the analysis at an earlier wave with subset."
+    wave = visits.wave
+    share = np.nan_to_num(np.bincount(wave, weights) ** 2 / np.bincount(wave, weights**2) / np.bincount(wave), nan=1)
+    if share.min() < _FEW_CARRY:
+        advice = f"The intervals can then be too short. Simplify {arguments}, or end the analysis earlier with subset."
+        text = (
+            f"A few rows carry the fit at wave {visits.labels[share.argmin()]}: the weights for {arguments} reach "
+            f"{weights.max():.3g}, and the effective sample size there is {share.min():.0%} of the rows. {advice}"
         )
+        yield shareable(ModelWarning(text), f"A few rows carry the fit at one of the waves. {advice}")

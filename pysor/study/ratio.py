@@ -64,7 +64,7 @@ def design_from_ratio(ratio: np.ndarray, sampled: SampledRows) -> StudyDesign:
     sampling = Sampling(
         np.broadcast_to(np.stack([np.ones(len(ratio)), ratio]), (2, len(sampled.rows))), knows_pi0=False
     )
-    return StudyDesign("ratio", z, ("0", "1"), sampling, sampled.subjects.is_constant(z.values))
+    return StudyDesign("ratio", z, ("0", "1"), sampling, sampled.are_whole_subjects(z.values))
 
 
 def depends_on_z(values: np.ndarray, sample: Sample) -> bool:

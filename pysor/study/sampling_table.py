@@ -13,7 +13,7 @@ from pysor.data import column_doubts, vectors, words
 from pysor.data.formulas import response_names
 from pysor.data.response import Response
 from pysor.data.table import Table
-from pysor.errors import ModelWarning, SORError, listing, row_name, suggest
+from pysor.errors import DataWarning, ModelWarning, SORError, listing, row_name, shareable, suggest
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import names_in
@@ -26,6 +26,9 @@ from pysor.study.design import SampledRows, StudyDesign
 _KINDS = ("probability", "count", "prevalence")
 _LARGEST_COUNT = 2.0**53  # beyond it, floats do not hold every whole number
 _EXAMPLE = 'sampling={"z": [0, 1], "probability": [0.1, 0.8]}'
+_MARKS_THE_CHOSEN = (
+    "If the column marks who was chosen, give it as sampled=, and give the design with cohort= or a table in sampling=."
+)
 _SPACED = re.compile(r"[0-9]+|[0-9]{1,3}(?:[\s'\u2019][0-9]{3})+")  # 120 000, whose marks cannot be decimal points
 
 
@@ -46,9 +49,11 @@ def design_from_table(given: Any, sampled: SampledRows) -> StudyDesign:
     return _from_cells(table, keys, kinds[0], sampled)
 
 
-def estimates_nothing(given: Any) -> bool:
-    """Whether `sampling` gives known probabilities, which do not depend on who else was sampled."""
-    return given is None or isinstance(given, str) or "probability" in _as_table(given).names
+def estimates_nothing(sampling: Any, cohort: Any) -> bool:
+    """Whether these arguments give known probabilities, which do not depend on who else was sampled."""
+    if cohort is not None:
+        return False
+    return sampling is None or isinstance(sampling, str) or "probability" in _as_table(sampling).names
 
 
 def design_from_column(name: str, sampled: SampledRows) -> StudyDesign:
@@ -58,11 +63,20 @@ def design_from_column(name: str, sampled: SampledRows) -> StudyDesign:
             f"sampling={name!r} is not a column of data.{suggest(name, sampled.table.names)} It must be a column of "
             f"probabilities, or a table as in {_EXAMPLE}. Read a file with pysor.read_table."
         )
-    chance = vectors.numeric(sampled.table.vector(name, "sampling", {}), name)[sampled.rows]
-    rule = (
-        "It is the row's chance of being sampled, so it must be above 0 and at most 1. For a weight, give 1 / weight."
-    )
+    column = vectors.numeric(sampled.table.vector(name, "sampling", {}), name)
+    chance = column[sampled.rows]
+    is_marker = ((column == 0) | (column == 1) | np.isnan(column)).all()
+    rule = "It is the row's chance of being sampled, so it must be above 0 and at most 1. "
+    rule += _MARKS_THE_CHOSEN if is_marker else "For a weight, give 1 / weight."
     vectors.check_values((chance > 0) & (chance <= 1), chance, sampled.index, sampled.rows, name, rule)
+    design = _from_chances(name, chance, sampled)
+    if not is_marker:
+        return design
+    text = f"sampling={name!r} gives everyone in the fit a chance of 1, so nothing is corrected. {_MARKS_THE_CHOSEN}"
+    return replace(design, notes=(*design.notes, shareable(DataWarning(text))))
+
+
+def _from_chances(name: str, chance: np.ndarray, sampled: SampledRows) -> StudyDesign:
     z = as_factor(sampled.values[sampled.z_name] if sampled.z_name else np.zeros(len(chance)))
     z = z.with_levels(z.used_levels())
     first = np.unique(z.codes, return_index=True)[1]
@@ -75,7 +89,7 @@ def design_from_column(name: str, sampled: SampledRows) -> StudyDesign:
         f"SOR and smoothed weights need each row's chance of being sampled at every level of Z, and sampling={name!r} "
         "gives only its own. Give a table with a row for each level of Z in each stratum, or use method='ipw'."
     )
-    by_subject = sampled.subjects.is_constant(chance) and sampled.subjects.is_constant(z.codes)
+    by_subject = sampled.are_whole_subjects(chance, z.codes)
     marker = Response(sampled.z_name, z.codes)
     return StudyDesign("column", marker, z.levels, sampling, by_subject, without_auxiliary=why)
 
@@ -83,7 +97,8 @@ def design_from_column(name: str, sampled: SampledRows) -> StudyDesign:
 def simple_design(sampled: SampledRows) -> StudyDesign:
     """A simple random sample of subjects."""
     count = len(sampled.rows)
-    return StudyDesign("simple", Response("", np.zeros(count)), ("",), Sampling(np.ones((1, count))), by_subject=True)
+    no_marker = Response("", np.zeros(count))
+    return StudyDesign("simple", no_marker, ("",), Sampling(np.ones((1, count))), sampled.are_whole_subjects())
 
 
 def _as_table(given: Any) -> Table:
@@ -164,7 +179,7 @@ def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) 
     z, strata = _z_in_table(table, keys, sampled)
     cells = _match(table, sampled, strata, z)
     of_response = [name for name in strata if name in response_names(sampled.formulas["y_formula"])]
-    layout = lay_out_cells(cells, sampled, of_response, sampled.subjects.is_constant(cells.of_sample))
+    layout = lay_out_cells(cells, sampled, of_response, sampled.are_whole_subjects(cells.of_sample))
     values = _numbers_in(table, kind)
     by_cell = values[np.argsort(cells.of_other)]
     if kind == "probability":
@@ -213,7 +228,7 @@ def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> St
 
     used, stratum = np.unique(cells.of_sample, return_inverse=True)
     table_rows, codes = np.argsort(cells.of_other)[used], z.values.astype(np.intp)
-    by_subject = sampled.subjects.is_constant(2 * stratum + codes)
+    by_subject = sampled.are_whole_subjects(2 * stratum + codes)
     estimated = Prevalence(sampled.units(2 * stratum + codes, by_subject), prevalence[table_rows], errors[table_rows])
     fitted = estimated.sampled.count(2 * len(used)).reshape(-1, 2).astype(np.int64)
     if not fitted.all():
@@ -230,8 +245,17 @@ def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> St
         "ratio": estimated.table[:, 1] / estimated.table[:, 0],
     }
     sampling = Sampling(estimated.table[stratum].T.copy(), stratum, estimated=estimated, knows_pi0=False)
-    listed = pd.DataFrame(shown, [cells.name(cell) for cell in used])
-    return StudyDesign("prevalence", z, ("0", "1"), sampling, by_subject, len(sampled.subjects) + len(used), listed)
+    return StudyDesign(
+        source="prevalence",
+        z=z,
+        levels=("0", "1"),
+        sampling=sampling,
+        by_subject=by_subject,
+        subject_count=len(sampled.subjects) + len(used),
+        cells=pd.DataFrame(shown, [cells.name(cell) for cell in used]),
+        cell_labels=cells.labels.iloc[used],
+        cell_of_rows=stratum,
+    )
 
 
 def _numbers_in(table: Table, name: str) -> np.ndarray:

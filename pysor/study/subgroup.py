@@ -10,7 +10,7 @@ from pysor.data import column_doubts
 from pysor.data.formulas import response_names
 from pysor.data.frame import Frame
 from pysor.data.table import Table
-from pysor.errors import SORError, listing
+from pysor.errors import DataWarning, SORError, SORWarning, listing, shareable
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, check_depth, names_in, parse
@@ -18,6 +18,7 @@ from pysor.formula.values import Logical, is_missing
 from pysor.study.design import SampledRows, StudyDesign
 
 _TOO_MANY_FOR_CHANCE = 10
+_STRAY = 0.1  # the share outside the subgroup that has a value, over that inside it
 
 
 @dataclass(frozen=True)
@@ -48,22 +49,50 @@ def read_condition(given: Any, argument: str, table: Table, scope: Mapping[str, 
     return Subgroup(inside.astype(float), frozenset(names))
 
 
-def seen_outside(whole: Frame, table: Table, outside: np.ndarray, z: Node | None, is_cohort: bool) -> np.ndarray:
-    """Which of the rows `outside` the subgroup count as seen. As for the others, they must be complete.
+@dataclass(frozen=True)
+class Outside:
+    """Which rows outside the subgroup count as seen, and the columns that were taken to have no meaning there."""
 
-    But a column that none of them has, such as parity for men, is taken to have a meaning only within the subgroup.
+    is_seen: np.ndarray
+    undefined: frozenset[str]
+    notes: list[SORWarning]
+
+
+def seen_outside(
+    whole: Frame, table: Table, subgroup: Subgroup, is_chosen: np.ndarray, z: Node | None, has_the_unsampled: bool
+) -> Outside:
+    """The rows outside the subgroup must be complete to count as seen, as the others must.
+
+    But a column that they lack as a rule, such as parity for men, is taken to have a meaning only within the subgroup.
+    `has_the_unsampled` says that the frame is the cohort, and that only gaps show who was not sampled.
     """
+    inside = is_chosen & (subgroup.inside == 1)
+    outside = is_chosen & (subgroup.inside == 0)
     missing = {name: is_missing(table.value(name)) for name in whole.memory.columns}
-    undefined = {name for name, gaps in missing.items() if gaps[outside].all()} - names_in(*filter(None, [z]))
-    if not undefined or not outside.any():
-        return outside & whole.kept
-    if is_cohort:
+    stray = 0 if has_the_unsampled else _STRAY
+    undefined = {
+        name
+        for name, gaps in missing.items()
+        if outside.any() and (~gaps[outside]).mean() <= stray * (~gaps[inside]).mean()
+    } - names_in(*filter(None, [z]))
+    if not undefined:
+        return Outside(outside & whole.kept, frozenset(), [])
+    if has_the_unsampled:
         raise SORError(
             f"{listing(sorted(undefined))} is missing for everyone outside the subgroup, so nothing shows which of "
-            "them were sampled. If only the subgroup was sampled, keep only the subgroup in the frame. Otherwise give "
-            "the sample as data, and the cohort as another frame."
+            "them were sampled. Name the column that marks them as sampled=. If only the subgroup was sampled, keep "
+            "only the subgroup in the frame."
         )
-    return outside & ~np.any([gaps for name, gaps in missing.items() if name not in undefined], axis=0)
+    notes: list[SORWarning] = []
+    if with_strays := sorted(name for name in undefined if not missing[name][outside].all()):
+        text = (
+            f"{listing(with_strays)} is missing for nearly everyone outside the subgroup, so it was taken to have no "
+            "meaning there, and all of them count as sampled. If so, make its few values there missing. If those who "
+            "lack it were not sampled, say who was with sampled=."
+        )
+        notes.append(shareable(DataWarning(text)))
+    is_incomplete = np.any([gaps for name, gaps in missing.items() if name not in undefined], axis=0)
+    return Outside(outside & ~is_incomplete, frozenset(undefined), notes)
 
 
 def within(study: StudyDesign, places: np.ndarray) -> StudyDesign:

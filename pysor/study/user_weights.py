@@ -1,13 +1,14 @@
 """The simplest factor in the weights: the numbers that the user gives as `weights`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from pysor.errors import ModelWarning, SORWarning
+from pysor.errors import ModelWarning, SORWarning, shareable
 from pysor.method.correlation import Correlation
-from pysor.method.weights import Weights
+from pysor.method.subjects import Subjects
+from pysor.method.weights import Redraw, Weights
 from pysor.study.design import SampledRows, StudyDesign
 
 _MATTERS = 0.03  # the standard deviation of the cells' mean log weights
@@ -16,31 +17,44 @@ _BEYOND_CHANCE = 0.001
 
 @dataclass(frozen=True)
 class UserWeights:
-    """`values` has one for each sampled row. They are known, so they have no equation and no bootstrap changes them."""
+    """They are known, so they have no equation and no bootstrap changes them.
+
+    Attributes:
+        values: One for each sampled row.
+        is_first_phase: Whether they are those of a survey from which the sample was drawn, as `sampled` declares.
+    """
 
     values: np.ndarray
+    is_first_phase: bool = False
 
-    def weights(self, places: np.ndarray, draws: np.ndarray | None) -> Weights:
-        own = self.values[places]
+    def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
+        values = self.values[places]
         # Divided by the largest, their sum cannot overflow.
-        return Weights(None if np.ptp(own) == 0 else own / own.max(), scale=own.max())
+        return Weights(None if np.ptp(values) == 0 else values / values.max(), scale=values.max())
+
+    def of_whole_subjects(self, subjects: Subjects) -> "UserWeights":
+        """The same with one weight in all of a subject's rows. A weight of 0 leaves out only its own row."""
+        positive = np.add.reduceat(1.0 * (self.values > 0), subjects.edges[:-1])
+        return replace(self, values=subjects.spread(subjects.totals(self.values) / positive.clip(1)))
 
 
 def read_weights(
-    values: np.ndarray, sampled: SampledRows, study: StudyDesign, correlation: Correlation
+    values: np.ndarray, sampled: SampledRows, study: StudyDesign, correlation: Correlation, is_first_phase: bool
 ) -> tuple[UserWeights, list[SORWarning]]:
     """The factor for the weights of the data's rows, and its warnings."""
-    factor, notes = UserWeights(values[sampled.rows]), list[SORWarning]()
+    factor = UserWeights(values[sampled.rows], is_first_phase)
+    notes: list[SORWarning] = []
     used = factor.values > 0
-    logs, subject = np.log(factor.values[used]), sampled.subjects.of_rows[used]
+    logs = np.log(factor.values[used])
+    subject = sampled.subjects.of_rows[used]
     is_same_subject = subject[1:] == subject[:-1]
     if correlation.name != "independence" and np.diff(logs)[is_same_subject].any():
         text = (
             f"weights vary within subjects. Under CORSTR={correlation.name!r} that biases the fit if they depend on "
             "the responses, as weights for dropout do. Use CORSTR='independence', and for dropout give dropout=."
         )
-        notes.append(ModelWarning(text))
-    if study.source in ("count", "cohort") and study.sampling.stratum is not None:
+        notes.append(shareable(ModelWarning(text)))
+    if study.has_counts and study.sampling.stratum is not None and not is_first_phase:
         cell = (study.sampling.stratum * len(study.levels) + study.z.values.astype(np.intp))[used]
         # A weight for dropout is least at a subject's first visit, where it is 1.
         first = np.flatnonzero(np.append(True, ~is_same_subject | (not study.by_subject)))
@@ -48,9 +62,10 @@ def read_weights(
             text = (
                 "weights differ between the cells of the design, as weights for nonresponse do. The counts already "
                 "allow for nonresponse, so it may be corrected twice. If that is what they are, leave weights out; or "
-                "keep them, and give the protocol's probabilities as sampling=."
+                "keep them, and give the protocol's probabilities as sampling=. If they are a survey's, from which the "
+                "sample was drawn, say who was chosen with sampled=."
             )
-            notes.append(ModelWarning(text))
+            notes.append(shareable(ModelWarning(text)))
     return factor, notes
 
 

@@ -1,4 +1,4 @@
-"""Who was seen at which wave, and so who left the study."""
+"""Who was seen at which wave, and who was due."""
 
 import re
 from contextlib import suppress
@@ -9,48 +9,82 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.errors import SORError, listing, row_name
+from pysor.data.arguments import Call
+from pysor.data.table import Table
+from pysor.errors import SORError, row_name
+from pysor.formula.context import Context
+from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import names_in
-from pysor.formula.values import level_label
-from pysor.method.subjects import Subjects
-from pysor.study.design import SampledRows, StudyDesign
+from pysor.study.design import CohortRows, SampledRows, StudyDesign, as_one_number
+from pysor.study.last_wave import last_waves_in
+from pysor.study.waves import rank_waves, rank_with_last_wave
 
 _WAVES_PER_VISIT = 3  # with more waves than so many times the most visits of a subject, they are not shared waves
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?")
-_FIRST_VISIT = ("baseline", "base", "bl", "entry", "pre")
 _NAMES_OF_WAVES = re.compile(r"wave|visit|time|month|year|week|day|date|occasion|round|period", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Attendance:
-    """The visits that were made, in order of subject and wave. The subjects have the study's numbers.
+    """The visits that were made when due, in order of subject and wave. A visit was made if it has a response.
 
     Attributes:
         column: The column of the waves, if they are one.
         labels, wave: The waves in order, and which of them each visit is.
-        rows: Which row of its frame each visit is. That frame is the cohort's if visits were sampled.
-        of_sampled: Which visit each sampled row is.
+        last: The last wave at which each visit's subject was due. Without `last_wave`, it is the largest.
+        subject: The study's number for each visit's subject.
+        rows: Which row of its frame each visit is. That frame is the cohort if visits were sampled.
+        of_sampled: Which visit each sampled row is, or -1 for a row that comes after `last_wave`.
+        responses: The response at each visit as one number, if it is known for them all.
+        has_last_wave: Whether the call says who was due.
     """
 
     column: str | None
     labels: tuple[str, ...]
     wave: np.ndarray
-    subjects: Subjects
+    last: np.ndarray
+    subject: np.ndarray
     rows: np.ndarray
     of_sampled: np.ndarray
+    responses: np.ndarray | None = None
+    has_last_wave: bool = False
+
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        return np.append(True, self.subject[1:] != self.subject[:-1])
+
+    @cached_property
+    def is_followed(self) -> np.ndarray:
+        """For each visit, whether its subject is seen again."""
+        return np.append(~self.is_first[1:], False)
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """For each visit, which is its subject's first."""
+        return np.flatnonzero(self.is_first)[np.cumsum(self.is_first) - 1]
+
+    @property
+    def previous(self) -> np.ndarray:
+        """For each visit, the one that its subject made before it. A first visit stands for itself."""
+        return np.arange(len(self.wave)) - ~self.is_first
 
     @cached_property
     def at_risk(self) -> np.ndarray:
-        """The visits before the study's last wave, after which the subject could have left."""
-        return np.flatnonzero(self.wave < len(self.labels) - 1)
+        """The visits before the subject's last wave, after which the subject could have left."""
+        return np.flatnonzero(self.wave < self.last)
 
     @cached_property
     def stays(self) -> np.ndarray:
         """For each of those, whether the subject is seen again."""
-        is_followed = np.ones(len(self.wave), dtype=bool)
-        is_followed[self.subjects.edges[1:] - 1] = False
-        return is_followed[self.at_risk]
+        return self.is_followed[self.at_risk]
+
+    @cached_property
+    def skipped(self) -> np.ndarray:
+        """For each visit, how many waves its subject then missed before coming back."""
+        return np.where(self.is_followed, np.append(np.diff(self.wave), 1) - 1, 0)
+
+    @property
+    def subject_count(self) -> int:
+        return int(self.is_first.sum())
 
     @property
     def lost(self) -> int:
@@ -59,116 +93,196 @@ class Attendance:
     @property
     def gaps(self) -> int:
         """How many times a subject missed one or more waves, and then came back."""
-        return int((np.diff(self.wave)[self.at_risk[self.stays]] > 1).sum())
-
-    def of_visits(self, by_sampled_row: np.ndarray) -> np.ndarray | None:
-        """Values of the sampled rows in the order of the visits. It is None unless every visit was sampled."""
-        if len(self.of_sampled) < len(self.wave):
-            return None
-        order = np.empty_like(self.of_sampled)
-        order[self.of_sampled] = np.arange(len(order))
-        return by_sampled_row[order]
+        return int(np.count_nonzero(self.skipped))
 
 
-def read_visits(waves: Any, sampled: SampledRows, study: StudyDesign) -> Attendance:
-    """`waves` is the argument. Without it, the column that numbers the visits is looked for."""
-    if waves is None:
-        waves = _column_of_waves(sampled)
-    column, table, subject = waves if isinstance(waves, str) else None, sampled.table, sampled.subjects.of_rows
-    item = table.vector(waves, "waves", sampled.scope)
-    own = _in_order(column, pd.Series(item).iloc[sampled.rows], subject, sampled.index, sampled.rows)
-    if study.by_subject:
-        return own
-    everyone = study.everyone
-    if everyone is None or not (everyone.is_data or column in everyone.table.names):
+def frame_of_visits(sampled: SampledRows, study: StudyDesign) -> SampledRows | CohortRows:
+    """The frame that has every visit that was made."""
+    return sampled if study.by_subject or study.everyone is None else study.everyone
+
+
+def read_visits(call: Call, sampled: SampledRows, study: StudyDesign) -> Attendance:
+    """Without `waves`, the column that numbers the visits is looked for."""
+    waves = _column_of_waves(sampled) if call.waves is None else call.waves
+    column = waves if isinstance(waves, str) else None
+    values = pd.Series(sampled.table.vector(waves, "waves", sampled.scope))
+    if not study.by_subject:
+        return _visits_of_cohort(call, column, values, sampled, study.everyone)
+    subject = sampled.subject_of_table_rows()
+    responses = as_one_number(sampled.on_table[sampled.y_name])
+    was_made = (subject >= 0) & ~np.isnan(responses) & values.notna().to_numpy()
+    was_made[sampled.rows] = True  # outside a subgroup, the response may have no meaning
+    visits = _in_order(column, values, sampled.last_waves, subject, sampled.index, np.flatnonzero(was_made))
+    return _with_sampled_rows(visits, len(values), sampled.rows, responses)
+
+
+def _with_sampled_rows(
+    visits: Attendance, row_count: int, sampled_rows: np.ndarray, responses: np.ndarray | None
+) -> Attendance:
+    """`sampled_rows` and `responses` are by the rows of the visits' frame."""
+    visit_of_rows = np.full(row_count, -1)
+    visit_of_rows[visits.rows] = np.arange(len(visits.rows))
+    responses = None if responses is None else responses[visits.rows]
+    is_known = responses is not None and np.isfinite(responses).all()
+    return replace(visits, of_sampled=visit_of_rows[sampled_rows], responses=responses if is_known else None)
+
+
+def _visits_of_cohort(
+    call: Call, column: str | None, values: pd.Series, sampled: SampledRows, cohort: CohortRows | None
+) -> Attendance:
+    """`values` are the waves of the data's rows."""
+    if cohort is None or not (cohort.is_data or column in cohort.table.names):
         raise SORError(
-            "Visits were sampled, so an absent row need not be a missed visit. dropout then needs cohort=, with a row "
-            "for every visit that was made, and with the column that waves names."
+            "Visits were sampled, so an absent row need not be a missed visit. dropout and missed then need cohort=, "
+            "with a row for every visit that was made, and with the column that waves names."
         )
-    item = item if everyone.is_data else everyone.table.vector(waves, "waves", {})
-    every_row = np.arange(len(everyone.subject))
-    visits = _in_order(column, pd.Series(item), everyone.subject, everyone.index, every_row)
-    wave = pd.Index(visits.labels).get_indexer(own.labels)[own.wave[own.of_sampled]]
-    keys = pd.Index(visits.subjects.of_rows * len(visits.labels) + visits.wave)
-    of_sampled = np.where(wave < 0, -1, keys.get_indexer(subject * len(visits.labels) + wave))
-    if (of_sampled < 0).any():
-        who = sampled.subject_of(of_sampled.argmin())
+    every_row = np.arange(len(cohort.subject))
+    if cohort.is_data:
+        visits = _in_order(column, values, sampled.last_waves, cohort.subject, cohort.index, every_row)
+        responses = as_one_number(sampled.on_table[sampled.y_name])
+        return _with_sampled_rows(visits, len(every_row), sampled.rows, responses)
+
+    in_cohort = pd.Series(cohort.table.raw(str(column)))
+    last = None if call.last_wave is None else _last_waves_of_cohort(call.last_wave, sampled.table, cohort)
+    visits = _in_order(column, in_cohort, last, cohort.subject, cohort.index, every_row)
+    _in_order(column, values, None, sampled.subject_of_table_rows(), sampled.index, sampled.rows)  # refuses ties
+    wave, labels = rank_waves(in_cohort)
+    wave_in_data, labels_in_data = rank_waves(values.iloc[sampled.rows])
+    wave_in_data = pd.Index(labels).get_indexer(labels_in_data)[wave_in_data]
+    keys = pd.Series(every_row, cohort.subject * len(labels) + wave)
+    keys = keys[~keys.index.duplicated()]  # visits after last_wave may be tied
+    places = keys.index.get_indexer(sampled.subjects.of_rows * len(labels) + wave_in_data)
+    if (is_absent := (places < 0) | (wave_in_data < 0)).any():
+        who = sampled.subject_of(is_absent.argmax())
         raise SORError(f"In data, {who} has a wave that it does not have in cohort. The cohort must have every visit.")
-    return replace(visits, of_sampled=of_sampled)
+    return _with_sampled_rows(visits, len(every_row), keys.to_numpy()[places], _responses_in(cohort, sampled))
+
+
+def _last_waves_of_cohort(given: Any, data: Table, cohort: CohortRows) -> pd.Series:
+    if np.ndim(given) or (isinstance(given, str) and given in data.names and given not in cohort.table.names):
+        raise SORError("Visits were sampled, so last_wave must be one wave, or a column that cohort has.")
+    return last_waves_in(given, cohort.table, cohort.subject)
+
+
+def _responses_in(cohort: CohortRows, sampled: SampledRows) -> np.ndarray | None:
+    formula = sampled.formulas["y_formula"]
+    assert formula.response is not None
+    if names_in(formula.response) <= set(cohort.table.names):
+        with suppress(SORError):
+            context = Context(cohort.table, sampled.scope, sampled.memory.handed_on())
+            return as_one_number(evaluate(formula.response, formula.source, context))
+    return None
+
+
+def visits_in_order_of_rows(call: Call, sampled: SampledRows) -> Attendance:
+    """Where no shared waves are known: each subject's rows as its first visit, its second, and so on."""
+    subject = sampled.subject_of_table_rows()
+    ranks = np.zeros(len(subject), dtype=np.intp)
+    ranks[sampled.rows[order_in_time(call, sampled)[0]]] = sampled.subjects.ranks
+    visits = _in_order(None, pd.Series(ranks), None, subject, sampled.index, sampled.rows)
+    return _with_sampled_rows(visits, len(subject), sampled.rows, as_one_number(sampled.on_table[sampled.y_name]))
+
+
+def order_in_time(call: Call, sampled: SampledRows) -> tuple[np.ndarray, bool]:
+    """The sampled rows in order of subject and time, and whether that order is known.
+
+    Without `waves`, it is known if the columns whose names suggest time all agree on it.
+    """
+    subject = sampled.subjects.of_rows
+    orders = []
+    for waves in columns_like_time(sampled) if call.waves is None else [call.waves]:
+        with suppress(SORError):
+            time = wave_order(waves, sampled)
+            order = np.lexsort((time, subject))
+            is_tied = (np.diff(time[order]) == 0) & (np.diff(subject) == 0)
+            if call.waves is not None or ((time >= 0).all() and not is_tied.any()):
+                orders.append(order)
+    if orders and all(np.array_equal(order, orders[0]) for order in orders):
+        return orders[0], True
+    return np.arange(len(subject)), False
+
+
+def waves_of_sampled_rows(call: Call, sampled: SampledRows) -> np.ndarray:
+    """Each sampled row's wave. It is an error unless the subjects share their waves."""
+    waves = _column_of_waves(sampled) if call.waves is None else call.waves
+    values = pd.Series(sampled.table.vector(waves, "waves", {}))
+    _in_order(None, values, None, sampled.subject_of_table_rows(), sampled.index, sampled.rows)
+    return wave_order(waves, sampled)
 
 
 def wave_order(waves: Any, sampled: SampledRows) -> np.ndarray:
     """Each sampled row's place in time. The subjects need not share their waves."""
-    return _ranked(pd.Series(sampled.table.vector(waves, "waves", {})).iloc[sampled.rows])[0]
+    return rank_waves(pd.Series(sampled.table.vector(waves, "waves", {})).iloc[sampled.rows])[0]
 
 
 def _in_order(
-    column: str | None, values: pd.Series, subject: np.ndarray, index: pd.Index, rows: np.ndarray
+    column: str | None,
+    values: pd.Series,
+    last_waves: pd.Series | None,
+    subject: np.ndarray,
+    index: pd.Index,
+    rows: np.ndarray,
 ) -> Attendance:
-    wave, labels = _ranked(values)
+    """The visits among some `rows` of a frame. The other arguments have all of its rows."""
+    if last_waves is None:
+        wave, labels = rank_waves(values.iloc[rows])
+        last = np.full(len(wave), len(labels) - 1.0)
+    else:
+        wave, labels, last = rank_with_last_wave(values.iloc[rows], last_waves.iloc[rows])
     if (wave < 0).any():
         raise SORError(f"waves is missing in {row_name(index, rows[wave.argmin()])}. dropout needs it for every visit.")
-    keys, order = subject * len(labels) + wave, np.arange(len(wave))
-    if (np.diff(keys) < 0).any():
-        order = np.argsort(keys, kind="stable")
-    if (tied := np.diff(keys[order]) == 0).any():
-        first, second = (row_name(index, rows[k]) for k in order[tied.argmax() :][:2])
+    if np.isnan(last).any():
+        raise SORError(f"last_wave is missing in {row_name(index, rows[np.isnan(last).argmax()])}. Give it for all.")
+    if not (is_due := wave <= last).all():
+        # A time at which only visits after last_wave were made is no wave.
+        rows = rows[is_due]
+        used, wave = np.unique(wave[is_due], return_inverse=True)
+        last = np.searchsorted(used, last[is_due], side="right") - 1.0
+        labels = tuple(labels[k] for k in used)
+
+    subject = subject[rows]
+    keys = subject * len(labels) + wave
+    order = np.argsort(keys, kind="stable") if (np.diff(keys) < 0).any() else np.arange(len(wave))
+    if (is_tied := np.diff(keys[order]) == 0).any():
+        first, second = (row_name(index, rows[k]) for k in order[is_tied.argmax() :][:2])
         raise SORError(
             f"{first} and {second} have the same id and the same wave. dropout needs one row for each visit. Remove "
-            "the duplicate, or number the visits."
+            "the duplicate, or number the visits. If the frame has several imputed data sets, fit each by itself."
         )
-    sizes = np.bincount(subject)
-    if len(labels) > _WAVES_PER_VISIT * sizes.max():
+    most_visits = np.bincount(subject).max()
+    if len(labels) > _WAVES_PER_VISIT * most_visits:
         raise SORError(
-            f"{column or 'waves'} has {len(labels):,} values, but no subject has more than {sizes.max()} visit(s). "
+            f"{column or 'waves'} has {len(labels):,} values, but no subject has more than {most_visits} visit(s). "
             "dropout needs id, and waves that the subjects share. Give the number of the planned visit as waves."
         )
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    return Attendance(column, labels, wave[order], Subjects(np.append(0, sizes.cumsum())), rows[order], places)
-
-
-def _ranked(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each value's place in time, with -1 for a missing one, and the label of each place."""
-    try:
-        codes, found = pd.factorize(values, sort=True)
-    except TypeError:
-        raise SORError("waves must be all numbers, all dates, all text or a categorical.") from None
-    labels = [level_label(value).removesuffix(" 00:00:00") for value in found]
-    is_text = all(isinstance(value, str) for value in found)
-    # A categorical that was never put in order has its categories in that of the alphabet.
-    is_chosen = isinstance(values.dtype, pd.CategoricalDtype) and (values.cat.ordered or labels != sorted(labels))
-    if is_text and not is_chosen and not all(map(_ISO_DATE.fullmatch, labels)):
-        order = np.argsort(_times(labels))
-        return np.append(np.argsort(order), -1)[codes], tuple(labels[k] for k in order)
-    return codes, tuple(labels)
-
-
-def _times(labels: list[str]) -> list[float]:
-    """The times of labels that differ in one number, such as "month 6", of which the first may be "baseline"."""
-    later = [label for label in labels if label.strip().casefold() not in _FIRST_VISIT]
-    forms = {_NUMBER.sub("#", label).casefold().rstrip("s") for label in later}
-    if len(forms) == 1 and (form := forms.pop()).count("#") == 1 and not form.startswith("-") and " -" not in form:
-        times = [float(_NUMBER.findall(label)[0]) if label in later else -1.0 for label in labels]
-        if len(set(times)) == len(times):
-            return times
-    raise SORError(
-        f"waves holds text ({listing(labels, 4)}) whose order in time is not plain. "
-        "Give numbers, dates, or an ordered categorical."
+    return Attendance(
+        column=column,
+        labels=labels,
+        wave=wave[order],
+        last=last[order].astype(np.intp),
+        subject=subject[order],
+        rows=rows[order],
+        of_sampled=np.empty(0, dtype=np.intp),
+        has_last_wave=last_waves is not None,
     )
 
 
-def _column_of_waves(sampled: SampledRows) -> str:
-    """The column that tells each subject's visits apart in few values. One that the model uses comes first."""
-    table, subject = sampled.table, sampled.subjects.of_rows
+def columns_like_time(sampled: SampledRows) -> list[str]:
+    """The columns whose names suggest that they order the visits. Those that the model uses come first."""
     in_model = names_in(*sampled.formulas["y_formula"].variables.values())
-    candidates = [name for name in table.names if _NAMES_OF_WAVES.search(name)]
-    candidates += [name for name in table.names if name in in_model and name.lower() in ("t", "age")]
+    names = [name for name in sampled.table.names if _NAMES_OF_WAVES.search(name)]
+    names += [name for name in sampled.table.names if name in in_model and name.lower() in ("t", "age")]
+    return sorted(names, key=lambda name: name not in in_model)
+
+
+def _column_of_waves(sampled: SampledRows) -> str:
+    """The column that tells each subject's visits apart in few values."""
+    subject = sampled.subject_of_table_rows()
     found = []
-    for name in sorted(candidates, key=lambda name: name not in in_model):
+    for name in columns_like_time(sampled):
         with suppress(SORError):
-            values = pd.Series(table.raw(name)).iloc[sampled.rows]
-            found.append(_in_order(name, values, subject, sampled.index, sampled.rows))
+            values = pd.Series(sampled.table.raw(name))
+            found.append(_in_order(name, values, None, subject, sampled.index, sampled.rows))
     if not found or not all(np.array_equal(visits.wave, found[0].wave) for visits in found):
         raise SORError("dropout needs id and waves. Give the column that numbers the visits as waves.")
     return str(found[0].column)

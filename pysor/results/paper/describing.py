@@ -22,7 +22,7 @@ from pysor.formula.values import Factor, Value, as_factor, is_missing, take
 from pysor.results.marginal_means import first_rows
 from pysor.results.paper.small_counts import hidden_cells, hidden_note, is_small
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
-from pysor.study.design import Everyone
+from pysor.study.design import CohortRows
 from pysor.study.subgroup import read_condition
 from pysor.study.visits import wave_order
 
@@ -183,7 +183,7 @@ def _cohort(fitted: Fitted) -> tuple[_Units | None, list[str]]:
     return _Units(everyone.table, rows, everyone.subject[rows] - len(fitted.data.sampled.subjects)), notes
 
 
-def _in_subgroup(fitted: Fitted, everyone: Everyone) -> np.ndarray | None:
+def _in_subgroup(fitted: Fitted, everyone: CohortRows) -> np.ndarray | None:
     """1, 0 or NaN for each of the cohort's rows. It is None unless that is known, and is the fit's own subgroup."""
     subset, sampled = fitted.call.subset, fitted.data.sampled
     if subset is None or not (everyone.is_data or isinstance(subset, str)):

@@ -190,7 +190,7 @@ def _model(fitted: Fitted) -> Iterator[str]:
         response = "the response" if h == "y" else f"the function {h} of the response y"
         varying = f", whose effect could vary with {_joined(w2)}" if w2 else ""
         yield f"An auxiliary {kind} regression related {study.z.name} to {_joined([*w1, response])}{varying}."
-    if fitted.calibrated_in_vain:
+    if fitted.calibration_equals_ipw:
         yield "The cohort added nothing to its counts, so the raking left the weights as they were."
     elif estimator.uses_cohort and isinstance(study.cohort, CohortVariables) and study.cohort.lacking:
         helped = f", with the help of {call.calibrate.partition('~')[2].strip()}" if call.calibrate else ""

@@ -1,8 +1,19 @@
-"""Counts that are too small to publish, and the others that would give them away."""
+"""Counts that are too small to publish, and the others that would give them away.
+
+Each count is held as a vector, which says how much each subject adds to it. A count is sensitive if it is about fewer
+than `min_count` subjects, and so is the difference of two counts if that is. A reader can add and subtract what is
+shown, which reaches just the vectors in its span. So a count is shown only if that span then holds no sensitive one.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+
+from pysor.results.account import Count
 
 HIDDEN = "hidden"
+_IN_THE_SPAN = 1e-9  # what is left of a vector's squared length, as a share
 
 
 def is_small(counts: np.ndarray | int, min_count: int) -> np.ndarray:
@@ -10,30 +21,180 @@ def is_small(counts: np.ndarray | int, min_count: int) -> np.ndarray:
     return (np.asarray(counts) > 0) & (np.asarray(counts) < min_count)
 
 
-def count_text(count: int, min_count: int) -> str:
-    return f"fewer than {min_count}" if is_small(count, min_count) else f"{count:,}"
+def count_text(count: Count, min_count: int) -> str:
+    """A count as it stands in a sentence."""
+    return f"{count:,}" if isinstance(count, int) else f"fewer than {min_count}" if count == "few" else "some"
 
 
-def counted(count: int, noun: str, min_count: int) -> str:
+def counted(count: Count, noun: str, min_count: int) -> str:
     """A count with its noun, whose plural ends in s."""
-    return f"{count_text(count, min_count)} {noun}{'' if count == 1 and min_count < 2 else 's'}"
+    return f"{count_text(count, min_count)} {noun}{'' if count == 1 else 's'}"
 
 
-def hidden_cells(counts: np.ndarray, min_count: int, hidden: np.ndarray | bool = False) -> np.ndarray:
-    """Which cells of a two-way table to hide, besides those `hidden` already, if its totals may be known.
-
-    In each row and column, the hidden cells are made two or more, with a total that is not itself small.
-    """
-    hidden = is_small(counts, min_count) | hidden
-    while True:
-        before = hidden.sum()
-        for line, mask in (*zip(counts.T, hidden.T, strict=True), *zip(counts, hidden, strict=True)):
-            is_exposed = np.count_nonzero(line[mask]) == 1 or is_small(line[mask].sum(), min_count)
-            if is_exposed and (others := np.flatnonzero(~mask & (line > 0))).size:
-                mask[others[line[others].argmin()]] = True
-        if hidden.sum() == before:
-            return hidden
+def count_cell(count: Count) -> str:
+    """A count as it stands in a table."""
+    return f"{count:,}" if isinstance(count, int) else HIDDEN
 
 
 def hidden_note(min_count: int) -> str:
     return f"Counts under {min_count} are hidden, and so are the numbers that would give them away."
+
+
+@dataclass
+class Tally:
+    """The counts of some groups. Which of them are hidden is known once the ledger has decided."""
+
+    values: np.ndarray
+    is_few: np.ndarray
+    is_hidden: np.ndarray
+
+    @property
+    def counts(self) -> tuple[Count, ...]:
+        return tuple(
+            "few" if few else "hidden" if hidden else round(value)
+            for value, few, hidden in zip(self.values.tolist(), self.is_few, self.is_hidden, strict=True)
+        )
+
+    @property
+    def count(self) -> Count:
+        return self.counts[0]
+
+
+@dataclass(frozen=True)
+class _Entry:
+    tally: Tally
+    vectors: sparse.coo_array
+    is_weighted: bool
+    is_public: bool
+
+
+class Ledger:
+    """All the counts of one page or file. Those that are added earlier are the first to be shown."""
+
+    def __init__(self, min_count: int) -> None:
+        self.min_count = min_count
+        self._entries: list[_Entry] = []
+        self._decided = 0
+
+    @property
+    def hides_any(self) -> bool:
+        return any(entry.tally.is_hidden.any() for entry in self._entries)
+
+    def add(
+        self,
+        subject: np.ndarray,
+        group: np.ndarray | None = None,
+        size: int = 1,
+        *,
+        weights: np.ndarray | None = None,
+        values: np.ndarray | None = None,
+        is_public: bool = False,
+        is_withheld: np.ndarray | bool = False,
+    ) -> Tally:
+        """Count some items in each of `size` groups.
+
+        Args:
+            subject, group: Those of each item. The items may be subjects, or rows.
+            size: The number of groups.
+            weights: What each item adds, for a weighted total.
+            values: The counts themselves, where a few items stand in for many.
+            is_public: Whether the counts are shown in any case.
+            is_withheld: Which are not to be shown, whatever the ledger finds.
+        """
+        if values is None:
+            values = np.array([len(subject)]) if group is None and weights is None else None
+        group = np.zeros(len(subject), dtype=np.intp) if group is None else group
+        if values is None:
+            values = np.bincount(group, weights, size)
+        tally = Tally(values, np.zeros(size, dtype=bool), np.zeros(size, dtype=bool) | is_withheld)
+        if self.min_count > 1:
+            added = np.ones(len(subject)) if weights is None else weights / weights.max(initial=1e-300)
+            vectors = sparse.coo_array((added, (group, subject)), shape=(size, subject.max(initial=0) + 1))
+            self._entries.append(_Entry(tally, vectors, weights is not None, is_public))
+        return tally
+
+    def decide(self) -> None:
+        """Settle which of the counts that were added since the last decision are hidden."""
+        entries = self._entries
+        if len(entries) == self._decided:
+            return
+        width = max(entry.vectors.shape[1] for entry in entries)
+        blocks = [sparse.coo_array((e.vectors.data, e.vectors.coords), (len(e.tally.values), width)) for e in entries]
+        vectors = sparse.csr_array(sparse.vstack(blocks))
+        starts = np.cumsum([0, *(len(entry.tally.values) for entry in entries)])
+        is_few = is_small(np.diff(vectors.indptr), self.min_count)
+        is_count = np.repeat([not entry.is_weighted for entry in entries], np.diff(starts))
+        sensitive = self._sensitive(vectors, is_few & is_count, is_count, starts)
+        span = _Span(vectors, sensitive) if sensitive.shape[0] else None
+
+        for number, entry in enumerate(entries):
+            tally = entry.tally
+            is_settled = number < self._decided or entry.is_public
+            if not is_settled:
+                tally.is_few = is_few[starts[number] : starts[number + 1]]
+                tally.is_hidden |= tally.is_few
+            if span is None:
+                continue
+            # The largest come first, so that the counts which are hidden to protect another are the smallest.
+            for k in np.argsort(-tally.values, kind="stable"):
+                if not tally.is_hidden[k]:
+                    tally.is_hidden[k] = not span.extend(starts[number] + k, must=is_settled)
+        self._decided = len(entries)
+
+    def _sensitive(
+        self, vectors: sparse.csr_array, is_few: np.ndarray, is_count: np.ndarray, starts: np.ndarray
+    ) -> sparse.csr_array:
+        """The small counts, their sum within each tally, and the differences of two counts: those that are small."""
+        count = vectors.shape[0]
+        few = np.flatnonzero(is_few)
+        by_tally = sparse.coo_array(
+            (np.ones(len(few)), (np.searchsorted(starts, few, side="right") - 1, few)), shape=(len(starts), count)
+        )
+        has_subject = sparse.csr_array((np.ones(vectors.nnz), vectors.indices, vectors.indptr), shape=vectors.shape)
+        shared = sparse.coo_array(has_subject @ has_subject.T)
+        sizes = np.diff(vectors.indptr)
+        whole, part = shared.coords
+        is_near = (shared.data == sizes[part]) & (sizes[whole] - sizes[part] < self.min_count) & (whole != part)
+        is_near &= is_count[whole] & is_count[part] & ~is_few[whole]
+        found = [vectors[few], sparse.csr_array(by_tally) @ vectors]
+        # Equal counts are many, and each may be long, so their differences are taken a few at a time.
+        for pairs in np.array_split(np.flatnonzero(is_near), 1 + is_near.sum() * sizes.max() // 5_000_000):
+            found.append(vectors[whole[pairs]] - vectors[part[pairs]])
+        small = []
+        for block in map(sparse.csr_array, found):
+            block.eliminate_zeros()
+            small.append(block[np.flatnonzero(is_small(np.diff(block.indptr), self.min_count))])
+        return sparse.csr_array(sparse.vstack(small))
+
+
+class _Span:
+    """The span of the counts that are shown, by Gram and Schmidt's method on their inner products."""
+
+    def __init__(self, vectors: sparse.csr_array, sensitive: sparse.csr_array) -> None:
+        both = sparse.csc_array(sparse.vstack([vectors, sensitive]))
+        # Subjects who are in just the same counts are one direction. Merging them keeps the arithmetic well scaled.
+        signature = np.random.default_rng(0).random(both.shape[0]) @ both
+        both = sparse.csr_array(both[:, np.unique(signature, return_index=True)[1]])
+        self._products = sparse.csc_array(both @ both[: vectors.shape[0]].T)
+        self._lengths = np.asarray((both * both).sum(axis=1)).ravel()
+        self._left = self._lengths.copy()
+        self._is_guarded = np.arange(both.shape[0]) >= vectors.shape[0]
+        self._directions = np.empty((min(vectors.shape[0], both.shape[1]), both.shape[0]))
+        self._rank = 0
+
+    def extend(self, number: int, must: bool) -> bool:
+        """Add one count, unless a sensitive one would then be in the span. Returns whether it may be shown."""
+        if self._left[number] <= _IN_THE_SPAN * self._lengths[number] or self._rank == len(self._directions):
+            return True
+        earlier = self._directions[: self._rank]
+        direction = self._products[:, [number]].toarray().ravel() - earlier[:, number] @ earlier
+        direction /= np.sqrt(self._left[number])
+        left = self._left - direction**2
+        is_exposed = self._is_guarded & (left <= _IN_THE_SPAN * self._lengths)
+        if is_exposed.any() and not must:
+            return False
+        self._is_guarded &= ~is_exposed
+        self._directions[self._rank] = direction
+        self._rank += 1
+        self._left = left
+        return True

@@ -1,0 +1,243 @@
+"""A fit's `Account`, for the analyst or to be shared. What may be shared is decided here, before any text is made."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pysor.diagnostics.compared_fits import ComparedFits
+from pysor.diagnostics.spread import spread_table, spread_test
+from pysor.errors import ModelWarning, SORWarning, shareable, shareable_wording
+from pysor.fitting.fitted import Fitted
+from pysor.method.sampling import Prevalence
+from pysor.results.account import (
+    Account,
+    AuxiliaryFacts,
+    CalibrationFacts,
+    DesignFacts,
+    DistanceFromIPW,
+    ErrorFacts,
+    FollowUpFacts,
+    ModelFacts,
+    Sizes,
+    Span,
+)
+from pysor.results.counting import MOST_STRATA, RARE_WAVE, StudyCounts
+from pysor.results.paper.disclosure import shareable_condition
+from pysor.results.paper.small_counts import Ledger
+from pysor.study.design import CohortVariables
+from pysor.study.follow_up import FollowUp
+
+_MANY = 0.1  # a share of the subjects that is enough to bias a fit
+
+
+def counts_of(fitted: Fitted, ledger: Ledger | None) -> StudyCounts:
+    """With a `ledger`, they are to be shared."""
+    subset = fitted.call.subset
+    subgroup = None if subset is None else subset if isinstance(subset, str) else ""
+    if ledger is not None and subgroup:
+        subgroup = shareable_condition(fitted, "subset", ledger.min_count)
+    return StudyCounts(fitted, ledger or Ledger(0), subgroup)
+
+
+def account_of(fitted: Fitted, ledger: Ledger | None = None, *, compares: bool = True) -> Account:
+    """With a `ledger`, the account is one to share. `compares` adds what takes another fit, or a pass over the rows."""
+    is_shared = ledger is not None
+    counts = counts_of(fitted, ledger)
+    remarks = [*fitted.prepared.remarks, *(_spread_remarks(fitted) if compares else ())]
+    said = [[shareable_wording(each) if is_shared else str(each) for each in own] for own in (remarks, fitted.notes)]
+    return Account(
+        min_count=0 if ledger is None else ledger.min_count,
+        model=_model(fitted, is_shared),
+        design=_design(fitted, counts, is_shared),
+        sizes=_sizes(fitted, counts),
+        flow=counts.flow(),
+        follow_up=_follow_up(fitted, counts, is_shared),
+        weights=tuple(factor.describe() for factor in fitted.sample.factors),
+        errors=_errors(fitted),
+        distance_from_ipw=_distance_from_ipw(fitted, is_shared) if compares else None,
+        remarks=tuple(filter(None, said[0])),
+        warnings=tuple(dict.fromkeys(filter(None, said[1]))),
+        withheld=said[0].count(None) + said[1].count(None),
+    )
+
+
+def without_estimates(account: Account) -> Account:
+    """What holds for every imputation of one analysis."""
+    follow_up = account.follow_up and replace(account.follow_up, seen=(), left_after=(), weights=())
+    return replace(
+        account,
+        model=replace(account.model, alpha=None, dispersion=None),
+        follow_up=follow_up,
+        errors=replace(account.errors, degrees_of_freedom=None),
+        distance_from_ipw=None,
+    )
+
+
+def _span(values: np.ndarray | float, is_shared: bool = False) -> Span:
+    """In a shared account, ends that may be one subject's own are rounded outward to two digits."""
+    low = float(np.min(values))
+    high = float(np.max(values))
+    if is_shared and low > 0 and len(np.unique(np.float32(values))) > MOST_STRATA:
+        small, large = (10 ** (np.floor(np.log10(end)) - 1) for end in (low, high))
+        return float(np.floor(low / small) * small), float(np.ceil(high / large) * large)
+    return low, high
+
+
+def _model(fitted: Fitted, is_shared: bool) -> ModelFacts:
+    model = fitted.model
+    solution = fitted.solution
+    has_dispersion = solution.family.has_dispersion
+    return ModelFacts(
+        method=fitted.method,
+        formula=fitted.call.y_formula,
+        family=model.family.label,
+        fitted_family=solution.family.label,
+        link=model.link.name,
+        response_coding=fitted.data.y.coding or None,
+        correlation=model.correlation.name,
+        is_shrunk=bool(solution.step.shrunk),
+        alpha=_span(solution.step.alpha) if len(solution.step.alpha) else None,
+        dispersion=_span(solution.point.nuisance, is_shared) if has_dispersion else None,
+        dispersion_formula=fitted.call.dispersion_formula,
+        known_dispersion=model.known_dispersion if model.family.has_dispersion else None,
+        auxiliary=_auxiliary(fitted) if fitted.estimator.uses_auxiliary_model else None,
+        calibration=_calibration(fitted) if fitted.estimator.uses_cohort else None,
+    )
+
+
+def _auxiliary(fitted: Fitted) -> AuxiliaryFacts:
+    w1 = fitted.data.matrices["w1_formula"]
+    w2 = fitted.data.matrices["w2_formula"]
+    return AuxiliaryFacts(
+        formula=fitted.call.w1_formula,
+        w1_terms=tuple(term for term in w1.terms if term != "(Intercept)"),
+        w2_terms=tuple(term for term in w2.terms if term != "(Intercept)"),
+        has_h_alone=w2.formula.intercept,
+        h=getattr(fitted.model.h, "text", "y"),
+    )
+
+
+def _calibration(fitted: Fitted) -> CalibrationFacts | None:
+    cohort = fitted.study.cohort
+    if not isinstance(cohort, CohortVariables):
+        return None
+    columns = cohort.predictors.columns
+    return CalibrationFacts(
+        predicted=tuple(cohort.lacking),
+        predictors=tuple(column.name for column in columns.used),
+        left_out=tuple((column.name, column.reason) for column in columns.left_out),
+        equals_ipw=fitted.calibration_equals_ipw,
+    )
+
+
+def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts:
+    study = fitted.study
+    sampling = fitted.sample.sampling
+    estimated = sampling.estimated
+    is_prevalence = isinstance(estimated, Prevalence)
+    return DesignFacts(
+        source=study.source,
+        unit="subjects" if study.by_subject else "visits",
+        marker=study.z.name,
+        levels=study.levels,
+        marker_coding=study.z.coding or None,
+        variables=() if study.cell_labels is None else tuple(study.cell_labels.columns),
+        cells=counts.cell_table(),
+        in_cohort=counts.in_cohort and counts.in_cohort.count,
+        chosen=counts.chosen and counts.chosen.count,
+        with_data=counts.with_data.count,
+        says_who_was_chosen=study.chosen is not None,
+        has_nonresponse=study.chosen is not None and not study.chosen.responded.all(),
+        data_is_the_cohort=counts.data_is_the_cohort,
+        probability=_span(sampling.probabilities, is_shared) if study.source == "column" else None,
+        ratio=_span(sampling.ratios, is_shared) if study.source == "ratio" else None,
+        prevalence=_span(estimated.prevalence) if isinstance(estimated, Prevalence) else None,
+        knows_pi0=sampling.knows_pi0,
+        is_equal=study.source == "simple" or (study.source == "ratio" and bool(np.ptp(sampling.probabilities) == 0)),
+        is_estimated=estimated is not None,
+        prevalence_has_error=is_prevalence and bool(np.any(getattr(estimated, "std_error", 0))),
+    )
+
+
+def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
+    call = fitted.call
+    sizes = fitted.data.sampled.subjects.sizes
+    subgroup = None
+    if fitted.is_of_subgroup:
+        subgroup = "weights above 0" if counts.subgroup is None else counts.subgroup
+    return Sizes(
+        rows=len(fitted.data.rows),
+        subjects=len(fitted.data.ids),
+        clusters=None if call.cluster is None else fitted.sample.clusters.fitted_count,
+        cluster_column=call.cluster if isinstance(call.cluster, str) else None,
+        subgroup=subgroup,
+        whole_rows=counts.whole_rows.count,
+        whole_subjects=counts.whole_subjects.count,
+        is_part_of_sample=fitted.data.leaves_out_sampled,
+        incomplete_rows=counts.incomplete_rows.count,
+        incomplete_subjects=counts.incomplete_subjects.count,
+        late_rows=counts.late_rows.count,
+        rows_differ=fitted.study.by_subject and bool((sizes < np.quantile(sizes, 0.9, method="higher")).mean() >= _MANY),
+    )
+
+
+def _follow_up(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> FollowUpFacts | None:
+    if (visits := counts.visits) is None:
+        return None
+    call = fitted.call
+    is_rare = np.bincount(visits.wave) < counts.min_count
+    last_wave = call.shown.get("last_wave")
+    facts = FollowUpFacts(
+        column=visits.column,
+        waves=tuple(RARE_WAVE if rare else label for label, rare in zip(visits.labels, is_rare, strict=True)),
+        says_waves=call.waves is not None,
+        last_wave=last_wave and ("as given" if np.ndim(call.last_wave) else str(call.last_wave)),
+        subjects=counts.followed.count,
+        ended_early=counts.ended_early.count,
+        gaps=counts.gaps.count,
+        many_ended_early=visits.lost >= _MANY * visits.subject_count,
+    )
+    if not call.models_follow_up:
+        return facts
+    factors = [factor.of_visits for factor in fitted.sample.factors if isinstance(factor, FollowUp)]
+    by_wave = pd.Series(np.prod(factors, axis=0)).groupby(visits.wave)
+    # Under a simple model, the weights are ratios of the counts.
+    is_hidden = counts.seen.is_hidden.any() or counts.left_after.is_hidden.any()
+    weights = tuple(None if is_hidden else _span(each.to_numpy(), is_shared) for _, each in by_wave)
+    return replace(facts, seen=counts.seen.counts, left_after=counts.left_after.counts, weights=weights)
+
+
+def _errors(fitted: Fitted) -> ErrorFacts:
+    is_solved = fitted.solution.converged
+    return ErrorFacts(
+        kind=fitted.covariance.kind,
+        bootstrap_samples=None if fitted.replicates is None else len(fitted.replicates.numbers),
+        degrees_of_freedom=None if fitted.freedom is None else _span(fitted.coefficient_df),
+        takes_variance_as_known=is_solved and fitted.replicates is None and bool(fitted.influence.neglected),
+    )
+
+
+def _distance_from_ipw(fitted: Fitted, is_shared: bool) -> DistanceFromIPW | str | None:
+    if not fitted.estimator.uses_probabilities or not fitted.solution.converged:
+        return None
+    compared = ComparedFits(fitted, fitted.prepared)
+    difference = compared.difference(fitted, compared.plain_ipw)
+    if difference is None:
+        cause = compared.failures["IPW"]
+        return (shareable_wording(cause) or "") if is_shared else str(cause)
+    if not difference.df:
+        return None
+    j = difference.sizes.argmax()
+    estimates = float(difference.first[j]), float(difference.second[j])
+    return DistanceFromIPW(difference.names[j], *estimates, difference.largest, difference.p_value)
+
+
+def _spread_remarks(fitted: Fitted) -> Iterator[SORWarning]:
+    is_corrected = (fitted.sample.sampling.ratios != 1).any()
+    if not (fitted.estimator.uses_distribution and fitted.solution.converged and is_corrected):
+        return
+    if (far := spread_test(fitted, spread_table(fitted))) is not None:
+        text = "The spread is far from the model's, which biases SOR: {}. See check()."
+        yield shareable(ModelWarning(text.format(far.omission)), text.format(far.in_general or far.omission))

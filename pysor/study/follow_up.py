@@ -1,0 +1,53 @@
+"""The factors for leaving and for missed visits, which are read together."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysor.data.arguments import Call
+from pysor.errors import OF_FOLLOW_UP, SORWarning, about
+from pysor.formula.syntax import names_in
+from pysor.method.weights import WeightFactor
+from pysor.study.design import SampledRows, StudyDesign, right_side
+from pysor.study.dropout import Dropout, few_rows_carry_a_wave, read_dropout
+from pysor.study.entry import EntryWeights
+from pysor.study.missed import MissedVisits, read_missed
+from pysor.study.schedule_warnings import groupings, schedule_warnings
+from pysor.study.visits import Attendance, frame_of_visits
+
+FollowUp = Dropout | MissedVisits
+
+
+def read_follow_up(
+    call: Call,
+    visits: Attendance,
+    entry: EntryWeights | None,
+    sampled: SampledRows,
+    study: StudyDesign,
+    subgroup_columns: frozenset[str],
+) -> tuple[list[FollowUp], list[SORWarning]]:
+    source = frame_of_visits(sampled, study)
+    factors: list[FollowUp] = []
+    notes: list[SORWarning] = []
+    has_missed = call.missed is not None
+    if has_missed:
+        missed, notes = read_missed(call.missed, visits, entry, sampled, source)
+        factors.append(missed)
+    # One who misses all the remaining visits looks like a leaver.
+    if call.dropout is not None or visits.lost:
+        text = call.missed if call.dropout is None else call.dropout
+        dropout, of_dropout = read_dropout(text, visits, entry, sampled, source, has_missed)
+        factors.insert(0, dropout)
+        notes += of_dropout
+    formulas = [right_side("dropout", factor.formula, source.table) for factor in factors]
+    columns = subgroup_columns.union(*(names_in(*formula.variables.values()) for formula in formulas))
+    with np.errstate(all="ignore"):
+        of_schedule = list(schedule_warnings(visits, groupings(visits, sampled, source, columns), has_missed))
+        weights = np.prod([factor.of_visits for factor in factors], axis=0)
+        notes += few_rows_carry_a_wave(visits, weights, "dropout and missed" if has_missed else "dropout")
+    return factors, [about(OF_FOLLOW_UP, note) for note in (*of_schedule, *notes)]
+
+
+def with_entry_weights(factors: tuple[WeightFactor, ...], entry: EntryWeights) -> tuple[WeightFactor, ...]:
+    """The same factors, with the models of follow-up to be fitted again under other weights."""
+    return tuple(replace(factor, entry=entry) if isinstance(factor, FollowUp) else factor for factor in factors)

@@ -1,0 +1,203 @@
+"""What is said of the rows that were left out, and of rows that are not what the call takes them to be."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pysor.data.arguments import Call
+from pysor.errors import DataWarning, ModelWarning, SORWarning, listing, shareable
+from pysor.formula.values import as_factor
+from pysor.study.chosen_rows import ChosenRows
+from pysor.study.design import StudyDesign
+
+_BEYOND_CHANCE = 0.002
+_FEW_LOST = 0.01  # a share of the subjects that is too small to bias a fit
+_LEAST_LOST = 3
+_LIKE_THE_DESIGN = 0.1  # the most by which a log rate of response differs from the log probability, beyond chance
+_LEFT_OUT = "Rows with missing values were left out. The flow accounts for their subjects."
+# The first are what mice, SAS, SPSS and Stata write.
+_NUMBERS_OF_IMPUTATIONS = {".imp", "_imputation_", "imputation_", "_mi_m", "_mj", "imp", "imputation", "mi_m"}
+
+
+def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[list[SORWarning], list[SORWarning]]:
+    """A warning of the rows that were left out, and remarks. What the call accounts for needs no warning."""
+    frame = chosen.frame
+    is_cohort = study.everyone is not None and len(study.everyone.subject) == len(frame.index)
+    is_declared = chosen.selection is not None
+    remarks = [] if is_cohort and not is_declared else _missing_outside(chosen)
+    if not frame.missing:
+        return [], remarks
+    lost = chosen.is_incomplete
+    if call.models_follow_up:  # a row with no response is a missed visit
+        lost = lost & chosen.has_response
+    if not is_cohort and not is_declared:
+        return [shareable(frame.notes[-1], _LEFT_OUT)] if lost.any() else [], remarks
+    if not is_declared:
+        remark = DataWarning(f"Rows with missing values count as not sampled ({frame.missing}).")
+        remarks = [shareable(remark, "Rows with missing values count as not sampled.")]
+    count = (lost & (chosen.sampled.subject_of_table_rows() >= 0)).sum() if study.by_subject else 0
+    note = DataWarning(f"{count:,} rows of the sampled subjects were left out for missing values.")
+    return [shareable(note, _LEFT_OUT)] if count else [], remarks
+
+
+def _missing_outside(chosen: ChosenRows) -> list[SORWarning]:
+    """Such rows were never to be fitted, but the sampling and the dropout are estimated without them."""
+    if chosen.subgroup is None:
+        return []
+    lost = (chosen.subgroup.inside == 0) & (chosen.given.get("weights", 1) != 0)
+    if chosen.selection is not None:
+        lost &= chosen.selection.of_data
+    lost[chosen.sampled.rows] = False
+    text = "Outside the subgroup, {} rows have missing values, and count as not seen."
+    return [shareable(DataWarning(text.format(f"{lost.sum():,}")), text.format("some"))] if lost.any() else []
+
+
+def row_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    yield from _late_visits(chosen)
+    yield from _complete_but_unchosen(chosen)
+    yield from _stacked_imputations(chosen)
+    yield from _responses_like_the_design(chosen, study)
+    if chosen.frame.missing:
+        yield from list(_lost_before_a_response(call, chosen, study)) or _uneven_gaps(call, chosen, study)
+        yield from _unseen_outside(call, chosen)
+
+
+def _late_visits(chosen: ChosenRows) -> Iterator[SORWarning]:
+    exclusions = chosen.exclusions
+    if exclusions.is_late is None:
+        return
+    is_late = exclusions.is_late & chosen.has_response & (chosen.sampled.subject_of_table_rows() >= 0)
+    if is_late.any():
+        text = "{} visit(s) came after their subject's last_wave, and were left out. If they were due, raise last_wave."
+        yield shareable(DataWarning(text.format(f"{is_late.sum():,}")), text.format("Some"))
+
+
+def _complete_but_unchosen(chosen: ChosenRows) -> Iterator[SORWarning]:
+    """Where all the unchosen are complete, `sampled` is plainly what picks the sample out."""
+    exclusions = chosen.exclusions
+    if exclusions.is_unchosen is None:
+        return
+    is_unchosen = exclusions.is_unchosen & (chosen.sampled.subject_codes >= 0)
+    is_complete = ~np.any([*exclusions.gaps.values(), ~is_unchosen], axis=0)
+    is_the_cohort = chosen.cohort is None or chosen.cohort is chosen.sampled.table
+    if is_complete.any() and not (is_the_cohort and 2 * is_complete.sum() > is_unchosen.sum()):
+        text = (
+            "{} row(s) have complete data, but sampled does not mark them, so they were left out. That is right for "
+            "volunteers. If they were chosen, mend sampled."
+        )
+        yield shareable(DataWarning(text.format(f"{is_complete.sum():,}")), text.format("Some"))
+
+
+def _stacked_imputations(chosen: ChosenRows) -> Iterator[SORWarning]:
+    in_fit = chosen.in_fit
+    for name in in_fit.table.names:
+        if name.casefold() not in _NUMBERS_OF_IMPUTATIONS:
+            continue
+        sizes = pd.Series(in_fit.table.raw(name)).iloc[in_fit.rows].value_counts()
+        sizes = sizes[sizes > 0]
+        # The data as observed may be among them, with fewer complete rows.
+        if len(sizes) > 1 and (sizes == sizes.max()).sum() >= max(len(sizes) - 1, 2):
+            text = (
+                f"The column {name} suggests that data has several imputed data sets, stacked. Fitted as one, their "
+                "standard errors are wrong. Fit each by itself, and combine the fits with pysor.pool."
+            )
+            yield shareable(ModelWarning(text))
+
+
+def _responses_like_the_design(chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    """If the data hold a whole cohort, "responding" is being sampled, and is corrected for twice."""
+    units = study.chosen
+    if units is None or chosen.selection is None or not chosen.selection.is_all_of_data or study.has_counts:
+        return
+    sizes = np.bincount(units.cell)
+    rates = np.bincount(units.cell, units.responded) / sizes
+    cell = units.cell[units.of_sampled]
+    chance = study.sampling.at_own_level(study.z.values.astype(np.intp))
+    if not rates.all():
+        return
+    designed = np.log(np.bincount(cell, chance) / np.bincount(cell))
+    differences = np.log(rates) - designed
+    if not study.sampling.knows_pi0:
+        differences -= differences.mean()
+    errors = np.sqrt((1 - rates) / (rates * sizes))
+    margin = _LIKE_THE_DESIGN + 3 * errors
+    is_unlike_chance = np.ptp(designed) > 2 * margin.max()
+    if is_unlike_chance and rates.min() < 0.5 and (np.abs(differences) < margin).all():
+        text = (
+            "Everyone in data is taken to have been chosen, but in each cell the share with complete data is about the "
+            "chance of being chosen. If data holds the whole cohort, the sampling is corrected twice. Give the column "
+            "that marks the chosen as sampled."
+        )
+        yield shareable(ModelWarning(text))
+
+
+def _lost_before_a_response(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    if not call.models_follow_up or chosen.selection is not None or not study.by_subject:
+        return
+    codes = chosen.sampled.subject_codes
+    is_lost = ~np.isin(codes, codes[chosen.has_response]) & chosen.is_incomplete & (codes >= 0)
+    if chosen.cohort is chosen.sampled.table:  # the unsampled may lack it by design
+        return
+    count = len(np.unique(codes[is_lost]))
+    if count >= max(_LEAST_LOST, _FEW_LOST * len(chosen.sampled.subjects)):
+        text = (
+            "{} subjects have rows but no response, so they made no visit, and the weights for follow-up do not stand "
+            "for them. Give sampled=True and nonresponse=, with what their being lost depends on. Or, for a change "
+            "from baseline, make it 0 at baseline, and leave that wave out with subset."
+        )
+        yield shareable(ModelWarning(text.format(f"{count:,}")), text.format("Some"))
+
+
+def _uneven_gaps(call: Call, chosen: ChosenRows, study: StudyDesign) -> list[SORWarning]:
+    """The right treatment depends on why the values are missing, and no data can show that."""
+    sampled = chosen.sampled
+    is_unknown_who_was_chosen = chosen.selection is None and chosen.cohort is sampled.table
+    if call.subset is not None or call.nonresponse is not None or is_unknown_who_was_chosen or not sampled.z_name:
+        return []
+    z = as_factor(sampled.on_table[sampled.z_name]).codes
+    is_lost = chosen.is_incomplete & (z >= 0) & (sampled.subject_codes >= 0)
+    if study.has_counts or chosen.selection is not None:  # the weights stand for those who gave nothing at all
+        is_lost &= chosen.has_response
+    rows = np.flatnonzero(is_lost & (sampled.subject_of_table_rows() < 0) if study.by_subject else is_lost)
+    complete = sampled.rows
+    if study.by_subject:
+        rows = rows[np.unique(sampled.subject_codes[rows], return_index=True)[1]]
+        complete = complete[sampled.subjects.edges[:-1]]
+    lost = np.bincount(z[rows], minlength=z.max() + 1)
+    sizes = lost + np.bincount(z[complete], minlength=len(lost))
+    lost = lost[sizes > 0]
+    sizes = sizes[sizes > 0]
+    share = lost.sum() / sizes.sum()
+    if share < _FEW_LOST or len(sizes) < 2:
+        return []
+    statistic = np.sum((lost - share * sizes) ** 2 / (share * (1 - share) * sizes))
+    if special.chdtrc(len(sizes) - 1, statistic) > _BEYOND_CHANCE:
+        return []
+    columns = listing(name for name, gaps in chosen.frame.gaps.items() if gaps[rows].any())
+    cause = f"Some who were chosen lack {columns}, and their share differs between the levels of {sampled.z_name}"
+    advice = (
+        "If a value is missing for its own size, as below a limit of detection, {}put those subjects outside a subset. "
+        "If it is missing for another reason, {}say what that depends on with sampled= and nonresponse=."
+    )
+    is_weighted_for = study.has_counts or chosen.selection is not None
+    advice = advice.format("this fit is biased: ", "") if is_weighted_for else advice.format("", "this fit is biased: ")
+    shares = f"from {(lost / sizes).min():.0%} to {(lost / sizes).max():.0%}"
+    return [shareable(ModelWarning(f"{cause}, {shares}. {advice}"), f"{cause}. {advice}")]
+
+
+def _unseen_outside(call: Call, chosen: ChosenRows) -> Iterator[SORWarning]:
+    """Outside the subgroup nobody can fail to give what has no meaning there, so all count as having responded."""
+    subgroup = chosen.subgroup
+    if subgroup is None or chosen.selection is None or call.nonresponse is not None:
+        return
+    is_inside = (subgroup.inside == 1) & chosen.selection.of_data & (chosen.sampled.subject_of_table_rows() < 0)
+    lacked = sorted(name for name in chosen.undefined_outside if (chosen.frame.gaps.get(name, False) & is_inside).any())
+    if lacked:
+        text = (
+            f"Some in the subgroup lack {listing(lacked)}, which nobody outside it can lack. So those outside would "
+            "stand for them. Give nonresponse= the subgroup's own terms, as in '~ "
+            f"{' + '.join(sorted(subgroup.names))}'."
+        )
+        yield shareable(ModelWarning(text))
