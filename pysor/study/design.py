@@ -18,6 +18,7 @@ from pysor.formula.terms import Formula, read_formula
 from pysor.formula.values import Factor, Matrix, Value, numbers, vector
 from pysor.method.sampling import Sampling, Units
 from pysor.method.subjects import Subjects
+from pysor.study.calibration_columns import CalibrationColumns
 
 DesignSource = Literal["ratio", "probability", "count", "prevalence", "cohort", "column", "simple"]
 
@@ -102,6 +103,23 @@ class Everyone:
 
 
 @dataclass(frozen=True)
+class CheapPredictors:
+    """What `calibrate` gives, on the cohort's rows.
+
+    Attributes:
+        named: The columns of the terms that it spells out, (columns, rows).
+        of_dot: The standardised terms of the columns that a dot brought in, (terms, rows).
+        numeric: By name, those variables that could be a prediction.
+        columns: What was used and what was left out, and why.
+    """
+
+    named: np.ndarray
+    of_dot: np.ndarray
+    numeric: dict[str, np.ndarray]
+    columns: CalibrationColumns
+
+
+@dataclass(frozen=True)
 class CohortVariables:
     """What calibration needs from the cohort. It holds no column that the call does not use.
 
@@ -111,7 +129,7 @@ class CohortVariables:
         matches: For each row of the fit, the row of the cohort that tells what is known of it.
         known: By label, the model's variables that the cohort has.
         lacking: By label, the model's other variables, on the rows of the fit.
-        predictors: The columns of `calibrate`, (columns, the cohort's rows).
+        predictors: What `calibrate` gives.
         success: If the response is a factor, the level that counts as 1.
     """
 
@@ -120,7 +138,7 @@ class CohortVariables:
     matches: np.ndarray
     known: dict[str, Value]
     lacking: dict[str, Value]
-    predictors: np.ndarray
+    predictors: CheapPredictors
     success: str | None
 
 
