@@ -1,7 +1,5 @@
 """What a cohort knows of the model's variables, and which of its rows are the sample's. Calibration needs both."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -13,12 +11,13 @@ from pysor.data.table import Table
 from pysor.errors import SORError, listing, row_name
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
-from pysor.formula.model_matrix import build_matrix
 from pysor.formula.syntax import Node, Source, names_in
 from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
+from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
 from pysor.study.design import CohortVariables, Everyone, SampledRows, right_side
+from pysor.study.selection import Selection
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
@@ -42,36 +41,42 @@ def cohort_variables(call: Call, sampled: SampledRows, everyone: Everyone, layou
     """Calibration is valid only if nothing in the result tells who was sampled."""
     if gaps := [label for label in sampled.values if sampled.has_gaps(label)]:
         raise SORError(f"Calibration uses the whole sample, but {listing(gaps)} has no value outside the subset.")
-    calibrate = right_side("calibrate", call.calibrate, everyone.table)
+    named, of_dot = split_at_dot(right_side("calibrate", call.calibrate, everyone.table))
     cell = layout.among_occupied(layout.cells.of_other)
     # If only the sampled were followed up, the number of a subject's rows tells. Then one row of each is used.
     sizes = np.bincount(everyone.subject)
     one_row_each = layout.by_subject and _tells_who_was_sampled(sizes, np.arange(len(sizes)), sampled, everyone, layout)
     rows = everyone.one_row_each if one_row_each else slice(None)
 
-    known, lacking, columns = {}, {}, names_in(*calibrate.variables.values())
+    known = {}
+    lacking = {}
+    columns = names_in(*named.variables.values())
     for label, node, source in variables_of([sampled.formulas["y_formula"]]):
         value = _in_cohort(label, node, source, sampled, everyone, layout)
-        if value is None or (one_row_each and not everyone.is_constant(_as_array(value))):
+        if value is None or (one_row_each and not everyone.is_constant(as_array(value))):
             lacking[label] = sampled.values[label]
         else:
-            known[label], columns = take(value, rows), columns | names_in(node)
-    predictors = _predictors(calibrate, sampled, everyone, must_be_constant=one_row_each)[:, rows]
+            known[label] = take(value, rows)
+            columns |= names_in(node)
 
+    tied = np.empty((2, 0), dtype=np.intp)
     if one_row_each:
         matches = sampled.subjects.of_rows
     elif everyone.is_data:
         matches = sampled.rows
     else:
         waves = {call.waves} if isinstance(call.waves, str) else set()
-        matches = _match_rows(sampled, everyone, layout, columns | waves, [*known.values(), *predictors])
+        matches, tied = _match_rows(sampled, everyone, layout, columns | waves)
+
+    selection = Selection.of(everyone.subject[rows], cell[rows], matches, layout.by_subject)
+    view = CohortView(everyone, one_row_each, selection)
+    predictors = named_predictors(named, view, sampled.scope)
+    if of_dot is not None:
+        predictors = with_columns(predictors, of_dot, view, spoken_for(call, sampled, lacking))
+    _check_ties(tied, [*known.values(), *predictors.named, *predictors.of_dot], sampled, everyone)
     response = sampled.values[left_label(sampled.formulas["y_formula"])]
     success = response.used_levels()[-1] if isinstance(response, Factor) else None
     return CohortVariables(everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success)
-
-
-def _as_array(value: Value) -> np.ndarray:
-    return value.codes if isinstance(value, Factor) else numbers(value)
 
 
 def _in_cohort(
@@ -89,7 +94,7 @@ def _in_cohort(
     if not all(_has_only_ordinary_gaps(is_missing(column), sampled, everyone, layout) for column in columns):
         return None
     is_baseline = everyone.subject_count == len(everyone.subject) and len(sampled.rows) > len(sampled.subjects)
-    if is_baseline and columns and all(np.ptp(_as_array(column)) == 0 for column in columns):
+    if is_baseline and columns and all(np.ptp(as_array(column)) == 0 for column in columns):
         return None  # such as the time, which is 0 for everyone
     if not everyone.is_data:
         _check_cohort_columns(everyone.table, sampled.table, node, sampled.values[label])
@@ -132,42 +137,23 @@ def _tells_who_was_sampled(
     return bool(variance > 0 and abs(deviations @ is_sampled) > _BEYOND_CHANCE * np.sqrt(variance))
 
 
-def _predictors(calibrate: Formula, sampled: SampledRows, everyone: Everyone, must_be_constant: bool) -> np.ndarray:
-    """The columns of `calibrate` but for the intercept, (columns, the cohort's rows)."""
-    if not calibrate.variables:
-        return np.empty((0, len(everyone.subject)))
-    advice = (
-        "The terms of calibrate must be known for everyone. Any stand-in for the gaps is valid, if it is the same "
-        "whether or not the subject was sampled."
-    )
-    frame = frame_without_gaps([calibrate], everyone.table, sampled, advice)
-    for label, value in frame.values.items():
-        if must_be_constant and not everyone.is_constant(_as_array(value)):
-            raise SORError(
-                f"calibrate uses {label}, which changes within subjects. But in cohort the sampled subjects do not "
-                "have as many rows as the others, so their visits cannot be compared. Use a column that has one value "
-                "for each subject, such as the value at the first visit."
-            )
-    matrix = build_matrix(replace(calibrate, intercept=True), frame.values, len(frame.index), drop_unused=True)
-    return matrix.columns[1:]
-
-
 def _match_rows(
-    sampled: SampledRows, everyone: Everyone, layout: CellLayout, used: set[str], values: list[Value]
-) -> np.ndarray:
+    sampled: SampledRows, everyone: Everyone, layout: CellLayout, used: set[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """For each row of the fit, the cohort's row of the same subject and visit.
 
-    The columns in `used` must agree. Other columns that both frames have break any ties. A tie that is left does no
-    harm if the tied rows have the same `values`.
+    The columns in `used` must agree. Other columns that both frames have break any ties.
+
+    Returns:
+        Those rows. Then the pairs of the cohort's rows that are still tied, (2, pairs).
     """
     candidates = np.flatnonzero(everyone.subject < len(sampled.subjects))
-    own_subject, count = sampled.subjects.of_rows, len(sampled.rows)
+    fitted_subject, count = sampled.subjects.of_rows, len(sampled.rows)
     if len(candidates) == len(sampled.subjects):
-        return everyone.one_row_each[own_subject]
+        return everyone.one_row_each[fitted_subject], np.empty((2, 0), dtype=np.intp)
     cells = np.append(layout.cells.of_sample, layout.cells.of_other[candidates])
-    keys = _refined(np.append(own_subject, everyone.subject[candidates]), cells)
-    shared = [name for name in everyone.table.names if name in sampled.table.names]
-    for name in sorted(shared, key=lambda name: name not in used):
+    keys = _refined(np.append(fitted_subject, everyone.subject[candidates]), cells)
+    for name in sorted(_shared_columns(sampled, everyone), key=lambda name: name not in used):
         if name not in used and np.bincount(keys[count:]).max() == 1:
             break
         in_data = np.asarray(sampled.table.raw(name), object)[sampled.rows]
@@ -186,14 +172,22 @@ def _match_rows(
     row_of_key = np.empty(keys.max() + 1, dtype=np.intp)
     row_of_key[keys[count:]] = candidates
     stand_ins = row_of_key[keys[count:]]
-    for value in values:
-        array = _as_array(value)
-        if not np.array_equal(array[stand_ins], array[candidates], equal_nan=True):
+    return row_of_key[keys[:count]], np.array([stand_ins, candidates])[:, stand_ins != candidates]
+
+
+def _check_ties(tied: np.ndarray, values: list[Value], sampled: SampledRows, everyone: Everyone) -> None:
+    """A tie between two of a subject's visits does no harm if they have the same `values`."""
+    for array in map(as_array, values):
+        if not np.array_equal(array[tied[0]], array[tied[1]], equal_nan=True):
             raise SORError(
                 "Calibration must find each sampled visit in cohort, but the columns that both frames have "
-                f"({listing(shared)}) do not tell a subject's visits apart. Give both the number of the visit."
+                f"({listing(_shared_columns(sampled, everyone))}) do not tell a subject's visits apart. Give both the "
+                "number of the visit."
             )
-    return row_of_key[keys[:count]]
+
+
+def _shared_columns(sampled: SampledRows, everyone: Everyone) -> list[str]:
+    return [name for name in everyone.table.names if name in sampled.table.names]
 
 
 def _refined(keys: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The sampled get predictions too, and not their measured values. Otherwise the re
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from pysor.numerics.problem import Model
 from pysor.study.design import CohortVariables
 
 _CHANGES = 1e-6  # the share of a covariate's variance that must lie within subjects
+_CHANGES_MUCH = 0.1  # the same share, for a term's mean to be worth a term of its own
 
 
 @dataclass(frozen=True)
@@ -45,23 +46,30 @@ class CompletedCohort:
 
 
 def complete_cohort(
-    formula: Formula, model: Model, cohort: CohortVariables, counts: Counts, complete: np.ndarray, by_subject: bool
+    formula: Formula,
+    model: Model,
+    cohort: CohortVariables,
+    counts: Counts,
+    chance: np.ndarray,
+    complete: np.ndarray,
+    by_subject: bool,
 ) -> CompletedCohort:
-    """`complete` marks the cohort's rows that have no gap in what the cohort does know."""
+    """For each of the cohort's rows, `chance` is that of being sampled. `complete` marks those with no gap."""
     response = left_label(formula)
-    values = {label: take(value, complete) for label, value in cohort.known.items()}
-    if response in values:
-        values[response] = _successes_and_trials(values[response], cohort)
-    rows = np.flatnonzero(complete[cohort.matches])  # the sample's rows whose row in the cohort is complete
+    values = _known_values(formula, cohort, complete)
+    # The predictions are learned from these of the sample's rows: those whose row in the cohort is complete.
+    rows = np.flatnonzero(complete[cohort.matches])
     places = (np.cumsum(complete) - 1)[cohort.matches[rows]]
     measured = {label: take(value, places) for label, value in values.items()}
-    weights = 1 / counts.table[counts.occupied][cohort.cell[cohort.matches[rows]]]
+    weights = 1 / chance[cohort.matches[rows]]
     weights /= weights.mean()
     subject, repeated = cohort.subject[complete], np.empty(0, dtype=np.intp)
     if cohort.lacking:
-        columns = _predictor_columns(formula, cohort, counts, values, complete)
-        predictors = _predictors(columns, weights, places, subject if by_subject else np.arange(len(subject)))
-        repeated = predictors.own_rows
+        columns = np.vstack([known_terms(formula, cohort, counts, complete), cohort.predictors.named[:, complete]])
+        of_dot = _with_subject_means(cohort.predictors.of_dot, cohort.subject, complete)
+        unit = subject if by_subject else np.arange(len(subject))
+        predictors = _predictors(columns, of_dot, weights, places, unit)
+        repeated = predictors.sampled_rows
         values = {label: take(value, np.append(np.arange(len(subject)), repeated)) for label, value in values.items()}
     for label, value in cohort.lacking.items():
         if label == response:
@@ -70,23 +78,50 @@ def complete_cohort(
             measured[label] = _response(successes, trials)
             values[label] = _response(shares * usual_trials, usual_trials)
             continue
-        own, value = predictors, take(value, rows)
+        suited = predictors
+        value = take(value, rows)
         if by_subject and _is_constant(value, predictors.units) and len(subject) > subject.max() + 1:
             # One prediction serves all of a subject's rows, from their means.
-            means = (totals(columns, subject) / np.bincount(subject).clip(1))[:, subject]
-            own = replace(predictors, of_sample=orthonormalise(means[:, places]), of_cohort=means)
-        measured[label], values[label] = _covariate(value, own)
+            suited = _predictors(
+                _subject_means(columns, subject), _subject_means(of_dot, subject), weights, places, unit
+            )
+        measured[label], values[label] = _covariate(value, suited)
     subject = np.append(subject, subject.max() + 1 + subject[repeated])
     return CompletedCohort(values, repeated, measured, weights, subject, set(cohort.lacking) - {response})
 
 
-def _predictors(columns: np.ndarray, weights: np.ndarray, places: np.ndarray, unit: np.ndarray) -> Predictors:
+def _known_values(formula: Formula, cohort: CohortVariables, complete: np.ndarray) -> dict[str, Value]:
+    values = {label: take(value, complete) for label, value in cohort.known.items()}
+    if (response := left_label(formula)) in values:
+        values[response] = _successes_and_trials(values[response], cohort)
+    return values
+
+
+def _subject_means(columns: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    return np.take(totals(columns, subject) / np.bincount(subject).clip(1), subject, axis=1)
+
+
+def _with_subject_means(terms: np.ndarray, subject: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """The terms on the `complete` rows. One that changes within subjects also enters as each subject's mean."""
+    if len(terms) and len(subject) > subject.max() + 1:
+        means = totals(terms, subject) / np.bincount(subject)
+        between = np.square(means) @ np.bincount(subject)
+        changes = between < (1 - _CHANGES_MUCH) * np.einsum("pn,pn->p", terms, terms)
+        terms = np.vstack([terms, np.take(means[changes], subject, axis=1)])
+    return terms if complete.all() else terms[:, complete]
+
+
+def _predictors(
+    columns: np.ndarray, of_dot: np.ndarray, weights: np.ndarray, places: np.ndarray, unit: np.ndarray
+) -> Predictors:
     """`places` are the cohort's rows that stand for the sample's, and `unit` is that of each of the cohort's rows."""
     starts = np.flatnonzero(np.diff(unit[places], prepend=-1))
     number = np.full(unit.max() + 1, -1)
     number[unit[places[starts]]] = np.arange(len(starts))
-    own_rows, units = np.flatnonzero(number[unit] >= 0), Subjects(np.append(starts, len(places)))
-    return Predictors(orthonormalise(columns[:, places]), weights, units, columns, own_rows, number[unit[own_rows]])
+    units = Subjects(np.append(starts, len(places)))
+    sampled_rows = np.flatnonzero(number[unit] >= 0)
+    basis = orthonormalise(columns[:, places])
+    return Predictors(basis, weights, units, columns, of_dot, places, sampled_rows, number[unit[sampled_rows]])
 
 
 def _is_constant(value: Value, subjects: Subjects) -> bool:
@@ -124,13 +159,12 @@ def matrix_of(
     return build_matrix(chosen, values, row_count, drop_unused=True, levels=levels)
 
 
-def _predictor_columns(
-    formula: Formula, cohort: CohortVariables, counts: Counts, known: dict[str, Value], complete: np.ndarray
-) -> np.ndarray:
-    """What the cohort has of the model's terms, offsets and response; then Z, and the terms of `calibrate`."""
+def known_terms(formula: Formula, cohort: CohortVariables, counts: Counts, complete: np.ndarray) -> np.ndarray:
+    """What the cohort has of the model's terms, offsets and response, and then Z, on its `complete` rows."""
+    known = _known_values(formula, cohort, complete)
     main_effects = [(label,) for label in formula.variables if label in known]
-    own_terms = [term for term in formula.terms if set(term) <= set(known)]
-    terms = list(dict.fromkeys(main_effects + own_terms))
+    whole_terms = [term for term in formula.terms if set(term) <= set(known)]
+    terms = list(dict.fromkeys(main_effects + whole_terms))
     columns = [matrix_of(formula, terms, known, int(complete.sum())).columns]
     columns += [numbers(known[label]).reshape(1, -1) for label in map(deparse, formula.offsets) if label in known]
     if left_label(formula) in known:
@@ -139,7 +173,7 @@ def _predictor_columns(
         columns += [share[None, :], *_level_and_trend(share, columns[0], cohort.subject[complete])]
     level_of_cell = np.nonzero(counts.occupied)[1]
     z = level_of_cell[cohort.cell[complete]]
-    return np.vstack([*columns, np.arange(1, z.max() + 1)[:, None] == z, cohort.predictors[:, complete]])
+    return np.vstack([*columns, np.arange(1, z.max() + 1)[:, None] == z])
 
 
 def _covariate(value: Value, predictors: Predictors) -> tuple[Matrix, Matrix]:

@@ -21,6 +21,11 @@ _LOGISTIC = Model(FAMILIES["binomial"], LINKS["logit"])
 # With fewer units or events for each column, least squares is used, for which leaving a unit out is exact.
 _UNITS_PER_COLUMN = 5
 _RIDGE = 1e-6  # so that a level which rests on one unit has a prediction without that unit
+# The penalties that are tried on the terms of a dot, as multiples of the information in one such term.
+_PENALTIES = (10.0, 2.0, 0.5, 0.12, 0.03, 0.005)
+_NEWTON_STEPS = 15
+_LONGEST_STEP = 2.0  # in the linear predictor of any row, unless the model is linear
+_SHORT_STEP = 0.02
 
 
 @dataclass(frozen=True)
@@ -76,18 +81,22 @@ class Predictors:
     Attributes:
         of_sample, weights, units: A basis on the sample's rows, their sampling weights, and the rows of each unit.
         of_cohort: The columns on the cohort's rows.
-        own_rows, own_unit: The cohort's rows that belong to those units, and the unit of each.
+        of_dot: Further terms on the cohort's rows. Nobody chose them and most may be useless, so they are shrunk.
+        places: The cohort's rows that stand for the sample's.
+        sampled_rows, sampled_unit: The cohort's rows that belong to the sampled units, and the unit of each.
     """
 
     of_sample: Basis
     weights: np.ndarray
     units: Subjects
     of_cohort: np.ndarray
-    own_rows: np.ndarray
-    own_unit: np.ndarray
+    of_dot: np.ndarray
+    places: np.ndarray
+    sampled_rows: np.ndarray
+    sampled_unit: np.ndarray
 
     def means(self, y: np.ndarray, model: Model = LEAST_SQUARES) -> np.ndarray:
-        """The expected y for each of the cohort's rows; and then for `own_rows` again, from the fit that has them."""
+        """The expected y for each of the cohort's rows; then for `sampled_rows` again, from the fit that has them."""
         lowest, highest = y.min(), y.max()
         if lowest < highest and np.isin(y, (lowest, highest)).all():
             is_high = 1 * (y == highest)
@@ -113,22 +122,93 @@ class Predictors:
         if model is LEAST_SQUARES:
             constant, weighted = np.average(y, weights=self.weights), basis.columns * self.weights
             coefficients = np.linalg.solve(_with_ridge(weighted @ basis.columns.T), weighted @ (y - constant))
-        mean, slope = model.link.inverse(coefficients @ basis.columns + constant)
-        scale = np.sqrt(self.weights / model.family.variance(mean, 1.0))
-        changes = _changes(basis.columns * (slope * scale), (y - mean) * scale, self.units) @ basis.transform.T
-        eta = basis.transform @ coefficients @ self.of_cohort + constant
-        with_own = eta[self.own_rows]
-        eta[self.own_rows] -= np.einsum("np,pn->n", changes[self.own_unit], self.of_cohort[:, self.own_rows])
-        return model.link.inverse(np.append(eta, with_own))[0]
+        regression = _Regression(basis.columns, y, constant, model, self.weights, self.units)
+        changes = regression.changes(coefficients, 0.0)
+        if len(self.of_dot):
+            regression = replace(regression, columns=np.vstack([basis.columns, self.of_dot[:, self.places]]))
+            coefficients, changes = regression.shrunk(coefficients, changes)
+
+        size = len(basis)
+        eta = basis.transform @ coefficients[:size] @ self.of_cohort + coefficients[size:] @ self.of_dot + constant
+        with_unit = eta[self.sampled_rows]
+        for change, columns in (
+            (changes[:, :size] @ basis.transform.T, self.of_cohort),
+            (changes[:, size:], self.of_dot),
+        ):
+            eta[self.sampled_rows] -= np.einsum("np,pn->n", change[self.sampled_unit], columns[:, self.sampled_rows])
+        return model.link.inverse(np.append(eta, with_unit))[0]
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """A weighted regression on the sample's rows. `constant` is added to its linear predictor."""
+
+    columns: np.ndarray
+    y: np.ndarray
+    constant: float
+    model: Model
+    weights: np.ndarray
+    units: Subjects
+
+    def changes(self, coefficients: np.ndarray, penalty: Floats) -> np.ndarray:
+        """What each unit adds to the coefficients, (units, columns). `penalty` is the ridge's, for each column."""
+        return _changes(*self._linearised(coefficients), self.units, penalty)
+
+    def shrunk(self, coefficients: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From a fit to the first columns, the ridge regression on the others too that best predicts left-out units.
+
+        If none does better than that fit, the others get 0. So useless columns cost next to nothing.
+        """
+        is_shrunk = np.arange(len(self.columns)) >= len(coefficients)
+        added = np.count_nonzero(is_shrunk)
+        best = np.pad(coefficients, (0, added)), np.pad(changes, ((0, 0), (0, added)))
+        least_error = self._error(*best)
+        coefficients = best[0]
+        information = np.square(self._linearised(coefficients)[0][is_shrunk]).sum(axis=1).mean()
+        for tried, multiple in enumerate(_PENALTIES):
+            penalty = multiple * information * is_shrunk
+            try:
+                coefficients = self._solved(coefficients, penalty)
+                changes = self.changes(coefficients, penalty)
+            except np.linalg.LinAlgError:
+                break
+            if (error := self._error(coefficients, changes)) < least_error:
+                best = coefficients, changes
+                least_error = error
+            elif tried:
+                break
+        return best
+
+    def _linearised(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns and the residuals of the least squares that gives Newton's step."""
+        mean, slope = self.model.link.inverse(coefficients @ self.columns + self.constant)
+        scale = np.sqrt(self.weights / self.model.family.variance(mean, 1.0))
+        return self.columns * (slope * scale), (self.y - mean) * scale
+
+    def _solved(self, coefficients: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        for _ in range(_NEWTON_STEPS):
+            d, residuals = self._linearised(coefficients)
+            step = np.linalg.solve(_with_ridge(d @ d.T) + np.diag(penalty), d @ residuals - penalty * coefficients)
+            length = np.abs(step @ self.columns).max()
+            if self.model is LEAST_SQUARES or length < _SHORT_STEP:
+                return np.asarray(coefficients + step)
+            coefficients = coefficients + step * min(1, _LONGEST_STEP / length)
+        return coefficients
+
+    def _error(self, coefficients: np.ndarray, changes: np.ndarray) -> float:
+        """The weighted sum of squared errors, where each unit is predicted without itself."""
+        eta = coefficients @ self.columns - np.einsum("np,pn->n", changes[self.units.of_rows], self.columns)
+        means = self.model.link.inverse(eta + self.constant)[0]
+        return float(self.weights @ np.square(self.y - means))
 
 
 def _with_ridge(information: np.ndarray) -> np.ndarray:
     return information + np.eye(len(information)) * (_RIDGE * np.trace(information) / len(information) + 1e-300)
 
 
-def _changes(d: np.ndarray, residuals: np.ndarray, units: Subjects) -> np.ndarray:
-    """What each unit adds to the coefficients: (I - D_i D_i')^-1 D_i r_i, where I is the sum of D D' over all rows."""
-    whiten = np.linalg.inv(np.linalg.cholesky(_with_ridge(d @ d.T)))
+def _changes(d: np.ndarray, residuals: np.ndarray, units: Subjects, penalty: Floats) -> np.ndarray:
+    """What each unit adds to the coefficients: (I - D_i D_i')^-1 D_i r_i, where I is the penalised sum of all D D'."""
+    whiten = np.linalg.inv(np.linalg.cholesky(_with_ridge(d @ d.T) + np.eye(len(d)) * penalty))
     rows_of_d, changes = d.T @ whiten.T, np.empty((len(units), len(d)))
     for size in np.unique(units.sizes):
         chosen = np.flatnonzero(units.sizes == size)

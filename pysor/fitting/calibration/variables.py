@@ -7,15 +7,17 @@ The steps are those of Breslow, Lumley, Ballantyne, Chatterjee and Kulich:
     this file          total the scores by sampled unit, and keep those that add something
 
 They only choose the variables, and any choice is valid if it does not tell who was sampled. So a poor prediction costs
-precision, and little else.
+precision, and little else. `guards` looks for signs that the choice does tell.
 """
 
-import numpy as np
-from scipy import special
+from dataclasses import replace
 
-from pysor.errors import ModelWarning, SORError, SORWarning
+import numpy as np
+
+from pysor.errors import SORError, SORWarning
 from pysor.fitting.calibration.cohort_scores import cohort_scores
-from pysor.fitting.calibration.completed_cohort import complete_cohort
+from pysor.fitting.calibration.completed_cohort import complete_cohort, known_terms
+from pysor.fitting.calibration.guards import excess_spreads, trained_on_the_sample, unlike_the_cohort
 from pysor.formula.terms import Formula
 from pysor.formula.values import is_missing
 from pysor.method.raking import Raking
@@ -23,28 +25,39 @@ from pysor.method.sampling import Counts
 from pysor.method.subjects import totals
 from pysor.numerics.problem import Model, Sample
 from pysor.study.design import CohortVariables, StudyDesign
+from pysor.study.selection import Selection
 
 _NEGLIGIBLE = 1e-3  # the share of the largest score below which a score adds nothing
 _FEWEST_UNITS = 4.0
 # A score is an artefact of leaving units out if that change makes this share of its variance, and is this correlated.
 _ARTEFACT, _CORRELATED = 0.03, 0.15
 _USUAL = 0.97  # the quantile at which the changes are cut off
-_BEYOND_CHANCE = 0.001  # the chance that a lawful sample is said to differ from its cohort
 
 
 def choose_raking(
     formula: Formula, study: StudyDesign, sample: Sample, model: Model
 ) -> tuple[Raking, list[SORWarning]]:
-    """What to rake to for the model `formula`, and a warning if the sample is not like the cohort."""
-    cohort, by_subject, counts = study.cohort, study.by_subject, sample.sampling.estimated
+    """What to rake to for the model `formula`, and warnings if the sample is not like the cohort."""
+    cohort = study.cohort
+    by_subject = study.by_subject
+    counts = sample.sampling.estimated
     if isinstance(cohort, str):
         raise SORError(cohort)
     assert isinstance(counts, Counts)
     complete = _complete_rows(cohort, by_subject)
+    # The predictions' weights and both guards take each unit's chance of being in the sample from here.
+    selection = Selection.of(cohort.subject, cohort.cell, cohort.matches, by_subject)
+    selection = replace(selection, chance=counts.table[counts.occupied][selection.cell])
     with np.errstate(all="ignore"):
-        completed = complete_cohort(formula, model, cohort, counts, complete, by_subject)
+        chance = selection.chance[selection.unit]
+        completed = complete_cohort(formula, model, cohort, counts, chance, complete, by_subject)
         names, found = cohort_scores(formula, completed, sample, model, by_subject)
-    scores, from_leaving_out, rows = *np.zeros((2, len(names), len(complete))), np.flatnonzero(complete)
+    spreads = {}
+    if cohort.lacking and cohort.predictors.numeric:
+        terms = known_terms(formula, cohort, counts, complete)
+        spreads = excess_spreads(cohort.predictors.numeric, terms, complete, selection)
+    rows = np.flatnonzero(complete)
+    scores, from_leaving_out = np.zeros((2, len(names), len(complete)))
     scores[:, rows] = found[:, : len(rows)]
     from_leaving_out[:, rows[completed.repeated]] = found[:, completed.repeated] - found[:, len(rows) :]
 
@@ -59,7 +72,7 @@ def choose_raking(
     scores, names = scores[kept], [f"the score of {names[j]}" for j in kept]
     of_rows = unit if by_subject else np.arange(len(unit))
     raking = Raking(counts.sampled, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names))
-    return raking, _unlike_the_cohort(scores, names, sampled, counts)
+    return raking, [*trained_on_the_sample(spreads), *unlike_the_cohort(scores, names, selection)]
 
 
 def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
@@ -120,24 +133,3 @@ def _worth_raking_to(scores: np.ndarray, from_leaving_out: np.ndarray, cell: np.
             kept.append(j)
             directions, changes = np.vstack([directions, added / size]), np.vstack([changes, change / size])
     return kept
-
-
-def _unlike_the_cohort(scores: np.ndarray, names: list[str], sampled: np.ndarray, counts: Counts) -> list[SORWarning]:
-    """Sampling at random within cells would give the sample each cell's mean score, up to a known variance."""
-    pi, deviations = counts.table[counts.occupied][counts.cohort.cell], _within_cells(scores, counts.cohort.cell)
-    differences = deviations[:, sampled] @ (1 / pi[sampled])
-    variances = deviations**2 @ ((1 - pi) / pi)
-    # One sampled unit with a rare, large score can differ widely by chance. The sample's own spread shows that.
-    variances = np.maximum(variances, deviations[:, sampled] ** 2 @ ((1 - pi) / pi**2)[sampled])
-    distances = np.abs(differences) / np.sqrt(np.where(variances > 0, variances, np.inf))
-    if 2 * len(names) * special.ndtr(-distances.max(initial=0)) > _BEYOND_CHANCE or not names:
-        return []
-    return [
-        ModelWarning(
-            f"Within cells, the sample differs from the cohort by more than chance allows: {distances.max():.1f} "
-            f"standard deviations in {names[distances.argmax()]}. If the sampling used something else, "
-            "add it to strata. If cohort has a code such as 0 or -99 for what was not measured, make it missing. "
-            "If a column of cohort means one thing for the sampled and another for the rest, as when checked values "
-            "were written over it, put the old values back. Until the cause is found, use method='ipw'."
-        )
-    ]

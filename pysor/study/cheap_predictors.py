@@ -1,0 +1,183 @@
+"""The argument `calibrate`: its named terms, and the columns that a dot in it stands for."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pysor import limits
+from pysor.data.arguments import Call
+from pysor.data.frame import model_frame, variables_of
+from pysor.errors import SORError, row_name
+from pysor.formula.model_matrix import build_matrix
+from pysor.formula.syntax import names_in, parse
+from pysor.formula.terms import Formula
+from pysor.formula.values import Factor, Logical, Value, is_missing, numbers, take
+from pysor.study.calibration_columns import CalibrationColumns, LeftOutColumn, Reason, UsedColumn
+from pysor.study.cheap_columns import CheapColumn, as_terms, read_column
+from pysor.study.design import CheapPredictors, Everyone, SampledRows
+from pysor.study.selection import Selection
+
+# A cluster's other subjects would predict each one, though the standard errors take them as one unit. Weights and
+# probabilities are often made from who was sampled. The waves are an ordinary column.
+_DESIGN_ARGUMENTS: tuple[Reason, ...] = ("id", "cluster", "weights", "sampling")
+_FEW_VALUES = 10  # a column of the dot with no more distinct values is not taken for a prediction
+_FARTHEST = 5.0  # standard deviations, so that no outlier rules the predictions
+
+
+@dataclass(frozen=True)
+class CohortView:
+    """The cohort's rows that calibration compares, and who among them was sampled.
+
+    Attributes:
+        everyone: All of the cohort's rows.
+        one_row_each: Whether just one row of each subject is compared, since the unsampled lack their visits.
+        selection: Who was sampled, on the rows that are compared.
+    """
+
+    everyone: Everyone
+    one_row_each: bool
+    selection: Selection
+
+    def compared(self, value: Any) -> Any:
+        """A value on the rows that are compared, or None if one row cannot stand for its subject."""
+        if not self.one_row_each:
+            return value
+        is_constant = self.everyone.is_constant(as_array(value))
+        return take(value, self.everyone.one_row_each) if is_constant else None
+
+
+def as_array(value: Value) -> np.ndarray:
+    return value.codes if isinstance(value, Factor) else numbers(value)
+
+
+def split_at_dot(calibrate: Formula) -> tuple[Formula, list[str] | None]:
+    """The formula of the named terms, and the columns that only a dot brought in. Those are None without a dot."""
+    written = names_in(parse(calibrate.source))
+    if "." not in written:
+        return calibrate, None
+    crossed = {label for term in calibrate.terms if len(term) > 1 for label in term}
+    of_dot = {
+        label: node.value
+        for label, node in calibrate.variables.items()
+        if node.kind == "name" and node.value not in written and label not in crossed
+    }
+    variables = {label: node for label, node in calibrate.variables.items() if label not in of_dot}
+    terms = tuple(term for term in calibrate.terms if term[0] not in of_dot)
+    return replace(calibrate, variables=variables, terms=terms), list(of_dot.values())
+
+
+def named_predictors(named: Formula, view: CohortView, scope: Mapping[str, Any]) -> CheapPredictors:
+    """The terms that the user spelt out. None is left out: one that cannot be used is an error."""
+    row_count = len(view.selection.unit)
+    values: dict[str, Value] = {}
+    flags, used, numeric = [], [], {}
+    for label in named.variables:
+        value = _named_value(label, named, view, scope)
+        missing = is_missing(value)
+        if view.selection.gaps_tell(missing):
+            rows = view.everyone.one_row_each[missing] if view.one_row_each else np.flatnonzero(missing)
+            raise SORError(
+                f"In cohort, {label} is missing in {len(rows):,} row(s), first in "
+                f"{row_name(view.everyone.index, rows.min())}, and its gaps tell who was sampled. The terms of "
+                "calibrate must be known for everyone, or be missing as often for the sampled as for the rest. Take "
+                "it out of calibrate."
+            )
+        values[label] = _filled(value, missing)
+        if missing.any():
+            flags.append(1.0 * missing)
+        if isinstance(value, np.ndarray):
+            numeric[label] = numbers(values[label])
+        kind: Any = "levels" if isinstance(value, Factor | Logical) else "numbers"
+        used.append(UsedColumn(label, is_named=True, kind=kind, filled_rows=int(missing.sum())))
+    matrix = build_matrix(replace(named, intercept=True), values, row_count, drop_unused=True)
+    terms = np.vstack([matrix.columns[1:], *flags])
+    return CheapPredictors(terms, np.empty((0, row_count)), numeric, CalibrationColumns(used=tuple(used)))
+
+
+def _named_value(label: str, named: Formula, view: CohortView, scope: Mapping[str, Any]) -> Value:
+    # Each is read alone, so that one term's gaps do not move another's knots.
+    alone = replace(named, variables={label: named.variables[label]}, terms=((label,),))
+    try:
+        value: Value | None = view.compared(model_frame([alone], view.everyone.table, scope).values[label])
+    except SORError as error:
+        raise SORError(f"In cohort: {error}") from None
+    if value is None:
+        raise SORError(
+            f"calibrate uses {label}, which changes within subjects. But in cohort the sampled subjects do not "
+            "have as many rows as the others, so their visits cannot be compared. Use a column that has one value "
+            "for each subject, such as the value at the first visit."
+        )
+    return value
+
+
+def _filled(value: Value, missing: np.ndarray) -> Value:
+    """The gaps get the cohort's median, or its commonest level."""
+    if not missing.any():
+        return value
+    if isinstance(value, Factor):
+        return replace(value, codes=np.where(missing, np.bincount(value.codes[~missing]).argmax(), value.codes))
+    filled = numbers(value).copy()
+    median = np.median(filled[~missing], axis=0)
+    filled[missing] = np.round(median) if isinstance(value, Logical) else median
+    return filled if isinstance(value, np.ndarray) else replace(value, values=filled)
+
+
+def spoken_for(call: Call, sampled: SampledRows, lacking: Collection[str]) -> dict[str, Reason]:
+    """The columns that the call gives another job, so that a dot does not take them."""
+    reasons: dict[str, Reason] = {}
+    for label, node, _ in variables_of([sampled.formulas["y_formula"]]):
+        names = names_in(node) & set(sampled.memory.columns)
+        if label in lacking and len(names) == 1:
+            reasons[names.pop()] = "lacking"
+        elif node.kind == "name":
+            reasons[node.value] = "in the model"
+    z = sampled.formulas["w1_formula"].response
+    if z is not None and z.kind == "name":
+        reasons[z.value] = "in the model"
+    for argument in reversed(_DESIGN_ARGUMENTS):
+        if isinstance(name := getattr(call, argument), str):
+            reasons[name] = argument
+    return reasons
+
+
+def with_columns(
+    predictors: CheapPredictors, names: Iterable[str], view: CohortView, taken: Mapping[str, Reason]
+) -> CheapPredictors:
+    """The same with each of these columns that can help, as a dot takes them. `taken` are those `spoken_for`."""
+    used, left_out = list(predictors.columns.used), list(predictors.columns.left_out)
+    terms, numeric = list(predictors.of_dot), dict(predictors.numeric)
+    row_count = len(view.selection.unit)
+    for name in names:
+        column = taken.get(name) or _cheap_column(name, view)
+        if not isinstance(column, CheapColumn):
+            left_out.append(LeftOutColumn(name, column))
+            continue
+        used.append(column.facts)
+        standardised = [_standardised(term) for term in column.terms]
+        terms += standardised
+        if column.facts.kind == "numbers" and column.distinct_values > _FEW_VALUES:
+            numeric[name] = standardised[0]
+        if len(terms) > limits.DESIGN_COLUMNS or len(terms) * row_count > limits.DESIGN_CELLS:
+            raise SORError(
+                f"The dot in calibrate makes more than {len(terms) - 1:,} terms on the cohort's {row_count:,} rows, "
+                "which is past the limit. Give a cohort with fewer columns, or name the terms."
+            )
+    columns = CalibrationColumns(has_dot=True, used=tuple(used), left_out=tuple(left_out))
+    return CheapPredictors(predictors.named, np.array(terms).reshape(-1, row_count), numeric, columns)
+
+
+def _cheap_column(name: str, view: CohortView) -> CheapColumn | Reason:
+    read = read_column(view.everyone.table, name)
+    if read is None:
+        return "unreadable"
+    value = view.compared(read[0])
+    return "changes within subjects" if value is None else as_terms(name, value, read[1], view.selection)
+
+
+def _standardised(term: np.ndarray) -> np.ndarray:
+    deviations = term / max(term.max(), -term.min())
+    deviations -= deviations.mean()
+    deviations /= np.sqrt(deviations @ deviations / len(term))
+    return np.asarray(deviations.clip(-_FARTHEST, _FARTHEST, out=deviations))
