@@ -15,6 +15,7 @@ from pysor.study.selection import Selection
 
 _FEWEST_SAMPLED = 5.0  # a level or a flag needs this many sampled units to be expected
 _SKEWED = 1.0
+_FARTHEST = 5.0  # standard deviations, so that no outlier rules the predictions
 _MOSTLY = 0.8  # the share of a text column that must be numbers or dates for it to be read as such
 _FEW_CODES = 10  # a text column with no more levels than this is taken as levels, whatever they look like
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -22,7 +23,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 @dataclass(frozen=True)
 class CheapColumn:
-    """`terms` are what enters the predictions, each with a value for every row. For numbers the first is the column."""
+    """`terms` enter the predictions, each standardised and on every row. For numbers the first is the column."""
 
     facts: UsedColumn
     terms: list[np.ndarray]
@@ -49,7 +50,8 @@ def read_column(table: Table, name: str) -> tuple[np.ndarray | Factor, Kind] | N
     if isinstance(value, Factor):
         return _from_text(value)
     floats = numbers(value)
-    return np.where(np.isinf(floats), np.nan, floats), "numbers"
+    is_infinite = np.isinf(floats)
+    return np.where(is_infinite, np.nan, floats) if is_infinite.any() else floats, "numbers"
 
 
 def _days(series: pd.Series) -> np.ndarray | None:
@@ -89,74 +91,93 @@ def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, selection: Selec
     facts = UsedColumn(name, is_named=False, kind=kind, filled_rows=int(missing.sum()))
     if isinstance(value, Factor):
         return _from_levels(facts, value.codes + 1, selection)
-    return _from_numbers(facts, value, missing, selection)
+    return _from_numbers(facts, value, selection)
 
 
 def _from_levels(facts: UsedColumn, codes: np.ndarray, selection: Selection) -> CheapColumn | Reason:
     """A gap is a level like any other."""
-    expected = _expected_in_sample(codes, selection)
-    if np.count_nonzero(expected) == 1:
+    tally = selection.tally(codes)
+    if np.count_nonzero(tally.rows) == 1:
         return "constant"
-    if selection.values_tell(codes, are_ordered=False):
+    # Rarity is judged by the number expected in the sample, since the number seen there would tell who was sampled.
+    is_common = tally.expected >= _FEWEST_SAMPLED
+    groups = np.where(is_common, is_common.cumsum(), 0)
+    joined = tally.joined(groups)
+    # Only the joined levels tell where each of the sampled has a different word, such as a specimen's label.
+    if tally.values_tell(are_ordered=False) or joined.values_tell(are_ordered=False):
         return "values tell"
-    is_common = expected >= _FEWEST_SAMPLED
-    joined = np.where(is_common, np.arange(len(expected)), len(expected))[codes]
-    # Such as a batch number for each of the sampled, and one of two words for the rest.
-    if selection.values_tell(joined, are_ordered=False):
-        return "values tell"
-    levels = np.flatnonzero(_expected_in_sample(joined, selection) >= _FEWEST_SAMPLED)
+    levels = np.flatnonzero(joined.expected >= _FEWEST_SAMPLED)
     if len(levels) < 2:
         return "too rare"
-    # Every level has a term, so that the shrinkage treats them alike. With two, one term says it all.
-    terms = [1.0 * (joined == level) for level in (levels[:1] if len(levels) == 2 else levels)]
-    rare = int(np.count_nonzero(expected[~is_common]))
+    # Every level has a term, so that the shrinkage treats them alike. With just two, one term says it all.
+    if np.count_nonzero(joined.rows) == 2:
+        levels = levels[:1]
+    terms = [_term(1.0 * (groups == level), tally.rows)[codes] for level in levels]
+    rare = int(np.count_nonzero(tally.rows[~is_common]))
     return CheapColumn(replace(facts, joined_levels=rare if rare > 1 else 0), terms, len(levels))
 
 
-def _from_numbers(
-    facts: UsedColumn, value: np.ndarray, missing: np.ndarray, selection: Selection
-) -> CheapColumn | Reason:
-    filled = np.where(missing, np.median(value[~missing]), value) if facts.filled_rows else value
-    distinct, codes = numbered(filled)
-    if len(distinct) == 1 and not facts.filled_rows:
+def _from_numbers(facts: UsedColumn, value: np.ndarray, selection: Selection) -> CheapColumn | Reason:
+    """The terms are worked out for each distinct value. NaN is the last of those."""
+    distinct, codes = numbered(value)
+    if len(distinct) == 1:
         return "constant"
-    if selection.values_tell(codes, are_ordered=True):
+    tally = selection.tally(codes)
+    is_gap = np.isnan(distinct)
+    running = tally.rows[~is_gap].cumsum()
+    filled = np.where(is_gap, np.searchsorted(running, running[-1] / 2), np.arange(len(distinct)))
+    if tally.values_tell(are_ordered=True):
         return "values tell"
+    of_filled = tally.joined(filled)
     terms = []
-    expected = _expected_in_sample(codes, selection)
-    if expected.sum() - expected.max() >= _FEWEST_SAMPLED:
-        terms.append(filled)
-        if len(distinct) > 2 and _is_skewed(distinct, np.bincount(codes)):
-            terms.append(ranks(codes))
+    if of_filled.expected.sum() - of_filled.expected.max() >= _FEWEST_SAMPLED:
+        terms.append(distinct[filled])
+        if len(running) > 2 and _is_skewed(distinct[filled], tally.rows):
+            terms.append(ranks(of_filled.rows)[filled])
     facts = replace(facts, has_rank=len(terms) == 2)
-    if facts.filled_rows and _expected_in_sample(1 * missing, selection).min() >= _FEWEST_SAMPLED:
-        terms.append(1.0 * missing)
-    return CheapColumn(facts, terms, len(distinct)) if terms else "too rare"
+    if min(tally.expected[is_gap].sum(), tally.expected[~is_gap].sum()) >= _FEWEST_SAMPLED:
+        terms.append(1.0 * is_gap)
+    if not terms:
+        return "too rare"
+    return CheapColumn(facts, [_term(term, tally.rows)[codes] for term in terms], len(running))
 
 
-def _expected_in_sample(codes: np.ndarray, selection: Selection) -> np.ndarray:
-    """How many sampled units each value can expect. The number that it got would tell who was sampled."""
-    return np.bincount(codes, selection.expected_of_row)
+def _term(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return np.asarray(_standardised(distinct, counts).clip(-_FARTHEST, _FARTHEST))
+
+
+def _standardised(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`counts` are the rows that have each value."""
+    shares = counts / counts.sum()
+    scaled = distinct / np.abs(distinct).max()
+    deviations = scaled - scaled @ shares
+    return np.asarray(deviations / np.sqrt(np.square(deviations) @ shares))
 
 
 def _is_skewed(distinct: np.ndarray, counts: np.ndarray) -> bool:
-    scaled = distinct / np.abs(distinct).max()
-    deviations = scaled - np.average(scaled, weights=counts)
-    squares = deviations * deviations
-    third_moment = np.average(squares * deviations, weights=counts)
-    return bool(abs(third_moment) > _SKEWED * np.average(squares, weights=counts) ** 1.5)
+    standardised = _standardised(distinct, counts)
+    return bool(abs(np.square(standardised) * standardised @ counts) > _SKEWED * counts.sum())
 
 
 def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values in order, and the place of each value among them."""
-    codes, distinct = pd.factorize(values)  # hashing first is several times quicker where values repeat
+    """The distinct values in order with NaN last, and the place of each value among them."""
+    lowest = np.fmin.reduce(values)
+    width = np.fmax.reduce(values) - lowest
+    if width < len(values):
+        # Most of a cohort's columns are small whole numbers, and those need only be counted.
+        steps = np.fmin(values - lowest, np.ceil(width) + 1)
+        whole = steps.astype(np.intp)
+        if (whole == steps).all():
+            is_seen = np.bincount(whole) > 0
+            seen = np.flatnonzero(is_seen)
+            return np.where(seen > width, np.nan, lowest + seen), (is_seen.cumsum() - 1)[whole]
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)  # quicker than sorting, where values repeat
     order = np.argsort(distinct)
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
     return distinct[order], places[codes]
 
 
-def ranks(codes: np.ndarray) -> np.ndarray:
-    """The ranks of values that were `numbered`. Ties share their mean rank, so the order of the rows has no say."""
-    counts = np.bincount(codes)
-    return (counts.cumsum() - counts / 2)[codes]
+def ranks(counts: np.ndarray) -> np.ndarray:
+    """The rank of each distinct value, from their counts. Ties share a rank, so the order of the rows has no say."""
+    return counts.cumsum() - counts / 2

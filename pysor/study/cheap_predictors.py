@@ -14,7 +14,7 @@ from pysor.formula.model_matrix import build_matrix
 from pysor.formula.syntax import names_in, parse
 from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Logical, Value, is_missing, numbers, take
-from pysor.study.calibration_columns import CalibrationColumns, LeftOutColumn, Reason, UsedColumn
+from pysor.study.calibration_columns import CalibrationColumns, Kind, LeftOutColumn, Reason, UsedColumn
 from pysor.study.cheap_columns import CheapColumn, as_terms, read_column
 from pysor.study.design import CheapPredictors, Everyone, SampledRows
 from pysor.study.selection import Selection
@@ -23,7 +23,6 @@ from pysor.study.selection import Selection
 # probabilities are often made from who was sampled. The waves are an ordinary column.
 _DESIGN_ARGUMENTS: tuple[Reason, ...] = ("id", "cluster", "weights", "sampling")
 _FEW_VALUES = 10  # a column of the dot with no more distinct values is not taken for a prediction
-_FARTHEST = 5.0  # standard deviations, so that no outlier rules the predictions
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,9 @@ def named_predictors(named: Formula, view: CohortView, scope: Mapping[str, Any])
     """The terms that the user spelt out. None is left out: one that cannot be used is an error."""
     row_count = len(view.selection.unit)
     values: dict[str, Value] = {}
-    flags, used, numeric = [], [], {}
+    flags = []
+    used = []
+    numeric = {}
     for label in named.variables:
         value = _named_value(label, named, view, scope)
         missing = is_missing(value)
@@ -89,11 +90,11 @@ def named_predictors(named: Formula, view: CohortView, scope: Mapping[str, Any])
             flags.append(1.0 * missing)
         if isinstance(value, np.ndarray):
             numeric[label] = numbers(values[label])
-        kind: Any = "levels" if isinstance(value, Factor | Logical) else "numbers"
+        kind: Kind = "levels" if isinstance(value, Factor | Logical) else "numbers"
         used.append(UsedColumn(label, is_named=True, kind=kind, filled_rows=int(missing.sum())))
     matrix = build_matrix(replace(named, intercept=True), values, row_count, drop_unused=True)
     terms = np.vstack([matrix.columns[1:], *flags])
-    return CheapPredictors(terms, np.empty((0, row_count)), numeric, CalibrationColumns(used=tuple(used)))
+    return CheapPredictors(terms, (), numeric, CalibrationColumns(used=tuple(used)))
 
 
 def _named_value(label: str, named: Formula, view: CohortView, scope: Mapping[str, Any]) -> Value:
@@ -146,8 +147,10 @@ def with_columns(
     predictors: CheapPredictors, names: Iterable[str], view: CohortView, taken: Mapping[str, Reason]
 ) -> CheapPredictors:
     """The same with each of these columns that can help, as a dot takes them. `taken` are those `spoken_for`."""
-    used, left_out = list(predictors.columns.used), list(predictors.columns.left_out)
-    terms, numeric = list(predictors.of_dot), dict(predictors.numeric)
+    used = list(predictors.columns.used)
+    numeric = dict(predictors.numeric)
+    left_out = []
+    terms: list[np.ndarray] = []
     row_count = len(view.selection.unit)
     for name in names:
         column = taken.get(name) or _cheap_column(name, view)
@@ -155,17 +158,16 @@ def with_columns(
             left_out.append(LeftOutColumn(name, column))
             continue
         used.append(column.facts)
-        standardised = [_standardised(term) for term in column.terms]
-        terms += standardised
+        terms += column.terms
         if column.facts.kind == "numbers" and column.distinct_values > _FEW_VALUES:
-            numeric[name] = standardised[0]
+            numeric[name] = column.terms[0]
         if len(terms) > limits.DESIGN_COLUMNS or len(terms) * row_count > limits.DESIGN_CELLS:
             raise SORError(
                 f"The dot in calibrate makes more than {len(terms) - 1:,} terms on the cohort's {row_count:,} rows, "
                 "which is past the limit. Give a cohort with fewer columns, or name the terms."
             )
     columns = CalibrationColumns(has_dot=True, used=tuple(used), left_out=tuple(left_out))
-    return CheapPredictors(predictors.named, np.array(terms).reshape(-1, row_count), numeric, columns)
+    return CheapPredictors(predictors.named, tuple(terms), numeric, columns)
 
 
 def _cheap_column(name: str, view: CohortView) -> CheapColumn | Reason:
@@ -174,10 +176,3 @@ def _cheap_column(name: str, view: CohortView) -> CheapColumn | Reason:
         return "unreadable"
     value = view.compared(read[0])
     return "changes within subjects" if value is None else as_terms(name, value, read[1], view.selection)
-
-
-def _standardised(term: np.ndarray) -> np.ndarray:
-    deviations = term / max(term.max(), -term.min())
-    deviations -= deviations.mean()
-    deviations /= np.sqrt(deviations @ deviations / len(term))
-    return np.asarray(deviations.clip(-_FARTHEST, _FARTHEST, out=deviations))

@@ -108,13 +108,13 @@ class CheapPredictors:
 
     Attributes:
         named: The columns of the terms that it spells out, (columns, rows).
-        of_dot: The standardised terms of the columns that a dot brought in, (terms, rows).
+        of_dot: The standardised terms of the columns that a dot brought in.
         numeric: By name, those variables that could be a prediction.
         columns: What was used and what was left out, and why.
     """
 
     named: np.ndarray
-    of_dot: np.ndarray
+    of_dot: tuple[np.ndarray, ...]
     numeric: dict[str, np.ndarray]
     columns: CalibrationColumns
 

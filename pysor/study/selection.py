@@ -1,6 +1,6 @@
 """Which of a cohort's units were sampled, and whether a column gives that away."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -42,20 +42,11 @@ class Selection:
         return np.bincount(self.unit)
 
     @cached_property
-    def share_of_unit(self) -> np.ndarray:
-        """For each row, one over the number of its unit's rows."""
-        return 1 / self.sizes[self.unit]
-
-    @cached_property
-    def expected_of_row(self) -> np.ndarray:
-        """Each row's part in the expected number of sampled units."""
-        return self.chance[self.unit] * self.share_of_unit
-
-    def unit_means(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.unit, values) / self.sizes
+    def _cell_sizes(self) -> np.ndarray:
+        return np.bincount(self.cell).clip(1)
 
     def within_cells(self, by_unit: np.ndarray) -> np.ndarray:
-        return by_unit - (np.bincount(self.cell, by_unit) / np.bincount(self.cell).clip(1))[self.cell]
+        return by_unit - (np.bincount(self.cell, by_unit) / self._cell_sizes)[self.cell]
 
     def excess(self, by_unit: np.ndarray) -> float:
         """By how many standard deviations the sample's weighted total exceeds the cohort's, within cells."""
@@ -69,7 +60,8 @@ class Selection:
         """Whether, within cells, the sampled have more or fewer of these rows than chance allows."""
         if not missing.any():
             return False
-        deviations = self.within_cells(self.unit_means(missing)) * (self.chance < 1)
+        shares = np.bincount(self.unit, missing) / self.sizes
+        deviations = self.within_cells(shares) * (self.chance < 1)
         variance = deviations**2 @ (self.chance * (1 - self.chance))
         largest = np.abs(deviations).max()
         if largest < 1e-9:
@@ -78,13 +70,53 @@ class Selection:
         ratio = largest * abs(deviations @ self.is_sampled) / variance
         return bool(variance / largest**2 * ((1 + ratio) * np.log1p(ratio) - ratio) > _BEYOND_CHANCE)
 
-    def values_tell(self, codes: np.ndarray, *, are_ordered: bool) -> bool:
+    def tally(self, codes: np.ndarray) -> "Tally":
+        """`codes` number each row's value."""
+        size = codes.max() + 1
+        rows, shares = self._sampled_rows
+        sampled = np.bincount(codes[rows], shares, size)
+        certain = np.bincount(codes[rows], shares * (self.chance[self.unit[rows]] == 1), size)
+        units, expected = (np.bincount(codes, weights) for weights in self._units_and_expected)
+        return Tally(np.bincount(codes), units, sampled, expected, certain)
+
+    @cached_property
+    def _sampled_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the sampled units, and the share of its unit that each one is."""
+        rows = np.flatnonzero(self.is_sampled[self.unit])
+        return rows, 1 / self.sizes[self.unit[rows]]
+
+    @cached_property
+    def _units_and_expected(self) -> tuple[np.ndarray, np.ndarray]:
+        return (1 / self.sizes)[self.unit], (self.chance / self.sizes)[self.unit]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts for each value of a column. A unit whose rows have several values is shared among them.
+
+    Attributes:
+        rows, units: How many the cohort has.
+        sampled, expected: How many units were sampled, and how many sampling within cells would give.
+        certain: How many units are in cells that were sampled completely.
+    """
+
+    rows: np.ndarray
+    units: np.ndarray
+    sampled: np.ndarray
+    expected: np.ndarray
+    certain: np.ndarray
+
+    def joined(self, groups: np.ndarray) -> "Tally":
+        """The tally of some groups of values. `groups` has the group of each value."""
+        return Tally(*(np.bincount(groups, getattr(self, field.name)) for field in fields(self)))
+
+    def values_tell(self, *, are_ordered: bool) -> bool:
         """Whether some values belong to the sampled alone, or to many of the unsampled alone.
 
-        `codes` number each row's value. Each value is tried, each range from one end if they `are_ordered`, and the
-        complement of each of those. Values that are merely more common in the sample tell nothing.
+        Each value is tried, each range from one end if they `are_ordered`, and the complement of each of those. Values
+        that are merely more common in the sample tell nothing.
         """
-        by_value = np.array([np.bincount(codes, weights) for weights in self._seen_and_expected])
+        by_value = np.array([self.units, self.sampled, self.expected]) - self.certain
         whole = by_value.sum(axis=1, keepdims=True)
         sets = [by_value, by_value.cumsum(axis=1)] if are_ordered else [by_value]
         for units, sampled, expected in (*sets, *(whole - part for part in sets)):
@@ -93,12 +125,6 @@ class Selection:
             if (_nearly_none(unsampled, units - expected) | (_nearly_none(sampled, expected) & are_many)).any():
                 return True
         return False
-
-    @cached_property
-    def _seen_and_expected(self) -> np.ndarray:
-        """Each row's part in the number of units, of sampled units, and of those expected. A census tells nothing."""
-        by_unit = np.array([np.ones(len(self.cell)), self.is_sampled, self.chance]) * (self.chance < 1)
-        return np.take(by_unit, self.unit, axis=1) * self.share_of_unit
 
 
 def _nearly_none(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -71,7 +71,10 @@ REFUSED = [
     (from_cohort(id=None), "id must name a column"),
     (from_cohort(strata="y ~ x"), "nothing on its left"),
     (from_cohort(strata="~ score"), "Cut it into the groups"),
-    (from_cohort(lambda d: d.assign(score=d.score.mask(d.index == 4)), calibrate="~ score"), "known for everyone"),
+    (
+        from_cohort(lambda d: d.assign(score=d.score.where(cohort().sampled)), calibrate="~ score"),
+        "known for everyone",
+    ),
     (from_cohort(lambda d: d.assign(time=d.time + 1), method="calibrated"), "has a visit with time = 0"),
     (from_cohort(strata=cohort().x), "strata must be text"),
     (from_cohort(calibrate=cohort().score), "calibrate must be text"),

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysor.data.formulas import left_label
+from pysor.fitting.calibration.dot_terms import DotTerms
 from pysor.fitting.calibration.regressions import Predictors
 from pysor.formula.labels import deparse
 from pysor.formula.model_matrix import ModelMatrix, build_matrix
@@ -21,7 +22,6 @@ from pysor.numerics.problem import Model
 from pysor.study.design import CohortVariables
 
 _CHANGES = 1e-6  # the share of a covariate's variance that must lie within subjects
-_CHANGES_MUCH = 0.1  # the same share, for a term's mean to be worth a term of its own
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def complete_cohort(
     subject, repeated = cohort.subject[complete], np.empty(0, dtype=np.intp)
     if cohort.lacking:
         columns = np.vstack([known_terms(formula, cohort, counts, complete), cohort.predictors.named[:, complete]])
-        of_dot = _with_subject_means(cohort.predictors.of_dot, cohort.subject, complete)
+        of_dot = DotTerms.of(cohort.predictors.of_dot, cohort.subject, complete)
         unit = subject if by_subject else np.arange(len(subject))
         predictors = _predictors(columns, of_dot, weights, places, unit)
         repeated = predictors.sampled_rows
@@ -82,9 +82,7 @@ def complete_cohort(
         value = take(value, rows)
         if by_subject and _is_constant(value, predictors.units) and len(subject) > subject.max() + 1:
             # One prediction serves all of a subject's rows, from their means.
-            suited = _predictors(
-                _subject_means(columns, subject), _subject_means(of_dot, subject), weights, places, unit
-            )
+            suited = _predictors(_subject_means(columns, subject), of_dot.means_only(), weights, places, unit)
         measured[label], values[label] = _covariate(value, suited)
     subject = np.append(subject, subject.max() + 1 + subject[repeated])
     return CompletedCohort(values, repeated, measured, weights, subject, set(cohort.lacking) - {response})
@@ -101,18 +99,8 @@ def _subject_means(columns: np.ndarray, subject: np.ndarray) -> np.ndarray:
     return np.take(totals(columns, subject) / np.bincount(subject).clip(1), subject, axis=1)
 
 
-def _with_subject_means(terms: np.ndarray, subject: np.ndarray, complete: np.ndarray) -> np.ndarray:
-    """The terms on the `complete` rows. One that changes within subjects also enters as each subject's mean."""
-    if len(terms) and len(subject) > subject.max() + 1:
-        means = totals(terms, subject) / np.bincount(subject)
-        between = np.square(means) @ np.bincount(subject)
-        changes = between < (1 - _CHANGES_MUCH) * np.einsum("pn,pn->p", terms, terms)
-        terms = np.vstack([terms, np.take(means[changes], subject, axis=1)])
-    return terms if complete.all() else terms[:, complete]
-
-
 def _predictors(
-    columns: np.ndarray, of_dot: np.ndarray, weights: np.ndarray, places: np.ndarray, unit: np.ndarray
+    columns: np.ndarray, of_dot: DotTerms, weights: np.ndarray, places: np.ndarray, unit: np.ndarray
 ) -> Predictors:
     """`places` are the cohort's rows that stand for the sample's, and `unit` is that of each of the cohort's rows."""
     starts = np.flatnonzero(np.diff(unit[places], prepend=-1))

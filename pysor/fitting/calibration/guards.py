@@ -5,11 +5,13 @@ from scipy import special
 
 from pysor.errors import ModelWarning, SORWarning, listing
 from pysor.numerics.basis import orthonormalise
-from pysor.study.cheap_columns import numbered, ranks
+from pysor.study.cheap_columns import ranks
 from pysor.study.selection import Selection
 
 _BEYOND_CHANCE = 0.001  # the chance that a correctly analysed study is given either warning
-_ROUNDING = 9  # decimals of a column's range, beyond which residuals are ties
+_STEPS = 500  # of the grid on which residuals are ranked, in a residual of the mean size
+_FARTHEST = 20  # the end of that grid, as a multiple of the mean size
+_ROUNDING = 1e-9
 
 
 def unlike_the_cohort(scores: np.ndarray, names: list[str], selection: Selection) -> list[SORWarning]:
@@ -42,15 +44,18 @@ def excess_spreads(
         return {}
     basis = orthonormalise(terms)
     unit = selection.unit[complete]
-    cell = selection.cell[unit]
-    rows_in_cell = np.bincount(cell).clip(1)
+    sizes = np.bincount(unit, minlength=len(selection.cell))
+    rows_in_cell = np.bincount(selection.cell, sizes).clip(1)
     found = {}
     for name, column in columns.items():
-        values = column[complete]
-        residuals = (values - basis.project(values) @ basis.columns) / (np.ptp(values) or np.inf)
-        rank = ranks(numbered(np.abs(residuals).round(_ROUNDING))[1])
-        centred = rank - (np.bincount(cell, rank) / rows_in_cell)[cell]
-        found[name] = selection.excess(np.bincount(unit, centred, len(selection.cell)))
+        values = column if complete.all() else column[complete]
+        distances = np.abs(values - basis.project(values) @ basis.columns)
+        # Ranks are taken on a fine grid, which is quicker than sorting and makes ties of what differs by rounding.
+        usual = distances.mean() + _ROUNDING * np.abs(values).max()
+        steps = np.minimum(distances * (_STEPS / (usual or np.inf)), _STEPS * _FARTHEST).astype(np.intp)
+        totals = np.bincount(unit, ranks(np.bincount(steps))[steps], len(sizes))
+        mean_ranks = np.bincount(selection.cell, totals) / rows_in_cell
+        found[name] = selection.excess(totals - sizes * mean_ranks[selection.cell])
     return found
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysor.errors import SORError
+from pysor.fitting.calibration.dot_terms import DotTerms
 from pysor.method.families import FAMILIES, Floats
 from pysor.method.links import LINKS
 from pysor.method.sampling import Sampling
@@ -22,7 +23,7 @@ _LOGISTIC = Model(FAMILIES["binomial"], LINKS["logit"])
 _UNITS_PER_COLUMN = 5
 _RIDGE = 1e-6  # so that a level which rests on one unit has a prediction without that unit
 # The penalties that are tried on the terms of a dot, as multiples of the information in one such term.
-_PENALTIES = (10.0, 2.0, 0.5, 0.12, 0.03, 0.005)
+_PENALTIES = (3.0, 0.6, 0.12, 0.02, 0.003)
 _NEWTON_STEPS = 15
 _LONGEST_STEP = 2.0  # in the linear predictor of any row, unless the model is linear
 _SHORT_STEP = 0.02
@@ -90,7 +91,7 @@ class Predictors:
     weights: np.ndarray
     units: Subjects
     of_cohort: np.ndarray
-    of_dot: np.ndarray
+    of_dot: DotTerms
     places: np.ndarray
     sampled_rows: np.ndarray
     sampled_unit: np.ndarray
@@ -125,17 +126,15 @@ class Predictors:
         regression = _Regression(basis.columns, y, constant, model, self.weights, self.units)
         changes = regression.changes(coefficients, 0.0)
         if len(self.of_dot):
-            regression = replace(regression, columns=np.vstack([basis.columns, self.of_dot[:, self.places]]))
+            regression = replace(regression, columns=np.vstack([basis.columns, self.of_dot.at(self.places)]))
             coefficients, changes = regression.shrunk(coefficients, changes)
 
         size = len(basis)
-        eta = basis.transform @ coefficients[:size] @ self.of_cohort + coefficients[size:] @ self.of_dot + constant
+        eta = basis.transform @ coefficients[:size] @ self.of_cohort + self.of_dot.times(coefficients[size:]) + constant
         with_unit = eta[self.sampled_rows]
-        for change, columns in (
-            (changes[:, :size] @ basis.transform.T, self.of_cohort),
-            (changes[:, size:], self.of_dot),
-        ):
-            eta[self.sampled_rows] -= np.einsum("np,pn->n", change[self.sampled_unit], columns[:, self.sampled_rows])
+        changes = np.hstack([changes[:, :size] @ basis.transform.T, changes[:, size:]])
+        columns = np.vstack([self.of_cohort[:, self.sampled_rows], self.of_dot.at(self.sampled_rows)])
+        eta[self.sampled_rows] -= np.einsum("np,pn->n", changes[self.sampled_unit], columns)
         return model.link.inverse(np.append(eta, with_unit))[0]
 
 
@@ -209,15 +208,17 @@ def _with_ridge(information: np.ndarray) -> np.ndarray:
 def _changes(d: np.ndarray, residuals: np.ndarray, units: Subjects, penalty: Floats) -> np.ndarray:
     """What each unit adds to the coefficients: (I - D_i D_i')^-1 D_i r_i, where I is the penalised sum of all D D'."""
     whiten = np.linalg.inv(np.linalg.cholesky(_with_ridge(d @ d.T) + np.eye(len(d)) * penalty))
-    rows_of_d, changes = d.T @ whiten.T, np.empty((len(units), len(d)))
+    rows_of_d = d.T @ whiten.T
+    changes = np.empty((len(units), len(d)))
     for size in np.unique(units.sizes):
         chosen = np.flatnonzero(units.sizes == size)
         rows = units.edges[chosen, None] + np.arange(size)
-        own, r = rows_of_d[rows], residuals[rows][:, :, None]
-        turned = own.swapaxes(1, 2)
+        block = rows_of_d[rows]
+        r = residuals[rows][:, :, None]
+        turned = block.swapaxes(1, 2)
         # The same system can be solved by rows or by columns, whichever are fewer.
         if size <= len(d):
-            changes[chosen] = (turned @ np.linalg.solve(np.eye(size) - own @ turned, r))[:, :, 0]
+            changes[chosen] = (turned @ np.linalg.solve(np.eye(size) - block @ turned, r))[:, :, 0]
         else:
-            changes[chosen] = np.linalg.solve(np.eye(len(d)) - turned @ own, turned @ r)[:, :, 0]
+            changes[chosen] = np.linalg.solve(np.eye(len(d)) - turned @ block, turned @ r)[:, :, 0]
     return changes @ whiten

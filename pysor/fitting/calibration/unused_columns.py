@@ -36,7 +36,8 @@ def gain_from_unused_columns(fitted: Fitted) -> UnusedColumns | None:
     that can help; the call has a dot already; or calibration with the columns would fail or be warned of.
     """
     study = fitted.study
-    cohort, everyone = study.cohort, study.everyone
+    cohort = study.cohort
+    everyone = study.everyone
     if not isinstance(cohort, CohortVariables) or everyone is None:
         return None
     if not cohort.lacking or cohort.predictors.columns.has_dot:
@@ -49,7 +50,7 @@ def gain_from_unused_columns(fitted: Fitted) -> UnusedColumns | None:
     prepared = with_covariance(fitted.prepared, "robust")
     try:
         predictors = with_columns(cohort.predictors, unused[:_MOST_COLUMNS], view, taken)
-        if not len(predictors.of_dot):
+        if not predictors.of_dot:
             return None
         wider = replace(study, cohort=replace(cohort, predictors=predictors))
         raking, warnings = choose_raking(fitted.data.x.formula, wider, fitted.sample, fitted.model)
