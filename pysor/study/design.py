@@ -110,12 +110,14 @@ class CheapPredictors:
         named: The columns of the terms that it spells out, (columns, rows).
         of_dot: The standardised terms of the columns that a dot brought in.
         numeric: By name, those variables that could be a prediction.
+        coarse: Those terms of the dot whose columns could not be one.
         columns: What was used and what was left out, and why.
     """
 
     named: np.ndarray
     of_dot: tuple[np.ndarray, ...]
     numeric: dict[str, np.ndarray]
+    coarse: tuple[np.ndarray, ...]
     columns: CalibrationColumns
 
 
