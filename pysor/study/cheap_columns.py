@@ -17,7 +17,7 @@ _FEWEST_SAMPLED = 5.0  # a level or a flag needs this many sampled units to be e
 _SKEWED = 1.0
 _FARTHEST = 5.0  # standard deviations, so that no outlier rules the predictions
 _MOSTLY = 0.8  # the share of a text column that must be numbers or dates for it to be read as such
-_FEW_CODES = 10  # a text column with no more levels than this is taken as levels, whatever they look like
+_FEW_CODES = 10  # a column with no more distinct values is neither numbers as text nor a prediction
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -28,6 +28,10 @@ class CheapColumn:
     facts: UsedColumn
     terms: list[np.ndarray]
     distinct_values: int
+
+    @property
+    def may_be_prediction(self) -> bool:
+        return self.facts.kind == "numbers" and self.distinct_values > _FEW_CODES
 
 
 def read_column(table: Table, name: str) -> tuple[np.ndarray | Factor, Kind] | None:

@@ -22,7 +22,6 @@ from pysor.study.selection import Selection
 # A cluster's other subjects would predict each one, though the standard errors take them as one unit. Weights and
 # probabilities are often made from who was sampled. The waves are an ordinary column.
 _DESIGN_ARGUMENTS: tuple[Reason, ...] = ("id", "cluster", "weights", "sampling")
-_FEW_VALUES = 10  # a column of the dot with no more distinct values is not taken for a prediction
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def named_predictors(named: Formula, view: CohortView, scope: Mapping[str, Any])
         used.append(UsedColumn(label, is_named=True, kind=kind, filled_rows=int(missing.sum())))
     matrix = build_matrix(replace(named, intercept=True), values, row_count, drop_unused=True)
     terms = np.vstack([matrix.columns[1:], *flags])
-    return CheapPredictors(terms, (), numeric, CalibrationColumns(used=tuple(used)))
+    return CheapPredictors(terms, (), numeric, (), CalibrationColumns(used=tuple(used)))
 
 
 def _named_value(label: str, named: Formula, view: CohortView, scope: Mapping[str, Any]) -> Value:
@@ -151,6 +150,7 @@ def with_columns(
     numeric = dict(predictors.numeric)
     left_out = []
     terms: list[np.ndarray] = []
+    coarse: list[np.ndarray] = []
     row_count = len(view.selection.unit)
     for name in names:
         column = taken.get(name) or _cheap_column(name, view)
@@ -159,15 +159,17 @@ def with_columns(
             continue
         used.append(column.facts)
         terms += column.terms
-        if column.facts.kind == "numbers" and column.distinct_values > _FEW_VALUES:
+        if column.may_be_prediction:
             numeric[name] = column.terms[0]
+        else:
+            coarse += column.terms
         if len(terms) > limits.DESIGN_COLUMNS or len(terms) * row_count > limits.DESIGN_CELLS:
             raise SORError(
                 f"The dot in calibrate makes more than {len(terms) - 1:,} terms on the cohort's {row_count:,} rows, "
                 "which is past the limit. Give a cohort with fewer columns, or name the terms."
             )
     columns = CalibrationColumns(has_dot=True, used=tuple(used), left_out=tuple(left_out))
-    return CheapPredictors(predictors.named, tuple(terms), numeric, columns)
+    return CheapPredictors(predictors.named, tuple(terms), numeric, tuple(coarse), columns)
 
 
 def _cheap_column(name: str, view: CohortView) -> CheapColumn | Reason:

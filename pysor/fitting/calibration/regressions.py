@@ -159,7 +159,7 @@ class _Regression:
         If none does better than that fit, the others get 0. So useless columns cost next to nothing.
         """
         is_shrunk = np.arange(len(self.columns)) >= len(coefficients)
-        added = np.count_nonzero(is_shrunk)
+        added = len(self.columns) - len(coefficients)
         best = np.pad(coefficients, (0, added)), np.pad(changes, ((0, 0), (0, added)))
         least_error = self._error(*best)
         coefficients = best[0]

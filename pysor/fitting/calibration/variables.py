@@ -7,7 +7,7 @@ The steps are those of Breslow, Lumley, Ballantyne, Chatterjee and Kulich:
     this file          total the scores by sampled unit, and keep those that add something
 
 They only choose the variables, and any choice is valid if it does not tell who was sampled. So a poor prediction costs
-precision, and little else. `guards` looks for signs that the choice does tell.
+precision, and little else. `balance` and `overfitting` look for signs that the choice does tell.
 """
 
 from dataclasses import replace
@@ -15,9 +15,10 @@ from dataclasses import replace
 import numpy as np
 
 from pysor.errors import SORError, SORWarning
+from pysor.fitting.calibration.balance import unlike_the_cohort
 from pysor.fitting.calibration.cohort_scores import cohort_scores
 from pysor.fitting.calibration.completed_cohort import complete_cohort, known_terms
-from pysor.fitting.calibration.guards import excess_spreads, trained_on_the_sample, unlike_the_cohort
+from pysor.fitting.calibration.overfitting import trained_on_the_sample
 from pysor.formula.terms import Formula
 from pysor.formula.values import is_missing
 from pysor.method.raking import Raking
@@ -52,10 +53,10 @@ def choose_raking(
         chance = selection.chance[selection.unit]
         completed = complete_cohort(formula, model, cohort, counts, chance, complete, by_subject)
         names, found = cohort_scores(formula, completed, sample, model, by_subject)
-    spreads = {}
+    warnings = []
     if cohort.lacking and cohort.predictors.numeric:
         terms = known_terms(formula, cohort, counts, complete)
-        spreads = excess_spreads(cohort.predictors.numeric, terms, complete, selection)
+        warnings = trained_on_the_sample(cohort, study.everyone, terms, complete, selection)
     rows = np.flatnonzero(complete)
     scores, from_leaving_out = np.zeros((2, len(names), len(complete)))
     scores[:, rows] = found[:, : len(rows)]
@@ -72,7 +73,7 @@ def choose_raking(
     scores, names = scores[kept], [f"the score of {names[j]}" for j in kept]
     of_rows = unit if by_subject else np.arange(len(unit))
     raking = Raking(counts.sampled, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names))
-    return raking, [*trained_on_the_sample(spreads), *unlike_the_cohort(scores, names, selection)]
+    return raking, [*warnings, *unlike_the_cohort(scores, names, selection)]
 
 
 def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
