@@ -6,6 +6,7 @@ import numpy as np
 
 from pysor import limits
 from pysor.data.arguments import Call
+from pysor.data.response import TIME_TO_EVENT
 from pysor.data.table import Table
 from pysor.errors import SORError, listing
 from pysor.formula.labels import deparse
@@ -31,6 +32,8 @@ def read_formulas(call: Call, table: Table) -> dict[str, Formula]:
     outcome, z = formulas["y_formula"].response, formulas["w1_formula"].response
     if outcome is None:
         raise formulas["y_formula"].source.error(0, 'this needs the response on its left, as in "y ~ x".')
+    if outcome.kind == "call" and outcome.value in ("Surv", "survival::Surv"):
+        raise formulas["y_formula"].source.error(outcome.at, f"Surv() is not supported. {TIME_TO_EVENT}")
     if z is None and formulas["w1_formula"].terms:
         raise formulas["w1_formula"].source.error(0, 'this needs Z on its left, as in "z ~ x".')
     for name in names[2:]:

@@ -12,6 +12,14 @@ from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.formula.values import Factor, Matrix, Value, vector
 from pysor.method.families import Family
 
+TIME_TO_EVENT = (
+    "For the time to an event, split follow-up into bands and fit family='poisson' with the log of person-time as an "
+    "offset, which comes close to Cox's model. See docs/designs/case-cohort.md in the manual."
+)
+ORDINAL = (
+    "For an ordinal response, fit stacked logits, which give the odds ratios of a proportional odds model. See "
+    "docs/ordinal.md in the manual."
+)
 _NO_AND_YES = {
     ("0", "1"),
     ("no", "yes"),
@@ -24,6 +32,7 @@ _NO_AND_YES = {
     ("control", "case"),
     ("unchecked", "checked"),
 }
+_MOST_GRADES = 11  # a response with more values is unlikely to be ordinal
 _OTHER_LEVELS = " For any other levels, give each its probability with sampling=, or give cohort=."
 _NEGATIONS = ("no ", "not ", "not_", "non ", "non-", "non", "un")
 _LEADING_CODE = re.compile(r"^\d+[ .:=)-]+(?=[a-z])")  # as in "1. Yes"
@@ -77,17 +86,27 @@ def response(name: str, value: Value, family: Family, index: pd.Index, rows: Any
         )
         result = Response(name, value.values[:, 0].copy(), float(trials[0]) if np.ptp(trials) == 0 else trials)
     elif isinstance(value, Factor):
+        levels = value.used_levels()
+        if value.ordered and len(levels) > 2:
+            raise SORError(
+                f"{what} is an ordered factor with {len(levels):,} levels ({listing(levels, 5)}), and no family takes "
+                f"one. {ORDINAL} To model its mean, convert it to numbers."
+            )
+        ordinal = f" {ORDINAL}" if 2 < len(levels) <= _MOST_GRADES else ""
         if not binomial:
             raise SORError(
-                f"{what} is text or a factor ({listing(value.used_levels(), 5)}), but family={family.name!r} needs "
+                f"{what} is text or a factor ({listing(levels, 5)}), but family={family.name!r} needs "
                 "numbers. Convert it, keep a file's codes with codes= (--codes), or use family='binomial' for two "
-                "levels."
+                f"levels.{ordinal}"
             )
-        result = _two_levels(name, value, what)
+        result = _two_levels(name, value, what, f" Recode it.{ordinal}")
     else:
         y = _one_column(value, what)
         good = family.can_give(y) if as_distribution else (y >= 0) | (not family.positive)
-        check_values(good & (y <= 1) if binomial else good, y, index, rows, what, _rule(family, as_distribution))
+        rule = _rule(family, as_distribution)
+        if binomial and y.max() > 1 and not (y % 1).any() and 2 < len(np.unique(y)) <= _MOST_GRADES:
+            rule += f" {ORDINAL}"
+        check_values(good & (y <= 1) if binomial else good, y, index, rows, what, rule)
         result = Response(name, y)
     if np.ptp(share := result.values / result.trials) == 0:
         raise SORError(

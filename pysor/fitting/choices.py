@@ -8,6 +8,7 @@ import numpy as np
 
 from pysor import limits
 from pysor.data.arguments import Call, finite_numbers, flag, has_rows, number, whole_number
+from pysor.data.response import ORDINAL, TIME_TO_EVENT
 from pysor.errors import SORError, choose
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.method.correlation import STRUCTURES, Correlation
@@ -21,6 +22,7 @@ _FAMILY_ALIASES = {
     "negative.binomial": "negative_binomial",
     "negbin": "negative_binomial",
 }
+_FITTED_ANOTHER_WAY = {"ordinal": ORDINAL, "cumulative": ORDINAL, "cox": TIME_TO_EVENT, "coxph": TIME_TO_EVENT}
 _STRUCTURE_ALIASES = {"m_dependent": "m-dependent", "independent": "independence"}
 _ROUNDING = 1e-10
 _LEAST_EIGENVALUE = 1e-8
@@ -36,6 +38,8 @@ class Covariance:
 
 
 def family_of(given: Any) -> Family:
+    if isinstance(given, str) and (advice := _FITTED_ANOTHER_WAY.get(given.casefold())):
+        raise SORError(f"There is no family={given!r}. {advice}")
     return FAMILIES[choose("family", given, FAMILIES, _FAMILY_ALIASES)]
 
 
