@@ -139,6 +139,7 @@ def sor(
             It may be `data` itself, with the expensive columns missing for those who were not sampled.
         strata: What the sampling from `cohort` used besides Z, such as "~ female".
         calibrate: Further columns of `cohort` that help to predict what it lacks, such as "~ score * time".
+            "~ ." takes every column that can help. A prediction that was trained on the sample must be out of fold.
         subset: A subgroup, as an R condition such as "age < 2", a column's name, or true or false for each row.
             Give the whole sample as `data`: the sampling, the dropout and the calibration are estimated from everyone.
         cluster: Units such as clinics that hold whole subjects, as a column's name or one value per row. The standard

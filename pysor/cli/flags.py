@@ -75,7 +75,7 @@ MODEL_FLAGS = {
     ),
     "cohort": Flag("A file of everyone who could have been sampled. It may be the data's own file."),
     "strata": Flag("What the sampling from the cohort used besides Z, such as '~ female'."),
-    "calibrate": Flag("Columns of the cohort that help to predict what it lacks, such as '~ score * time'."),
+    "calibrate": Flag("Columns of the cohort that help to predict what it lacks, as in '~ score', or '~ .' for all."),
     "subset": Flag("A subgroup, such as 'age < 2'. The file must still have the whole sample."),
     "cluster": Flag("The column of units, such as clinics, that hold whole subjects."),
     "dropout": Flag("What leaving the study depends on, such as '~ y + factor(visit)'. It needs --waves."),
