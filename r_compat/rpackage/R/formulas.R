@@ -58,14 +58,17 @@ formula_text <- function(reading, formula, argument) {
   } else {
     "data"
   }
-  formula <- without_dot(formula, if (home == "data") reading$given else reading$frames$cohort)
+  # pysor chooses among the columns that a dot in calibrate stands for, so that dot goes over as it is.
+  if (argument != "calibrate") {
+    formula <- without_dot(formula, if (home == "data") reading$given else reading$frames$cohort)
+  }
   read <- function(expr, is_term) {
     variable(reading, list(expr = expr, env = environment(formula), home = home, argument = argument,
                            formula = formula, is_term = is_term))
   }
   right_side <- function(expr) {
     # pysor refuses a bar with the reason, where R would take (1 | id) for a covariate.
-    if (!is.language(expr) || is_call(expr, "|")) return(expr)
+    if (!is.language(expr) || is_call(expr, "|") || identical(expr, quote(.))) return(expr)
     if (is_offset(expr)) return(call("offset", read(expr[[2]], FALSE)))
     if (!is_call(expr, OPERATORS)) return(read(expr, TRUE))
     for (k in if (is_call(expr, "^")) 2 else seq_along(expr)[-1]) expr[[k]] <- right_side(expr[[k]])
@@ -97,6 +100,10 @@ value_of <- function(use, frame) {
 variable <- function(reading, use) {
   frame <- with_outside_columns(reading, use)
   value <- value_of(use, frame)
+  # Its two columns would pass for successes and failures.
+  if (inherits(value, "Surv")) {
+    fail("Surv() is not supported. For the time to an event, see docs/designs/case-cohort.md in the manual.")
+  }
   if (!is.atomic(value) || NROW(value) != nrow(frame)) {
     fail("In ", use$argument, ", ", text_of(use$expr), " must have one value for each of the ", nrow(frame),
          " rows, but is ", class(value)[1], " of length ", NROW(value), ".")
