@@ -11,7 +11,7 @@ from pysor.data.table import Table
 from pysor.errors import SORError
 from pysor.formula.values import Factor, Matrix, Unreadable, Value, from_text, numbers
 from pysor.study.calibration_columns import Kind, Reason, UsedColumn
-from pysor.study.selection import Selection
+from pysor.study.selection import WhoWasSampled
 
 _FEWEST_SAMPLED = 5.0  # a level or a flag needs this many sampled units to be expected
 _SKEWED = 1.0
@@ -85,7 +85,7 @@ def _from_text(value: Factor) -> tuple[np.ndarray | Factor, Kind]:
     return value, "levels"
 
 
-def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, selection: Selection) -> CheapColumn | Reason:
+def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, selection: WhoWasSampled) -> CheapColumn | Reason:
     """The column's terms, or else why it cannot help."""
     missing = value.codes < 0 if isinstance(value, Factor) else np.isnan(value)
     if missing.all():
@@ -98,7 +98,7 @@ def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, selection: Selec
     return _from_numbers(facts, value, selection)
 
 
-def _from_levels(facts: UsedColumn, codes: np.ndarray, selection: Selection) -> CheapColumn | Reason:
+def _from_levels(facts: UsedColumn, codes: np.ndarray, selection: WhoWasSampled) -> CheapColumn | Reason:
     """A gap is a level like any other."""
     tally = selection.tally(codes)
     if np.count_nonzero(tally.rows) == 1:
@@ -121,7 +121,7 @@ def _from_levels(facts: UsedColumn, codes: np.ndarray, selection: Selection) -> 
     return CheapColumn(replace(facts, joined_levels=rare if rare > 1 else 0), terms, len(levels))
 
 
-def _from_numbers(facts: UsedColumn, value: np.ndarray, selection: Selection) -> CheapColumn | Reason:
+def _from_numbers(facts: UsedColumn, value: np.ndarray, selection: WhoWasSampled) -> CheapColumn | Reason:
     """The terms are worked out for each distinct value. NaN is the last of those."""
     distinct, codes = numbered(value)
     if len(distinct) == 1:

@@ -17,7 +17,7 @@ from pysor.formula.values import Factor, Logical, Value, is_missing, numbers, ta
 from pysor.study.calibration_columns import CalibrationColumns, Kind, LeftOutColumn, Reason, UsedColumn
 from pysor.study.cheap_columns import CheapColumn, as_terms, read_column
 from pysor.study.design import CheapPredictors, Everyone, SampledRows
-from pysor.study.selection import Selection
+from pysor.study.selection import WhoWasSampled
 
 # A cluster's other subjects would predict each one, though the standard errors take them as one unit. Weights and
 # probabilities are often made from who was sampled. The waves are an ordinary column.
@@ -36,7 +36,7 @@ class CohortView:
 
     everyone: Everyone
     one_row_each: bool
-    selection: Selection
+    selection: WhoWasSampled
 
     def compared(self, value: Any) -> Any:
         """A value on the rows that are compared, or None if one row cannot stand for its subject."""

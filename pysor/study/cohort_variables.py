@@ -17,7 +17,7 @@ from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
 from pysor.study.design import CohortVariables, Everyone, SampledRows, right_side
-from pysor.study.selection import Selection
+from pysor.study.selection import WhoWasSampled
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
@@ -68,7 +68,7 @@ def cohort_variables(call: Call, sampled: SampledRows, everyone: Everyone, layou
         waves = {call.waves} if isinstance(call.waves, str) else set()
         matches, tied = _match_rows(sampled, everyone, layout, columns | waves)
 
-    selection = Selection.of(everyone.subject[rows], cell[rows], matches, layout.by_subject)
+    selection = WhoWasSampled.of(everyone.subject[rows], cell[rows], matches, layout.by_subject)
     view = CohortView(everyone, one_row_each, selection)
     predictors = named_predictors(named, view, sampled.scope)
     if of_dot is not None:

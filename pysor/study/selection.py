@@ -12,7 +12,7 @@ _MANY_OF_THE_UNSAMPLED = 0.25
 
 
 @dataclass(frozen=True)
-class Selection:
+class WhoWasSampled:
     """The units are subjects if subjects were sampled, and otherwise the cohort's rows.
 
     Attributes:
@@ -27,7 +27,7 @@ class Selection:
     chance: np.ndarray
 
     @classmethod
-    def of(cls, subject: np.ndarray, cell: np.ndarray, matches: np.ndarray, by_subject: bool) -> "Selection":
+    def of(cls, subject: np.ndarray, cell: np.ndarray, matches: np.ndarray, by_subject: bool) -> "WhoWasSampled":
         """`subject` and `cell` are those of the cohort's rows, and `matches` are the rows that were sampled."""
         unit = subject if by_subject else np.arange(len(subject))
         cell_of_unit = np.empty(unit.max() + 1, dtype=np.intp)

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from pysor.errors import ModelWarning, SORWarning
-from pysor.study.selection import Selection
+from pysor.study.selection import WhoWasSampled
 
 _BEYOND_CHANCE = 0.001  # the chance that a correctly analysed study is given the warning
 
 
-def unlike_the_cohort(scores: np.ndarray, names: list[str], selection: Selection) -> list[SORWarning]:
+def unlike_the_cohort(scores: np.ndarray, names: list[str], selection: WhoWasSampled) -> list[SORWarning]:
     """Sampling at random within cells would give the sample each cell's mean score, up to a known variance."""
     distances = np.abs([selection.excess(score) for score in scores])
     if not names or 2 * len(names) * special.ndtr(-distances.max()) > _BEYOND_CHANCE:

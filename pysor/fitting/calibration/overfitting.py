@@ -15,7 +15,7 @@ from pysor.numerics.basis import orthonormalise
 from pysor.study.cheap_columns import CheapColumn, as_terms, ranks, read_column
 from pysor.study.cheap_predictors import CohortView
 from pysor.study.design import CohortVariables, Everyone
-from pysor.study.selection import Selection
+from pysor.study.selection import WhoWasSampled
 
 _BEYOND_CHANCE = 0.001  # the chance that honest columns draw the warning
 _UNSAMPLED_EACH = 4  # more of the unsampled for each sampled unit would add time, and little power
@@ -28,7 +28,11 @@ _ROUNDING = 1e-9
 
 
 def trained_on_the_sample(
-    cohort: CohortVariables, everyone: Everyone | None, terms: np.ndarray, complete: np.ndarray, selection: Selection
+    cohort: CohortVariables,
+    everyone: Everyone | None,
+    terms: np.ndarray,
+    complete: np.ndarray,
+    selection: WhoWasSampled,
 ) -> list[SORWarning]:
     """`terms` are Z and the model's terms that the cohort has, on its `complete` rows."""
     rows, selection = _thinned(selection, complete)
@@ -64,7 +68,7 @@ def trained_on_the_sample(
     ]
 
 
-def _thinned(selection: Selection, complete: np.ndarray) -> tuple[np.ndarray, Selection]:
+def _thinned(selection: WhoWasSampled, complete: np.ndarray) -> tuple[np.ndarray, WhoWasSampled]:
     """The complete rows of the sampled units and of a random part of the others, and the selection among those."""
     is_sampled = selection.is_sampled
     share = min(1, _UNSAMPLED_EACH * is_sampled.sum() / max(np.count_nonzero(~is_sampled), 1))
@@ -77,7 +81,7 @@ def _thinned(selection: Selection, complete: np.ndarray) -> tuple[np.ndarray, Se
 
 
 def _other_columns(
-    cohort: CohortVariables, everyone: Everyone | None, rows: np.ndarray, selection: Selection
+    cohort: CohortVariables, everyone: Everyone | None, rows: np.ndarray, selection: WhoWasSampled
 ) -> dict[str, CheapColumn]:
     """The cohort's columns that the call does not use, and that do not tell who was sampled."""
     if everyone is None or cohort.predictors.columns.has_dot:
@@ -94,7 +98,7 @@ def _other_columns(
 
 
 def _spreads_given_the_rest(
-    suspects: dict[str, np.ndarray], features: list[np.ndarray], selection: Selection, limit: float
+    suspects: dict[str, np.ndarray], features: list[np.ndarray], selection: WhoWasSampled, limit: float
 ) -> dict[str, float]:
     """The suspects whose residuals, on the features and on each other, have an excess spread beyond the limit.
 
@@ -114,7 +118,7 @@ def _spreads_given_the_rest(
     return found
 
 
-def _excess_spread(residuals: np.ndarray, selection: Selection) -> float:
+def _excess_spread(residuals: np.ndarray, selection: WhoWasSampled) -> float:
     """By how many standard deviations the sampled units' absolute residuals outrank the cohort's, within cells."""
     distances = np.abs(residuals)
     # Ranks are taken on a fine grid, which is quicker than sorting and makes ties of what differs by rounding.

@@ -26,7 +26,7 @@ from pysor.method.sampling import Counts
 from pysor.method.subjects import totals
 from pysor.numerics.problem import Model, Sample
 from pysor.study.design import CohortVariables, StudyDesign
-from pysor.study.selection import Selection
+from pysor.study.selection import WhoWasSampled
 
 _NEGLIGIBLE = 1e-3  # the share of the largest score below which a score adds nothing
 _FEWEST_UNITS = 4.0
@@ -47,7 +47,7 @@ def choose_raking(
     assert isinstance(counts, Counts)
     complete = _complete_rows(cohort, by_subject)
     # The predictions' weights and both guards take each unit's chance of being in the sample from here.
-    selection = Selection.of(cohort.subject, cohort.cell, cohort.matches, by_subject)
+    selection = WhoWasSampled.of(cohort.subject, cohort.cell, cohort.matches, by_subject)
     selection = replace(selection, chance=counts.table[counts.occupied][selection.cell])
     with np.errstate(all="ignore"):
         chance = selection.chance[selection.unit]
