@@ -3,19 +3,24 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
-from pysor._for_r import CommandParser, add_fit_arguments, read_call, run, to_csv, to_json
+from pysor import SORError
+from pysor._for_r import CommandParser, add_fit_arguments, read_call, run, to_csv
 from r_compat.live.comparison import compare_call
+from r_compat.live.report import RECORD_ENDINGS
 from r_compat.live.setting_up import install_r_package, set_up
 
 
 def _compare(options: argparse.Namespace) -> int:
+    for path in options.save:
+        if Path(path).suffix.lower() not in RECORD_ENDINGS:
+            raise SORError(f"--save must name a file that ends in .html or .json, not {path!r}.")
     report = compare_call(read_call(options), {}, options.timeout)
     if options.format == "json":
-        names = ("verdict", "reason", "departures", "coefnames", "versions", "coding")
-        fields = {name: getattr(report, name) for name in names}
-        runs = {name: getattr(report, name) for name in ("pysor", "r", "r_equivalent", "r_compat")}
-        print(to_json(fields | {name: run and vars(run) for name, run in runs.items()}))
+        print(report._json(), end="")
+    elif options.format == "html":
+        print(report._without_messages()._page(), end="")
     elif options.format == "csv":
         table = report.tidy().assign(verdict=report.verdict)
         if report.coding:
@@ -24,6 +29,8 @@ def _compare(options: argparse.Namespace) -> int:
         print(to_csv(table), end="")
     else:
         print(report)
+    for path in options.save:
+        report.save(path)
     return int(report.verdict == "differ")
 
 
@@ -38,12 +45,17 @@ def _setup(options: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = CommandParser(prog="python -m r_compat", description="pysor beside the R package SOR.", allow_abbrev=False)
+    parser = CommandParser(
+        prog="python -m r_compat", description="pysor beside R's SOR, survey and geepack.", allow_abbrev=False
+    )
     commands = parser.add_subparsers(required=True, metavar="{compare,setup}")
     compare = commands.add_parser(
         "compare", help="fit a file with both; the status is 1 if they differ", allow_abbrev=False
     )
-    add_fit_arguments(compare)
+    add_fit_arguments(compare, ("text", "csv", "json", "html"))
+    compare.add_argument(
+        "--save", action="append", default=[], metavar="FILE", help="write a record to file, as .html or .json"
+    )
     compare.add_argument("--timeout", type=float, default=300, help="the seconds allowed to each R call")
     compare.set_defaults(command=_compare)
     setup = commands.add_parser("setup", help="install an rpy2 that suits this R, and SOR from CRAN; or the R package")

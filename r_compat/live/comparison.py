@@ -1,20 +1,20 @@
-"""`compare`: the real R package and pysor on the same data, and a verdict that has to be earned."""
+"""`compare`: a real R package and pysor on the same data, and a verdict that has to be earned."""
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from pysor._for_r import Call, Fitted, caller_variables, fit_by, listing, make_call, number, prepare
-from r_compat.live.report import TOLERANCE, Report, Run
+from pysor._for_r import Call, Fitted, caller_variables, listing, make_call, number
+from r_compat.live.gee_comparison import judge_gee
+from r_compat.live.judging import apart, first_report, ruled, run_from_r, run_of
+from r_compat.live.report import Report, Run
 from r_compat.live.session import shared_session
 from r_compat.numbers.departures import beyond_r, departures
 from r_compat.numbers.reproduce import as_r
 from r_compat.numbers.support import on_a_support
 from r_compat.signatures import takes_sors_arguments
 from r_compat.source import rcall
+from r_compat.source.gee.arguments import asks_for_gee
 from r_compat.source.rcall import RCall
 
 _LONGEST_TIMEOUT = 1e6  # seconds
@@ -24,10 +24,13 @@ Runner = Callable[[str, RCall], Run]
 
 @takes_sors_arguments
 def compare(*args: Any, timeout: float = 300, **kwargs: Any) -> Report:
-    """Fit a model with both R's SOR and pysor, and return a report on whether they agree.
+    """Fit a model with both R and pysor, and return a report on whether they agree.
 
-    R is given the call as you wrote it, with the whole data frame. With no `support`, both get one that pysor chose.
-    It needs R, rpy2 and the SOR package: run `python -m r_compat setup` once.
+    For SOR, R's package of that name is given the call as you wrote it, with the whole data frame. With no `support`,
+    both get one that pysor chose. It needs R, rpy2 and the SOR package: run `python -m r_compat setup` once.
+
+    For the methods "ipw", "calibrated" and "naive", the second program is R's survey or geepack. R finds the rows and
+    the weights from the design wherever it can. The report says what R was handed, and what was not checked.
 
     Args:
         {arguments}
@@ -49,45 +52,22 @@ def compare(*args: Any, timeout: float = 300, **kwargs: Any) -> Report:
 
 
 def compare_call(call: Call, scope: Mapping[str, Any], timeout: float) -> Report:
-    limit, versions = number("timeout", timeout, 0, _LONGEST_TIMEOUT), shared_session().versions()
+    limit = number("timeout", timeout, 0, _LONGEST_TIMEOUT)
+    if asks_for_gee(call):
+        return judge_gee(call, scope, limit)
+    versions = shared_session().versions()
     return judge(call, scope, lambda _, r_call: run_in_r(r_call, limit), versions)
 
 
 def run_in_r(call: RCall, timeout: float) -> Run:
     code = call.code() + "\nlapply(list(fit$coefs, fit$se.coefs), as.numeric)"
     reply = shared_session().run(code, call.objects(), timeout)
-    coefs, errors = ([np.nan if value is None else value for value in part] for part in reply.value or ((), ()))
-    error = reply.error
-    if error is None and not np.isfinite([*coefs, *errors]).all():
-        error = "its answer is not finite."
-    elif error is None and "Did not converge" in reply.warnings:
-        error = "it did not converge."
-    return Run(coefs, errors, reply.seconds, error, reply.warnings)
-
-
-def run_of(fitted: Fitted, seconds: float = np.nan) -> Run:
-    error = None if fitted.solution.converged else "it did not converge."
-    return Run(fitted.solution.beta.tolist(), fitted.errors.tolist(), seconds, error, [*map(str, fitted.notes)])
+    coefs, errors = reply.value or ((), ())
+    return run_from_r(reply, coefs, errors, converged="Did not converge" not in reply.warnings)
 
 
 def judge(call: Call, scope: Mapping[str, Any], runner: Runner, versions: dict[str, str]) -> Report:
-    start = time.perf_counter()
-    first = fit_by(None, prepare(call, scope))
-    seconds = time.perf_counter() - start
-    report = Report(
-        verdict="unchecked",
-        reason="",
-        departures=[],
-        coefnames=first.names,
-        pysor=run_of(first, seconds),
-        r=Run(error="it was not run."),
-        r_equivalent=None,
-        r_compat=None,
-        r_code="",
-        versions=versions,
-        notes=[],
-        coding=[coding for coding in (first.data.y.coding, first.study.z.coding) if coding],
-    )
+    first, report = first_report(call, scope, versions)
     if lacking := beyond_r(first.prepared):
         return replace(report, reason=f"R's SOR does not have {listing(lacking)}.")
     fitted = on_a_support(first)
@@ -95,24 +75,28 @@ def judge(call: Call, scope: Mapping[str, Any], runner: Runner, versions: dict[s
     report = replace(
         report,
         departures=[*map(str, found)],
-        pysor=run_of(fitted, seconds),
+        pysor=run_of(fitted, report.pysor.seconds),
         r=runner("as_called", r_call),
         r_code=r_call.code(),
+        package="SOR",
+        r_call=r_call.in_one_line(),
         notes=[] if fitted is first else [_support_note(first, fitted)],
     )
     ours, theirs = report.pysor, report.r
     if ours.error:
-        return _ruled(report, "unchecked" if theirs.error else "differ", "pysor did not converge.")
+        return ruled(report, "unchecked" if theirs.error else "differ", "pysor did not converge.")
     if ours.matches(theirs):
-        return _ruled(report, "agree", f"Estimates and standard errors match to {ours.gap(theirs):.1g}.")
+        return ruled(report, "agree", f"Estimates and standard errors match to {ours.gap(theirs):.1g}.")
     if not found and theirs.error:
-        return _ruled(report, "unchecked", f"R failed, for no reason that is known: {theirs.error}")
+        return ruled(report, "unchecked", f"R failed, for no reason that is known: {theirs.error}")
     if not found:
-        return _ruled(report, "differ", f"{_apart(ours, theirs)}, and no known departure applies.")
+        return ruled(report, "differ", f"{apart(ours, theirs)}, and no known departure applies.")
     if rcall.has_equivalent(fitted, found):
-        return _by_equivalent_call(report, runner("equivalent", rcall.equivalent(fitted)))
+        equivalent = rcall.equivalent(fitted)
+        report = replace(report, r_equivalent_call=equivalent.in_one_line())
+        return _by_equivalent_call(report, runner("equivalent", equivalent))
     if theirs.error:
-        return _ruled(report, "unchecked", f"No equivalent call exists, and R failed: {theirs.error}")
+        return ruled(report, "unchecked", f"No equivalent call exists, and R failed: {theirs.error}")
     return _by_copy(report, as_r(fitted, scope))
 
 
@@ -125,34 +109,24 @@ def _support_note(automatic: Fitted, explicit: Fitted) -> str:
     )
 
 
-def _ruled(report: Report, verdict: str, reason: str) -> Report:
-    return replace(report, verdict=verdict, reason=reason)
-
-
 def _by_equivalent_call(report: Report, mended: Run) -> Report:
     report, ours = replace(report, r_equivalent=mended), report.pysor
     if mended.error:
-        return _ruled(report, "unchecked", f"R departs here, and failed on the equivalent call: {mended.error}")
+        return ruled(report, "unchecked", f"R departs here, and failed on the equivalent call: {mended.error}")
     if ours.matches(mended):
         reason = f"R departs here, and its equivalent call matches pysor to {ours.gap(mended):.1g}."
-        return _ruled(report, "explained", reason)
-    return _ruled(report, "differ", f"{_apart(ours, mended)} even on R's equivalent call.")
+        return ruled(report, "explained", reason)
+    return ruled(report, "differ", f"{apart(ours, mended)} even on R's equivalent call.")
 
 
 def _by_copy(report: Report, copy: Fitted | None) -> Report:
     """Where no call avoids R's departures, `r_compat.sor` must give R's numbers."""
     if copy is None:
         reason = "R departs here in a way that no equivalent call avoids and r_compat.sor does not copy."
-        return _ruled(report, "unchecked", reason)
+        return ruled(report, "unchecked", reason)
     copied = Run(copy.solution.beta.tolist(), copy.errors.tolist())
     report, theirs = replace(report, r_compat=copied), report.r
     if theirs.matches(copied):
         reason = f"No equivalent call exists, and r_compat.sor matches R to {theirs.gap(copied):.1g}."
-        return _ruled(report, "explained", reason)
-    return _ruled(report, "differ", f"{_apart(theirs, copied)} even with R's departures copied.")
-
-
-def _apart(first: Run, second: Run) -> str:
-    if len(first.coefs) != len(second.coefs):
-        return "The two have different numbers of coefficients"
-    return f"The two are {first.gap(second):.2g} apart, where {TOLERANCE:g} is allowed"
+        return ruled(report, "explained", reason)
+    return ruled(report, "differ", f"{apart(theirs, copied)} even with R's departures copied.")

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -144,8 +144,13 @@ class Session:
         """Those of R, SOR and rpy2. It raises if one is missing."""
         if not self.has_package("SOR"):
             raise RSetupError(f'The R package SOR is not installed. Run: {SETUP} (or in R: install.packages("SOR"))')
-        r, package = self._ask('c(format(getRversion()), format(packageVersion("SOR")))', "give its version")
-        return {"R": r, "SOR": package, "rpy2": self.rpy2_version}
+        return self.versions_with(["SOR"])
+
+    def versions_with(self, packages: Sequence[str]) -> dict[str, str]:
+        """Those of R, of some installed packages, and of rpy2."""
+        questions = {"R": "getRversion()"} | {name: f'packageVersion("{name}")' for name in packages}
+        answers = {name: self._ask(f"format({code})", "give its version")[0] for name, code in questions.items()}
+        return answers | {"rpy2": self.rpy2_version}
 
     def close(self) -> None:
         if self._process is not None:

@@ -1,6 +1,5 @@
 """A fitted call as an R call: as the user made it, or as the equivalent one that R computes correctly."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,6 +54,10 @@ class RCall:
         arguments = ",\n".join(f"  {name} = {text}" for name, text in self.arguments.items())
         return "\n".join([*self.before, f"fit <- SOR::sor(\n{arguments}\n)", *self.after])
 
+    def in_one_line(self) -> str:
+        arguments = ", ".join(f"{name} = {text}" for name, text in self.arguments.items())
+        return "; ".join([*self.before, f"fit <- SOR::sor({arguments})", *self.after]).replace(",\n    ", ", ")
+
     def objects(self) -> dict[str, Value | dict[str, Value]]:
         frame = self.columns | self.unused | self.made
         return {**self.variables, FRAME: frame} if frame else {**self.variables}
@@ -74,8 +77,8 @@ def equivalent(fitted: Fitted) -> RCall:
     return _Equivalent(fitted).write()
 
 
-class _Writer(ABC):
-    """What the two calls share."""
+class Writer:
+    """A fit's formulas and columns in R's words. `call` gathers the objects that those words need."""
 
     sigma = 1.0  # the unit in which R is given the response
 
@@ -86,9 +89,6 @@ class _Writer(ABC):
         self.family = self.fitted.model.family.name
         support = self.fitted.model.support
         self.support = np.array([0.0, 1.0]) if support is None or self.family == "binomial" else support
-
-    @abstractmethod
-    def write(self) -> RCall: ...
 
     def free_name(self, stem: str) -> str:
         call = self.call
@@ -127,6 +127,60 @@ class _Writer(ABC):
             return rsource.name(self.make(f"sor_term{len(self.call.made) + 1}", value))
         return rsource.text_of(rsource.with_names(translated, self.renamed))
 
+    def scaled(self, text: str) -> str:
+        return text if self.sigma == 1 else f"({text}) / sor_sigma"
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """Values for the rows of the fit, as a column of all rows."""
+        column = np.zeros(len(self.data.index))
+        column[self.data.rows] = values
+        return column
+
+    def terms_as_written(self, matrix: ModelMatrix) -> str:
+        """The right side as it was written, so that R does its own algebra."""
+
+        def in_r(node: Node) -> Node | None:
+            if node.is_operator(*_FORMULA_OPERATORS):
+                return None
+            if node.kind == "call" and node.value.endswith("offset") and len(node.args) == 1:
+                return rsource.verbatim(f"{node.value}({self.variable(node.args[0], matrix)})")
+            if deparse(node) not in matrix.formula.variables:  # a number, or a term that is taken out
+                return rsource.in_r(node, ()) or node
+            return rsource.verbatim(self.variable(node, matrix))
+
+        tree = parse(matrix.formula.source)
+        # R needs even the columns of a term that the formula takes out again.
+        for node in tree.walk():
+            if node.kind == "name" and node.value in self.call.unused:
+                self.call.columns[node.value] = self.call.unused.pop(node.value)
+        return rsource.text_of(rsource.rewritten(tree.args[-1], in_r))
+
+    def left_side(self, matrix: ModelMatrix, values: np.ndarray, stem: str) -> str:
+        """R takes only plain numbers and logicals here."""
+        assert matrix.formula.response is not None
+        value = reading.response_value(self.data, matrix)
+        if isinstance(value, Matrix):
+            return self.make(stem, self.padded(values))
+        text = self.variable(_without_as_is(matrix.formula.response), matrix)
+        if isinstance(value, Factor):
+            one = as_factor(value).used_levels(self.data.rows[values == 1])[0]
+            return f"as.numeric(({text}) == {rsource.string(one)})"
+        return text
+
+    def right_side(self, matrix: ModelMatrix) -> str:
+        """The terms multiplied out, so that no dot is left."""
+        formula = matrix.formula
+        texts = {label: self.variable(node, matrix) for label, node in formula.variables.items()}
+        offsets = [self.variable(node.args[0], matrix) for node in formula.offsets]
+        terms = [] if formula.intercept else ["0"]
+        # R orders the variables in a term by their first appearance, which expanding the terms could change.
+        order = list(dict.fromkeys(label for term in formula.terms for label in term))
+        if order != list(texts):
+            terms.append("{0} - {0}".format(":".join(texts.values())))
+        terms += [":".join(texts[label] for label in term) for term in formula.terms]
+        terms += [f"offset({self.scaled(text) if matrix is self.data.x else text})" for text in offsets]
+        return " + ".join(terms) or "1"
+
     def h(self, y0: float, *, fix_summaries: bool) -> str:
         """hfunc as an R function."""
         h, y = self.fitted.model.h, "y" if self.sigma == 1 else "y * sor_sigma"
@@ -145,7 +199,7 @@ class _Writer(ABC):
         return f"function(y) sor_h[findInterval({y}, sor_h_edges) + 1]"
 
 
-class _AsCalled(_Writer):
+class _AsCalled(Writer):
     def write(self) -> RCall:
         call, arguments = self.call, self.call.arguments
         given, model = self.fitted.call, self.fitted.model
@@ -175,24 +229,8 @@ class _AsCalled(_Writer):
         return call
 
     def formula(self, matrix: ModelMatrix) -> str:
-        """The formula as it was written, so that R does its own algebra."""
-
-        def in_r(node: Node) -> Node | None:
-            if node.is_operator(*_FORMULA_OPERATORS):
-                return None
-            if node.kind == "call" and node.value.endswith("offset") and len(node.args) == 1:
-                return rsource.verbatim(f"{node.value}({self.variable(node.args[0], matrix)})")
-            if deparse(node) not in matrix.formula.variables:  # a number, or a term that is taken out
-                return rsource.in_r(node, ()) or node
-            return rsource.verbatim(self.variable(node, matrix))
-
-        tree = parse(matrix.formula.source)
-        # R needs even the columns of a term that the formula takes out again.
-        for node in tree.walk():
-            if node.kind == "name" and node.value in self.call.unused:
-                self.call.columns[node.value] = self.call.unused.pop(node.value)
-        *left, right = tree.args
-        terms = rsource.text_of(rsource.rewritten(right, in_r))
+        terms = self.terms_as_written(matrix)
+        *left, _ = parse(matrix.formula.source).args
         return f"{self.variable(left[0], matrix)} ~ {terms}" if left else f"~{terms}"
 
     def vector(self, argument: str) -> str:
@@ -206,7 +244,7 @@ class _AsCalled(_Writer):
         return name
 
 
-class _Equivalent(_Writer):
+class _Equivalent(Writer):
     def write(self) -> RCall:
         arguments, model = self.call.arguments, self.fitted.model
         if self.family == "normal":
@@ -235,9 +273,6 @@ class _Equivalent(_Writer):
             self.call.after += [f"fit${name} <- fit${name} * sor_sigma" for name in ("coefs", "se.coefs")]
         return self.call
 
-    def scaled(self, text: str) -> str:
-        return text if self.sigma == 1 else f"({text}) / sor_sigma"
-
     def gather_variables(self) -> None:
         """Put every variable with rows in the frame, where R sorts it, and under a name that R leaves alone."""
         call = self.call
@@ -248,12 +283,6 @@ class _Equivalent(_Writer):
             self.renamed[name] = self.free_name(f"{name}_")
             (call.variables if holder is call.variables else call.made)[self.renamed[name]] = holder.pop(name)
 
-    def padded(self, values: np.ndarray) -> np.ndarray:
-        """Values for the rows of the fit, as a column of all rows."""
-        column = np.zeros(len(self.data.index))
-        column[self.data.rows] = values
-        return column
-
     def formulas(self) -> dict[str, str]:
         x, w1, w2 = (self.data.matrices[name] for name in _FORMULAS)
         sample = self.fitted.sample
@@ -263,32 +292,6 @@ class _Equivalent(_Writer):
             "w1.formula": f"{self.left_side(w1, sample.z, 'sor_z')} ~ {self.without(aliased_w1, w1)}",
             "w2.formula": f"~{self.without(aliased_w2, w2)}",
         }
-
-    def left_side(self, matrix: ModelMatrix, values: np.ndarray, stem: str) -> str:
-        """R takes only plain numbers and logicals here."""
-        assert matrix.formula.response is not None
-        value = reading.response_value(self.data, matrix)
-        if isinstance(value, Matrix):
-            return self.make(stem, self.padded(values))
-        text = self.variable(_without_as_is(matrix.formula.response), matrix)
-        if isinstance(value, Factor):
-            one = as_factor(value).used_levels(self.data.rows[values == 1])[0]
-            return f"as.numeric(({text}) == {rsource.string(one)})"
-        return text
-
-    def right_side(self, matrix: ModelMatrix) -> str:
-        """The terms multiplied out, so that no dot is left."""
-        formula = matrix.formula
-        texts = {label: self.variable(node, matrix) for label, node in formula.variables.items()}
-        offsets = [self.variable(node.args[0], matrix) for node in formula.offsets]
-        terms = [] if formula.intercept else ["0"]
-        # R orders the variables in a term by their first appearance, which expanding the terms could change.
-        order = list(dict.fromkeys(label for term in formula.terms for label in term))
-        if order != list(texts):
-            terms.append("{0} - {0}".format(":".join(texts.values())))
-        terms += [":".join(texts[label] for label in term) for term in formula.terms]
-        terms += [f"offset({self.scaled(text) if matrix is self.data.x else text})" for text in offsets]
-        return " + ".join(terms) or "1"
 
     def without(self, aliased: np.ndarray, matrix: ModelMatrix) -> str:
         """The right side less its aliased columns."""

@@ -1,0 +1,1 @@
+"""IPW, calibrated and naive fits as R scripts for the packages survey and geepack."""
