@@ -8,7 +8,8 @@ NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
 def assert_same_text(printed, shown):
-    printed, shown = (re.sub(r"Time: .*", "", text) for text in (printed, shown))
+    # The versions and the time end a report on R, and differ from run to run.
+    printed, shown = (re.sub(r"(?:Versions: (?:.*\n)+?)?Time: .*", "", text) for text in (printed, shown))
     assert re.sub(NUMBER, " # ", printed).split() == re.sub(NUMBER, " # ", shown).split()
     # Rounding errors are printed too, and they differ between machines.
     assert [*map(float, re.findall(NUMBER, printed))] == pytest.approx(

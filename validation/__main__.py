@@ -12,7 +12,7 @@ from validation import course, manual
 from validation.pages import EVIDENCE
 
 _COMMANDS = {
-    "agreement": ("pysor against R's SOR, case by case", None),
+    "agreement": ("pysor against R's SOR, survey and geepack, case by case", None),
     "paper": ("the paper's Tables 1 to 4", 2000),
     "coverage": ("the other families, links and models, where they are true", 2000),
     "small": ("each cov_type with 30 and 60 subjects", 1000),
@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if replicates and name != "bench":
             command.add_argument("--jobs", type=int, default=-1, help="the number of workers")
     commands.choices["agreement"].add_argument("--record", action="store_true", help="run R, and rewrite its records")
-    commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
+    commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not SOR")
     for name in ("paper", "checks"):
         commands.choices[name].add_argument("--adhd", type=Path, help="the file of the paper's ADHD study")
     bench = commands.choices["bench"]

@@ -1,4 +1,4 @@
-"""pysor against SOR 0.23.1, case by case: live, or from the records of a live run."""
+"""pysor against R, case by case. SOR 0.23.1 answers live, or from the records of a live run."""
 
 import argparse
 import hashlib
@@ -15,11 +15,13 @@ import pysor
 from pysor import SORError
 from pysor.api import make_call
 from pysor.formula.values import Factor, numbers
+from r_compat import RSetupError
 from r_compat.bridge import shared_session
 from r_compat.live.comparison import judge, run_in_r
 from r_compat.live.report import Report, Run
 from r_compat.numbers.departures import DEPARTURES
 from r_compat.source.rcall import RCall
+from validation.agreement_weighted import add_weighted_fits
 from validation.cases import Case, cases, data_set
 from validation.pages import RECORDS, Page
 
@@ -111,7 +113,12 @@ def run(options: argparse.Namespace) -> Page:
         if options.record:
             lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(record)}" for name, (_, record) in results.items())
             RECORD.write_text(f'{{"versions": {json.dumps(versions)}, "cases": {{\n{lines}\n}}}}\n', encoding="utf-8")
-    return _page(reports)
+    page = _page(reports)
+    try:
+        add_weighted_fits(page)
+    except RSetupError:  # only under --recorded can R be absent
+        page.say("The IPW, calibrated and naive fits need R itself, and are left out of this run.")
+    return page
 
 
 def _gap(first: Run, second: Run | None) -> str:
@@ -120,7 +127,7 @@ def _gap(first: Run, second: Run | None) -> str:
 
 def _page(reports: dict[str, Report]) -> Page:
     page, counts = Page("Agreement with R", "agreement"), Counter(report.verdict for report in reports.values())
-    versions = ", ".join(f"{name} {version}" for name, version in next(iter(reports.values())).versions.items())
+    versions = ", ".join(f"{name} {next(iter(reports.values())).versions[name]}" for name in ("R", "SOR", "rpy2"))
     page.say(
         f"""{len(reports)} calls on simulated data, each run through pysor and R ({versions}): **{counts["agree"]}
         agree, {counts["explained"]} are explained, {counts["unchecked"]} are unchecked and {counts["differ"]} differ.**
@@ -130,7 +137,7 @@ def _page(reports: dict[str, Report]) -> Page:
         """A gap is the largest difference in an estimate, in standard errors, or the largest relative difference in a
         standard error. R is given each call as it was written, with the whole data frame. Its answers are kept in
         `validation/records/sor.json` with a hash of each data set and each R call, and the tests hold pysor and
-        `r_compat.sor` to them. `--record` rewrites them, and `--recorded` needs no R."""
+        `r_compat.sor` to them. `--record` rewrites them, and with `--recorded` this part needs no R."""
     )
     rows: list[dict[str, object]] = [
         {

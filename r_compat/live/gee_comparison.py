@@ -13,6 +13,7 @@ from r_compat.live.session import Reply, shared_session
 from r_compat.source.gee.arguments import refusals
 from r_compat.source.gee.script import Script, write_script
 
+_OF_ANY_WEIGHTED_BINOMIAL = "non-integer #successes in a binomial glm!"  # geepack has no quasibinomial to avoid it
 _ANSWERS = """
 answer <- function(x) {
   if (inherits(x, "try-error")) return(list(error = conditionMessage(attr(x, "condition"))))
@@ -32,13 +33,14 @@ def judge_gee(call: Call, scope: Mapping[str, Any], timeout: float) -> Report:
     if report.pysor.error:
         return ruled(report, "unchecked", "pysor did not converge.")
     if refused := refusals(fitted):
-        return ruled(report, "unchecked", f"Neither survey nor geepack takes {listing(refused)}.")
+        return ruled(report, "unchecked", f"The script for survey and geepack cannot take {listing(refused)}.")
     script = write_script(fitted, call.sampling)
     for package in script.packages:
         if not session.has_package(package):
             reason = f'The R package {package} is not installed. In R, run: install.packages("{package}")'
             return ruled(report, "unchecked", reason)
     reply = session.run(script.code + _ANSWERS, script.objects(), timeout)
+    reply = replace(reply, warnings=tuple(text for text in reply.warnings if text != _OF_ANY_WEIGHTED_BINOMIAL))
     is_adjusted = bool(script.differences) and reply.error is None
     report = replace(
         report,

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pysor
-from pysor._for_r import Call, Factor, Fitted, Logical, Matrix, Table, Value, every_column, sampling_table
+from pysor._for_r import Call, Factor, Fitted, Logical, Matrix, Table, Value, every_column, has_rows, sampling_table
 from r_compat.values import as_value
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic")
@@ -36,10 +36,9 @@ def checksums(call: Call, fitted: Fitted) -> dict[str, str]:
     if call.sampling is not None and not isinstance(call.sampling, str):
         tables["sampling"] = sampling_table(call.sampling)
     found = {name: _checksum(_columns(table)) for name, table in tables.items()}
-    for name in call.shown:
-        given = getattr(call, name)
-        if name not in _READ_AS_TABLES and (isinstance(given, list | tuple) or getattr(given, "shape", ())):
-            cells = given if len(getattr(given, "shape", ())) < 2 else np.asarray(given).ravel()
+    for name, given in vars(call).items():
+        if name in call.shown and name not in _READ_AS_TABLES and has_rows(given) and not isinstance(given, str):
+            cells = given if np.ndim(given) == 1 else np.asarray(given).ravel()
             is_by_row = len(cells) == len(fitted.data.index)
             found[name] = _checksum([(name, as_value(fitted.data.table.aligned(cells, name) if is_by_row else cells))])
     for name, value in fitted.data.memory.variables.items():

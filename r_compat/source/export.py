@@ -61,7 +61,9 @@ def to_r(fit: SORResult | RResult, data: str | None = None) -> str:
 def _gee_script(fitted: Fitted, data: str | None) -> str:
     fitted.require_convergence("its R code")
     if refused := refusals(fitted):
-        raise SORError(f"Neither survey nor geepack takes {listing(refused)}, so there is no R code for this fit.")
+        raise SORError(
+            f"The script for survey and geepack cannot take {listing(refused)}, so there is no R code for this fit."
+        )
     script = write_script(fitted)
     lines = [f"library({package})" for package in script.packages]
     lines += [f"# {remark}" for remark in script.remarks()]

@@ -410,6 +410,9 @@ def test_r_compat_says_that_r_has_no_such_call(given):
         re.search("R's SOR does not have .*(sampling|cohort|method)=", str(w.message)) for w in seen
     )
     np.testing.assert_allclose(result.coefs, pysor.sor(**call).coefs)
+    if "method" in given:
+        assert "survey::svyglm" in r_compat.to_r(pysor.sor(**call))
+        return
     with pytest.raises(pysor.SORError, match=r"SOR"):
         r_compat.to_r(pysor.sor(**call))
 

@@ -1,5 +1,7 @@
 """What survey and geepack can do with each argument of `sor`. An argument that is not listed here is refused."""
 
+import re
+
 from pysor._for_r import Call, Fitted, estimator_of
 
 _METHODS = ("ipw", "calibrated", "naive")
@@ -16,6 +18,7 @@ _WITHOUT_EFFECT = {"y0", "hfunc", "support", "init_beta", "maxit", "tol", "n_boo
 IN_THE_WEIGHTS = ("sampled", "nonresponse", "last_wave", "dropout", "missed")
 
 _VECTORS = ("id", "waves", "weights", "pi1_pi0_ratio", "subset", "cluster")
+_ADDED_COLUMN = re.compile(r"\bsor_(?:id|cluster|seen|fitted|weight|cell|unit|z|start|place|subject|trials|share)\b")
 _GEEPACK_FAMILIES = ("binomial", "poisson", "normal", "gamma")
 
 
@@ -48,6 +51,8 @@ def refusals(fitted: Fitted) -> list[str]:
     # A check that was pickled has dropped the vectors of its recommended fit.
     lost = [name for name in _VECTORS if name in call.shown and getattr(call, name) is None]
     refused += [f"a vector {name}= that was not kept with the fit" for name in lost]
+    taken = set(_ADDED_COLUMN.findall(" ".join([call.text, *fitted.data.memory.columns])))
+    refused += [f"a column called {name}, a name that the script needs" for name in sorted(taken)]
     if call.dispersion_formula is not None and fitted.model.family.name == "negative_binomial":
         refused.append("dispersion_formula= with family='negative_binomial'")
     if is_correlated(fitted):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pysor._for_r import Matrix, parse
+from pysor._for_r import Matrix, names_in, parse
 from r_compat.numbers.reading import response_value
 from r_compat.source import rsource
 from r_compat.source.gee.arguments import is_correlated
@@ -16,6 +16,19 @@ _FOR_SURVEY = _FOR_GEEPACK | {
     "inverse_gaussian": "inverse.gaussian",
 }
 _VARIANCES = {"gamma": "mu^2", "inverse_gaussian": "mu^3"}
+_AS_SHARES = """
+# With a response of two columns geeglm ignores the weights. So it is given shares, and the trials join the weights.
+outcomes <- model.response(model.frame(model, rows))
+rows$sor_trials <- rowSums(outcomes)
+rows$sor_share <- outcomes[, 1] / rows$sor_trials
+model[[2]] <- quote(sor_share)
+"""
+_WITHOUT_OUTSIDE_NAMES = """
+# svyglm takes no name but a column's. So a constant goes in as its value, and a kind of contrast as text.
+value_of <- function(name) if (is.atomic(get0(name, ifnotfound = c))) get(name) else sub("^(contr.)?", "contr.", name)
+outside_names <- setdiff(all.vars(model), names(rows))
+model <- as.formula(do.call(substitute, list(model, sapply(outside_names, value_of, simplify = FALSE))))
+"""
 
 
 def model_formula(draft: Draft) -> str:
@@ -70,6 +83,8 @@ def write_survey_fit(draft: Draft, formula: str) -> str:
         draft.trust("the dispersions", "Each row's dispersion, from dispersion_formula.")
         dispersions = draft.hand("dispersion", np.asarray(draft.result.dispersion))
         draft.add(f"rows$sor_weight <- rows$sor_weight / {dispersions}")
+    if not names_in(parse(draft.data.x.formula.source)) <= {*draft.call.columns, *draft.call.made, "."}:
+        draft.add(_WITHOUT_OUTSIDE_NAMES)
     draft.add(
         f"""
         design <- survey::svydesign(~sor_cluster, weights = ~sor_weight, data = rows)
@@ -92,6 +107,10 @@ def write_geepack_fit(draft: Draft, formula: str) -> str:
     fitted = draft.fitted
     family = _family(draft, _FOR_GEEPACK)
     start = _write_model(draft, formula, family)
+    weights = "sor_weight"
+    if isinstance(response_value(draft.data, draft.data.x), Matrix):
+        draft.add(_AS_SHARES)
+        weights += " * sor_trials"
     order = "rows$sor_id"
     positions = fitted.sample.subjects.positions
     if is_correlated(fitted) and positions is not None:
@@ -104,7 +123,7 @@ def write_geepack_fit(draft: Draft, formula: str) -> str:
         rows$sor_subject <- match(rows$sor_id, unique(rows$sor_id))
         rows$sor_weight <- rows$sor_weight / mean(rows$sor_weight)
         control <- geepack::geese.control(epsilon = 1e-11, maxit = 200)
-        arguments <- alist(model, family, rows, weights = sor_weight, id = sor_subject, control = control{start})
+        arguments <- alist(model, family, rows, weights = {weights}, id = sor_subject, control = control{start})
         gee <- function(...) do.call(geepack::geeglm, c(arguments, list(...)))
         answer <- function(fit) list(coef = coef(fit), vcov = vcov(fit), converged = fit$geese$error == 0)
         """
@@ -114,7 +133,7 @@ def write_geepack_fit(draft: Draft, formula: str) -> str:
     else:
         draft.add("fit <- gee()\nunadjusted <- answer(fit)\nconverged <- unadjusted$converged")
         structure = 'corstr = "independence"'
-    return f"geepack::geeglm({formula}, {family}, rows, weights = sor_weight, id = sor_subject, {structure})"
+    return f"geepack::geeglm({formula}, {family}, rows, weights = {weights}, id = sor_subject, {structure})"
 
 
 def _write_correlation(draft: Draft) -> str:
@@ -164,13 +183,13 @@ def _write_estimated_correlation(draft: Draft) -> str:
         root <- sqrt(rows$sor_weight)
         counts <- colSums(belongs)
         pair_sums <- function(x) colSums(belongs * x[pairs[1, ]] * x[pairs[2, ]])
-        response <- as.matrix(model.response(model.frame(model, rows)))
-        trials <- if (ncol(response) == 2) rowSums(response) else 1
+        response <- c(model.response(model.frame(model, rows)))
+        trials <- if ("sor_trials" %in% names(rows)) rows$sor_trials else 1
         for (again in 1:100) {{
           fit <- gee(corstr = "fixed", zcor = {of_pairs})
           mu <- c(fitted(fit))
           p <- length(coef(fit))
-          pearson <- root * (response[, 1] - trials * mu) / sqrt(trials * family$variance(mu))
+          pearson <- root * (response - mu) / sqrt(family$variance(mu) / trials)
           scale <- {_scale(draft)}
           before <- alpha
           alpha <- ifelse(counts > p, pair_sums(pearson) / pair_sums(root) * counts / (counts - p) / scale, 0)

@@ -80,7 +80,7 @@ def write_rows(draft: Draft) -> None:
     draft.step("A row is seen if it is complete.")
     given = draft.data.given
     vectors = [draft.argument(name) for name in given if len(given[name]) > 1]
-    needed = list(dict.fromkeys([*_model_variables(draft), *vectors]))
+    needed = list(dict.fromkeys([*_model_variables(draft), *(text.removeprefix("rows$") for text in vectors)]))
     draft.add(f"rows$sor_seen <- with(rows, complete.cases({', '.join(needed)}))")
     fitted = "rows$sor_seen"
     if condition:
@@ -118,7 +118,7 @@ def _condition(draft: Draft) -> str | None:
     if given is None:
         return ""
     if not isinstance(given, str):
-        return draft.hand("subset", draft.data.table.outside_value(given, "subset"))
+        return draft.make("sor_given_subset", draft.data.table.outside_value(given, "subset"))
     if given in draft.data.table.names:
         return draft.use_column(given)
     return draft.expression(parse(Source("subset", given)), draft.data.table)

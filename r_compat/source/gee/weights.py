@@ -16,6 +16,7 @@ from pysor._for_r import (
     listing,
     names_in,
     numbered_cells,
+    numbers,
     raking_variables,
     right_side,
     sampling_table,
@@ -184,7 +185,7 @@ def _from_table(draft: Draft, sampling: Any) -> Weighting:
         """
     )
     _write_known_of_all(draft, [])
-    return Weighting("counts", size=float(np.sum(draft.frames[TABLE]["count"])))
+    return Weighting("counts", size=float(numbers(draft.frames[TABLE]["count"]).sum()))
 
 
 def _send_table(draft: Draft, sampling: Any) -> tuple[list[str], list[str]]:
