@@ -13,7 +13,7 @@ from validation.pages import SEED, Page
 from validation.planted import PLANTED
 from validation.public import SETTINGS, Setting
 
-_FEWER = 2  # so that the page takes about a minute
+_FEWER = 2  # so that this part of the page takes under a minute
 _CLUSTERS = 60
 _WITH_PLANTED_ERRORS = "Doctor visits"
 
@@ -91,14 +91,15 @@ def _add_planted_errors(page: Page) -> None:
     page.heading("Planted errors")
     page.say(
         f"""Each of these errors was put into pysor for one comparison, on the sample of "{_WITH_PLANTED_ERRORS}" with
-        its cohort. The verdict must then be "differ"."""
+        its cohort. An error is caught if the same call passes without it, and has the verdict "differ" with it."""
     )
     call = _calls(SETTINGS[_WITH_PLANTED_ERRORS])["IPW, cohort"]
     rows = []
     for title, error in PLANTED.items():
+        passes_without = r_compat.compare(**call | error.arguments).verdict in ("agree", "explained")
         with error.in_place():
             report = r_compat.compare(**call | error.arguments)
         gap = report.pysor.gap(report.r_equivalent or report.r)
-        is_caught = page.target(report.verdict == "differ", f"The planted error was missed: {title}")
+        is_caught = page.target(passes_without and report.verdict == "differ", f"The planted error was missed: {title}")
         rows.append({"Error": title, "Method": error.arguments["method"], "Gap": f"{gap:.0e}", "Caught": is_caught})
     page.table(pd.DataFrame(rows))

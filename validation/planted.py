@@ -11,7 +11,7 @@ import numpy as np
 from pysor.fitting.estimators import IPW, Calibrated
 from pysor.fitting.fitted import Fitted
 from pysor.method.correlation import WorkingCorrelation
-from pysor.method.sampling import Counts
+from pysor.method.sampling import Sampling
 from pysor.method.weights import Weights
 
 
@@ -41,9 +41,7 @@ class PlantedError:
 
 
 def _one_cell_off(probabilities: np.ndarray) -> np.ndarray:
-    changed = probabilities.copy()
-    changed[0, 0] *= 0.99
-    return changed
+    return np.where(probabilities == probabilities.min(), 0.99 * probabilities, probabilities)
 
 
 def _as_known(weights: Weights) -> Weights:
@@ -58,7 +56,7 @@ def _trimmed(weights: Weights) -> Weights:
 _IPW = {"method": "ipw"}
 _CALIBRATED = {"method": "calibrated"}
 PLANTED = {
-    "One cell's probability is 1% too low": PlantedError(Counts, "table", _one_cell_off, _IPW),
+    "One cell's probability is 1% too low": PlantedError(Sampling, "at_own_level", _one_cell_off, _IPW),
     "The weights are left out": PlantedError(IPW, "population_weights", lambda _: Weights(), _IPW),
     "The counted probabilities are taken as known": PlantedError(IPW, "population_weights", _as_known, _IPW),
     "The raked weights are taken as known": PlantedError(Calibrated, "population_weights", _as_known, _CALIBRATED),
