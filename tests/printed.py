@@ -8,7 +8,7 @@ NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
 def assert_same_text(printed, shown):
-    # The versions and the time end a report on R, and differ from run to run.
+    # The versions, the date and the time end a report on R, and differ from run to run.
     printed, shown = (re.sub(r"(?:Versions: (?:.*\n)+?)?Time: .*", "", text) for text in (printed, shown))
     assert re.sub(NUMBER, " # ", printed).split() == re.sub(NUMBER, " # ", shown).split()
     # Rounding errors are printed too, and they differ between machines.

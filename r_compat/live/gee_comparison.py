@@ -53,7 +53,7 @@ def judge_gee(call: Call, scope: Mapping[str, Any], timeout: float) -> Report:
         handed=script.handed,
         not_checked=script.not_checked,
         r_call=script.call,
-        r_equivalent_call="the same, with pysor's definitions worked out in R. r_code has it." if is_adjusted else "",
+        r_equivalent_call="the same, with pysor's definitions worked out by the script." if is_adjusted else "",
     )
     if reply.error is None and (rows := reply.value["rows"][0]) != report.nobs:
         return ruled(report, "differ", f"R fits {rows} rows, and pysor {report.nobs}.")

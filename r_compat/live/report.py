@@ -299,5 +299,6 @@ class Report(Printable):
             f"Tolerance: {self.tolerance:g} standard errors for an estimate, and that share of a standard error.",
             *(f"SHA-256 of {name}: {checksum}" for name, checksum in self.checksums.items()),
             f"Versions: {versions}.",
-            f"Time: {self.date}; pysor {self.pysor.seconds:.3f} s{r_time}.",
+            f"Date: {self.date}.",
+            f"Time: pysor {self.pysor.seconds:.3f} s{r_time}.",
         ]

@@ -12,7 +12,7 @@ import pytest
 import pysor
 import r_compat
 from pysor.api import make_call
-from r_compat.live import comparison
+from r_compat.live import judging
 from r_compat.live.report import Run
 from r_compat.numbers.departures import DEPARTURES
 from r_compat.numbers.reproduce import reproduce
@@ -131,7 +131,7 @@ def test_an_estimate_moved_by_a_thousandth_of_an_se_differs(monkeypatch, name):
         return wrapper
 
     # A fault in the stages that they share would move both pysor and r_compat.
-    monkeypatch.setattr(comparison, "fit_by", moved(comparison.fit_by))
+    monkeypatch.setattr(judging, "fit_by", moved(judging.fit_by))
     monkeypatch.setattr(comparison, "as_r", moved(comparison.as_r))
     assert recorded(CASES[name], RECORDS).verdict == "differ"
 
