@@ -12,7 +12,7 @@ import pytest
 import pysor
 import r_compat
 from pysor.api import make_call
-from r_compat.live import judging
+from r_compat.live import comparison, judging
 from r_compat.live.report import Run
 from r_compat.numbers.departures import DEPARTURES
 from r_compat.numbers.reproduce import reproduce
