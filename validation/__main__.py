@@ -14,7 +14,7 @@ from validation.generated.runs import show_study
 from validation.pages import EVIDENCE, Page
 
 _COMMANDS = {
-    "agreement": ("pysor against R's SOR, case by case", None),
+    "agreement": ("pysor against R's SOR, survey and geepack, case by case", None),
     "paper": ("the paper's Tables 1 to 4", 2000),
     "coverage": ("the other families, links and models, where they are true", 2000),
     "small": ("each cov_type with 30 and 60 subjects", 1000),
@@ -22,6 +22,7 @@ _COMMANDS = {
     "designs": ("each way of giving the design, and the estimators beyond the paper's", 1000),
     "cohorts": ("biased samples from complete public cohorts", 300),
     "few": ("samples of 200 subjects from those cohorts, with each correction and with useless terms", 300),
+    "calibration": ("calibrate='~ .' on real cohorts, and the guard against a prediction trained on the sample", 300),
     "subgroups": ("coverage in a subgroup and with clinics, and warnings on lawful studies", 500),
     "dropout": ("real cohorts that are made to lose subjects", 300),
     "planning": ("whether a plan keeps its promises, and whether another allocation is better", 1000),
@@ -103,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if replicates and name != "bench":
             command.add_argument("--jobs", type=int, default=-1, help="the number of workers")
     commands.choices["agreement"].add_argument("--record", action="store_true", help="run R, and rewrite its records")
-    commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not R")
+    commands.choices["agreement"].add_argument("--recorded", action="store_true", help="use the records, and not SOR")
     for name in ("paper", "checks"):
         commands.choices[name].add_argument("--adhd", type=Path, help="the file of the paper's ADHD study")
     for name, module in _GENERATED_PAGES.items():

@@ -71,7 +71,10 @@ REFUSED = [
     (from_cohort(id=None), "id must name a column"),
     (from_cohort(strata="y ~ x"), "nothing on its left"),
     (from_cohort(strata="~ score"), "Cut it into the groups"),
-    (from_cohort(lambda d: d.assign(score=d.score.mask(d.index == 4)), calibrate="~ score"), "known for everyone"),
+    (
+        from_cohort(lambda d: d.assign(score=d.score.where(cohort().sampled)), calibrate="~ score"),
+        "known for everyone",
+    ),
     (from_cohort(lambda d: d.assign(time=d.time + 1), method="calibrated"), "has a visit with time = 0"),
     (from_cohort(strata=cohort().x), "strata must be text"),
     (from_cohort(calibrate=cohort().score), "calibrate must be text"),
@@ -410,6 +413,9 @@ def test_r_compat_says_that_r_has_no_such_call(given):
         re.search("R's SOR does not have .*(sampling|cohort|method)=", str(w.message)) for w in seen
     )
     np.testing.assert_allclose(result.coefs, pysor.sor(**call).coefs)
+    if "method" in given:
+        assert "survey::svyglm" in r_compat.to_r(pysor.sor(**call))
+        return
     with pytest.raises(pysor.SORError, match=r"SOR"):
         r_compat.to_r(pysor.sor(**call))
 

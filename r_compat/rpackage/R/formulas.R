@@ -125,6 +125,10 @@ value_of <- function(use, frame) {
 variable <- function(reading, use) {
   frame <- with_outside_columns(reading, use)
   value <- value_of(use, frame)
+  # Its two columns would pass for successes and failures.
+  if (inherits(value, "Surv")) {
+    fail("Surv() is not supported. For the time to an event, see docs/designs/case-cohort.md in the manual.")
+  }
   if (!is.atomic(value) || NROW(value) != nrow(frame)) {
     fail("In ", use$argument, ", ", text_of(use$expr), " must have one value for each of the ", nrow(frame),
          " rows, but is ", class(value)[1], " of length ", NROW(value), ".")

@@ -92,3 +92,19 @@ test_that("the recommended call keeps last_wave", {
   expect_same_fit(suppressWarnings(eval(checked$recommended$call)), checked$recommended)
   expect_true("last_wave" %in% names(checked$recommended$call))
 })
+
+test_that("a term that R makes as a matrix goes with every part of a study", {
+  curve <- function(v) cbind(a = v, b = (v - 8)^2)
+  fit <- suppressWarnings(sor(symptoms ~ curve(age) + poly(age * time, time, degree = 1), referred ~ 1, id = id, waves = time,
+                              family = poisson, method = "ipw", data = followed, cohort = known, sampled = invited,
+                              nonresponse = ~ curve(age), dropout = ~ symptoms + curve(age), last_wave = due))
+  plain <- suppressWarnings(update(fit, . ~ age + I((age - 8)^2) + poly(age * time, time, degree = 1),
+                                   nonresponse = ~ age + I((age - 8)^2), dropout = ~ symptoms + age + I((age - 8)^2)))
+  expect_same_fit(fit, plain)
+  suppressWarnings({
+    expect_same_fit(update(fit, last_wave = NULL), update(plain, last_wave = NULL))
+    expect_same_fit(update(fit, method = "calibrated"), update(plain, method = "calibrated"))
+    chosen <- check(update(fit, dropout = NULL))$recommended
+    expect_same_fit(eval(chosen$call), chosen)
+  })
+})
