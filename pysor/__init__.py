@@ -11,6 +11,7 @@ from pysor.results.checks import Check
 from pysor.results.comparison import Comparison, compare_fits
 from pysor.results.loaded import Loaded, Pooled, load
 from pysor.results.marginal_means import MarginalMeans
+from pysor.results.paper.flow import Flow
 from pysor.results.paper.table_one import TableOne
 from pysor.results.pooling import pool
 from pysor.results.result import SORResult
@@ -25,6 +26,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DataWarning",
+    "Flow",
     "Loaded",
     "MarginalMeans",
     "ModelWarning",

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import pandas as pd
 
-from pysor.data.arguments import Call, brief, call_text
+from pysor.data.arguments import Call, brief, call_text, without_sizes
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
 from pysor.errors import SORError, memory_guard, suggest, warn
@@ -225,7 +225,7 @@ def make_call(*args: Any, **kwargs: Any) -> Call:
         for name, value in values.items()
         if not (value is _DEFAULTS[name] or (isinstance(value, str | int | float) and value == _DEFAULTS[name]))
     }
-    return Call(**values, shown=shown, text=call_text(shown))
+    return Call(**values, shown=shown, text=call_text(shown), sizeless=without_sizes(given))
 
 
 @memory_guard()

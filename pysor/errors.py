@@ -145,10 +145,11 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise SORError(
+        text = (
             f"{purpose} needs {module.partition('.')[0]}, which the extra '{extra}' installs. "
             f'In your pysor checkout, run: pip install ".[{extra}]". For a wheel, put its path in place of the dot.'
-        ) from error
+        )
+        raise shareable(SORError(text)) from error
 
 
 def row_name(index: pd.Index, row: int | np.integer) -> str:

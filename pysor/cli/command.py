@@ -130,7 +130,7 @@ def _record_of_check(fit: SORResult, pi0: Any) -> dict[str, Any] | None:
         return None
     check = fit.check(pi0)
     recommended = _record(check.recommended) | {"call": check.recommended.call}
-    return {"findings": check.findings, "reason": check.reason, "recommended": recommended}
+    return {"verdict": check.verdict, "findings": check.findings, "reason": check.reason, "recommended": recommended}
 
 
 def _fit(options: argparse.Namespace) -> int:
@@ -160,7 +160,7 @@ def _fit(options: argparse.Namespace) -> int:
         text = f"{fit.summary(level=level, exponentiate=exponentiate)}\n"
         text += "".join(f"\n{title}\n\n{part}\n" for title, part in (parts | paper.sections(fit)).items())
     if options.save is not None and fit.converged:
-        fit.save(options.save)
+        fit.save(options.save, min_count=paper.min_count)
     elif options.save is not None:
         print("warning: The fit did not converge, so it was not saved.", file=sys.stderr)
     print(text, end="")

@@ -108,7 +108,8 @@ FILE_FLAGS = {
 PAPER_FLAGS = {
     "describe": Flag("A column for Table 1, or several as 'age,sex'. The flag may be repeated.", repeats=True),
     "describe_by": Flag("The column whose groups Table 1 describes."),
-    "min_count": Flag("Smaller counts are hidden in Table 1, the methods and the HTML page. The default is 5.", int),
+    "flow": Flag("Add what became of every subject, and who was seen at each wave.", _boolean),
+    "min_count": Flag("Smaller counts are hidden in all but the summary. The default is 5.", int),
     "means": Flag("Marginal means, alone or at values such as 'time=0,2,4'. Repeat it for more columns.", repeats=True),
     "means_by": Flag("A column whose groups each get their own marginal means. Repeat it for more.", repeats=True),
     "means_over": Flag("What the marginal means average over: visits (the default) or subjects."),

@@ -13,13 +13,14 @@ from pysor.results.result import SORResult
 
 # The JSON field of each part, and its heading in text.
 _PARTS = {
+    "flow": "Flow",
     "table_one": "Table 1",
     "marginal_means": "Marginal means",
     "sensitivity": "Sensitivity to the sampling probabilities",
     "sensitivity_dropout": "Sensitivity to dropout",
     "methods_text": "Methods",
 }
-_ASKING = ("describe", "means", "means_by", "means_over", "sensitivity", "sensitivity_dropout", "methods_text")
+_ASKING = ("flow", "describe", "means", "means_by", "means_over", "sensitivity", "sensitivity_dropout", "methods_text")
 _VARYING = ("multiples", "where", "z_level")
 
 
@@ -34,7 +35,7 @@ class Paper:
         given = [name for name, value in vars(options).items() if value is not None and value is not False]
         if options.format == "csv" and (asked := [name for name in (*_ASKING, *_VARYING) if name in given]):
             raise SORError(f"{flag_name(asked[0])} is for text, json and html. A CSV file has room for one table only.")
-        needs = {"title": "", "label": "", "describe_by": "describe", "min_count": "describe methods_text"}
+        needs = {"title": "", "label": "", "describe_by": "describe", "min_count": "describe methods_text flow save"}
         for name, others in needs.items():
             if options.format != "html" and name in given and not set(others.split()) & set(given):
                 flags = [*map(flag_name, others.split()), "--format html"]
@@ -54,9 +55,11 @@ class Paper:
 
     def fields(self, fit: SORResult) -> dict[str, Any]:
         """Each table by column."""
-        found = {}
+        found: dict[str, Any] = {}
         for name, part in self._parts(fit).items():
-            found[name] = part if isinstance(part, str) else {key: _cells(own) for key, own in part.tidy().items()}
+            found[name] = part if isinstance(part, str) else _by_column(part.tidy())
+            if name == "flow":
+                found["flow_by_wave"] = None if part.by_wave is None else _by_column(part.by_wave)
         return found
 
     def page(self, fit: SORResult) -> str:
@@ -78,6 +81,8 @@ class Paper:
 
     def _parts(self, fit: SORResult) -> dict[str, Any]:
         options, found = self.options, dict[str, Any]()
+        if options.flow:
+            found["flow"] = fit.flow(min_count=self.min_count)
         if columns := self._columns(fit):
             found["table_one"] = fit.describe(columns, by=options.describe_by, pi0=self.pi0, min_count=self.min_count)
         if not fit.converged:
@@ -131,5 +136,5 @@ def _value(name: str, word: str, column: Any) -> Any:
         raise SORError(f"{name} holds numbers, so --means cannot set it to {word!r}.") from None
 
 
-def _cells(column: Any) -> Any:
-    return column.to_numpy(dtype=object) if column.dtype.kind == "O" else column.to_numpy()
+def _by_column(table: Any) -> dict[str, Any]:
+    return {name: column.to_numpy(dtype=object if column.dtype.kind == "O" else None) for name, column in table.items()}

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -22,7 +22,8 @@ class Call:
     """As the user gave them, with the defaults filled in.
 
     `shown` has the arguments that differ from their defaults, as they print, and `text` is the whole call.
-    `pi0_text` is any pi0 that was given later, to a method of the result.
+    `pi0_text` is any pi0 that was given later, to a method of the result. `sizeless` has those of them all that
+    print with their size, without it.
     """
 
     y_formula: Any
@@ -68,6 +69,7 @@ class Call:
     shown: dict[str, str]
     text: str
     pi0_text: str | None = None
+    sizeless: dict[str, str] = field(default_factory=dict)
 
     @property
     def models_follow_up(self) -> bool:
@@ -82,7 +84,7 @@ class Call:
         """The same call with some of its text arguments changed. None takes one out."""
         shown = {name: text for name, text in self.shown.items() if name not in arguments}
         shown |= {name: repr(value) for name, value in arguments.items() if value is not None}
-        shown = {field.name: shown[field.name] for field in fields(self) if field.name in shown}
+        shown = {each.name: shown[each.name] for each in fields(self) if each.name in shown}
         return replace(self, **arguments, shown=shown, text=call_text(shown))
 
 
@@ -90,12 +92,21 @@ def call_text(shown: dict[str, str]) -> str:
     return f"sor({', '.join(f'{name}={text}' for name, text in shown.items())})"
 
 
+def _printed_shape(value: Any) -> tuple[int, ...]:
+    if isinstance(value, list | tuple) and len(value) > reprlib.aRepr.maxlist:
+        return (len(value),)
+    return tuple(getattr(value, "shape", ()))
+
+
+def without_sizes(arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Each argument that prints with its size, as it prints without."""
+    return {name: f"<{type(value).__name__}>" for name, value in arguments.items() if _printed_shape(value)}
+
+
 def brief(value: Any) -> str:
     """An argument as it prints. It shows none of the data, since people pass the printed call on."""
-    if isinstance(value, list | tuple) and len(value) > reprlib.aRepr.maxlist:
-        return f"<{type(value).__name__} {len(value)}>"
-    if getattr(value, "shape", ()):
-        return f"<{type(value).__name__} {' x '.join(map(str, value.shape))}>"
+    if shape := _printed_shape(value):
+        return f"<{type(value).__name__} {' x '.join(map(str, shape))}>"
     if isinstance(value, Mapping) or callable(value):
         return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')}>"
     return repr(value) if isinstance(value, str) else reprlib.repr(value.item() if hasattr(value, "item") else value)

@@ -8,7 +8,7 @@ import pandas as pd
 from pysor import limits
 from pysor.data.frame import row_name
 from pysor.data.vectors import check_values
-from pysor.errors import DataWarning, SORError, SORWarning, listing
+from pysor.errors import DataWarning, SORError, SORWarning, listing, shareable
 from pysor.method.correlation import STRUCTURES, Correlation
 from pysor.method.subjects import Subjects
 
@@ -82,7 +82,9 @@ def _matrix_rows(times: np.ndarray, size: int, notes: list[SORWarning]) -> np.nd
     places, distinct = pd.factorize(times, sort=True)
     steps = (distinct - distinct[0]) // max(1, np.gcd.reduce(distinct - distinct[0]))
     if size > steps[-1] + 1 and distinct[0] not in (0, 1):
-        notes.append(DataWarning(f"corr_mat has rows to spare. Its first row was taken to be wave {distinct[0]}."))
+        notes.append(
+            shareable(DataWarning(f"corr_mat has rows to spare. Its first row was taken to be wave {distinct[0]}."))
+        )
     if size > steps[-1]:
         return steps[places]
     if size == len(distinct):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.vectors import check_values
-from pysor.errors import DataWarning, SORError, SORWarning, listing
+from pysor.errors import DataWarning, SORError, SORWarning, listing, shareable
 from pysor.formula.values import Factor, Matrix, Value, vector
 from pysor.method.families import Family
 
@@ -149,7 +149,7 @@ def _two_levels(name: str, value: Factor, what: str, advice: str = " Recode it."
     notes: tuple[SORWarning, ...] = ()
     if not _mean_no_and_yes(*levels):
         advice = f"If you meant the reverse, write I({name} == {levels[0]!r}); if not, I({name} == {levels[1]!r})."
-        notes = (DataWarning(f"The second level counts as 1, so {coding} {advice}"),)
+        notes = (shareable(DataWarning(f"The second level counts as 1, so {coding} {advice}")),)
     return Response(name, value.with_levels(levels).codes.astype(float), coding=coding, notes=notes)
 
 

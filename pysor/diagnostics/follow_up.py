@@ -169,7 +169,9 @@ def _where_few_visits_are_seen(fitted: Fitted, visits: Attendance | None) -> Fol
         "again for dropout= and missed=."
     )
     if visits is None and not _waves_differ_in_size(fitted):
-        return _remarking(f"Visits were sampled, so it was not tested whether leaving depends on the response. {advice}")
+        return _remarking(
+            f"Visits were sampled, so it was not tested whether leaving depends on the response. {advice}"
+        )
     text = (
         "Some waves have fewer visits than others. If that depends on the responses it biases the fit, but visits were "
         f"sampled, so it could not be tested. {advice}"

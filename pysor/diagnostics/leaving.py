@@ -91,7 +91,9 @@ def missed_visits_test(fitted: Fitted, visits: Attendance, entry: EntryWeights |
     if not visits.gaps:
         return None
     due = DueWaves.of(visits)
-    search = _Search(fitted, visits, entry, _Trials(due.visit, due.group, due.came, "the next visit was less often made"))
+    search = _Search(
+        fitted, visits, entry, _Trials(due.visit, due.group, due.came, "the next visit was less often made")
+    )
     if (given := fitted.prepared.factor(MissedVisits)) is None:
         return search.from_the_start([])
     return search.beyond(given.formula, search.as_fitted(given.model.columns, given.model.chance), has_waves=False)

@@ -57,7 +57,9 @@ def while_follow_up_is_unsettled(
     relevant = relied_on(checked, verdicts)
     has_failed = any(each.is_rejected and each.assumption in (DISTRIBUTION, AUXILIARY_MODEL) for each in relevant)
     is_warned_of = design_warnings(checked.estimator, checked.sample, checked.model, checked.data.x.columns)
-    gives_way = checked.estimator.uses_auxiliary_model and (is_warned_of or (has_failed and against_ipw.p_value < REJECTS))
+    gives_way = checked.estimator.uses_auxiliary_model and (
+        is_warned_of or (has_failed and against_ipw.p_value < REJECTS)
+    )
     independence = any(each.is_ruled_out for each in relevant)
     kept = compared.fit("ipw" if gives_way else checked.method, independence=independence) or compared.plain_ipw
     assert kept is not None

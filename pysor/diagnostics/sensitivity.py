@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pysor.errors import ConvergenceWarning, SORError, SORWarning
+from pysor.errors import ConvergenceWarning, SORError, SORWarning, shareable, shareable_wording
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.prepare import Prepared
 from pysor.fitting.refits import level_of_z, with_leaving, with_ratio_times
@@ -27,12 +27,14 @@ class Variation:
         name, scope: What it is, and any words on where it is varied.
         prepare: The data at a multiple.
         prevalences: Where the design gave prevalences, those that a multiple stands for.
+        scope_in_general: If `scope` counts rows, the same without the count.
     """
 
     name: str
     scope: str
     prepare: Callable[[float], Prepared]
     prevalences: Callable[[float], np.ndarray] | None = None
+    scope_in_general: str | None = None
 
     def label(self, multiple: float, digits: int = 3) -> str:
         if self.prevalences is None:
@@ -53,7 +55,10 @@ def varying_ratio(fitted: Fitted, stratum: np.ndarray | None, z_level: object) -
         name = f"the chance of being sampled at {study.z.name} = {study.levels[level]}"
     prepare = partial(with_ratio_times, prepared, stratum=stratum, level=level)
     stratum = None if stratum is None else stratum[fitted.data.rows]
-    varied = Variation(name, "" if stratum is None else f" in {stratum.sum():,} of the {len(stratum):,} rows", prepare)
+    varied = Variation(name, "", prepare)
+    if stratum is not None:
+        scope = f" in {stratum.sum():,} of the {len(stratum):,} rows"
+        varied = replace(varied, scope=scope, scope_in_general=" in part of the sample")
     if not isinstance(estimated, Prevalence) or sampling.stratum is None:
         return varied
     chosen = np.unique(sampling.stratum if stratum is None else sampling.stratum[stratum])
@@ -69,10 +74,14 @@ def varying_dropout(fitted: Fitted, stratum: np.ndarray | None, z_level: object)
     if stratum is not None or z_level is not None:
         raise SORError("where and z_level belong to the sampling ratio. Leave them out with dropout=True.")
     if dropout is None or not dropout.visits.lost:
-        raise SORError("sensitivity(dropout=True) needs a fit with dropout=, of a study that some subjects left.")
+        raise shareable(
+            SORError("sensitivity(dropout=True) needs a fit with dropout=, of a study that some subjects left.")
+        )
     visits = dropout.visits
     if (y := visits.responses) is None:
-        raise SORError("sensitivity(dropout=True) needs the response at every visit that was made, sampled or not.")
+        raise shareable(
+            SORError("sensitivity(dropout=True) needs the response at every visit that was made, sampled or not.")
+        )
     is_yes_no = np.isin(y, (0, 1)).all()
     # A trend over the waves must not count as spread, or each multiple would be weaker than it sounds.
     deviations = y - (y.mean() if is_yes_no else pd.Series(y).groupby(visits.wave).transform("mean").to_numpy())
@@ -91,9 +100,9 @@ def refit_at(fitted: Fitted, varied: Variation, multiple: float) -> Fitted:
     try:
         refit = fit_by(fitted.method, varied.prepare(multiple))
     except np.linalg.LinAlgError:
-        raise SORError("The model of leaving has no solution there.") from None
+        raise shareable(SORError("The model of leaving has no solution there.")) from None
     if not refit.solution.converged:
-        raise SORError("It did not converge.")
+        raise shareable(SORError("It did not converge."))
     return refit
 
 
@@ -104,14 +113,21 @@ def refit_warnings(fits: Mapping[float, Fitted], failures: Mapping[float, str]) 
         multiples = ", ".join(f"{multiple:.3g}" for multiple in failures)
         cause = next(iter(failures.values()))
         notes.append(
-            ConvergenceWarning(f"The fit failed at the multiple(s) {multiples}, which are NaN in the table. {cause}")
+            shareable(
+                ConvergenceWarning(
+                    f"The fit failed at the multiple(s) {multiples}, which are NaN in the table. {cause}"
+                ),
+                f"The fit failed at the multiple(s) {multiples}, which are NaN in the table.",
+            )
         )
     seen = {type(note) for note in fits[1].notes}
     for multiple, fit in fits.items():
         for note in fit.notes:
             if type(note) not in seen:
                 seen.add(type(note))
-                notes.append(type(note)(f"At the multiple {multiple:.3g}: {note}"))
+                opening = f"At the multiple {multiple:.3g}:"
+                wording = shareable_wording(note) or "the fit gave a warning that may quote the data."
+                notes.append(shareable(type(note)(f"{opening} {note}"), f"{opening} {wording}"))
     return notes
 
 
@@ -126,7 +142,7 @@ def _statistics(fitted: Fitted) -> np.ndarray:
 
 def tipping_points(
     fits: Mapping[float, Fitted], refit: Callable[[float], Fitted], level: float, as_ratios: bool, varied: Variation
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table of tipping points, and a sentence for each coefficient that has one."""
     critical = float(special.ndtri((1 + level) / 2))
     # The sign of each coefficient where it is significant, and 0 where it is not.
@@ -134,7 +150,8 @@ def tipping_points(
     multiples = sorted(fits)
     paths = {"below": [m for m in reversed(multiples) if m <= 1], "above": [m for m in multiples if m >= 1]}
     directions = {1: "above 1", -1: "below 1"} if as_ratios else _CONCLUSIONS
-    rows, sentences = [], []
+    rows = []
+    sentences = {}
     for j, term in enumerate(fits[1].names):
         sign = int(signs[1][j])
         points, changes = dict.fromkeys(paths, np.nan), []
@@ -153,7 +170,7 @@ def tipping_points(
         rows.append({"conclusion": _CONCLUSIONS[sign], **points})
         if changes:
             state = f"significantly {directions[sign]}" if sign else "not significant"
-            sentences.append(f"{term} is {state}. It {', and '.join(changes)}.")
+            sentences[term] = f"{term} is {state}. It {', and '.join(changes)}."
     return pd.DataFrame(rows, pd.Index(fits[1].names, name="term")), sentences
 
 
@@ -166,6 +183,7 @@ def _crossing(refit: Callable[[float], Fitted], j: int, edge: float, start: floa
         try:
             return float(_statistics(refit(multiple))[j] - edge)
         except SORError as error:
-            raise SORError(f"The fit failed near the multiple {multiple:.3g}. {error} Try a narrower range.") from None
+            text = f"The fit failed near the multiple {multiple:.3g}. Try a narrower range."
+            raise shareable(SORError(f"{text} {error}"), text) from None
 
     return float(np.exp(brentq(excess, np.log(start), np.log(stop), xtol=_TIPPING_TOLERANCE)))

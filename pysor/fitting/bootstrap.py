@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysor.errors import ModelWarning, SORError, SORWarning
+from pysor.errors import ModelWarning, SORError, SORWarning, shareable
 from pysor.fitting.choices import Covariance
 from pysor.fitting.estimators import Estimator
 from pysor.method.auxiliary import AUXILIARY
@@ -55,13 +55,18 @@ def bootstrap(
     notes: list[SORWarning] = []
     if succeeded < choice.n_boot:
         notes.append(
-            ModelWarning(
-                f"{choice.n_boot - succeeded} of {choice.n_boot} bootstrap samples could not be fitted and were left "
-                "out, which can make the standard errors too small. Rare levels or outcomes are the usual cause."
+            shareable(
+                ModelWarning(
+                    f"{choice.n_boot - succeeded} of {choice.n_boot} bootstrap samples could not be fitted and were "
+                    "left out, which can make the standard errors too small. Rare levels or outcomes are the usual "
+                    "cause."
+                )
             )
         )
     if np.isnan(centred[DISPERSION]).any():
-        notes.append(ModelWarning("Some bootstrap samples show no overdispersion, so its log has no standard error."))
+        notes.append(
+            shareable(ModelWarning("Some bootstrap samples show no overdispersion, so its log has no standard error."))
+        )
     return BootstrapEstimates(centred, tuple(numbers)), notes
 
 

@@ -77,7 +77,7 @@ class Calibrated(Estimator):
 
     def population_weights(self, sample: Sample) -> Weights:
         assert sample.raking is not None  # `fit_by` has chosen it, once for the fit and all its refits
-        return sample.raking.weights(sample.places, sample.draws)
+        return sample.raking.weights(sample.places, sample.redraw)
 
 
 class IPW(Estimator):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysor.data.formulas import auxiliary_names
-from pysor.errors import DataWarning, ModelWarning, SORWarning, listing, shareable
+from pysor.errors import OF_CORRELATION, DataWarning, ModelWarning, SORWarning, about, listing, shareable
 from pysor.fitting.estimators import Estimator
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.syntax import names_in
@@ -45,27 +45,42 @@ def data_warnings(sample: Sample, model: Model, x: ModelMatrix, study: StudyDesi
     count, name = sample.clusters.fitted_count, model.correlation.name
     if name != "independence" and not study.by_subject:
         notes.append(
-            ModelWarning(
-                "Z or a stratum varies within subjects, so visits were sampled rather than subjects. Then "
-                f"CORSTR={name!r} can bias the estimates (Section 3.1 of the paper). Use CORSTR='independence'."
+            about(
+                OF_CORRELATION,
+                shareable(
+                    ModelWarning(
+                        "Z, a stratum or sampled varies within subjects, so visits were sampled rather than subjects. "
+                        f"Then CORSTR={name!r} can bias the estimates (Section 3.1 of the paper). Use "
+                        "CORSTR='independence'."
+                    )
+                ),
             )
         )
     if study.source == "ratio":
         notes += ratio_as_weight(sample)
     for label in (label for label, levels in x.levels.items() if not all(map(str.strip, levels))):
         notes.append(
-            DataWarning(f"{label} has a blank level, which was fitted as a level. If it means missing, make it None.")
+            shareable(
+                DataWarning(
+                    f"{label} has a blank level, which was fitted as a level. If it means missing, make it None."
+                )
+            )
         )
     if count < _FEW_CLUSTERS:
         notes.append(
-            ModelWarning(f"With only {count} clusters the standard errors are unreliable, and often too small.")
+            shareable(
+                ModelWarning(f"With only {count} clusters the standard errors are unreliable, and often too small.")
+            )
         )
     elif lone := _lone_coefficients(sample, x):
         units = "subjects" if sample.clusters.are_subjects else "clusters"
         notes.append(
-            ModelWarning(
-                f"The estimates of {listing(lone)} rest on one or two {units}, so their standard errors can be far "
-                "too small. Merge the rare level, or check for an outlying covariate."
+            shareable(
+                ModelWarning(
+                    f"The estimates of {listing(lone)} rest on one or two {units}, so their standard errors can be far "
+                    "too small. Merge the rare level, or check for an outlying covariate."
+                ),
+                f"Some estimates rest on very few {units}, so their standard errors can be far too small.",
             )
         )
     notes += _duplicated_visits(sample, x)
@@ -73,9 +88,12 @@ def data_warnings(sample: Sample, model: Model, x: ModelMatrix, study: StudyDesi
         largest = np.abs(np.asarray(ids, dtype=float)).max()
         if largest > 2.0 ** (24 if ids.dtype.itemsize == 4 else 53):
             notes.append(
-                DataWarning(
-                    f"id is stored as floats, which cannot tell apart whole numbers as large as {largest:.3g}, so "
-                    "subjects may have been merged. Read the column as text or integers."
+                shareable(
+                    DataWarning(
+                        f"id is stored as floats, which cannot tell apart whole numbers as large as {largest:.3g}, so "
+                        "subjects may have been merged. Read the column as text or integers."
+                    ),
+                    "id is stored as floats that are too large to tell apart, so subjects may have been merged.",
                 )
             )
     return notes
@@ -87,9 +105,11 @@ def _z_as_covariate(x: ModelMatrix, w1: Formula) -> list[SORWarning]:
     if left is None or left.kind != "name" or left.value not in names_in(*x.formula.variables.values()):
         return []
     return [
-        ModelWarning(
-            f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
-            "would add bias. Take it out, or fit plain GEE with naive()."
+        shareable(
+            ModelWarning(
+                f"Z ({left.value}) is a covariate in y_formula. Given Z the sample is not biased, and the correction "
+                "would add bias. Take it out, or fit plain GEE with naive()."
+            )
         )
     ]
 
@@ -137,14 +157,21 @@ def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, sol
     notes = [*study.auxiliary_notes, *_z_as_covariate(matrices["y_formula"], matrices["w1_formula"].formula)]
     if (aliased := np.isnan(solution.gamma)).any():
         names = np.array(auxiliary_names(matrices, study.levels, len(aliased)))[aliased]
-        notes.append(ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."))
+        notes.append(
+            shareable(
+                ModelWarning(f"Aliased columns of the auxiliary model were dropped: {listing(names)}."),
+                "Aliased columns of the auxiliary model were dropped.",
+            )
+        )
     is_separated = solution.auxiliary.unbounded().any()
     if is_separated and not _separated_by_design(study, solution.sample, solution.auxiliary.tilt):
         notes.append(
-            ModelWarning(
-                "The auxiliary model shows separation: for some rows it predicts Z with certainty, so some of its "
-                "coefficients stand for infinity. The fit is the finite limit. That is right where Z is determined by "
-                "design; if it is an accident of a small group, simplify w1_formula or w2_formula."
+            shareable(
+                ModelWarning(
+                    "The auxiliary model shows separation: for some rows it predicts Z with certainty, so some of its "
+                    "coefficients stand for infinity. The fit is the finite limit. That is right where Z is determined "
+                    "by design; if it is an accident of a small group, simplify w1_formula or w2_formula."
+                )
             )
         )
     return notes
@@ -199,14 +226,19 @@ def _strata_outside_model(estimator: Estimator, sample: Sample, x: np.ndarray) -
         return None  # `ratio_as_weight` names this cause
     what = "The chance of being sampled at a given Z" if knows_pi0 else "The sampling ratio"
     if _is_function_of(logs[:, rows], np.vstack([*covariates, sample.y[rows]])):
-        return ModelWarning(
-            f"{what} varies with the response, and then the {estimator.name} fit does not hold. Make the response part "
-            'of Z, as in w1_formula="interaction(z, y) ~ ...", and give each level its probability with sampling=.'
+        return shareable(
+            ModelWarning(
+                f"{what} varies with the response, and then the {estimator.name} fit does not hold. Make the response "
+                "part "
+                'of Z, as in w1_formula="interaction(z, y) ~ ...", and give each level its probability with sampling=.'
+            )
         )
     other_way = "use method='ipw'" if knows_pi0 else "give each cell's probability with sampling=, and use method='ipw'"
-    return ModelWarning(
-        f"{what} varies with something that is not in {formula}, so the {estimator.name} fit can be biased. Put the "
-        f"sampling strata in {formula}, or {other_way}."
+    return shareable(
+        ModelWarning(
+            f"{what} varies with something that is not in {formula}, so the {estimator.name} fit can be biased. Put "
+            f"the sampling strata in {formula}, or {other_way}."
+        )
     )
 
 
@@ -249,9 +281,11 @@ def _sampling_weights_as_weights(sample: Sample) -> SORWarning | None:
     # A survey's own weights may well go with Z. They are suspect only if they are those of the second phase.
     if given.is_first_phase and (logs - inverse_probabilities).std() > _ALL_BUT_EQUAL * logs.std():
         return None
-    return DataWarning(
-        "weights looks like the inverse of the chance of being sampled. The design already allows for that chance, so "
-        "the sampling would be corrected twice. Leave weights out."
+    return shareable(
+        DataWarning(
+            "weights looks like the inverse of the chance of being sampled. The design already allows for that chance, "
+            "so the sampling would be corrected twice. Leave weights out."
+        )
     )
 
 
@@ -264,7 +298,9 @@ def _yes_no_as_counts(sample: Sample, model: Model) -> SORWarning | None:
     mean = sample.y.mean()
     if len(sample.y) * (1 - np.exp(-mean) * (1 + mean)) < _EXPECTED_ABOVE_ONE:
         return None
-    return ModelWarning(
-        f"The response is only 0 and 1, which a {family.label} distribution does not describe, and that biases SOR. "
-        "For risk ratios use family='binomial' with link='log', or keep this family and use method='smoothed'."
+    return shareable(
+        ModelWarning(
+            f"The response is only 0 and 1, which a {family.label} distribution does not describe, and that biases "
+            "SOR. For risk ratios use family='binomial' with link='log', or keep this family and use method='smoothed'."
+        )
     )

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from pysor.data.arguments import Call
-from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard
+from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard, shareable
 from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
@@ -161,7 +161,7 @@ class Fitted:
 
     def require_convergence(self, purpose: str) -> None:
         if not self.solution.converged:
-            raise SORError(f"The {self.method} fit did not converge, so {purpose} would mean nothing.")
+            raise shareable(SORError(f"The {self.method} fit did not converge, so {purpose} would mean nothing."))
 
 
 def _unpickle(payload: bytes) -> Fitted:
@@ -208,10 +208,12 @@ def named_failures(x: ModelMatrix, basis: Basis, model: Model) -> Iterator[None]
 def conclude(prepared: Prepared, estimator: Estimator, solution: Solution) -> Fitted:
     """The fit with its sandwich, and with the warnings that come from solving."""
     if not solution.converged:
-        note = ConvergenceWarning(
-            f"The fit did not converge in {solution.iterations} iterations (the next step is "
-            f"{solution.step.size:.2g} standard errors), so it has no standard errors and its estimates are not "
-            "to be used. Raise maxit, or try a simpler CORSTR, model or link."
+        note = shareable(
+            ConvergenceWarning(
+                f"The fit did not converge in {solution.iterations} iterations (the next step is "
+                f"{solution.step.size:.2g} standard errors), so it has no standard errors and its estimates are not "
+                "to be used. Raise maxit, or try a simpler CORSTR, model or link."
+            )
         )
         solution, unsolved = replace(solution, notes=(*solution.notes, note)), cast(Influence, None)
         return Fitted(prepared, estimator, solution, solution.notes, unsolved, unsolved)
@@ -229,7 +231,7 @@ def conclude(prepared: Prepared, estimator: Estimator, solution: Solution) -> Fi
                 f"matters: allowing for its estimation makes them up to {shortfall - 1:.0%} larger. "
                 "Give dispersion_formula='~1' to do so."
             )
-            solution = replace(solution, notes=(*solution.notes, ModelWarning(text)))
+            solution = replace(solution, notes=(*solution.notes, shareable(ModelWarning(text))))
     if prepared.covariance.kind == "bias_reduced":
         reported = stack.influence(neglected, bias_reduced=True)
     if isinstance(solution.scoring.source, SampledMoments):
@@ -245,7 +247,7 @@ def _singular_error(model: Model) -> SORError:
     if mean_can_vanish(model):
         cause = f"The usual cause is a group whose mean heads for 0, which link={model.link.name!r} cannot reach."
         cause += " Try 'identity'."
-    return SORError(f"The estimating equations became singular. {cause}")
+    return shareable(SORError(f"The estimating equations became singular. {cause}"))
 
 
 def _runaway_error(x: ModelMatrix, basis: Basis, model: Model, error: RunawayError) -> SORError:
@@ -256,7 +258,6 @@ def _runaway_error(x: ModelMatrix, basis: Basis, model: Model, error: RunawayErr
         if model.family.discrete
         else f"Some group's mean heads for 0, which link={model.link.name!r} cannot reach. Try 'identity'."
     )
-    return SORError(
-        f"y_formula has no finite estimate: the coefficients of {listing(names)} run off to infinity (separation). "
-        f"{cause}"
-    )
+    text = "y_formula has no finite estimate: {} run off to infinity (separation). {}"
+    found = SORError(text.format(f"the coefficients of {listing(names)}", cause))
+    return shareable(found, text.format("some coefficients", cause))

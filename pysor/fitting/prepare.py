@@ -222,7 +222,7 @@ def _factors_at_entry(
     of_subjects: list[WeightFactor] = []
     notes: list[SORWarning] = []
     if "weights" in chosen.given:
-        weights, notes = read_weights(chosen.given["weights"], sampled, study, correlation, call.sampled is not None)
+        weights, notes = read_weights(chosen.given["weights"], sampled, study, correlation, call)
         factors.append(weights)
         if weights.is_first_phase:
             of_subjects.append(weights.of_whole_subjects(sampled.subjects))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import vectors
-from pysor.data.arguments import brief
+from pysor.data.arguments import brief, without_sizes
 from pysor.data.frame import row_name, variables_of
 from pysor.data.table import Table
 from pysor.errors import OF_CORRELATION, OF_FOLLOW_UP, DataWarning, SORError, is_about, listing, shareable, suggest
@@ -125,7 +125,9 @@ def with_pi0(prepared: Prepared, pi0: Any) -> Prepared:
         )
         notes = (*notes, shareable(DataWarning(text)))
     prepared = _with_sampling(prepared, lambda sampling, rows: sampling.with_pi0(values[rows]))
-    return replace(prepared, notes=notes, call=replace(prepared.call, pi0_text=brief(pi0)))
+    sizeless = {name: text for name, text in prepared.call.sizeless.items() if name != "pi0"}
+    call = replace(prepared.call, pi0_text=brief(pi0), sizeless=sizeless | without_sizes({"pi0": pi0}))
+    return replace(prepared, notes=notes, call=call)
 
 
 def level_of_z(study: StudyDesign, given: object) -> int:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pysor.errors import ModelWarning, SORError
+from pysor.errors import ModelWarning, SORError, shareable
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance
 from pysor.method.sandwich import Influence, leverages
@@ -30,10 +30,14 @@ def with_warning_if_small(fitted: Fitted) -> Fitted:
     widening = by_t * np.linalg.norm(corrected[MEAN], axis=0) / fitted.errors
     if widening.max() < _WARNED:
         return fitted
-    note = ModelWarning(
-        f"The sample is small for this model, so its standard errors are too small. Corrected, the interval of "
-        f"{fitted.names[widening.argmax()]} is {widening.max() - 1:.0%} wider. "
-        f"Give cov_type='bias_reduced'{'' if covariance.t_reference else ' and t_reference=True'}."
+    advice = f"Give cov_type='bias_reduced'{'' if covariance.t_reference else ' and t_reference=True'}."
+    note = shareable(
+        ModelWarning(
+            f"The sample is small for this model, so its standard errors are too small. Corrected, the interval of "
+            f"{fitted.names[widening.argmax()]} is {widening.max() - 1:.0%} wider. "
+            f"{advice}"
+        ),
+        f"The sample is small for this model, so its standard errors are too small. {advice}",
     )
     return replace(fitted, notes=(*fitted.notes, note))
 

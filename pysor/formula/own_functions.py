@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pysor.errors import ModelWarning, SORError
+from pysor.errors import ModelWarning, SORError, shareable
 from pysor.formula.context import Context, Learner
 from pysor.formula.functions import FUNCTIONS
 from pysor.formula.labels import deparse
@@ -36,14 +36,14 @@ def own_function(name: str, scope: Mapping[str, Any]) -> tuple[Callable[..., Any
         return (found if callable(found) else None), None
     used = f"{name}() in a formula was taken as R's function. Write base::{name}() if you mean that."
     if isinstance(found, Unreachable) and not found.unassigned:
-        return None, ModelWarning(f"{used} {found.explain(name)}")
+        return None, shareable(ModelWarning(f"{used} {found.explain(name)}"))
     if not callable(found):
         return None, None
     if name not in _DIFFERENT_IN_NUMPY and any(found is vars(module).get(name) for module in (np, math, builtins)):
         return None, None
     if getattr(found, "__name__", None) == name and _from_a_library(found, scope):
         module = getattr(found, "__module__", None) or "a library"
-        return None, ModelWarning(f"{used} For the one from {module}, import it under another name.")
+        return None, shareable(ModelWarning(f"{used} For the one from {module}, import it under another name."))
     return found, None
 
 

@@ -1,7 +1,7 @@
 """Calibrated weights: those of the sampling, raked until the sample has the cohort's totals."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,17 @@ from pysor.errors import SORError
 from pysor.method.sampling import Units
 from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, by_cell, times
 from pysor.method.subjects import totals
-from pysor.method.weights import Weights
+from pysor.method.weights import Redraw, WeightFactor, Weights
 
 CELLS, RAKING = "cells", "raking"  # the names of the equations for kappa and lambda
 _STEPS = 100
 _HALVINGS = 40
 _RAKED = 1e-9  # the largest change in a log weight at which raking stops
 _ROUNDING = 1e-12
+
+
+def _times(units: Units, weights: Weights) -> Units:
+    return units if weights.values is None else replace(units, copies=units.copies * weights.values)
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Raking:
         of_sampled, of_cohort: a for each of those, (variables, units).
         unit: Which of the sampled units each sampled row belongs to.
         names: What each variable is, for messages.
+        nonresponse: If nonresponse has a model, its factor v. The equations then have v w in place of w.
     """
 
     sampled: Units
@@ -40,17 +45,29 @@ class Raking:
     of_cohort: np.ndarray
     unit: np.ndarray
     names: tuple[str, ...]
+    nonresponse: WeightFactor | None = None
 
-    def weights(self, places: np.ndarray, draws: np.ndarray | None) -> Weights:
+    def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         unit = self.unit[places]
-        if draws is not None:
-            return Weights(self._raked(self.sampled.redrawn(draws), self.cohort.redrawn(draws))[unit])
+        if redraw is not None:
+            sampled = _times(self.sampled.redrawn(redraw.draws), self._for_nonresponse(redraw))
+            return Weights(self._raked(sampled, self.cohort.redrawn(redraw.draws))[unit])
         equations = self._equation(CELLS, self._in_cells(self.sampled.cell)), self._equation(RAKING, self.of_sampled)
         return Weights(self._values[unit], (lambda rows: self._log_slopes(unit[rows]),), equations)
 
     @cached_property
     def _values(self) -> np.ndarray:
-        return self._raked(self.sampled, self.cohort)
+        return self._raked(_times(self.sampled, self._start), self.cohort)
+
+    @cached_property
+    def _start(self) -> Weights:
+        return self._for_nonresponse(None)
+
+    def _for_nonresponse(self, redraw: Redraw | None) -> Weights:
+        """v for each sampled unit."""
+        if self.nonresponse is None:
+            return Weights()
+        return self.nonresponse.weights(np.unique(self.unit, return_index=True)[1], redraw)
 
     def _in_cells(self, cell: np.ndarray) -> ByRow:
         return by_cell(cell[None], 1.0, self.sampled.cell.max() + 1)
@@ -60,8 +77,9 @@ class Raking:
 
     def _equation(self, name: str, variables: ByRow) -> Equation:
         def terms() -> Iterator[tuple[np.ndarray, RowTerms]]:
-            scores = times(variables, self._values)
-            derivatives = [Derivative(by, -scores, slopes) for by, slopes in self._log_slopes(slice(None)).items()]
+            scores = times(variables, self._values * _times(self.sampled, self._start).copies)
+            log_slopes = self._log_slopes(slice(None)) | dict(self._start.log_slopes(slice(None)))
+            derivatives = [Derivative(by, -scores, slopes) for by, slopes in log_slopes.items()]
             yield self.sampled.subject, RowTerms(scores, derivatives)
             yield (
                 self.cohort.subject,

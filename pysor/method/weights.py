@@ -63,11 +63,33 @@ class Redraw:
     estimated: Estimated | None
 
 
+@dataclass(frozen=True)
+class WeightDescription:
+    """What a factor says of itself. It quotes the call, and nothing of the data.
+
+    Attributes:
+        argument: The argument of `sor` that the factor belongs to.
+        line: What the summary says of it.
+        sentence: What the methods paragraph says of it.
+        estimated: What was estimated for it, if anything was, as in "the model of dropout".
+        says_terms: Whether the call gives it. Otherwise it follows from another argument.
+    """
+
+    argument: str
+    line: str
+    sentence: str
+    estimated: str | None = None
+    says_terms: bool = True
+
+
 class WeightFactor(Protocol):
     """A factor in the weights that belongs to the whole study, and so holds for any of its sampled rows."""
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         """The factor for the sampled rows at these `places`. For a bootstrap sample, it is estimated afresh."""
+
+    def describe(self) -> WeightDescription:
+        """The factor's part in the account of the study."""
 
 
 def inverse_probability_weights(sampling: Sampling, z: np.ndarray) -> Weights:

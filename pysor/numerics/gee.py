@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysor.errors import ModelWarning, SORError, SORWarning
+from pysor.errors import ModelWarning, SORError, SORWarning, shareable
 from pysor.method.correlation import STRUCTURES, Independence, Structure, WorkingCorrelation
 from pysor.method.families import ContinuousFamily, DispersedFamily
 from pysor.method.tilt import Tilt
@@ -45,13 +45,17 @@ def solve_gee(sample: Sample, model: Model, tilt: Tilt | None = None, near: Solu
     directions, finite_directions = solution.step.finite_directions.shape
     if model.family.without_dispersion is not None and directions and not finite_directions:
         poisson = solve_gee(sample, replace(model, family=model.family.without_dispersion), tilt)
-        note = ModelWarning("The counts show no overdispersion, so the negative binomial fit is the Poisson fit.")
+        note = shareable(
+            ModelWarning("The counts show no overdispersion, so the negative binomial fit is the Poisson fit.")
+        )
         return replace(poisson, notes=(note, *poisson.notes))
     if finite_directions < directions:
         notes.append(
-            ModelWarning(
-                "Some of the counts show no overdispersion. They are fitted as Poisson, and the coefficients of "
-                "dispersion_formula that single them out stand for minus infinity."
+            shareable(
+                ModelWarning(
+                    "Some of the counts show no overdispersion. They are fitted as Poisson, and the coefficients of "
+                    "dispersion_formula that single them out stand for minus infinity."
+                )
             )
         )
     return replace(solution, notes=tuple(notes))
@@ -122,9 +126,12 @@ def _scarce_pairs(structure: Structure, coefficient_count: int) -> list[SORWarni
     if not scarce.any():
         return []
     return [
-        ModelWarning(
-            f"{scarce.sum()} of the {len(scarce)} parameter(s) of the {structure.choice.name} correlation have no more "
-            "pairs of rows than the model has coefficients, and were set to 0. Check id and waves, or simplify CORSTR."
+        shareable(
+            ModelWarning(
+                f"{scarce.sum()} of the {len(scarce)} parameter(s) of the {structure.choice.name} correlation have no "
+                "more pairs of rows than the model has coefficients, and were set to 0. Check id and waves, or "
+                "simplify CORSTR."
+            )
         )
     ]
 
@@ -140,13 +147,15 @@ def _remedies_taken(scoring: Scoring, solution: Solution) -> list[SORWarning]:
         )
         if scale > _OVERDISPERSED and getattr(scoring.source, "tilt", None) is not None:
             text += " The response is more spread than its family allows, which biases SOR: see check()."
-        notes.append(ModelWarning(text))
+        notes.append(shareable(ModelWarning(text)))
     if solution.step.shrunk:
         notes.append(
-            ModelWarning(
-                f"The {choice.name} working correlation was not positive definite, and was shrunk toward "
-                "independence. The estimates can be less precise than under a simpler CORSTR, and in a small sample "
-                "their standard errors too small."
+            shareable(
+                ModelWarning(
+                    f"The {choice.name} working correlation was not positive definite, and was shrunk toward "
+                    "independence. The estimates can be less precise than under a simpler CORSTR, and in a small "
+                    "sample their standard errors too small."
+                )
             )
         )
     return notes

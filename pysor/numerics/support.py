@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysor.errors import SORError, SupportWarning
+from pysor.errors import SORError, SupportWarning, shareable
 from pysor.method.families import Family, Floats, Normal
 from pysor.method.tilt import identity
 from pysor.numerics.moments import SampledMoments
@@ -35,8 +35,11 @@ def judge_support(solution: Solution) -> SupportWarning | None:
     contiguous = not model.family.discrete or support[-1] - support[0] == len(support) - 1
     outside = (y < support[0]) | (y > support[-1]) if contiguous else ~np.isin(y, support)
     if outside.any():
-        return SupportWarning(
-            f"{described} cuts off {outside.sum():,} of the responses, such as {y[outside][0]:g}. {_ADVICE}"
+        return shareable(
+            SupportWarning(
+                f"{described} cuts off {outside.sum():,} of the responses, such as {y[outside][0]:g}. {_ADVICE}"
+            ),
+            f"The support cuts off some of the responses. {_ADVICE}",
         )
     tail = np.log(np.sqrt(len(y)) / _MATTERS) + tilt.log_range
     low, high = extent(model.family, point.mean, point.nuisance, tail)
@@ -58,11 +61,15 @@ def judge_support(solution: Solution) -> SupportWarning | None:
     except SORError:
         there = None
     if there is None:
-        return SupportWarning(f"{described} cuts off mass where the model cannot be evaluated, so the fit rests on it.")
+        return shareable(
+            SupportWarning(f"{described} cuts off mass where the model cannot be evaluated, so the fit rests on it.")
+        )
     size = exact.step(there, solution.working).size
     if size < _MATTERS:
         return None
-    return SupportWarning(
-        f"{described} cuts off real mass or is too coarse: it moves the fit by about {size:.2g} standard errors. "
-        f"{_ADVICE}"
+    return shareable(
+        SupportWarning(
+            f"{described} cuts off real mass or is too coarse: it moves the fit by about {size:.2g} standard errors. "
+            f"{_ADVICE}"
+        )
     )

@@ -105,7 +105,7 @@ class DesignFacts:
     says_who_was_chosen: bool
     has_nonresponse: bool
     data_is_the_cohort: bool
-    probability: Span
+    probability: Span | None
     ratio: Span | None
     prevalence: Span | None
     knows_pi0: bool

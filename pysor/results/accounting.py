@@ -46,7 +46,9 @@ def account_of(fitted: Fitted, ledger: Ledger | None = None, *, compares: bool =
     is_shared = ledger is not None
     counts = counts_of(fitted, ledger)
     remarks = [*fitted.prepared.remarks, *(_spread_remarks(fitted) if compares else ())]
-    said = [[shareable_wording(each) if is_shared else str(each) for each in own] for own in (remarks, fitted.notes)]
+    wording = shareable_wording if is_shared else str
+    of_remarks = [wording(remark) for remark in remarks]
+    of_warnings = [wording(note) for note in fitted.notes]
     return Account(
         min_count=0 if ledger is None else ledger.min_count,
         model=_model(fitted, is_shared),
@@ -57,9 +59,9 @@ def account_of(fitted: Fitted, ledger: Ledger | None = None, *, compares: bool =
         weights=tuple(factor.describe() for factor in fitted.sample.factors),
         errors=_errors(fitted),
         distance_from_ipw=_distance_from_ipw(fitted, is_shared) if compares else None,
-        remarks=tuple(filter(None, said[0])),
-        warnings=tuple(dict.fromkeys(filter(None, said[1]))),
-        withheld=said[0].count(None) + said[1].count(None),
+        remarks=tuple(filter(None, of_remarks)),
+        warnings=tuple(dict.fromkeys(filter(None, of_warnings))),
+        withheld=[*of_remarks, *of_warnings].count(None),
     )
 
 
@@ -136,7 +138,6 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
     study = fitted.study
     sampling = fitted.sample.sampling
     estimated = sampling.estimated
-    is_prevalence = isinstance(estimated, Prevalence)
     return DesignFacts(
         source=study.source,
         unit="subjects" if study.by_subject else "visits",
@@ -145,8 +146,8 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
         marker_coding=study.z.coding or None,
         variables=() if study.cell_labels is None else tuple(study.cell_labels.columns),
         cells=counts.cell_table(),
-        in_cohort=counts.in_cohort and counts.in_cohort.count,
-        chosen=counts.chosen and counts.chosen.count,
+        in_cohort=None if counts.in_cohort is None else counts.in_cohort.count,
+        chosen=None if counts.chosen is None else counts.chosen.count,
         with_data=counts.with_data.count,
         says_who_was_chosen=study.chosen is not None,
         has_nonresponse=study.chosen is not None and not study.chosen.responded.all(),
@@ -157,7 +158,7 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
         knows_pi0=sampling.knows_pi0,
         is_equal=study.source == "simple" or (study.source == "ratio" and bool(np.ptp(sampling.probabilities) == 0)),
         is_estimated=estimated is not None,
-        prevalence_has_error=is_prevalence and bool(np.any(getattr(estimated, "std_error", 0))),
+        prevalence_has_error=isinstance(estimated, Prevalence) and bool(estimated.std_error.any()),
     )
 
 
@@ -179,7 +180,8 @@ def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
         incomplete_rows=counts.incomplete_rows.count,
         incomplete_subjects=counts.incomplete_subjects.count,
         late_rows=counts.late_rows.count,
-        rows_differ=fitted.study.by_subject and bool((sizes < np.quantile(sizes, 0.9, method="higher")).mean() >= _MANY),
+        rows_differ=fitted.study.by_subject
+        and bool((sizes < np.quantile(sizes, 0.9, method="higher")).mean() >= _MANY),
     )
 
 

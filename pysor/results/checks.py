@@ -19,7 +19,7 @@ from pysor.fitting.refits import with_covariance, with_used_columns_only
 from pysor.fitting.small_samples import corrected_if_small
 from pysor.method.scores import MEAN
 from pysor.results.findings import Wording, findings, verdict_of
-from pysor.results.paper.disclosure import call_of
+from pysor.results.paper.disclosure import shareable_call
 from pysor.results.record import Record
 from pysor.results.render.check_figure import CheckPanels, check_figure
 from pysor.results.render.printing import Block, Printable, figures
@@ -36,7 +36,8 @@ class Check(Printable, Generic[Result]):
     A pickled check holds the columns that the model used, for the sake of `recommended`, and no others.
 
     Attributes:
-        findings: All but the verdict, in sentences. Any assumption that is rejected or in doubt comes first, the worst at the top.
+        findings: All but the verdict, in sentences. Any assumption that is rejected or in doubt comes first, the
+            worst at the top.
         reason: Why `recommended` is the fit to report, in a sentence.
         assumptions: A row for each assumption of the fit that could be tested, in the order of the findings.
             It has the `p_value`, whether it is `rejected`, the largest `gap` that it makes, in standard errors, and
@@ -62,7 +63,7 @@ class Check(Printable, Generic[Result]):
         self._diagnosis = diagnosis
         self._as_result = as_result
         self._exponentiate = wording.as_ratios
-        self._is_shared = wording.hidden is not None
+        self._min_count = wording.min_count
         found = findings(diagnosis, wording)
         self._faults = found.faults
         self.findings = [*found.faults, *found.others]
@@ -188,8 +189,9 @@ class Check(Printable, Generic[Result]):
         if len(fits) > 1:
             others = ". All but the first are under independence" if self._diagnosis.compared.is_correlated else ""
             blocks += [f"The estimates, from the most assumptions to the fewest{others}:", estimates]
+        call = shareable_call(chosen, self._min_count) if self._min_count else chosen.call_text
         recommended = {heading: figures(table[name]) for name, heading in headings.items()}
-        return [*blocks, f"Recommended: {call_of(chosen, self._is_shared)}", pd.DataFrame(recommended, chosen.names)]
+        return [*blocks, f"Recommended: {call}", pd.DataFrame(recommended, chosen.names)]
 
     def _blocks(self) -> Sequence[Block]:
         return self._printed

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import ModelWarning, warn
+from pysor.results.description import Description
 from pysor.results.maketables import Ratios, TableColumn, true_text
 from pysor.results.render.latex import latex
-from pysor.results.summary import Description, Summary
+from pysor.results.summary import Summary
 from pysor.results.wald import TooFewClustersError
 
 

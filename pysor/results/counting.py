@@ -42,7 +42,8 @@ class StudyCounts:
         """`subgroup` is its definition, as the flow is to show it."""
         self._fitted = fitted
         self._ledger = ledger
-        self._subgroup = subgroup
+        self.subgroup = subgroup
+        self.min_count = ledger.min_count
         self._subject_of_rows = self._numbered_rows()
         data = fitted.data
         self.in_fit = fitted.sample.clusters.fitted
@@ -158,21 +159,20 @@ class StudyCounts:
             self._stages.append(([("sampled", "")], self._ledger.add(np.flatnonzero(is_sampled))))
 
         is_wanted = is_chosen
-        for reason, is_set_aside in [(self._subgroup, exclusions.is_outside), (_AFTER_LAST_WAVE, exclusions.is_late)]:
+        for reason, is_set_aside in [(self.subgroup, exclusions.is_outside), (_AFTER_LAST_WAVE, exclusions.is_late)]:
             if is_set_aside is not None:
                 is_wanted = is_wanted & ~is_set_aside
                 # A row of which it is not known whether it is in the subgroup does not put its subject inside.
                 could_be_fitted = row_counts(is_wanted & ~exclusions.gaps.get("subset", np.False_)) > 0
                 members = is_open & ~could_be_fitted & (row_counts(is_chosen & is_set_aside) > 0)
-                if members.any() or (reason is self._subgroup and fitted.is_of_subgroup):
+                if members.any() or (reason is self.subgroup and fitted.is_of_subgroup):
                     reasons.append(("outside the subgroup", "a weight of 0" if reason is None else reason, members))
                 is_open &= ~members
         reasons += self._lacking(is_open, is_wanted, size) if is_open.any() else []
 
         if reasons:
-            members = [np.flatnonzero(each) for _, _, each in reasons]
-            group = np.repeat(np.arange(len(members)), [len(each) for each in members])
-            tally = self._ledger.add(np.concatenate(members), group, len(members))
+            group, subject = np.nonzero([members for _, _, members in reasons])
+            tally = self._ledger.add(subject, group, len(reasons))
             self._stages.append(([(stage, reason) for stage, reason, _ in reasons], tally))
         self._stages.append(([("fitted", "")], self._ledger.add(self.in_fit, is_public=True)))
 
@@ -261,8 +261,8 @@ class StudyCounts:
             return CellTable(tuple(self._strata[0]), tuple(columns.items()))
         for name in cells.columns.difference(list(columns)):
             # A probability or a ratio that was worked out from the counts would give them back.
-            is_hidden = is_derived_from_hidden & (name in ("probability", "ratio"))
-            columns[name] = tuple("hidden" if hide else x for x, hide in zip(cells[name].tolist(), is_hidden, strict=True))
+            hides = np.asarray(is_derived_from_hidden & (name in ("probability", "ratio")))
+            columns[name] = tuple("hidden" if hide else x for x, hide in zip(cells[name].tolist(), hides, strict=True))
         return CellTable(tuple(cells.index), tuple((name, columns[name]) for name in cells.columns))
 
     @cached_property
@@ -314,7 +314,9 @@ class StudyCounts:
         if self._fitted.call.waves is None:
             return None
         try:
-            wave, labels = rank_waves(pd.Series(data.table.vector(self._fitted.call.waves, "waves", {})).iloc[data.rows])
+            wave, labels = rank_waves(
+                pd.Series(data.table.vector(self._fitted.call.waves, "waves", {})).iloc[data.rows]
+            )
         except SORError:
             return None
         # Times that subjects do not share are each somebody's value.
@@ -335,9 +337,15 @@ class StudyCounts:
         if self._by_wave is None:
             return FlowFacts(stages, *says, unit)
         labels, tallies = self._by_wave
-        column = self.visits.column if self.visits else fitted.call.waves if isinstance(fitted.call.waves, str) else None
-        waves = tuple(RARE_WAVE if few else _as_number(x) for x, few in zip(labels, tallies["seen"].is_few, strict=True))
-        return FlowFacts(stages, *says, unit, column, waves, tuple((name, each.counts) for name, each in tallies.items()))
+        column = (
+            self.visits.column if self.visits else fitted.call.waves if isinstance(fitted.call.waves, str) else None
+        )
+        waves = tuple(
+            RARE_WAVE if few else _as_number(x) for x, few in zip(labels, tallies["seen"].is_few, strict=True)
+        )
+        return FlowFacts(
+            stages, *says, unit, column, waves, tuple((name, each.counts) for name, each in tallies.items())
+        )
 
 
 def _as_number(label: str) -> str | float:

@@ -33,15 +33,17 @@ class Wording:
 
     Attributes:
         link, as_ratios: Estimates are quoted on the scale of the link, or as ratios.
-        hidden: For a text that is to be shared, the coefficients that it may not quote. For the analyst it is None.
+        min_count, hidden: For a text that is to be shared, the least count that it may show, and the coefficients that
+            it may not quote. For the analyst they are 0 and none.
     """
 
     link: str
     as_ratios: bool = False
-    hidden: frozenset[str] | None = None
+    min_count: int = 0
+    hidden: frozenset[str] = frozenset()
 
-    def coefficient(self, name: str | None, first: float, second: float) -> str:
-        if name is None or name in (self.hidden or ()):
+    def coefficient(self, name: str, first: float, second: float) -> str:
+        if name in self.hidden:
             return "a coefficient that is not shown"
         if self.as_ratios:
             with np.errstate(over="ignore"):  # under a link that gives no ratios, this is never shown
@@ -50,12 +52,12 @@ class Wording:
         return f"{name} ({first:.3g} against {second:.3g}{scale})"
 
     def message(self, message: SORWarning | SORError) -> str:
-        if self.hidden is None:
+        if not self.min_count:
             return str(message)
         return shareable_wording(message) or "The details may quote the data, so they are left out."
 
     def omission(self, test: TermTest) -> str:
-        return test.omission if self.hidden is None else test.in_general or test.omission
+        return test.in_general if self.min_count and test.in_general else test.omission
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def findings(diagnosis: Diagnosis, wording: Wording) -> Findings:
     faults += map(wording.message, diagnosis.recommendation.warnings)
     faults += _misfit(diagnosis.means)
 
-    others = []
+    others: list[str] = []
     if checked.method != "IPW":
         both = f" Both have the {checked.model.correlation.name} correlation." if is_correlated else ""
         differs = diagnosis.against_ipw.df > 0 and diagnosis.against_ipw.p_value < REJECTS
@@ -184,7 +186,8 @@ def _failed_assumption(verdict: Verdict, fitted: Fitted, wording: Wording) -> st
     elif difference is not None:
         opening = "Under independence, the" if is_correlated and verdict.assumption != CORRELATION else "The"
         sentences.append(
-            f"{opening} largest difference between {' and '.join(verdict.fit_names)} is {_largest(difference, wording)}."
+            f"{opening} largest difference between {' and '.join(verdict.fit_names)} is "
+            f"{_largest(difference, wording)}."
         )
     return " ".join([*sentences, test.advice])
 

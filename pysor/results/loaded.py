@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from pysor.errors import SORError
 from pysor.results import saving
+from pysor.results.account import FlowFacts, Stage
 from pysor.results.coefficients import Coefficients
+from pysor.results.paper.flow import Flow
 from pysor.results.render.printing import Block, Printable
 from pysor.results.result import SORResult
 
@@ -19,8 +21,10 @@ class WithoutRows(Printable, Coefficients):
 
     _ADVICE: str
 
-    def __init__(self, kept: saving.Kept) -> None:
-        self._kept, self._record, self._description = kept, kept.record, kept.description
+    def __init__(self, saved: saving.SavedFit) -> None:
+        self._saved = saved
+        self._record = saved.record
+        self._description = saved.description
 
     @property
     def call(self) -> str:
@@ -31,13 +35,27 @@ class WithoutRows(Printable, Coefficients):
         """Return a paragraph for the methods section of a paper, with its references.
 
         Returns:
-            The text of `SORResult.methods_text`, with no count hidden. For pooled fits it also tells of the pooling.
+            The text of `SORResult.methods_text`, as it was saved. For pooled fits it also tells of the pooling.
 
         Examples:
             >>> "sequential offsetted regression" in pysor.load("tests/saved/format_1.json").methods_text()
             True
         """
-        return str(self._kept.methods)
+        return str(self._saved.methods)
+
+    def flow(self) -> Flow:
+        """Return what became of every subject, with the counts hidden that were hidden when the fit was saved.
+
+        Returns:
+            A `Flow`. For pooled fits it is the first one's. A file of format 1 has only the stage "fitted".
+
+        Examples:
+            >>> pysor.load("tests/saved/format_2.json").flow().tidy()["stage"].tolist()
+            ['cohort', 'sampled', 'no data', 'missing values', 'fitted']
+        """
+        if (account := self._saved.account) is not None:
+            return Flow(account.flow, account.min_count)
+        return Flow(FlowFacts((Stage("fitted", "", self._record.subjects),), False, False, unit=""), 0)
 
     def save(self, path: Any) -> None:
         """Write the estimates and their description to a JSON file, for `load`.
@@ -50,7 +68,7 @@ class WithoutRows(Printable, Coefficients):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     pysor.load("tests/saved/format_1.json").save(f"{folder}/copy.json")
         """
-        saving.write_kept(self._kept, path)
+        saving.write_saved(self._saved, path)
 
     def _blocks(self) -> Sequence[Block]:
         return self.summary()._blocks()
@@ -66,8 +84,8 @@ class WithoutRows(Printable, Coefficients):
 class Loaded(WithoutRows):
     """A fit that was saved, as `load` returns it.
 
-    It prints as the fit did, and has its tables and tests. `pool`, `compare_fits` and maketables take it. It has no
-    rows of data, so it cannot predict, describe, check or refit.
+    It prints as the fit did, but for what may not be shared, and has its tables and tests. `pool`, `compare_fits` and
+    maketables take it. It has no rows of data, so it cannot predict, describe, check or refit.
 
     Examples:
         >>> print(pysor.load("tests/saved/format_1.json"))
@@ -110,5 +128,5 @@ def load(path: Any) -> Loaded | Pooled:
         >>> print(f"{pysor.load('tests/saved/format_1.json').coefs['girl']:.3f}")
         -0.419
     """
-    kept = saving.read_kept(path)
-    return Pooled(kept) if kept.record.estimates.imputations > 1 else Loaded(kept)
+    saved = saving.read_saved(path)
+    return Pooled(saved) if saved.record.estimates.imputations > 1 else Loaded(saved)

@@ -3,13 +3,17 @@
 from typing import Any
 
 from pysor.data.arguments import whole_number
+from pysor.errors import warn
 from pysor.fitting.fitted import Fitted
 from pysor.results import saving
+from pysor.results.accounting import account_of, counts_of
 from pysor.results.coefficients import Coefficients
 from pysor.results.paper.describing import describe
-from pysor.results.paper.disclosure import without_quotations
+from pysor.results.paper.disclosure import with_numbered_cuts
+from pysor.results.paper.flow import Flow
 from pysor.results.paper.methods import Methods
 from pysor.results.paper.report import ReportOptions, report
+from pysor.results.paper.small_counts import Ledger
 from pysor.results.paper.table_one import TableOne
 from pysor.results.render.printing import write_file
 
@@ -22,7 +26,7 @@ class Manuscript(Coefficients):
     def describe(self, variables: Any, *, by: str | None = None, pi0: Any = None, min_count: int = 5) -> TableOne:
         """Return Table 1: the sample as it is, the sample weighted, and the cohort where it has the column.
 
-        Each subject counts once, at their first row in the fit. If visits were sampled, the table counts visits.
+        Each subject counts once, at their first visit in the fit. If visits were sampled, the table counts visits.
         The weights w are those of `row_weights`. A weighted mean is sum(w x) / sum(w), and the variance is the weighted
         mean square about it, times n / (n - 1). These are the numbers of `svymean` and `svyvar` in R's survey.
         For a fit of a subgroup, every column is of that subgroup.
@@ -54,7 +58,8 @@ class Manuscript(Coefficients):
         names of your columns, so put your own words in their place.
 
         Args:
-            min_count: A smaller count of subjects or rows is given as "fewer than" this. Give 0 to show every count.
+            min_count: A smaller count of subjects or rows is given as "fewer than" this, and one that would give it
+                away is left out. Give 0 to show every count.
 
         Returns:
             The paragraph, a blank line, and the references with one on each line.
@@ -63,16 +68,37 @@ class Manuscript(Coefficients):
             >>> print(fit.methods_text())
             The sample had 404 subjects, drawn with a probability that depended on referred. ...
         """
-        return str(Methods.of(without_quotations(self._fitted)[0], whole_number("min_count", min_count, 0)))
+        ledger = Ledger(whole_number("min_count", min_count, 0))
+        self._fitted.require_convergence("an account of its methods")
+        return str(Methods.of(account_of(with_numbered_cuts(self._fitted), ledger, compares=False)))
 
-    def save(self, path: Any) -> None:
+    def flow(self, *, min_count: int = 0) -> Flow:
+        """Return what became of every subject, from the cohort to the fit, and who was seen at each wave.
+
+        Args:
+            min_count: Counts from 1 to one less than this are hidden, with any that would give them away. By default
+                none is. A report and a saved fit hide those under 5.
+
+        Returns:
+            A `Flow`, which prints as a table and has `tidy()`, `by_wave` and `plot()`.
+
+        Examples:
+            >>> fit.flow().tidy()["subjects"].tolist()
+            [404, 404]
+        """
+        least = whole_number("min_count", min_count, 0)
+        return Flow(counts_of(self._fitted, Ledger(least) if least else None).flow(), least)
+
+    def save(self, path: Any, *, min_count: int = 5) -> None:
         """Write the estimates and their description to a JSON file, which `pysor.load` reads.
 
-        The file has no row of the data, no id and no code. It has what the summary prints, with every count in the
-        design, but without any warning that quotes the data. Later versions of pysor will read it.
+        The file has no row of the data, no id and no code. It has the summary, the flow and the methods paragraph,
+        with each warning only in words that quote no data. It has every coefficient, so you are warned if one rests on
+        very few subjects. A save that fails leaves any earlier file as it was. Later versions of pysor will read it.
 
         Args:
             path: The file, whose name ends in .json.
+            min_count: Smaller counts are hidden, with any that would give them away. Give 0 to keep every count.
 
         Examples:
             >>> import tempfile
@@ -81,7 +107,9 @@ class Manuscript(Coefficients):
             ...     pysor.load(f"{folder}/fit.json").tidy().equals(fit.tidy())
             True
         """
-        saving.write_kept(saving.Kept.of(self._fitted), path)
+        least = whole_number("min_count", min_count, 0)
+        saving.write_saved(saving.SavedFit.of(self._fitted, least), path)
+        warn(*saving.what_a_file_gives_away(self._fitted, least))
 
     def report(
         self,
@@ -99,7 +127,7 @@ class Manuscript(Coefficients):
         sensitivity: Any = None,
         min_count: int = 5,
     ) -> str:
-        """Return one HTML page: the verdict and the estimates, then the design, Table 1, the checks and the methods.
+        """Return one HTML page: the verdict and the estimates, the design, the flow, Table 1, the checks, the methods.
 
         The page needs no other file and no network. It has no row of the data, and quotes no subject's value. Where a
         part does not apply or cannot be made, the page says why. The figures need the extra `plot`.

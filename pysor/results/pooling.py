@@ -1,21 +1,25 @@
 """One analysis of several imputed data sets, combined by Rubin's rules."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import overload
 
 import numpy as np
 
 from pysor.errors import DataWarning, SORError, warn
+from pysor.fitting.estimators import ESTIMATORS
 from pysor.fitting.grid import variable_that_differs
+from pysor.results.accounting import without_estimates
+from pysor.results.description import Description, follow_up_blocks, heading
 from pysor.results.estimates import pooled_estimates
 from pysor.results.loaded import Loaded, Pooled
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.methods import Methods
-from pysor.results.record import Record
+from pysor.results.paper.small_counts import MIN_COUNT
+from pysor.results.record import CHOICES_SINCE_FORMAT_2, Record
+from pysor.results.render.printing import Block
 from pysor.results.result import SORResult
-from pysor.results.saving import Kept
-from pysor.results.summary import Description
+from pysor.results.saving import SavedFit
 from pysor.results.wald import Estimates
 
 _ROUNDING = 1e-9
@@ -31,7 +35,7 @@ def pool(fits: Iterable[SORResult | Loaded] | Iterable[MarginalMeans]) -> Pooled
     The estimate is the mean of the m fits. Its covariance is U + (1 + 1 / m) B, where U is the mean of their own
     covariances and B is that between them. The degrees of freedom are those of Barnard and Rubin (1999), Biometrika 86,
     948-955. Without missing data they would be the number of subjects, less the number of coefficients. It is an error
-    if the fits differ in their method, their model or the size of their sample.
+    if the fits differ in their method, their model, their weights or the size of their sample.
 
     Args:
         fits: A fit for each imputed data set, which may have been saved and loaded; or the `marginal_means` of each.
@@ -63,9 +67,18 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
     for number, fit in enumerate(fits, 1):
         if not fit.converged:
             raise SORError(f"Fit {number} did not converge. Mend it: leaving it out could bias the pooled result.")
-    _require_one_analysis([fit._record for fit in fits])
+    is_of_format_1 = any(isinstance(fit, Loaded) and fit._saved.account is None for fit in fits)
     # A pooled fit does not print the comparison with IPW, so that is not fitted.
-    each = [fit._kept if isinstance(fit, Loaded) else Kept.of(fit._fitted, [None, None]) for fit in fits]
+    each = [
+        fit._saved if isinstance(fit, Loaded) else SavedFit.of(fit._fitted, MIN_COUNT, compares=False) for fit in fits
+    ]
+    # A saved fit has its choices only as they may be shared.
+    records = (
+        [fit._record for fit in fits]
+        if all(isinstance(fit, SORResult) for fit in fits)
+        else [one.record for one in each]
+    )
+    _require_one_analysis(records, CHOICES_SINCE_FORMAT_2 if is_of_format_1 else ())
     first = each[0]
     for number, (fit, other) in enumerate(zip(fits[1:], each[1:], strict=True), 2):
         for label, levels in first.levels.items():
@@ -79,15 +92,33 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
                 f"{moved} takes its knots or its centre from the data, so its coefficients mean one thing in "
                 f"fit 1 and another in fit {number}. Give those as numbers in the formula, or pool marginal means."
             )
-    notes = list(dict.fromkeys(note for kept in each for note in kept.record.notes))
-    record = replace(first.record, estimates=_pooled([kept.record.estimates for kept in each]), notes=tuple(notes))
-    title, *lines = str(first.description.above[0]).split("\n")
-    # The other lines of the heading have estimates, which differ between the imputations.
-    shared = [line for line in lines if line.startswith(("Model", "Sample", "Subgroup", "Clusters", "Standard"))]
-    heading = "\n".join([f"{title}, pooled over {len(each)} imputations", *shared])
-    description = Description(first.description.call, [heading], [None, None], notes)
-    methods = Methods.pooled([kept.methods for kept in each])
-    return Pooled(replace(first, record=record, description=description, methods=methods))
+    notes = list(dict.fromkeys(note for saved in each for note in saved.record.notes))
+    record = replace(first.record, estimates=_pooled([saved.record.estimates for saved in each]), notes=tuple(notes))
+    account = next((without_estimates(saved.account) for saved in each if saved.account is not None), None)
+    pooled_over = f", pooled over {len(each)} imputations"
+    above: list[Block] = [_heading_of_record(record, pooled_over)]
+    if account is not None:
+        above = [heading(account, pooled_over), *follow_up_blocks(account)]
+    description = Description(first.description.call, above, [None, None], notes)
+    methods = Methods.pooled([saved.methods for saved in each])
+    return Pooled(replace(first, record=record, account=account, description=description, methods=methods))
+
+
+def _heading_of_record(record: Record, after_title: str) -> str:
+    """For fits that were saved without an account."""
+    choices = record.choices
+    terms = [*(term for term in record.terms if term != "(Intercept)"), *{choices["offset"]} - {"none"}]
+    formula = f"{choices['response']} ~ {' + '.join(terms) or 1}{'' if '(Intercept)' in record.names else ' - 1'}"
+    lines = [
+        ESTIMATORS[choices["method"].lower()].title + after_title,
+        f"Model: {formula}  ({choices['family']}, {choices['link']} link)",
+        f"Sample: {record.rows:,} rows of {record.subjects:,} subjects",
+    ]
+    headings = {"subset": "Subgroup", "cluster": "Clusters", "dropout": "Dropout", "CORSTR": "Correlation"}
+    lines += [f"{title}: {choices[name]}" for name, title in headings.items() if name in choices]
+    if choices["cov_type"] != "robust":
+        lines.append(f"Standard errors: {choices['cov_type'].replace('_', '-')}")
+    return "\n".join(lines)
 
 
 def _pool_means(means: Sequence[MarginalMeans]) -> MarginalMeans:
@@ -102,12 +133,12 @@ def _pool_means(means: Sequence[MarginalMeans]) -> MarginalMeans:
     return replace(first, _estimates=_pooled([item._estimates for item in means]), _notes=notes)
 
 
-def _require_one_analysis(analyses: Sequence[Record]) -> None:
+def _require_one_analysis(analyses: Sequence[Record], not_known: Collection[str] = ()) -> None:
     first = analyses[0]
     for number, other in enumerate(analyses[1:], 2):
         for name in first.choices | other.choices:
             one, another = first.choices.get(name, "none"), other.choices.get(name, "none")
-            if one != another:
+            if one != another and name not in not_known:
                 raise SORError(
                     f"Fits 1 and {number} differ in their {name} ({one}; and {another}). "
                     "Only one analysis, repeated for each imputation, can be pooled."

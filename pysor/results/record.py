@@ -18,6 +18,9 @@ from pysor.results.contrasts import read_contrast, separate_contrasts
 from pysor.results.estimates import estimates_of
 from pysor.results.wald import Estimates
 
+# A file of format 1 does not have these, whatever its fit was.
+CHOICES_SINCE_FORMAT_2 = ("weights", "pi1_pi0_ratio", "strata", "calibrate", "pi0", "sampling")
+
 
 @dataclass(frozen=True)
 class Record:
@@ -124,6 +127,27 @@ class Record:
         return next((columns for term, columns in self.terms.items() if variables(term) == variables(text)), None)
 
 
+def _choices_of_weights(fitted: Fitted) -> dict[str, str]:
+    """A column counts by its name, since its values may have been imputed."""
+    call = fitted.call
+    study = fitted.study
+    names = ["weights", "sampled", "nonresponse", "last_wave", "missed"]
+    names += ["pi1_pi0_ratio", "strata"] * fitted.estimator.uses_probabilities
+    names += ["calibrate"] * fitted.estimator.uses_cohort
+    choices = {name: call.sizeless.get(name, call.shown[name]) for name in names if name in call.shown}
+    if not fitted.estimator.uses_probabilities:
+        return choices
+    if study.source == "ratio" and fitted.sample.sampling.ratios.min() == fitted.sample.sampling.ratios.max():
+        choices["pi1_pi0_ratio"] = f"{fitted.sample.sampling.ratios.max():.6g}"
+    if call.pi0_text is not None and not fitted.estimator.uses_distribution:
+        choices["pi0"] = call.sizeless.get("pi0", call.pi0_text)
+    if study.source == "column":
+        choices["sampling"] = call.shown["sampling"]
+    elif study.cells is not None and study.source in ("probability", "prevalence"):
+        choices["sampling"] = ", ".join(f"{value:.6g}" for value in np.unique(study.cells[study.source]))
+    return choices
+
+
 def _choices_of(fitted: Fitted) -> dict[str, str]:
     """The choices that define a fit, by the name that a message gives them. The data is not among them."""
     model = fitted.model
@@ -141,6 +165,7 @@ def _choices_of(fitted: Fitted) -> dict[str, str]:
     for name in ("subset", "cluster", "dropout", "t_reference"):
         if name in fitted.call.shown:
             choices[name] = fitted.call.shown[name]
+    choices |= _choices_of_weights(fitted)
     if fitted.estimator.uses_probabilities:
         choices |= {"marker Z": fitted.study.z.name, "kind of design": fitted.study.source}
     for name, matrix in fitted.data.matrices.items():

@@ -17,13 +17,14 @@ from pysor.fitting.small_samples import with_warning_if_small
 from pysor.fitting.standardisation import population_weights
 from pysor.formula.scope import caller_variables
 from pysor.results import inference, prediction
+from pysor.results.accounting import account_of
 from pysor.results.checks import Check
+from pysor.results.description import Description
 from pysor.results.findings import Wording
 from pysor.results.manuscript import Manuscript
 from pysor.results.marginal_means import MarginalMeans, marginal_means
 from pysor.results.record import Record
 from pysor.results.sensitivity import Sensitivity
-from pysor.results.summary import Description
 
 
 class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficients`, through `Manuscript`
@@ -42,7 +43,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
     @cached_property
     def _description(self) -> Description:  # type: ignore[override]
-        return Description.of(self._fitted)
+        return Description.of(account_of(self._fitted), self.call, self.converged)
 
     @property
     def call(self) -> str:

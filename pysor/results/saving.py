@@ -10,50 +10,84 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.errors import SORError
+from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.fitting.fitted import Fitted
 from pysor.formula.labels import deparse
 from pysor.formula.values import Factor
+from pysor.results.account import Account
+from pysor.results.accounting import account_of
+from pysor.results.description import Description, withheld_note
 from pysor.results.estimates import estimates_as_fields, estimates_from_fields
-from pysor.results.paper.disclosure import Screen, without_quotations
+from pysor.results.paper.disclosure import (
+    DisclosureFilter,
+    shareable_arguments,
+    shareable_call,
+    variables_cut_at_values,
+)
 from pysor.results.paper.methods import Methods, version
+from pysor.results.paper.small_counts import Ledger
+from pysor.results.plain_data import as_plain, from_plain
 from pysor.results.record import Record
 from pysor.results.render.printing import Block, write_file
-from pysor.results.summary import Description
 
-_FORMAT = 1
+_FORMAT = 2
+_FLOATS_OF_FORMAT_1 = ("coefs", "vcov", "fits", "reference_df")
 
 
 @dataclass(frozen=True)
-class Kept:
+class SavedFit:
     """All that is kept of a fit when its rows are not.
 
     Attributes:
+        account: The facts. A file of format 1 has none.
+        description, methods: The texts, as they were when the fit was saved.
         levels: Those of each factor in the model.
         bases: For each variable that took knots or a centre from the data, a digest of those. `pool` compares them.
     """
 
     record: Record
+    account: Account | None
     description: Description
     methods: Methods
     levels: dict[str, list[str]]
     bases: dict[str, str]
 
     @classmethod
-    def of(cls, fitted: Fitted, against_ipw: list[str | None] | None = None) -> "Kept":
+    def of(cls, fitted: Fitted, min_count: int, *, compares: bool = True) -> "SavedFit":
+        """`compares` is as in `account_of`."""
         fitted.require_convergence("a saved copy")
-        shared, withheld = without_quotations(fitted)
-        screen, record = Screen(shared, 0), Record.of(shared)
-        description = Description.of(shared, against_ipw=against_ipw)
-        notes = [*map(screen.text, description.notes), *filter(None, [withheld])]
-        against_ipw = [text and screen.text(text) for text in description.against_ipw]
+        ledger = Ledger(min_count)
+        account = account_of(fitted, ledger, compares=compares)
+        record = Record.of(fitted)
+        arguments = shareable_arguments(fitted, min_count)
+        choices = record.choices | {name: arguments[name] for name in ("subset", "sampled") if name in record.choices}
+        notes = (*account.warnings, *filter(None, [withheld_note(account)]))
         return cls(
-            replace(record, notes=(*record.notes, *filter(None, [withheld]))),
-            replace(description, notes=notes, against_ipw=against_ipw),
-            Methods.of(shared, 0),
-            {label: list(levels) for label, levels in fitted.data.x.levels.items()},
-            _bases(fitted),
+            record=replace(record, choices=choices, notes=notes),
+            account=account,
+            description=Description.of(account, shareable_call(fitted, min_count, keeps_sizes=not ledger.hides_any)),
+            methods=Methods.of(account),
+            levels={label: list(levels) for label, levels in fitted.data.x.levels.items()},
+            bases=_bases(fitted),
         )
+
+
+def what_a_file_gives_away(fitted: Fitted, min_count: int) -> list[SORWarning]:
+    """A file must have every coefficient under its own name, so the analyst is told where that says too much."""
+    found: list[SORWarning] = []
+    if rare := DisclosureFilter(fitted, max(min_count, 2)).rare_terms:
+        text = (
+            f"The file has coefficients that rest on fewer than {max(min_count, 2)} subjects, and give away their "
+            f"responses: {listing(rare)}. Merge the rare group before you share the file."
+        )
+        found.append(DataWarning(text))
+    if cuts := variables_cut_at_values(fitted):
+        text = (
+            f"The file has the levels of {listing(cuts)}, which quote the data, and may give a subject's value. Before "
+            "you share the file, give cut() round breaks, or labels."
+        )
+        found.append(DataWarning(text))
+    return found
 
 
 def _bases(fitted: Fitted) -> dict[str, str]:
@@ -85,8 +119,27 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def write_kept(kept: Kept, path: Any) -> None:
-    record, estimates, description = kept.record, kept.record.estimates, kept.description
+def _with_floats(item: Any) -> Any:
+    """Every number as a float, since other programs write 0.0 as 0, and -0.0 too."""
+    if isinstance(item, dict):
+        return {name: _with_floats(each) for name, each in item.items()}
+    if isinstance(item, list):
+        return [_with_floats(each) for each in item]
+    return float(item) + 0.0 if isinstance(item, int | float) and not isinstance(item, bool) else item
+
+
+def _checksums(content: dict[str, Any]) -> list[str]:
+    """What the checksum of this content may be."""
+    if content["format"] > 1:
+        return [_digest(_with_floats(content))]
+    as_written = content | {name: _with_floats(content[name]) for name in _FLOATS_OF_FORMAT_1}
+    return [_digest(content), _digest(as_written)]
+
+
+def write_saved(saved: SavedFit, path: Any) -> None:
+    record = saved.record
+    estimates = record.estimates
+    description = saved.description
     if not np.isfinite(estimates.covariance()).all():
         raise SORError("This fit has a standard error that is not finite, so it cannot be saved.")
     content = {
@@ -102,21 +155,22 @@ def write_kept(kept: Kept, path: Any) -> None:
         "nobs": record.rows,
         "n_clusters": record.subjects,
         "notes": list(record.notes),
-        "levels": kept.levels,
-        "bases": kept.bases,
+        "levels": saved.levels,
+        "bases": saved.bases,
         "call": description.call,
         "summary": {
             "above": [block if isinstance(block, str) else block.to_dict("split") for block in description.above],
             "against_ipw": description.against_ipw,
             "notes": description.notes,
         },
-        "methods": asdict(kept.methods),
+        "methods": asdict(saved.methods),
+        "account": as_plain(saved.account),
     }
-    text = json.dumps(content | {"sha256": _digest(content)}, indent=1, allow_nan=False)
+    text = json.dumps(content | {"sha256": _checksums(content)[0]}, indent=1, allow_nan=False)
     write_file(path, (".json",), lambda file: file.write_text(text + "\n", encoding="ascii"))
 
 
-def read_kept(path: Any) -> Kept:
+def read_saved(path: Any) -> SavedFit:
     if not isinstance(path, str | PathLike):
         raise SORError(f"path must be the name of a file that save() wrote, not a {type(path).__name__}.")
     try:
@@ -139,21 +193,24 @@ def read_kept(path: Any) -> Kept:
             "Upgrade pysor."
         )
     try:
-        checksum, kept = content.pop("sha256"), _from_format_1(content)
+        checksum = content.pop("sha256")
+        saved = _from_fields(content)
+        is_unchanged = checksum in _checksums(content)
     except KeyError as error:
         raise SORError(damaged.replace("{}", f"it has no field {error}")) from None
     except (TypeError, ValueError, AttributeError, OverflowError):
         raise SORError(damaged.replace("{}", "a field has the wrong type or size")) from None
-    if checksum != _digest(content):
+    if not is_unchanged:
         raise SORError(damaged.replace("{}", "it has changed since it was saved, and does not match its checksum"))
-    return kept
+    return saved
 
 
-def _from_format_1(content: dict[str, Any]) -> Kept:
-    names, summary = tuple(content["coefnames"]), content["summary"]
+def _from_fields(content: dict[str, Any]) -> SavedFit:
+    """Format 2 has all the fields of format 1."""
+    summary = content["summary"]
     record = Record(
         estimates=estimates_from_fields(content),
-        names=names,
+        names=tuple(content["coefnames"]),
         name_parts=tuple(map(tuple, content["name_parts"])),
         terms={term: range(start, stop) for term, start, stop in content["terms"]},
         choices=dict(content["choices"]),
@@ -166,4 +223,5 @@ def _from_format_1(content: dict[str, Any]) -> Kept:
     )
     above: list[Block] = [block if isinstance(block, str) else pd.DataFrame(**block) for block in summary["above"]]
     description = Description(content["call"], above, summary["against_ipw"], summary["notes"])
-    return Kept(record, description, Methods(**content["methods"]), content["levels"], content["bases"])
+    account = None if content["format"] == 1 else from_plain(Account | None, content["account"])
+    return SavedFit(record, account, description, Methods(**content["methods"]), content["levels"], content["bases"])

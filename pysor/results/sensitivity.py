@@ -11,6 +11,7 @@ from pysor.data.arguments import finite_numbers, number
 from pysor.diagnostics.sensitivity import Variation, refit_at, refit_warnings, tipping_points
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted
+from pysor.results.findings import Wording
 from pysor.results.record import Record
 from pysor.results.render.plots import sensitivity_figure
 from pysor.results.render.printing import Block, Printable, figures
@@ -46,9 +47,8 @@ class Sensitivity(Printable):
         self._label = Record.of(fitted).ratio_name() if exponentiate else "Estimate"
         self._varied, self._scale = varied.name, Record.of(fitted).scale_words(exponentiate)
         self._in_prevalences = varied.prevalences is not None
-        self._heading = f"{self._label} at multiples of {varied.name}{varied.scope}"
-        if varied.prevalences is not None:
-            self._heading = f"{self._label} at other prevalences{varied.scope}. The one given is {varied.label(1)}."
+        self._scopes = varied.scope, varied.scope_in_general or varied.scope
+        self._given = varied.label(1)
         # Close multiples need more digits.
         digits = 3 if len({varied.label(multiple) for multiple in grid}) == len(grid) else 15
         self._columns = {multiple: varied.label(multiple, digits) for multiple in grid}
@@ -64,12 +64,10 @@ class Sensitivity(Printable):
         empty = tables[1] * np.nan
         self._table = pd.concat({m: tables.get(m, empty) for m in grid}, names=["multiple"]).reset_index()
 
-        notes = refit_warnings(fits, failures)
-        warn(*notes)
-        self.tipping_points, changes = tipping_points(fits, refit, level, exponentiate, varied)
-        if not changes:
-            changes = [f"In this range no coefficient gains or loses significance at the {100 * (1 - level):g}% level."]
-        self._remarks = [*[f"The estimates are{self._scale}."] * bool(self._scale), *changes, *map(str, notes)]
+        self._notes = refit_warnings(fits, failures)
+        warn(*self._notes)
+        self.tipping_points, self._changes = tipping_points(fits, refit, level, exponentiate, varied)
+        self._level = level
 
     def tidy(self) -> pd.DataFrame:
         """Return the table of coefficients at each multiple.
@@ -102,6 +100,21 @@ class Sensitivity(Printable):
         axes = self._label, self._scale, self._varied, self._columns if self._in_prevalences else None
         return sensitivity_figure(self._table, self.tipping_points, *axes, self._exponentiate, ax, terms, labels)
 
-    def _blocks(self) -> Sequence[Block]:
+    def _blocks(self, wording: Wording | None = None) -> Sequence[Block]:
+        """A report gives the `wording` of a text that is to be shared."""
+        wording = wording or Wording("")
+        scope = self._scopes[bool(wording.min_count)]
+        heading = f"{self._label} at multiples of {self._varied}{scope}"
+        if self._in_prevalences:
+            heading = f"{self._label} at other prevalences{scope}. The one given is {self._given}."
         columns = {self._columns[m]: figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
-        return [self._heading, pd.DataFrame(columns, list(self._table["term"].unique())), "\n".join(self._remarks)]
+        changes = [sentence for term, sentence in self._changes.items() if term not in wording.hidden]
+        if not self._changes:
+            percent = 100 * (1 - self._level)
+            changes = [f"In this range no coefficient gains or loses significance at the {percent:g}% level."]
+        remarks = [
+            *[f"The estimates are{self._scale}."] * bool(self._scale),
+            *changes,
+            *map(wording.message, self._notes),
+        ]
+        return [heading, pd.DataFrame(columns, list(self._table["term"].unique())), "\n".join(remarks)]

@@ -5,10 +5,11 @@ from typing import Literal
 
 Kind = Literal["numbers", "dates", "levels"]
 Reason = Literal[
-    "id",  # it is the argument of that name, as are the next three
+    "id",  # it is the argument of that name, as are the next four
     "cluster",
     "weights",
     "sampling",
+    "sampled",
     "in the model",  # it is Z or a variable of y_formula, from which calibration predicts in any case
     "lacking",  # it is what the cohort lacks of the model
     "gaps tell",  # its gaps tell who was sampled

@@ -10,7 +10,7 @@ import pandas as pd
 from pysor import limits
 from pysor.data import column_doubts
 from pysor.data.response import Response
-from pysor.errors import ModelWarning, SORError, SORWarning, listing
+from pysor.errors import ModelWarning, SORError, SORWarning, listing, shareable
 from pysor.formula.values import Factor, Matrix, Value, as_factor
 from pysor.method.sampling import Counts, Sampling, Units
 from pysor.study.design import DesignSource, SampledRows, StudyDesign
@@ -144,9 +144,12 @@ class CellLayout:
         if not lone:
             return []
         return [
-            ModelWarning(
-                f"Only one was sampled from the cell {'; '.join(lone[:3])}. The spread within such a cell cannot be "
-                "estimated, so the standard errors can be too small."
+            shareable(
+                ModelWarning(
+                    f"Only one was sampled from the cell {'; '.join(lone[:3])}. The spread within such a cell cannot "
+                    "be estimated, so the standard errors can be too small."
+                ),
+                "Very few were sampled from a cell, so the standard errors can be too small.",
             )
         ]
 
@@ -218,10 +221,12 @@ def lay_out_cells(cells: Cells, sampled: SampledRows, of_response: Collection[st
     if of_response:
         z_name = f"interaction({', '.join(in_z)})"
         notes.append(
-            ModelWarning(
-                f"The sampling depends on the response, so the auxiliary model takes Z to be {z_name}. To say so "
-                f"yourself, write that on the left of w1_formula, and leave {' and '.join(of_response)} out of "
-                "the strata."
+            shareable(
+                ModelWarning(
+                    f"The sampling depends on the response, so the auxiliary model takes Z to be {z_name}. To say so "
+                    f"yourself, write that on the left of w1_formula, and leave {' and '.join(of_response)} out of "
+                    "the strata."
+                )
             )
         )
     units = sampled.units(cells.of_sample, by_subject)

@@ -21,7 +21,7 @@ from pysor.study.selection import WhoWasSampled
 
 # A cluster's other subjects would predict each one, though the standard errors take them as one unit. Weights and
 # probabilities are often made from who was sampled. The waves are an ordinary column.
-_DESIGN_ARGUMENTS: tuple[Reason, ...] = ("id", "cluster", "weights", "sampling")
+_DESIGN_ARGUMENTS: tuple[Reason, ...] = ("id", "cluster", "weights", "sampling", "sampled")
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
-from pysor.study.design import CohortVariables, CohortRows, SampledRows, right_side
+from pysor.study.design import CohortRows, CohortVariables, SampledRows, is_unusable, right_side
 from pysor.study.selection import WhoWasSampled
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
@@ -39,8 +39,6 @@ def frame_without_gaps(formulas: list[Formula], table: Table, sampled: SampledRo
 
 def cohort_variables(call: Call, sampled: SampledRows, everyone: CohortRows, layout: CellLayout) -> CohortVariables:
     """Calibration is valid only if nothing in the result tells who was sampled."""
-    if gaps := [label for label in sampled.values if sampled.has_gaps(label)]:
-        raise SORError(f"Calibration uses the whole sample, but {listing(gaps)} has no value outside the subset.")
     named, of_dot = split_at_dot(right_side("calibrate", call.calibrate, everyone.table))
     cell = layout.among_occupied(layout.cells.of_other)
     # If only the sampled were followed up, the number of a subject's rows tells. Then one row of each is used.
@@ -76,7 +74,10 @@ def cohort_variables(call: Call, sampled: SampledRows, everyone: CohortRows, lay
     _check_ties(tied, [*known.values(), *predictors.named, *predictors.of_dot], sampled, everyone)
     response = sampled.values[left_label(sampled.formulas["y_formula"])]
     success = response.used_levels()[-1] if isinstance(response, Factor) else None
-    return CohortVariables(everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success)
+    is_measured = ~np.any([is_unusable(sampled.values[label]) for label in (*known, *lacking)], axis=0)
+    return CohortVariables(
+        everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success, is_measured
+    )
 
 
 def _in_cohort(
@@ -106,7 +107,9 @@ def _in_cohort(
     return value if _has_only_ordinary_gaps(is_missing(value), sampled, everyone, layout) else None
 
 
-def _has_only_ordinary_gaps(missing: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout) -> bool:
+def _has_only_ordinary_gaps(
+    missing: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
+) -> bool:
     """Whether the values are missing as they are in any study, and not because they were measured only if sampled."""
     if not missing.any():
         return True

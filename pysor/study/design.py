@@ -74,8 +74,7 @@ class SampledRows:
 
     def has_gaps(self, label: str) -> bool:
         """Whether a variable is missing or infinite in some rows, as it may be outside a subgroup."""
-        value = self.values[label]
-        return bool((value.codes < 0).any() if isinstance(value, Factor) else not np.isfinite(numbers(value)).all())
+        return bool(is_unusable(self.values[label]).any())
 
     def response_share(self) -> np.ndarray:
         return as_one_number(self.values[self.y_name])
@@ -91,6 +90,13 @@ class SampledRows:
     def subject_of(self, row: int | np.integer) -> str:
         """The subject of one of these rows, as a message names it."""
         return f"subject {self.ids[np.searchsorted(self.subjects.edges, row, side='right') - 1]}"
+
+
+def is_unusable(value: Value) -> np.ndarray:
+    """The rows in which a variable is missing or infinite."""
+    if isinstance(value, Factor):
+        return value.codes < 0
+    return np.asarray(~np.isfinite(numbers(value).reshape(len(value), -1)).all(axis=1))
 
 
 def as_one_number(response: Value) -> np.ndarray:
@@ -178,6 +184,7 @@ class CohortVariables:
         lacking: By label, the model's other variables, on the rows of the fit.
         predictors: What `calibrate` gives.
         success: If the response is a factor, the level that counts as 1.
+        is_measured: Which sampled rows have all of the model's variables. Outside a subgroup, some may not.
     """
 
     subject: np.ndarray
@@ -187,6 +194,7 @@ class CohortVariables:
     lacking: dict[str, Value]
     predictors: CheapPredictors
     success: str | None
+    is_measured: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy import special
 
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.formula.model_matrix import ModelMatrix
-from pysor.method.weights import Redraw, Weights
+from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.basis import Basis, orthonormalise
 from pysor.numerics.logistic import fit_logistic
 from pysor.study.design import CohortRows, SampledRows, right_side
@@ -69,6 +69,7 @@ class Dropout:
         entry: The subjects' weights in it. Where visits were sampled it is fitted to the whole cohort, and has none.
         names, basis: The model's coefficients, and a basis for its matrix on the visits at risk.
         counts_waves_remaining: Whether it was given intercepts for the number of waves that remain.
+        is_given: Whether `dropout` gave its terms. Otherwise it has those of `missed`.
         unseen: For a sensitivity analysis, what the next response adds to the log odds of staying at those visits.
     """
 
@@ -78,6 +79,7 @@ class Dropout:
     names: tuple[str, ...]
     basis: Basis
     counts_waves_remaining: bool = False
+    is_given: bool = True
     unseen: np.ndarray | None = None
 
     @cached_property
@@ -101,6 +103,21 @@ class Dropout:
         # A last visit enters no weight, and its chance may be 0.
         logs = np.append(0, np.cumsum(np.log(np.where(self.visits.stays, fit.chance.clip(1e-300), 1))))
         return np.exp(logs[self._earlier[0]] - logs[self._earlier[1]])
+
+    def describe(self) -> WeightDescription:
+        if not self.visits.lost:
+            return WeightDescription("dropout", "", "Nobody left early, so the model of dropout changed nothing.")
+        remaining = ", with intercepts for the number of waves that remain" if self.counts_waves_remaining else ""
+        line = f"The model of leaving is {self.formula}{remaining}."
+        sentence = (
+            "To allow for this dropout, each observation was weighted by the inverse of the probability of still being "
+            f"in the study, from a logistic regression of staying on {self.formula.partition('~')[2].strip()}"
+            f"{remaining} (Robins et al., 1995). "
+        )
+        if self.entry is not None and self.entry.weights.values is not None and np.ptp(self.entry.weights.values) > 0:
+            sentence += "That regression had each subject's weight at entry. "
+        sentence += "This assumes that leaving depends only on what had been observed."
+        return WeightDescription("dropout", line, sentence, "the model of dropout", self.is_given)
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         if not self.visits.lost:

@@ -37,7 +37,7 @@ def read_follow_up(
     if call.dropout is not None or visits.lost:
         text = call.missed if call.dropout is None else call.dropout
         dropout, of_dropout = read_dropout(text, visits, entry, sampled, source, has_missed)
-        factors.insert(0, dropout)
+        factors.insert(0, dropout if call.dropout is not None else replace(dropout, is_given=False))
         notes += of_dropout
     formulas = [right_side("dropout", factor.formula, source.table) for factor in factors]
     columns = subgroup_columns.union(*(names_in(*formula.variables.values()) for formula in formulas))

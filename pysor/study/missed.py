@@ -13,7 +13,7 @@ import numpy as np
 
 from pysor.errors import DataWarning, SORError, SORWarning, shareable
 from pysor.method.sandwich import ByRow, times
-from pysor.method.weights import Redraw, Weights
+from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.grouped_logistic import GroupedLogistic, fit_grouped_logistic
 from pysor.study.design import CohortRows, SampledRows, right_side
 from pysor.study.dropout import lagged_twice
@@ -89,6 +89,18 @@ class MissedVisits:
 
     def _weights_from(self, model: GroupedLogistic) -> np.ndarray:
         return 1 / np.append(model.chance.clip(1e-300), 1)[self._trial_of_visits]
+
+    def describe(self) -> WeightDescription:
+        if not self.visits.gaps:
+            return WeightDescription("missed", "", "Nobody missed a visit and came back later.")
+        line = f"The model of missed visits is {self.formula}, with an intercept for each number of waves that remain."
+        sentence = (
+            "To allow for missed visits, each observation was also weighted by the inverse of the probability of "
+            "coming at that wave, among those who came back. That was from a logistic regression on "
+            f"{self.formula.partition('~')[2].strip()} at the last visit made, with an intercept for each number of "
+            "waves that remained."
+        )
+        return WeightDescription("missed", line, sentence, "the model of missed visits")
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         if not self.visits.gaps:

@@ -18,7 +18,7 @@ from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listin
 from pysor.formula.syntax import names_in
 from pysor.formula.terms import Formula
 from pysor.method.sandwich import ByRow, times
-from pysor.method.weights import Redraw, Weights
+from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.grouped_logistic import GroupedLogistic, fit_grouped_logistic
 from pysor.study.design import ChosenUnits, SampledRows, StudyDesign, right_side
 from pysor.study.entry import LogisticScore
@@ -49,6 +49,17 @@ class Nonresponse:
     @cached_property
     def model(self) -> GroupedLogistic:
         return self._fit(None)
+
+    def describe(self) -> WeightDescription:
+        cells = "an intercept for each cell of the design" if len(self.units.cell_names) > 1 else "an intercept"
+        line = f"Nonresponse: the model is {self.formula}, with {cells}."
+        terms = f" on {self.formula.partition('~')[2].strip()}" if len(self.matrix) else ""
+        sentence = (
+            "To allow for nonresponse, each observation was weighted by the inverse of the probability of complete "
+            f"data, from a logistic regression{terms} among those who were chosen, with {cells}. This assumes that "
+            "nonresponse depends on nothing else."
+        )
+        return WeightDescription("nonresponse", line, sentence, "the model of nonresponse", bool(len(self.matrix)))
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         unit = self.units.of_sampled[places]

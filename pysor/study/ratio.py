@@ -7,7 +7,7 @@ import pandas as pd
 
 from pysor.data import vectors
 from pysor.data.arguments import finite_numbers
-from pysor.errors import DataWarning, SORError, SORWarning
+from pysor.errors import DataWarning, SORError, SORWarning, shareable
 from pysor.method.sampling import Sampling
 from pysor.numerics.problem import Sample
 from pysor.study.design import SampledRows, StudyDesign
@@ -86,8 +86,10 @@ def ratio_as_weight(sample: Sample) -> list[SORWarning]:
     if (ratio == ratio[0]).all() or not depends_on_z(ratio, sample):
         return []
     return [
-        DataWarning(
-            "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
-            "be the stratum's ratio of sampling probabilities, the same for both values of Z."
+        shareable(
+            DataWarning(
+                "pi1_pi0_ratio differs completely between rows with Z = 1 and Z = 0, as a weight would. It should "
+                "be the stratum's ratio of sampling probabilities, the same for both values of Z."
+            )
         )
     ]

@@ -187,9 +187,12 @@ def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) 
         _require((values > 0) & (values <= 1), values, kind, rule, cells)
         design = layout.design("probability", by_cell, None, None)
         if (unseen := (layout.level < 0) | (layout.stratum < 0)).any():
-            note = ModelWarning(
-                f"Nobody in the fit is from the cell {cells.name(unseen.argmax())} of sampling, so the fit describes a "
-                "population that has no such people."
+            note = shareable(
+                ModelWarning(
+                    f"Nobody in the fit is from the cell {cells.name(unseen.argmax())} of sampling, so the fit "
+                    "describes a population that has no such people."
+                ),
+                "Nobody in the fit is from one of the cells of sampling, so the fit describes a population without it.",
             )
             return replace(design, notes=(note,))
         return design

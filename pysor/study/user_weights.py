@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from pysor.data.arguments import Call
 from pysor.errors import ModelWarning, SORWarning, shareable
 from pysor.method.correlation import Correlation
 from pysor.method.subjects import Subjects
-from pysor.method.weights import Redraw, Weights
+from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.study.design import SampledRows, StudyDesign
 
 _MATTERS = 0.03  # the standard deviation of the cells' mean log weights
@@ -22,10 +23,18 @@ class UserWeights:
     Attributes:
         values: One for each sampled row.
         is_first_phase: Whether they are those of a survey from which the sample was drawn, as `sampled` declares.
+        column: The column that has them, if they are one.
     """
 
     values: np.ndarray
     is_first_phase: bool = False
+    column: str | None = None
+
+    def describe(self) -> WeightDescription:
+        name = "" if self.column is None else f" ({self.column})"
+        what = "the weight of a first phase of sampling" if self.is_first_phase else "a given weight"
+        sentence = f"Each observation also had {what}{name}, which was taken as known."
+        return WeightDescription("weights", f"Weights: each row also has {what}{name}.", sentence)
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         values = self.values[places]
@@ -39,10 +48,11 @@ class UserWeights:
 
 
 def read_weights(
-    values: np.ndarray, sampled: SampledRows, study: StudyDesign, correlation: Correlation, is_first_phase: bool
+    values: np.ndarray, sampled: SampledRows, study: StudyDesign, correlation: Correlation, call: Call
 ) -> tuple[UserWeights, list[SORWarning]]:
     """The factor for the weights of the data's rows, and its warnings."""
-    factor = UserWeights(values[sampled.rows], is_first_phase)
+    is_first_phase = call.sampled is not None
+    factor = UserWeights(values[sampled.rows], is_first_phase, call.weights if isinstance(call.weights, str) else None)
     notes: list[SORWarning] = []
     used = factor.values > 0
     logs = np.log(factor.values[used])

@@ -14,8 +14,8 @@ from pysor.formula.labels import deparse
 from pysor.formula.model_matrix import ModelMatrix, build_matrix
 from pysor.formula.syntax import Node, names_in
 from pysor.formula.terms import Formula
-from pysor.formula.values import Factor, Value, is_missing, numbers, take
-from pysor.study.design import CohortRows, SampledRows
+from pysor.formula.values import Factor, Value, numbers, take
+from pysor.study.design import CohortRows, SampledRows, is_unusable
 from pysor.study.visits import Attendance
 
 
@@ -52,7 +52,7 @@ def _values_at(
     values: dict[str, Value] = {}
     filled = []
     for label in formula.variables.keys() & of_model.keys():
-        is_gap = _gaps_in(take(of_model[label], visits.rows))
+        is_gap = is_unusable(take(of_model[label], visits.rows))
         if not is_gap[read_at].any():
             values[label] = take(of_model[label], rows)
         elif not sampled.has_gaps(label) or _is_recorded_by_visit(is_gap, visits):
@@ -84,12 +84,6 @@ def _values_at(
         )
         notes.append(shareable(DataWarning(text)))
     return values, notes
-
-
-def _gaps_in(value: Value) -> np.ndarray:
-    if isinstance(value, Factor):
-        return is_missing(value)
-    return np.asarray(~np.isfinite(numbers(value).reshape(len(value), -1)).all(axis=1))
 
 
 def _is_recorded_by_visit(is_gap: np.ndarray, visits: Attendance) -> bool:

@@ -57,8 +57,8 @@ def complete_cohort(
     """For each of the cohort's rows, `chance` is that of being sampled. `complete` marks those with no gap."""
     response = left_label(formula)
     values = _known_values(formula, cohort, complete)
-    # The predictions are learned from these of the sample's rows: those whose row in the cohort is complete.
-    rows = np.flatnonzero(complete[cohort.matches])
+    # The predictions are learned from these of the sample's rows: those that are complete there and in the cohort.
+    rows = np.flatnonzero(complete[cohort.matches] & cohort.is_measured)
     places = (np.cumsum(complete) - 1)[cohort.matches[rows]]
     measured = {label: take(value, places) for label, value in values.items()}
     weights = 1 / chance[cohort.matches[rows]]

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pysor.errors import ModelWarning, SORWarning, listing
+from pysor.errors import ModelWarning, SORWarning, listing, shareable
 from pysor.formula.values import take
 from pysor.numerics.basis import orthonormalise
 from pysor.study.cheap_columns import CheapColumn, as_terms, ranks, read_column
 from pysor.study.cheap_predictors import CohortView
-from pysor.study.design import CohortVariables, CohortRows
+from pysor.study.design import CohortRows, CohortVariables
 from pysor.study.selection import WhoWasSampled
 
 _BEYOND_CHANCE = 0.001  # the chance that honest columns draw the warning
@@ -57,13 +57,15 @@ def trained_on_the_sample(
     if not names:
         return []
     return [
-        ModelWarning(
-            f"In calibrate, {listing(names)} varies more among the sampled than in the rest of the cohort, by "
-            f"{max(spreads[name] for name in names):.1f} standard deviations. If it is a prediction that was trained "
-            "on the sample, the standard errors are far too small and the estimates may be biased. Predict out of "
-            "fold, so that no subject's measurements are in the model that predicts it: see docs/calibration.md in the "
-            "manual. If it is no such prediction, then it was recorded differently for the sampled, or who was sampled "
-            "depends on it."
+        shareable(
+            ModelWarning(
+                f"In calibrate, {listing(names)} varies more among the sampled than in the rest of the cohort, by "
+                f"{max(spreads[name] for name in names):.1f} standard deviations. If it is a prediction that was "
+                "trained on the sample, the standard errors are far too small and the estimates may be biased. Predict "
+                "out of fold, so that no subject's measurements are in the model that predicts it: see "
+                "docs/calibration.md in the manual. If it is no such prediction, then it was recorded differently for "
+                "the sampled, or who was sampled depends on it."
+            )
         )
     ]
 

@@ -10,7 +10,7 @@ They only choose the variables, and any choice is valid if it does not tell who 
 precision, and little else. `balance` and `overfitting` look for signs that the choice does tell.
 """
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -22,10 +22,11 @@ from pysor.fitting.calibration.overfitting import trained_on_the_sample
 from pysor.formula.terms import Formula
 from pysor.formula.values import is_missing
 from pysor.method.raking import Raking
-from pysor.method.sampling import Counts
+from pysor.method.sampling import Counts, Units
 from pysor.method.subjects import totals
 from pysor.numerics.problem import Model, Sample
 from pysor.study.design import CohortVariables, StudyDesign
+from pysor.study.nonresponse import Nonresponse
 from pysor.study.selection import WhoWasSampled
 
 _NEGLIGIBLE = 1e-3  # the share of the largest score below which a score adds nothing
@@ -48,7 +49,8 @@ def choose_raking(
     complete = _complete_rows(cohort, by_subject)
     # The predictions' weights and both guards take each unit's chance of being in the sample from here.
     selection = WhoWasSampled.of(cohort.subject, cohort.cell, cohort.matches, by_subject)
-    selection = replace(selection, chance=counts.table[counts.occupied][selection.cell])
+    nonresponse = next((factor for factor in sample.factors if isinstance(factor, Nonresponse)), None)
+    selection = replace(selection, chance=_chances(selection, cohort, counts, nonresponse))
     with np.errstate(all="ignore"):
         chance = selection.chance[selection.unit]
         completed = complete_cohort(formula, model, cohort, counts, chance, complete, by_subject)
@@ -68,12 +70,27 @@ def choose_raking(
         scores, from_leaving_out = totals(scores, cohort.subject), totals(from_leaving_out, cohort.subject)
         complete, unit = np.bincount(cohort.subject, complete) > 0, cohort.subject[cohort.matches]
     scores, for_totals = _allowing_for_gaps(scores, complete, cell)
-    sampled = np.arange(len(counts.sampled.cell)) if by_subject else unit
+    sampled = np.arange(selection.is_sampled.sum()) if by_subject else unit
     kept = _worth_raking_to(scores[:, sampled], from_leaving_out[:, sampled], cell[sampled])
     scores, names = scores[kept], [f"the score of {names[j]}" for j in kept]
     of_rows = unit if by_subject else np.arange(len(unit))
-    raking = Raking(counts.sampled, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names))
+    # Among those who were chosen, those with data come first.
+    with_data = Units(*(each[: len(sampled)] for each in astuple(counts.sampled)))
+    raking = Raking(with_data, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names), nonresponse)
     return raking, [*warnings, *unlike_the_cohort(scores, names, selection)]
+
+
+def _chances(
+    selection: WhoWasSampled, cohort: CohortVariables, counts: Counts, nonresponse: Nonresponse | None
+) -> np.ndarray:
+    """Each unit's chance of being chosen and having data. A model of nonresponse gives it only for those who have."""
+    chosen = counts.table[counts.occupied][selection.cell]
+    if nonresponse is None:
+        return np.asarray(chosen)
+    chances = selection.chance.copy()
+    with_data = selection.unit[cohort.matches]
+    chances[with_data] = chosen[with_data] * nonresponse.model.chance[nonresponse.units.of_sampled]
+    return chances
 
 
 def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
@@ -83,7 +100,7 @@ def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
     is_baseline = by_subject and len(cohort.subject) == cohort.subject.max() + 1
     for label, value in cohort.known.items():
         missing = is_missing(value)
-        if missing[cohort.matches].any() and not is_baseline:
+        if missing[cohort.matches[cohort.is_measured]].any() and not is_baseline:
             raise SORError(
                 f"{label} is missing in cohort for some rows that have it in data. Give both the same values."
             )

@@ -115,7 +115,9 @@ def with_numbered_cuts(fitted: Fitted) -> Fitted:
     for argument, matrix in fitted.data.matrices.items():
         name_parts = tuple(tuple(parts.get(part, part) for part in name) for name in matrix.name_parts)
         levels = {label: levels_of(label, levels) for label, levels in matrix.levels.items()}
-        matrices[argument] = matrix.renamed(name_parts, levels)
+        matrices[argument] = replace(
+            matrix, names=tuple(map(":".join, name_parts)), name_parts=name_parts, levels=levels
+        )
     data = replace(fitted.data, matrices=matrices, covariates=renamed(fitted.data.covariates))
     study = fitted.study
     if study.z.name in cuts:
@@ -126,7 +128,9 @@ def with_numbered_cuts(fitted: Fitted) -> Fitted:
             old: ", ".join(f"{variable} = {level}" for variable, level in cell.items())
             for old, cell in zip(study.cells.index, labels.to_dict("records"), strict=True)
         }
-        chosen = study.chosen and replace(study.chosen, cell_names=tuple(map(names.get, study.chosen.cell_names)))
+        chosen = study.chosen and replace(
+            study.chosen, cell_names=tuple(map(names.__getitem__, study.chosen.cell_names))
+        )
         study = replace(study, cells=study.cells.rename(index=names), cell_labels=labels, chosen=chosen)
     return replace(fitted, prepared=replace(fitted.prepared, data=data, study=study))
 

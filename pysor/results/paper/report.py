@@ -12,18 +12,21 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import flag, whole_number
-from pysor.diagnostics.assumptions import REJECTS
 from pysor.diagnostics.diagnosis import diagnose
-from pysor.errors import SORError, SORWarning, listing
+from pysor.errors import SORError, SORWarning, shareable
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance, with_pi0
 from pysor.formula.syntax import names_in
+from pysor.results.accounting import account_of
 from pysor.results.checks import Check
+from pysor.results.description import design_blocks, follow_up_blocks, heading, notes, withheld_note
+from pysor.results.findings import Wording
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.describing import describe
-from pysor.results.paper.disclosure import Screen, without_quotations, without_sizes
+from pysor.results.paper.disclosure import DisclosureFilter, shareable_arguments, with_numbered_cuts
+from pysor.results.paper.flow import Flow
 from pysor.results.paper.methods import Methods, version
-from pysor.results.paper.small_counts import HIDDEN, hidden_cells, hidden_note
+from pysor.results.paper.small_counts import Ledger
 from pysor.results.record import Record
 from pysor.results.render.check_figure import check_figure
 from pysor.results.render.drawing import Labels, chosen_terms
@@ -31,7 +34,6 @@ from pysor.results.render.page import Page, code, page, paragraph, picture, verd
 from pysor.results.render.plots import forest_figure
 from pysor.results.render.printing import Block, figures, html_of, p_text
 from pysor.results.sensitivity import Sensitivity
-from pysor.results.summary import MOST_STRATA, design_blocks, dropout_blocks, heading, range_text, remarks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,28 +102,36 @@ def _check_arguments(fitted: Fitted, options: ReportOptions) -> None:
 
 
 class _Report:
-    """The parts of the page. All of their text and tables go through `_html`, and so through the screen."""
+    """The parts of the page. One ledger has all of its counts, and a message is shown only in its shareable wording."""
 
     def __init__(self, fitted: Fitted, result_of: Callable[[Fitted], _Result], options: ReportOptions) -> None:
-        self.original, self.result_of, self.options = fitted, result_of, options
-        self.fitted, self.withheld = without_quotations(fitted)
-        self.screen, self.record = Screen(self.fitted, options.min_count), Record.of(self.fitted)
+        self.result_of = result_of
+        self.options = options
+        self.fitted = with_numbered_cuts(fitted)
+        self.ledger = Ledger(options.min_count)
+        self.account = account_of(self.fitted, self.ledger)
+        self.filter = DisclosureFilter(self.fitted, options.min_count)
+        hidden = frozenset(self.filter.rare_terms)
+        self.wording = Wording(fitted.model.link.name, options.exponentiate, options.min_count, hidden)
+        self.record = Record.of(self.fitted)
         self.quantity = self.record.ratio_name() if options.exponentiate else "Estimate"
-        shown = [name for name in fitted.names if name not in self.screen.rare_terms]
+        shown = [name for name in self.fitted.names if name not in hidden]
         self.terms = [name for name in shown if name != "(Intercept)"][:_MOST_TERMS] or shown
         if options.terms is not None:
-            self.terms = [name for name in chosen_terms(options.terms, fitted.names) if name in shown]
-        self.check: Check[_Result] | str
+            renamed = dict(zip(fitted.names, self.fitted.names, strict=True))
+            self.terms = [renamed[name] for name in chosen_terms(options.terms, fitted.names) if renamed[name] in shown]
+        self.check: Check[_Result] | SORError
         try:
             diagnosis = diagnose(self.fitted, with_pi0(self.fitted.prepared, options.pi0))
-            self.check = Check(self.screen.diagnosis(diagnosis), result_of, options.exponentiate)
+            self.check = Check(self.filter.diagnosis(diagnosis), result_of, self.wording)
             self.check._blocks()
         except SORError as error:
-            self.check = str(error)
+            self.check = error
 
     def page(self) -> Page:
         fitted, options = self.fitted, self.options
-        sections = {"Estimates": self._estimates(), "Design": self._html(self._design()), "Table 1": self._table_one()}
+        sections = {"Estimates": self._estimates(), "Design": self._html(self._design()), "Flow": self._flow()}
+        sections["Table 1"] = self._table_one()
         if options.means is not None:
             sections["Marginal means"] = self._means(options.means)
         sections["Checks"] = self._part("There are no checks.", self._checks)
@@ -132,7 +142,8 @@ class _Report:
         )
         if fitted.dropout is not None:
             sections["Sensitivity to dropout"] = self._part("There is no sensitivity analysis.", self._of_dropout)
-        sections["Methods"] = self._part("There is no account of the methods.", self._methods) + code(_call(fitted))
+        sections["Methods"] = self._part("There is no account of the methods.", self._methods)
+        sections["Methods"] += code(_call(fitted, options.min_count))
         title = options.title
         title = f"{fitted.estimator.title}: {fitted.call.y_formula}" if title is None else str(title)
         today = datetime.now().astimezone().date().isoformat()
@@ -145,13 +156,11 @@ class _Report:
         return page(title, byline + self._verdict(), sections, footer)
 
     def _html(self, blocks: Sequence[Block]) -> str:
+        """Without the rows of the coefficients that are hidden."""
         label = Labels(self.options.labels, is_drawn=False)
+        shown = [block if isinstance(block, str) else block[~block.index.isin(self.wording.hidden)] for block in blocks]
         return html_of(
-            [
-                block if isinstance(block, str) else block.rename(index=label.row)
-                for block in self.screen.blocks(blocks)
-                if len(block)
-            ]
+            [block if isinstance(block, str) else block.rename(index=label.row) for block in shown if len(block)]
         )
 
     def _part(self, absence: str, make: Callable[[], str]) -> str:
@@ -159,51 +168,34 @@ class _Report:
         try:
             return make()
         except SORError as error:
-            return paragraph(self.screen.text(f"{absence} {error}"), "absent")
+            return paragraph(f"{absence} {self.wording.message(error)}", "absent")
 
     def _figure(self, draw: Callable[[], "Figure"], caption: str) -> str:
         return self._part("There is no figure.", partial(picture, draw, caption))
 
     def _verdict(self) -> str:
-        """Whether the estimates below can be reported as they are, and if not, why."""
-        fitted, check, details = self.fitted, self.check, []
+        """The check's own verdict, with what speaks against the fit."""
+        check = self.check
         is_sound = False
-        if not fitted.solution.converged:
+        details: list[str] = []
+        if not self.fitted.solution.converged:
             headline = "The fit did not converge. Its estimates are not to be used."
-        elif not fitted.estimator.uses_probabilities:
-            headline = "This fit ignores how the sample was drawn. It holds only if the sampling caused no bias."
-            details = [] if isinstance(check, str) else [check.reason]
-        elif isinstance(check, str):
-            headline, details = "The assumptions of this fit could not be checked.", [check]
+        elif isinstance(check, SORError):
+            headline = "The assumptions of this fit could not be checked."
+            details.append(self.wording.message(check))
         else:
-            tests, chosen = check.assumptions, check._recommended
-            rejected, in_doubt = (listing(tests.index[tests[name].astype(bool)]) for name in ("rejected", "in_doubt"))
-            found = check._diagnosis
-            differs = fitted.method != "IPW" and found.against_ipw.df > 0 and found.against_ipw.p_value < REJECTS
-            # The findings begin with these, in this order.
-            faults = [
-                *(each.is_suspect for each in found.verdicts),
-                found.compared.calibration_difference,
-                found.means["far"].any(),
-            ]
-            details = check.findings[: sum(map(bool, [*faults, differs]))]
-            is_sound = not details
-            headline = "The checks find no clear fault in this fit. They cannot prove it right."
-            if details:
-                headline = f"Read these estimates with care. The checks cast doubt on: {in_doubt or 'the fit'}."
-            if rejected:
-                headline = f"Do not report these estimates as they are. The checks find a fault in: {rejected}."
+            headline, is_sound = check._verdict
+            details += check._faults
+            chosen = check._recommended
             if not np.allclose(
-                [*chosen.solution.beta, *chosen.errors], [*fitted.solution.beta, *fitted.errors], 1e-6, 0
+                [chosen.solution.beta, chosen.errors], [self.fitted.solution.beta, self.fitted.errors], 1e-6, 0
             ):
-                details.append(f"The checks recommend another fit, whose estimates are under Checks. {check.reason}")
-                if chosen.covariance != fitted.covariance:
-                    details[-1] += " That fit has a correction for a small sample."
-        if warned := [str(note) for note in fitted.notes]:
-            details.append(f"The fit gave {len(warned)} warning(s), which stand below the estimates.")
-        details += filter(None, [self.withheld])
+                details.append("The estimates of the fit to report are under Checks.")
+        if self.account.warnings:
+            details.append("The fit's warnings stand below its estimates.")
+        details += filter(None, [withheld_note(self.account)])
         text = self._html(["\n".join(f"- {detail}" for detail in details)]) if details else ""
-        return verdict(headline, text, not is_sound or bool(warned or self.withheld))
+        return verdict(headline, text, not is_sound or bool(self.fitted.notes))
 
     def _estimates(self) -> str:
         options, percent = self.options, f"{100 * self.options.level:g}% interval"
@@ -221,12 +213,12 @@ class _Report:
         blocks: list[Block] = [f"{scale}, from the {self.fitted.method} fit.", pd.DataFrame(columns, self.fitted.names)]
         if options.exponentiate and "(Intercept)" in self.fitted.names:
             blocks.append("The intercept is not a ratio. It is the baseline that the ratios multiply.")
-        if rare := self.screen.rare_terms:
+        if rare := self.wording.hidden:
             blocks.append(
                 f"{len(rare)} coefficient(s) are not shown, because they rest on under {options.min_count} subjects."
             )
-        notes = "\n".join(f"- {note}" for note in remarks(self.fitted))
-        return self._html([*blocks, notes]) + self._part("There is no figure.", self._forest)
+        blocks.append("\n".join(f"- {note}" for note in notes(self.account)))
+        return self._html(blocks) + self._part("There is no figure.", self._forest)
 
     def _forest(self) -> str:
         fitted, options = self.fitted, self.options
@@ -252,24 +244,27 @@ class _Report:
         return f" {len(self.terms)} of the {len(self.fitted.names)} coefficients are drawn."
 
     def _design(self) -> list[Block]:
-        fitted, least = self.fitted, self.options.min_count
-        study, blocks = fitted.study, design_blocks(fitted, least)
-        if study.source == "ratio" and fitted.estimator.uses_probabilities:
-            blocks = _ratio_blocks(fitted, least)
-        marker = f"\nThe marker Z is {study.z.name}." if study.z.name else ""
-        return [heading(fitted, rough=True) + marker, *blocks, *dropout_blocks(fitted, least)]
+        account = self.account
+        marker = f"\nThe marker Z is {account.design.marker}." if account.design.marker else ""
+        return [heading(account) + marker, *design_blocks(account), *follow_up_blocks(account)]
+
+    def _flow(self) -> str:
+        flow = Flow(self.account.flow, self.options.min_count)
+        draw = partial(flow.plot, labels=self.options.labels)
+        return html_of(flow._blocks(self.options.labels)) + self._figure(draw, "The flow of subjects.")
 
     def _table_one(self) -> str:
         options = self.options
         pi0 = options.pi0 if self.fitted.estimator.uses_probabilities else None
 
         def table(variables: Any) -> str:
-            blocks = describe(self.original, variables, options.by, pi0, options.min_count)._blocks(options.labels)
-            return html_of(blocks)
+            found = describe(self.fitted, variables, options.by, pi0, options.min_count, (self.ledger, self.account))
+            return html_of(found._blocks(options.labels))
 
         if options.describe is not None:
             return table(options.describe)
-        formula, visits = self.fitted.data.x.formula, self.fitted.visits
+        formula = self.fitted.data.x.formula
+        visits = self.fitted.visits
         used = names_in(*filter(None, [formula.response]), *formula.variables.values())
         skipped = {options.by, visits and visits.column, *(n for n in (self.fitted.call.id,) if isinstance(n, str))}
         columns = [name for name in self.fitted.data.table.names if name in used and name not in skipped]
@@ -278,7 +273,7 @@ class _Report:
         return self._part("There is no Table 1.", partial(table, columns))
 
     def _means(self, means: MarginalMeans) -> str:
-        if self.screen.rare_terms:
+        if self.wording.hidden:
             return paragraph(
                 "They are not shown, because they would give away the coefficients that are not.", "absent"
             )
@@ -293,11 +288,11 @@ class _Report:
         return self._html(blocks) + (self._figure(draw, "The means and their intervals.") if means._grid else "")
 
     def _checks(self) -> str:
-        if isinstance(check := self.check, str):
-            raise SORError(check)
+        if isinstance(check := self.check, SORError):
+            raise check
 
         def draw() -> "Figure":
-            return check_figure(self.screen.panels(check._panels), None, self.terms, self.options.labels, columns=2)
+            return check_figure(self.filter.panels(check._panels), None, self.terms, self.options.labels, columns=2)
 
         caption = f"The checks. Bars and points that may be of under {self.options.min_count} subjects are left out."
         return self._html(check._blocks()) + self._figure(draw, caption)
@@ -305,11 +300,13 @@ class _Report:
     def _of_sampling(self) -> str:
         study, varied = self.fitted.study, dict(self.options.sensitivity or {})
         if not self.fitted.estimator.uses_probabilities:
-            raise SORError("The naive fit does not use the sampling probabilities.")
+            raise shareable(SORError("The naive fit does not use the sampling probabilities."))
         if self.fitted.estimator.uses_cohort:
-            raise SORError("The weights are raked to the cohort, which undoes any change in the probabilities.")
+            raise shareable(
+                SORError("The weights are raked to the cohort, which undoes any change in the probabilities.")
+            )
         if not study.z.name:
-            raise SORError("The study has no marker whose chance of being sampled could be varied.")
+            raise shareable(SORError("The study has no marker whose chance of being sampled could be varied."))
         text = self._opening(
             "No check can show that a sampling probability is wrong. These refits show what would change if it were."
         )
@@ -340,31 +337,12 @@ class _Report:
         analysis = result.sensitivity(level=options.level, exponentiate=options.exponentiate, **varied)
         caption = f"The estimates, with {100 * options.level:g}% intervals.{self._terms_drawn()}"
         draw = partial(analysis.plot, terms=self.terms, labels=options.labels)
-        return self._html(analysis._blocks()) + self._figure(draw, caption)
+        return self._html(analysis._blocks(self.wording)) + self._figure(draw, caption)
 
     def _methods(self) -> str:
-        text, _, references = str(Methods.of(self.fitted, self.options.min_count)).partition("\n\nReferences\n")
-        return self._html([text, "\n".join(f"- {work}" for work in references.split("\n"))])
-
-
-def _ratio_blocks(fitted: Fitted, min_count: int) -> list[Block]:
-    """A design that was given as ratios has no cells of its own."""
-    study, sample = fitted.study, fitted.sample
-    units = sample.subjects.edges[:-1] if study.by_subject else slice(None)
-    ratio, z = sample.sampling.ratios[0][units], sample.z[units]
-    # A ratio that went through pi0 has rounding errors.
-    ratios, stratum = np.unique(ratio.astype(np.float32), return_inverse=True)
-    names = [f"Ratio {value:.4g}" for value in ratios]
-    if len(ratios) > MOST_STRATA:
-        names, stratum = [f"Ratios from {range_text(ratios, rough=True)}"], np.zeros(len(z), dtype=int)
-    counts = np.bincount(2 * stratum + z, minlength=2 * len(names)).reshape(-1, 2)
-    hidden = hidden_cells(counts, min_count)
-    table = pd.DataFrame([[f"{n:,}" for n in row] for row in counts], names, ["Z = 0", "Z = 1"]).mask(hidden, HIDDEN)
-    sentence = (
-        "The ratio is the chance of being sampled with Z = 1, over that with Z = 0. It is taken as known. "
-        f"The table counts the {'subjects' if study.by_subject else 'visits'} in the fit."
-    )
-    return [sentence, table, *[hidden_note(min_count)] * bool(hidden.any())]
+        self.fitted.require_convergence("an account of its methods")
+        methods = Methods.of(self.account)
+        return self._html([methods.paragraph, "\n".join(f"- {work}" for work in methods.references)])
 
 
 def _without_bootstrap(fitted: Fitted) -> Fitted:
@@ -374,8 +352,12 @@ def _without_bootstrap(fitted: Fitted) -> Fitted:
     return replace(fitted, prepared=with_covariance(fitted.prepared, "robust"), replicates=None)
 
 
-def _call(fitted: Fitted) -> str:
-    lines = ["pysor.sor(", *(f"    {name}={text}," for name, text in fitted.call.shown.items()), ")"]
-    if fitted.sample.sampling.knows_pi0 and fitted.study.source in ("ratio", "prevalence"):
+def _call(fitted: Fitted, min_count: int) -> str:
+    lines = [
+        "pysor.sor(",
+        *(f"    {name}={text}," for name, text in shareable_arguments(fitted, min_count).items()),
+        ")",
+    ]
+    if fitted.call.pi0_text is not None:
         lines.append("# Then it was fitted again with pi0, the probability of being sampled at Z = 0.")
-    return without_sizes("\n".join(lines))
+    return "\n".join(lines)

@@ -13,6 +13,7 @@ from scipy import sparse
 from pysor.results.account import Count
 
 HIDDEN = "hidden"
+MIN_COUNT = 5  # the default
 _IN_THE_SPAN = 1e-9  # what is left of a vector's squared length, as a share
 
 

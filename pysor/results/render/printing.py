@@ -1,10 +1,15 @@
 """One printer for text, HTML, LaTeX, Word and CSV. Whatever came from the data stays text in each."""
 
+import errno
 import html
+import os
 import re
+import shutil
 import textwrap
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -87,10 +92,21 @@ def write_file(path: Any, endings: tuple[str, ...], write: Callable[[Path], obje
     """The ending keeps a slip from writing over the file of data."""
     if not isinstance(path, str | PathLike) or Path(path).suffix.lower() not in endings:
         raise SORError(f"path must be the name of a file that ends in {endings[0]}, not {path!r}.")
+    # The file takes its name only once it is whole, so that a failure leaves any earlier one as it was.
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
     try:
-        write(Path(path).expanduser())
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        write(draft)
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
     except OSError as error:
         raise SORError(f"The file could not be written to {path}: {error.strerror}.") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def html_of(blocks: Sequence[Block]) -> str:

@@ -1,0 +1,139 @@
+"""The flow of subjects through a study, as it is printed, exported and drawn."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pysor.errors import require
+from pysor.results.account import Count, FlowFacts, Stage
+from pysor.results.paper.small_counts import count_cell, hidden_note
+from pysor.results.render.drawing import Labels
+from pysor.results.render.flow_figure import FlowBox, flow_figure
+from pysor.results.render.printing import Block, Printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAIN_STAGES = {"cohort": "Cohort", "sampled": "Sampled", "fitted": "Fitted"}
+_MOST_WAVES_PRINTED = 40
+
+
+class Flow(Printable):
+    """What became of every subject, as `SORResult.flow` returns it. It holds counts, and no rows of data.
+
+    Examples:
+        >>> print(fit.flow())
+                 Subjects
+        Sampled       404
+        Fitted        404
+        ...
+    """
+
+    def __init__(self, facts: FlowFacts, min_count: int) -> None:
+        self._facts = facts
+        self._min_count = min_count
+
+    def tidy(self) -> pd.DataFrame:
+        """Return the number of subjects at each stage.
+
+        The stages are "cohort", "sampled", "no data", "outside the subgroup", "missing values" and "fitted". The last
+        four add up to "sampled". A stage that the call does not determine is left out. "no data" has the chosen who
+        have no row. "missing values" has a row for each column, and a subject counts under the first that they lack.
+
+        Returns:
+            The columns `stage`, `reason` and `subjects`. A count that is hidden is NaN.
+
+        Examples:
+            >>> fit.flow().tidy().set_index("stage")["subjects"].to_dict()
+            {'sampled': 404, 'fitted': 404}
+        """
+        stages = self._facts.stages
+        columns = {"stage": [each.stage for each in stages], "reason": [each.reason for each in stages]}
+        return pd.DataFrame(columns | {"subjects": _numbers(each.subjects for each in stages)})
+
+    @property
+    def by_wave(self) -> pd.DataFrame | None:
+        """For the fitted subjects, each `wave` and the number `seen` there. It is None if the call has no waves.
+
+        Where the call says who was due, it also has `due`, `missed` and `left`. Each who was due was seen, or missed
+        that wave and came back, or had left by then.
+        """
+        if self._facts.waves is None:
+            return None
+        counts = {name: _numbers(column) for name, column in self._facts.by_wave}
+        return pd.DataFrame({"wave": list(self._facts.waves), **counts})
+
+    def plot(self, ax: Any = None, *, labels: Any = None) -> "Figure":
+        """Draw the flow diagram that the STROBE statement asks for.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+            labels: A mapping from a column's name, or from any other text in the diagram, to the text to show.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> len(fit.flow().plot(labels={"Fitted": "Analysed"}).axes)
+            1
+        """
+        require("matplotlib.pyplot", "plot", "Plotting")
+        return flow_figure(list(self._boxes(Labels(labels))), ax)
+
+    def _boxes(self, label: Labels) -> Iterator[FlowBox]:
+        sizes = {each.stage: each.subjects for each in self._facts.stages}
+        left_out = [each for each in self._facts.stages if each.stage not in _MAIN_STAGES and each.subjects != 0]
+        for stage, name in _MAIN_STAGES.items():
+            cohort, sampled = sizes.get("cohort"), sizes.get("sampled")
+            if stage == "sampled" and cohort is not None and sampled is not None and cohort != sampled:
+                rest: Count = cohort - sampled if isinstance(cohort, int) and isinstance(sampled, int) else "hidden"
+                what = "Not sampled" if self._facts.says_who_was_chosen else "Not in the data"
+                yield FlowBox([f"{label(what)} ({_size(rest)})"], is_aside=True)
+            if stage == "fitted" and left_out:
+                yield FlowBox([f"{_name(each, label)} ({_size(each.subjects)})" for each in left_out], is_aside=True)
+            if stage in sizes:
+                yield FlowBox([label(name), f"({_size(sizes[stage])})"])
+
+    def _blocks(self, labels: Any = None) -> Sequence[Block]:
+        facts = self._facts
+        label = Labels(labels, is_drawn=False)
+        counts = [count_cell(each.subjects) for each in facts.stages]
+        blocks: list[Block] = [pd.DataFrame({"Subjects": counts}, [_name(each, label) for each in facts.stages])]
+        notes = list(self._notes())
+        shown = [each.subjects for each in facts.stages]
+        if facts.waves is not None and len(facts.waves) <= _MOST_WAVES_PRINTED:
+            columns = {name.capitalize(): [*map(count_cell, column)] for name, column in facts.by_wave}
+            rows = [f"{label(facts.wave_column or 'wave')} = {wave}" for wave in facts.waves]
+            blocks += ["The fitted subjects at each wave:", pd.DataFrame(columns, rows)]
+            shown += [count for _, column in facts.by_wave for count in column]
+            if len(columns) > 1 and not facts.says_last_wave:
+                notes.append("Everyone is taken to be due up to the largest wave, since no last_wave was given.")
+        if any(isinstance(count, str) for count in shown):
+            notes.append(hidden_note(self._min_count))
+        return [*blocks, *["\n".join(notes)] * bool(notes)]
+
+    def _notes(self) -> Iterator[str]:
+        facts = self._facts
+        if not facts.unit:
+            yield "The file is of format 1, which has no other stage."
+        elif not any(each.stage == "sampled" for each in facts.stages):
+            yield "The call does not say who was sampled, so those with missing values include the unsampled."
+        elif not facts.says_who_was_chosen:
+            yield "The sampled are taken to be those in the data. Any who were chosen and have no row are not counted."
+        if facts.unit == "visits":
+            yield "Visits were sampled, so a subject counts as sampled, or as fitted, if any of their visits was."
+
+
+def _numbers(counts: Iterable[Count]) -> list[float]:
+    return [count if isinstance(count, int) else np.nan for count in counts]
+
+
+def _size(count: Count) -> str:
+    return f"n = {count:,}" if isinstance(count, int) else "n hidden"
+
+
+def _name(stage: Stage, label: Labels) -> str:
+    name = label(stage.stage.capitalize())
+    return f"{name}: {label(stage.reason)}" if stage.reason else name

@@ -1,0 +1,64 @@
+"""The flow diagram that STROBE asks for: boxes down the page, with those who were left out beside them."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from pysor.results.render.drawing import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LINE = 0.19  # inches
+_PADDING = 0.22
+_GAP = 0.22
+_WIDTH = 7.0
+_MAIN = 0.1, 2.6  # the left edge and the width of a box
+_SIDE = 3.1, 3.8
+_CHARACTERS_PER_INCH = 12.5
+
+
+@dataclass(frozen=True)
+class FlowBox:
+    """Some lines of text. A box that `is_aside` holds those who go no further."""
+
+    lines: Sequence[str]
+    is_aside: bool = False
+
+
+def flow_figure(boxes: Sequence[FlowBox], ax: Any) -> "Figure":
+    from matplotlib.patches import Rectangle
+
+    texts = [_wrapped(box) for box in boxes]
+    heights = [_LINE * len(lines) + _PADDING for lines in texts]
+    gaps = [_GAP if box.is_aside or before.is_aside else 2 * _GAP for before, box in pairwise(boxes)]
+    height = sum(heights) + sum(gaps) + _GAP
+    figure, (axes,) = panels(ax, 1, (_WIDTH, height))
+    axes.set(xlim=(0, _WIDTH), ylim=(height, 0))
+    axes.set_axis_off()
+    arrow = {"arrowstyle": "-|>", "color": "black", "shrinkA": 0, "shrinkB": 0, "linewidth": 1}
+    spine = _MAIN[0] + _MAIN[1] / 2
+    top = _GAP / 2
+    bottom_of_main = None
+    for box, lines, box_height, gap in zip(boxes, texts, heights, [*gaps, 0], strict=True):
+        left, width = _SIDE if box.is_aside else _MAIN
+        middle = top + box_height / 2
+        axes.add_patch(Rectangle((left, top), width, box_height, facecolor="white", edgecolor="black", clip_on=False))
+        if box.is_aside:
+            axes.text(left + 0.12, middle, "\n".join(lines), ha="left", va="center", fontsize=10)
+            axes.annotate("", (left, middle), (spine, middle), arrowprops=arrow)
+        else:
+            axes.text(spine, middle, "\n".join(lines), ha="center", va="center", fontsize=10)
+            if bottom_of_main is not None:
+                axes.annotate("", (spine, top), (spine, bottom_of_main), arrowprops=arrow)
+            bottom_of_main = top + box_height
+        top += box_height + gap
+    return figure
+
+
+def _wrapped(box: FlowBox) -> list[str]:
+    room = int((_SIDE if box.is_aside else _MAIN)[1] * _CHARACTERS_PER_INCH) - 2
+    indent = "      " if box.is_aside else ""
+    return [part for line in box.lines for part in textwrap.wrap(line, room, subsequent_indent=indent)]
