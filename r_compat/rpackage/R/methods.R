@@ -30,11 +30,15 @@ extractAIC.pysor <- function(fit, scale, k = 2, ...) deviance.pysor(fit)
 
 p_values <- function(fit) unname(2 * pt(-abs(fit$coefs / fit$se.coefs), fit$df))
 
-confint.pysor <- function(object, parm, level = 0.95, ...) {
-  refuse_arguments("confint", ..., only = c("test", "trace"))
+check_level <- function(level) {
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
     fail("The level of the intervals must be one number between 0 and 1, such as 0.95.")
   }
+}
+
+confint.pysor <- function(object, parm, level = 0.95, ...) {
+  refuse_arguments("confint", ..., only = c("test", "trace"))
+  check_level(level)
   tails <- c(1 - level, 1 + level) / 2
   half <- qt(tails[2], object$df) * object$se.coefs
   limits <- cbind(object$coefs - half, object$coefs + half)
@@ -50,20 +54,41 @@ predict.pysor <- function(object, newdata = NULL, type = c("link", "response"), 
   refuse_arguments("predict", ...)
   type <- one_of(type, "type", c("link", "response"))
   interval <- one_of(interval, "interval", c("none", "confidence"))
-  request <- for_python_by_name(list(name = "predict", scale = type, level = level))
-  rows <- row.names(object$internal$data)
-  if (!is.null(newdata)) {
-    newdata <- plain_frame(newdata, "newdata")
-    rows <- row.names(newdata)
-    request$newdata <- for_python(with_stand_ins(object, newdata))
-  }
-  table <- ask_fit(object, "predict()", "table", request)
-  row.names(table) <- rows
+  refuse_as_sor(object, "predict()")
+  if (!is.null(newdata)) newdata <- plain_frame(newdata, "newdata")
+  predicted <- if (is_outdated(object)) predicted_as_saved else predicted_by_python
+  table <- predicted(object, newdata, type, level)
+  row.names(table) <- row.names(if (is.null(newdata)) object$internal$data else newdata)
   table <- match.fun(na.action)(table)
   by_row <- function(values) napredict(attr(table, "na.action"), setNames(values, row.names(table)))
   fit <- by_row(table$estimate)
   if (interval == "confidence") fit <- cbind(fit, lwr = by_row(table$conf.low), upr = by_row(table$conf.high))
   if (se.fit) list(fit = fit, se.fit = by_row(table$std.error)) else fit
+}
+
+predicted_by_python <- function(fit, newdata, type, level) {
+  request <- for_python_by_name(list(name = "predict", scale = type, level = level))
+  if (!is.null(newdata)) request$newdata <- for_python(with_stand_ins(fit, newdata))
+  ask_fit(fit, "predict()", "table", request)
+}
+
+# The same from the saved estimates and their covariance.
+predicted_as_saved <- function(fit, newdata, type, level) {
+  check_level(level)
+  if (is.null(newdata)) {
+    eta <- fit$internal$linear.predictors
+    x <- design_of(fit)[match(seq_along(eta), fitted_rows(fit, "predict()")), , drop = FALSE]
+  } else {
+    design <- new_design(fit, newdata)
+    x <- design$x
+    eta <- drop(x %*% fit$coefs) + design$offset
+  }
+  error <- sqrt(rowSums(x %*% fit$vcov * x))
+  half <- qt((1 + level) / 2, min(fit$df)) * error
+  link <- make.link(if (type == "link") "identity" else link_in_r(fit))
+  ends <- list(link$linkinv(eta - half), link$linkinv(eta + half))
+  data.frame(estimate = link$linkinv(eta), std.error = error * abs(link$mu.eta(eta)), conf.low = do.call(pmin, ends),
+             conf.high = do.call(pmax, ends))
 }
 
 fitted.pysor <- function(object, ...) {
@@ -104,6 +129,7 @@ warn_of_df_from_rows <- function(fit) {
 weights.pysor <- function(object, type = "prior", ...) {
   refuse_arguments("weights", ...)
   one_of(type, "type", "prior")
+  if (is.null(object$internal$population)) python_fit(object, "weights()")
   setNames(population_of(object, "weights()")$weights, row.names(object$internal$data))
 }
 
@@ -111,6 +137,10 @@ weights.pysor <- function(object, type = "prior", ...) {
 population_of <- function(fit, purpose) {
   fitted_rows(fit, purpose)
   kept <- fit$internal
+  if (is.null(kept$population) && is_outdated(fit)) {
+    caveat <- "The saved fit has no weights, so weighted averages are the sample's. Fit the model again"
+    return(list(weights = rep(1, nrow(kept$data)), trials = 1, caveat = caveat))
+  }
   if (is.null(kept$population)) kept$population <- ask_fit(fit, purpose, "population")
   kept$population
 }

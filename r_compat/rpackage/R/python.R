@@ -76,22 +76,29 @@ ask <- function(task, request, labels = list(), fit = NULL) {
   from_python(reply$value)
 }
 
-# The fit in Python. One that was read from a file has lost it, and is fitted again from the arguments that it kept.
 python_fit <- function(fit, purpose) {
   if (!inherits(fit, "pysor")) fail(purpose, " needs a fit from pysor's sor().")
   refuse_as_sor(fit, purpose)
+  if (is_outdated(fit)) {
+    fail("This version of pysor gives other estimates for the saved call, so ", purpose, " cannot use the saved fit. ",
+         "Its estimates, intervals and predictions can still be read. Fit the model again, and see pysor's changelog.")
+  }
+  fit$internal$python
+}
+
+# A fit that was read from a file has lost its Python object, and is fitted again from the arguments that it kept.
+# It is outdated if a correction to pysor has since changed the result.
+is_outdated <- function(fit) {
   kept <- fit$internal
   tasks()
   if (is.null(kept$python) || reticulate::py_is_null_xptr(kept$python)) {
     # In the first layout, the request of a recommended fit did not say that it used t.
     if (uses_t(fit)) kept$request <- changed_request(kept$request, list(t.reference = TRUE))
     again <- suppressMessages(suppressWarnings(ask("fit", kept$request, kept$labels)))
-    if (!isTRUE(all.equal(c(again$coefs, again$se.coefs), unname(c(fit$coefs, fit$se.coefs)), tolerance = 1e-6))) {
-      fail("The saved call no longer gives the saved estimates, so ", purpose, " cannot use it. Fit the model again.")
-    }
     kept$python <- again$python
+    kept$is_outdated <- !isTRUE(all.equal(c(again$coefs, again$se.coefs), unname(c(fit$coefs, fit$se.coefs)), tolerance = 1e-6))
   }
-  kept$python
+  isTRUE(kept$is_outdated)
 }
 
 ask_fit <- function(fit, purpose, task, request = list()) {

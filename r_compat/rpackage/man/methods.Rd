@@ -16,7 +16,8 @@ A fit has the methods below, and also \code{coef}, \code{vcov}, \code{nobs}, \co
 are errors. It also works with \link[=tidy.pysor]{broom, emmeans, mice and other packages}.
 
 A saved fit prints and tabulates without Python. Predictions, residuals and tests need Python. For a saved fit they
-first fit the model again, and stop if the estimates are not the saved ones.
+first fit the model again. If a correction to pysor has since changed the estimates, \code{predict} and \code{fitted} use
+the saved ones, and whatever needs the fit in Python is an error.
 }
 \usage{
 \method{predict}{pysor}(object, newdata = NULL, type = c("link", "response"), se.fit = FALSE,

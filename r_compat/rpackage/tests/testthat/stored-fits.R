@@ -19,7 +19,14 @@ fits$local <- suppressWarnings((function(d, k) {
   sor(symptoms ~ girl, id = id, family = "poisson", method = "naive", subset = age < k, data = d)
 })(few, 20))
 fits$recommended <- suppressWarnings(check(fits$sor)$recommended)
+# Since the first layout, the model of leaving has been given weights, so this call now has other estimates.
+leaves <- runif(nrow(few)) < plogis(-2.5 + 0.3 * few$symptoms)
+dropout <- suppressWarnings(sor(
+  symptoms ~ girl + over(age), referred ~ 1, id = id, waves = time, family = "poisson", method = "ipw", pi1.pi0.ratio = 5,
+  dropout = ~symptoms, data = few[ave(leaves, few$id, FUN = function(v) cumsum(v) - v) == 0, ]
+))
+predicted <- lapply(list(NULL, few[1:9, ]), predict, object = dropout, "response", TRUE, "confidence")
 seen <- suppressWarnings(lapply(fits, function(fit) list(
   limits = confint(fit), fitted = fitted(fit), weights = row_weights(fit), table = estimates_table(fit)$table
 )))
-saveRDS(list(fits = fits, seen = seen), commandArgs(TRUE), compress = "xz")
+saveRDS(list(fits = fits, seen = seen, dropout = dropout, predicted = predicted), commandArgs(TRUE), compress = "xz")

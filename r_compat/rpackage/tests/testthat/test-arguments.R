@@ -121,14 +121,15 @@ test_that("the dropout model is the logistic regression of being seen again", {
   d <- children[ave(leaves, children$id, FUN = function(v) cumsum(v) - v) == 0, ]
   many <- function(v) pmin(v, 3)
   fit <- update(usual, data = d, waves = time, dropout = ~ symptoms + many(age / 3))
-  judge <- glm(duplicated(id, fromLast = TRUE) ~ symptoms + many(age / 3), binomial, d, subset = time < 3)
+  judge <- glm(duplicated(id, fromLast = TRUE) ~ symptoms + many(age / 3), binomial, d, subset = time < 3,
+               weights = ifelse(referred == 1, 1, 5))
   table <- dropout_table(fit)
   expect_equal(setNames(table$estimate, table$term), coef(judge), tolerance = 1e-6)
   expect_output(print(summary(fit)), "[Dd]ropout")
   varied <- sensitivity(fit, 2, dropout = TRUE)$estimates
   expect_equal(varied$estimate[varied$multiple == 1], fit$coefs)
   expect_false(isTRUE(all.equal(varied$estimate, sensitivity(fit, 2)$estimates$estimate)))
-  chosen <- check(update(fit, dropout = NULL))$recommended
+  chosen <- check(update(fit, dropout = NULL, last_wave = 3))$recommended
   expect_true("dropout" %in% names(chosen$call))
   expect_same_fit(update(chosen), chosen)
   expect_error(update(fit, CORSTR = "ar1"), "independence", class = "pysor_error")
