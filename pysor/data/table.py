@@ -69,6 +69,10 @@ class Table:
             return arrow.as_written(pd.Series(column), field).array if hasattr(field.type, "index_type") else column
         return column
 
+    def is_matrix(self, name: str) -> bool:
+        """Whether several columns go by this name, as they can in a mapping or in a frame of R's."""
+        return not isinstance(self._source, pd.DataFrame) and getattr(self.raw(name), "ndim", 1) > 1
+
     def value(self, name: str) -> Value:
         """A column as a formula sees it."""
         if name not in self._values:

@@ -86,7 +86,7 @@ def covariates_of(data: ModelData) -> list[Covariate]:
             # A spline or a polynomial is examined through the one column that it is made from.
             names = names_in(data.x.formula.variables[label]) & set(data.memory.columns)
             column = data.table.value(min(names)) if len(names) == 1 else None
-            if column is not None and not isinstance(column, Factor):
+            if column is not None and not isinstance(column, Factor | Matrix):
                 found[min(names)] = Covariate(min(names), numbers(column)[data.rows], None, is_curved=True)
     return list(found.values())
 

@@ -159,6 +159,8 @@ def _match_rows(
     for name in sorted(_shared_columns(sampled, everyone), key=lambda name: name not in used):
         if name not in used and np.bincount(keys[count:]).max() == 1:
             break
+        if sampled.table.is_matrix(name):
+            continue
         in_data = np.asarray(sampled.table.raw(name), object)[sampled.rows]
         in_cohort = np.asarray(everyone.table.raw(name), object)[candidates]
         refined = _refined(keys, pd.factorize(np.concatenate([in_data, in_cohort]), use_na_sentinel=False)[0])

@@ -136,6 +136,8 @@ def _filtered(
     pi = (np.bincount(cell, sampled) / np.bincount(cell).clip(1))[cell]
     doubts = " ".join(everyone.table.doubts)  # a level that is only spelt differently has its warning already
     for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, call.id, *marking)):
+        if everyone.table.is_matrix(name):
+            continue
         with suppress(SORError, TypeError):  # a column that the model does not use may hold anything
             values = pd.Series(everyone.table.raw(name), copy=False).to_numpy()[rows]
             if (known := pd.notna(values)).mean() < _NEARLY_ALL or not known[~sampled].any():

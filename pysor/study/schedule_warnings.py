@@ -56,6 +56,8 @@ def groupings(
     first_rows = visits.rows[visits.is_first]
     number = np.cumsum(visits.is_first) - 1
     for name in sorted(columns.intersection(source.table.names)):
+        if source.table.is_matrix(name):
+            continue
         codes, values = pd.factorize(pd.Series(source.table.raw(name)).iloc[first_rows], use_na_sentinel=False)
         if 1 < len(values) <= _MOST_GROUPS:
             found.append(Grouping(name, codes[number], [f"those with {name} = {level_label(each)}" for each in values]))

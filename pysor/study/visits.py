@@ -272,7 +272,7 @@ def columns_like_time(sampled: SampledRows) -> list[str]:
     in_model = names_in(*sampled.formulas["y_formula"].variables.values())
     names = [name for name in sampled.table.names if _NAMES_OF_WAVES.search(name)]
     names += [name for name in sampled.table.names if name in in_model and name.lower() in ("t", "age")]
-    names = [name for name in names if np.ndim(sampled.table.raw(name)) == 1]  # a mapping may hold a matrix
+    names = [name for name in names if not sampled.table.is_matrix(name)]
     return sorted(names, key=lambda name: name not in in_model)
 
 
