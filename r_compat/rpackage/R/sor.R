@@ -43,7 +43,7 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   if (has_frame) given$data <- data
   if (!is.null(given[["cohort"]])) given$cohort <- own_copy(plain_frame(given$cohort, "cohort"))
   searches <- lapply(setNames(nm = by_row), function(name) {
-    new_search(columns_for(name, data, given[["cohort"]]), environment(given$y.formula), source)
+    new_search(columns_for(name, arguments[[name]]$expr, data, given[["cohort"]]), environment(given$y.formula), source)
   })
   found <- Map(function(argument, name, search) {
     if (name == "pi1.pi0.ratio") evaluated_ratio(argument, name, search) else evaluated(argument, name, search)
@@ -77,10 +77,13 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
 formulas_in <- function(given) grep(FORMULAS, names(Filter(Negate(is.null), given)), value = TRUE)
 
 # The columns among which an argument's names are sought.
-columns_for <- function(name, data, cohort) {
+columns_for <- function(name, expr, data, cohort) {
   if (is.null(cohort)) return(data)
   if (name == "sampled") return(cohort)
-  if (name %in% c("sampling", "last.wave")) c(data, cohort[setdiff(names(cohort), names(data))]) else data
+  if (!name %in% c("sampling", "last.wave")) return(data)
+  # An expression is worked out in one frame, since the two have different rows.
+  wanted <- intersect(all.vars(expr), c(names(data), names(cohort)))
+  if (all(wanted %in% names(data))) data else cohort
 }
 
 # With no data, the response says how many rows there are.

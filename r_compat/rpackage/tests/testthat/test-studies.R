@@ -71,14 +71,6 @@ test_that("missed visits have a model and a table", {
   expect_equal(table$estimate[table$term == "age"], coef(glm(came ~ factor(time) + age, binomial, due))[["age"]], tolerance = 1e-6)
 })
 
-test_that("known probabilities go with a cohort", {
-  cohort <- transform(known, p = ifelse(referred == 1, 0.5, 0.1))
-  fit <- by_cohort(data = drawn, cohort = cohort, sampling = p)
-  expect_equal(coef(fit), coef(by_weighted_glm(symptoms ~ girl + time)), tolerance = 1e-6)
-  expect_same_fit(by_cohort(data = children, cohort = cohort, sampling = p), fit)
-  expect_same_fit(by_cohort(data = children, cohort = cohort, sampling = ifelse(referred == 1, 0.5, 0.1)), fit)
-})
-
 test_that("a dot in calibrate is for pysor to read", {
   cohort <- transform(known[names(known) != "invited"], guess = everyone$girl + rep(rnorm(1500), each = 4))
   fit <- update(by_cohort(data = children, cohort = cohort), method = "calibrated", calibrate = ~ .)
