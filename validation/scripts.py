@@ -35,6 +35,7 @@ setHook(packageEvent("{package}", "onLoad"), function(...) suppressMessages(trac
 )))
 """
 _TIMING = """
+options(warn = -1)  # copies of one sample make any gap from IPW look significant
 d <- read.csv("referrals.csv")
 fit <- function() {package}::sor(symptoms ~ girl * time, referred ~ girl * I(time > 0), ~ I(time > 0), id = id,
   family = "poisson", support = 0:25, pi1.pi0.ratio = d$ratio, data = d, CORSTR = "exchangeable")
