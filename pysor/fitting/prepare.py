@@ -142,7 +142,6 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     table = Table(call.data)
     chosen = choose_rows(call, model.correlation, table, scope, basis)
     in_fit = chosen.in_fit
-    sampled = chosen.sampled
     formulas = in_fit.formulas
     values = in_fit.values
     y = response(
@@ -150,6 +149,10 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     )
 
     study, numbered = read_design(call, chosen)
+    if chosen.exclusions.lacking_by_chance and not study.by_subject:  # only the design shows what was sampled
+        chosen = choose_rows(call, model.correlation, table, scope, basis, by_subject=False)
+        study, numbered = read_design(call, chosen)
+    sampled = chosen.sampled
     fitted_subjects = sampled.subjects.of_rows[chosen.places[in_fit.subjects.edges[:-1]]]
     clusters = clusters_of(call.cluster, study, numbered, fitted_subjects, scope)
     factors, entry, of_factors = _factors_at_entry(call, chosen, study, model.correlation)
@@ -164,7 +167,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         visits = _visits_if_known(call, sampled, study)
     of_rows, remarks = missing_values(call, chosen, study)
     of_rows += row_warnings(call, chosen, study)
-    if sampled is not in_fit:
+    if sampled is not chosen.in_fit:
         study = within(study, chosen.places)
 
     is_yes_no = model.family.has_trials and np.max(y.trials) == 1 and model.family.can_give(y.values).all()

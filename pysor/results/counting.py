@@ -14,6 +14,7 @@ from pysor.data import vectors
 from pysor.errors import SORError
 from pysor.fitting.fitted import Fitted
 from pysor.formula.syntax import names_in
+from pysor.formula.values import is_missing
 from pysor.method.sampling import Counts
 from pysor.results.account import CellTable, Count, FlowFacts, Stage
 from pysor.results.paper.small_counts import Ledger, Tally
@@ -132,13 +133,20 @@ class StudyCounts:
 
     def _add_stages(self) -> None:
         fitted = self._fitted
-        exclusions = fitted.data.exclusions
         self._stages: list[tuple[list[tuple[str, str]], Tally]] = []
         if self.in_cohort is not None and fitted.study.by_subject:
             self._stages.append(([("cohort", "")], self.in_cohort))
         elif fitted.study.source == "cohort":
             self._stages.append(([("cohort", "")], self._ledger.add(np.unique(self._units["count"].subject))))
 
+        # If only gaps show who was not sampled, nothing says who was sampled and then lost.
+        if "chosen" in self._units or not self.data_is_the_cohort:
+            self._add_stages_of_sample()
+        self._stages.append(([("fitted", "")], self._ledger.add(self.in_fit, is_public=True)))
+
+    def _add_stages_of_sample(self) -> None:
+        fitted = self._fitted
+        exclusions = fitted.data.exclusions
         is_chosen = fitted.data.sampled.subject_codes >= 0
         if exclusions.is_unchosen is not None:
             is_chosen &= ~exclusions.is_unchosen
@@ -152,11 +160,13 @@ class StudyCounts:
         is_open[self.in_fit] = False
         reasons: list[tuple[str, str, np.ndarray]] = []
         if "chosen" in self._units:
-            has_rows = is_sampled.copy()
+            sampled = fitted.data.sampled
+            has_data = row_counts(is_chosen & ~is_missing(sampled.on_table[sampled.y_name])) > 0
+            has_data[: len(sampled.subjects)] = True
             is_sampled[self._units["chosen"].subject] = True
-            reasons.append(("no data", "", is_sampled & ~has_rows))
-        if "chosen" in self._units or not self.data_is_the_cohort:
-            self._stages.append(([("sampled", "")], self._ledger.add(np.flatnonzero(is_sampled))))
+            reasons.append(("no data", "", is_sampled & ~has_data))
+            is_open &= has_data
+        self._stages.append(([("sampled", "")], self._ledger.add(np.flatnonzero(is_sampled))))
 
         is_wanted = is_chosen
         for reason, is_set_aside in [(self.subgroup, exclusions.is_outside), (_AFTER_LAST_WAVE, exclusions.is_late)]:
@@ -174,7 +184,6 @@ class StudyCounts:
             group, subject = np.nonzero([members for _, _, members in reasons])
             tally = self._ledger.add(subject, group, len(reasons))
             self._stages.append(([(stage, reason) for stage, reason, _ in reasons], tally))
-        self._stages.append(([("fitted", "")], self._ledger.add(self.in_fit, is_public=True)))
 
     def _lacking(self, is_open: np.ndarray, is_wanted: np.ndarray, size: int) -> list[tuple[str, str, np.ndarray]]:
         """Each of these subjects under the first column that they lack in all their rows, or else in any."""

@@ -93,8 +93,15 @@ class ChosenRows:
 
 
 def choose_rows(
-    call: Call, correlation: Correlation, table: Table, scope: Mapping[str, Any], basis: Memory | None
+    call: Call,
+    correlation: Correlation,
+    table: Table,
+    scope: Mapping[str, Any],
+    basis: Memory | None,
+    *,
+    by_subject: bool = True,
 ) -> ChosenRows:
+    """Where visits were sampled, a visit that lacks a covariate was not seen. `by_subject` is then false."""
     formulas = read_formulas(call, table)
     given, labels = _vectors(call, correlation, table, scope)
     cohort = None if call.cohort is None else table if call.cohort is call.data else Table(call.cohort, "cohort")
@@ -174,7 +181,7 @@ def choose_rows(
             notes += outside.notes
         whole = replace(whole, kept=frame.kept | (is_set_aside & is_seen))
     lacking_by_chance = 0
-    if whole.gaps and "id" in given and (selection or cohort is not table):
+    if by_subject and whole.gaps and "id" in given and (selection or cohort is not table):
         is_visit = _visits_lacking_by_chance(whole, formulas, codes, has_vectors)
         lacking_by_chance = len(np.unique(codes[is_visit]))
         if lacking_by_chance and call.says_who_was_due:

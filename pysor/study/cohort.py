@@ -64,7 +64,7 @@ def design_from_cohort(
 
     for_calibration: CohortVariables | str
     try:
-        for_calibration = cohort_variables(call, sampled, everyone, layout)
+        for_calibration = cohort_variables(call, sampled, everyone, layout, chosen)
     except SORError as error:
         if call.calibrate is not None:
             raise

@@ -16,11 +16,12 @@ from pysor.formula.terms import Formula
 from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
-from pysor.study.design import CohortRows, CohortVariables, SampledRows, is_unusable, right_side
+from pysor.study.design import ChosenUnits, CohortRows, CohortVariables, SampledRows, is_unusable, right_side
 from pysor.study.selection import WhoWasSampled
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
+_NEARLY_AS_MANY = 0.8
 _BEYOND_CHANCE = 3.5  # standard deviations. A false alarm costs only precision
 
 
@@ -37,13 +38,14 @@ def frame_without_gaps(formulas: list[Formula], table: Table, sampled: SampledRo
     return frame
 
 
-def cohort_variables(call: Call, sampled: SampledRows, everyone: CohortRows, layout: CellLayout) -> CohortVariables:
+def cohort_variables(
+    call: Call, sampled: SampledRows, everyone: CohortRows, layout: CellLayout, chosen: ChosenUnits | None
+) -> CohortVariables:
     """Calibration is valid only if nothing in the result tells who was sampled."""
     named, of_dot = split_at_dot(right_side("calibrate", call.calibrate, everyone.table))
     cell = layout.among_occupied(layout.cells.of_other)
     # If only the sampled were followed up, the number of a subject's rows tells. Then one row of each is used.
-    sizes = np.bincount(everyone.subject)
-    one_row_each = layout.by_subject and _tells_who_was_sampled(sizes, np.arange(len(sizes)), sampled, everyone, layout)
+    one_row_each = layout.by_subject and _rows_tell(sampled, everyone, layout, chosen)
     rows = everyone.one_row_each if one_row_each else slice(None)
 
     known = {}
@@ -78,6 +80,20 @@ def cohort_variables(call: Call, sampled: SampledRows, everyone: CohortRows, lay
     return CohortVariables(
         everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success, is_measured
     )
+
+
+def _rows_tell(sampled: SampledRows, everyone: CohortRows, layout: CellLayout, chosen: ChosenUnits | None) -> bool:
+    sizes = np.bincount(everyone.subject)
+    if not _tells_who_was_sampled(sizes, np.arange(len(sizes)), sampled, everyone, layout):
+        return False
+    if chosen is None or chosen.responded.all():
+        return True
+    # Those who respond may well come a little more often. That is no sign that the others' visits were not recorded.
+    cell = layout.cells.of_other[everyone.one_row_each]
+    usual = np.bincount(cell[: len(sampled.subjects)], sizes[: len(sampled.subjects)]) / layout.fitted.clip(1)
+    is_chosen = np.isin(np.arange(len(sizes)), chosen.subject)
+    others = [chosen.subject[~chosen.responded], np.flatnonzero(~is_chosen)]
+    return any(sizes[each].sum() < _NEARLY_AS_MANY * usual[cell[each]].sum() for each in others)
 
 
 def _in_cohort(

@@ -11,10 +11,12 @@ from pysor.errors import DataWarning, ModelWarning, SORWarning, listing, shareab
 from pysor.formula.values import as_factor
 from pysor.study.chosen_rows import ChosenRows
 from pysor.study.design import StudyDesign
+from pysor.study.nonresponse import has_terms
 
 _BEYOND_CHANCE = 0.002
 _FEW_LOST = 0.01  # a share of the subjects that is too small to bias a fit
 _LEAST_LOST = 3
+_FAR_MORE = 0.1  # a difference between two shares
 _LIKE_THE_DESIGN = 0.1  # the most by which a log rate of response differs from the log probability, beyond chance
 _LEFT_OUT = "Rows with missing values were left out. The flow accounts for their subjects."
 # The first are what mice, SAS, SPSS and Stata write.
@@ -62,6 +64,7 @@ def row_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator
     if chosen.frame.missing:
         yield from list(_lost_before_a_response(call, chosen, study)) or _uneven_gaps(call, chosen, study)
         yield from _unseen_outside(call, chosen)
+    yield from _more_gaps_outside(call, chosen, study)
 
 
 def _late_visits(chosen: ChosenRows) -> Iterator[SORWarning]:
@@ -185,6 +188,35 @@ def _uneven_gaps(call: Call, chosen: ChosenRows, study: StudyDesign) -> list[SOR
     advice = advice.format("this fit is biased: ", "") if is_weighted_for else advice.format("", "this fit is biased: ")
     shares = f"from {(lost / sizes).min():.0%} to {(lost / sizes).max():.0%}"
     return [shareable(ModelWarning(f"{cause}, {shares}. {advice}"), f"{cause}. {advice}")]
+
+
+def _more_gaps_outside(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    """The weights then make those inside the subgroup stand for some who are outside it."""
+    sampled = chosen.sampled
+    knows_the_chosen = chosen.selection is not None or (study.has_counts and chosen.cohort is not sampled.table)
+    if chosen.subgroup is None or not knows_the_chosen or not chosen.frame.gaps or has_terms(call.nonresponse):
+        return
+    unit = sampled.subject_codes + 1 if study.by_subject else np.arange(len(sampled.index))
+    is_chosen = True if chosen.selection is None else chosen.selection.of_data
+    inside, outside = (np.bincount(unit, is_chosen & (chosen.subgroup.inside == side)) > 0 for side in (1, 0))
+    outside &= ~inside
+    is_lost = np.bincount(unit[sampled.rows], minlength=len(inside)) == 0
+    # Someone with no response at all may not be known to be inside, so only those who have one are compared.
+    is_compared = np.bincount(unit, chosen.has_response) > 0
+    inside, outside = inside & is_compared, outside & is_compared
+    if not (is_lost & outside).any():
+        return
+    share = is_lost[inside | outside].mean()
+    excess = is_lost[outside].mean() - is_lost[inside].mean()
+    error = np.sqrt(share * (1 - share) * (1 / inside.sum() + 1 / outside.sum()))
+    if excess > max(_FAR_MORE, -special.ndtri(_BEYOND_CHANCE) * error):
+        text = (
+            "Far more of those outside the subgroup have missing values than of those inside it. They count as lacking "
+            "data, which biases the weights. If a value has no meaning for some, as below a limit of detection, make "
+            "that a part of its own in subset, as in 'female == 1 & below == 0'. Otherwise give sampled=, and put the "
+            "subgroup's terms in nonresponse=."
+        )
+        yield shareable(ModelWarning(text))
 
 
 def _unseen_outside(call: Call, chosen: ChosenRows) -> Iterator[SORWarning]:

@@ -14,7 +14,7 @@ from pysor.errors import DataWarning, SORError, SORWarning, listing, shareable
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, check_depth, names_in, parse
-from pysor.formula.values import Logical, is_missing
+from pysor.formula.values import Logical, Value, is_missing, vector
 from pysor.study.design import SampledRows, StudyDesign
 
 _TOO_MANY_FOR_CHANCE = 10
@@ -23,15 +23,20 @@ _STRAY = 0.1  # the share outside the subgroup that has a value, over that insid
 
 @dataclass(frozen=True)
 class Subgroup:
-    """`inside` is 1, 0 or NaN for each of the data's rows. `names` are the columns that decide it."""
+    """`inside` is 1, 0 or NaN for each of the data's rows. `names` are the columns that decide it.
+
+    For a condition such as "a & b", `ways_out` marks the rows that fail each of its parts.
+    """
 
     inside: np.ndarray
     names: frozenset[str]
+    ways_out: tuple[np.ndarray, ...] = ()
 
 
 def read_condition(given: Any, argument: str, table: Table, scope: Mapping[str, Any]) -> Subgroup:
     """From an R condition, a column's name, or true or false for each row."""
     names: set[str] = set()
+    parts: list[Value] = []
     if not isinstance(given, str):
         value = table.outside_value(given, argument)
     elif given in table.names:
@@ -39,14 +44,22 @@ def read_condition(given: Any, argument: str, table: Table, scope: Mapping[str, 
     else:
         source = Source(argument, given)
         check_depth(tree := parse(source), source)
-        value, names = evaluate(tree, source, Context(table, scope)), names_in(tree)
+        value = evaluate(tree, source, Context(table, scope))
+        names = names_in(tree)
+        if len(conjuncts := _conjuncts(tree)) > 1:
+            parts = [evaluate(part, source, Context(table, scope)) for part in conjuncts]
     for name in sorted(names.intersection(table.names)):
         # A code such as -99 would put its rows on the wrong side of "age < 2".
         table.add_doubts(column_doubts.as_numbers(table.used(name, table.value(name))))
     inside = value.values if isinstance(value, Logical) else value
     if not isinstance(inside, np.ndarray) or not np.isin(inside[~np.isnan(inside)], (0, 1)).all():
         raise SORError(f'{argument} must be true or false for each row, as in {argument}="female == 1".')
-    return Subgroup(inside.astype(float), frozenset(names))
+    ways_out = tuple(np.broadcast_to(vector(part) == 0, inside.shape) for part in parts)
+    return Subgroup(inside.astype(float), frozenset(names), ways_out)
+
+
+def _conjuncts(node: Node) -> list[Node]:
+    return [part for side in node.args for part in _conjuncts(side)] if node.is_operator("&", "(") else [node]
 
 
 @dataclass(frozen=True)
@@ -70,12 +83,17 @@ def seen_outside(
     outside = is_chosen & (subgroup.inside == 0)
     missing = {name: is_missing(table.value(name)) for name in whole.memory.columns}
     stray = 0 if has_the_unsampled else _STRAY
-    undefined = {
-        name
-        for name, gaps in missing.items()
-        if outside.any() and (~gaps[outside]).mean() <= stray * (~gaps[inside]).mean()
-    } - names_in(*filter(None, [z]))
+    may_lack: dict[str, np.ndarray] = {}
+    for name in missing.keys() - names_in(*filter(None, [z])):
+        has_value = ~missing[name]
+        for is_out in (outside, *(outside & way for way in subgroup.ways_out)):
+            if is_out.any() and has_value[is_out].mean() <= stray * has_value[inside].mean():
+                may_lack[name] = may_lack.get(name, np.False_) | is_out
+    undefined = set(may_lack)
     if not undefined:
+        return Outside(outside & whole.kept, frozenset(), [])
+    # Among a few rows, all may be unsampled by chance.
+    if has_the_unsampled and not any(may_lack[name][outside].all() for name in undefined):
         return Outside(outside & whole.kept, frozenset(), [])
     if has_the_unsampled:
         raise SORError(
@@ -84,14 +102,14 @@ def seen_outside(
             "only the subgroup in the frame."
         )
     notes: list[SORWarning] = []
-    if with_strays := sorted(name for name in undefined if not missing[name][outside].all()):
+    if with_strays := sorted(name for name in undefined if not missing[name][may_lack[name]].all()):
         text = (
             f"{listing(with_strays)} is missing for nearly everyone outside the subgroup, so it was taken to have no "
             "meaning there, and all of them count as sampled. If so, make its few values there missing. If those who "
             "lack it were not sampled, say who was with sampled=."
         )
         notes.append(shareable(DataWarning(text)))
-    is_incomplete = np.any([gaps for name, gaps in missing.items() if name not in undefined], axis=0)
+    is_incomplete = np.any([gaps & ~may_lack.get(name, np.False_) for name, gaps in missing.items()], axis=0)
     return Outside(outside & ~is_incomplete, frozenset(undefined), notes)
 
 

@@ -42,9 +42,13 @@ class UserWeights:
         return Weights(None if np.ptp(values) == 0 else values / values.max(), scale=values.max())
 
     def of_whole_subjects(self, subjects: Subjects) -> "UserWeights":
-        """The same with one weight in all of a subject's rows. A weight of 0 leaves out only its own row."""
-        positive = np.add.reduceat(1.0 * (self.values > 0), subjects.edges[:-1])
-        return replace(self, values=subjects.spread(subjects.totals(self.values) / positive.clip(1)))
+        """The same with one weight in all of a subject's rows.
+
+        A weight of 0 only puts a row outside the subgroup. A subject who has no other gets the mean weight.
+        """
+        positive = subjects.totals(1.0 * (self.values > 0))
+        means = subjects.totals(self.values) / positive.clip(1)
+        return replace(self, values=subjects.spread(np.where(positive > 0, means, means[positive > 0].mean())))
 
 
 def read_weights(

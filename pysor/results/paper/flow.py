@@ -40,7 +40,7 @@ class Flow(Printable):
 
         The stages are "cohort", "sampled", "no data", "outside the subgroup", "missing values" and "fitted". The last
         four add up to "sampled". A stage that the call does not determine is left out. "no data" has the chosen who
-        have no row. "missing values" has a row for each column, and a subject counts under the first that they lack.
+        have no response. "missing values" has a row for each column, and a subject counts under the first that they lack.
 
         Returns:
             The columns `stage`, `reason` and `subjects`. A count that is hidden is NaN.
@@ -86,15 +86,22 @@ class Flow(Printable):
         sizes = {each.stage: each.subjects for each in self._facts.stages}
         left_out = [each for each in self._facts.stages if each.stage not in _MAIN_STAGES and each.subjects != 0]
         for stage, name in _MAIN_STAGES.items():
-            cohort, sampled = sizes.get("cohort"), sizes.get("sampled")
-            if stage == "sampled" and cohort is not None and sampled is not None and cohort != sampled:
-                rest: Count = cohort - sampled if isinstance(cohort, int) and isinstance(sampled, int) else "hidden"
-                what = "Not sampled" if self._facts.says_who_was_chosen else "Not in the data"
-                yield FlowBox([f"{label(what)} ({_size(rest)})"], is_aside=True)
+            if stage == "sampled" and "cohort" in sizes:
+                yield from self._rest_of_cohort(sizes, label)
             if stage == "fitted" and left_out:
                 yield FlowBox([f"{_name(each, label)} ({_size(each.subjects)})" for each in left_out], is_aside=True)
             if stage in sizes:
                 yield FlowBox([label(name), f"({_size(sizes[stage])})"])
+
+    def _rest_of_cohort(self, sizes: dict[str, Count], label: Labels) -> Iterator[FlowBox]:
+        cohort = sizes["cohort"]
+        kept = sizes.get("sampled", sizes["fitted"])
+        what = "Not sampled" if self._facts.says_who_was_chosen else "Not in the data"
+        if "sampled" not in sizes:
+            what = "Not sampled, or left out of the fit"
+        rest: Count = cohort - kept if isinstance(cohort, int) and isinstance(kept, int) else "hidden"
+        if rest:
+            yield FlowBox([f"{label(what)} ({_size(rest)})"], is_aside=True)
 
     def _blocks(self, labels: Any = None) -> Sequence[Block]:
         facts = self._facts
@@ -119,7 +126,10 @@ class Flow(Printable):
         if not facts.unit:
             yield "The file is of format 1, which has no other stage."
         elif not any(each.stage == "sampled" for each in facts.stages):
-            yield "The call does not say who was sampled, so those with missing values include the unsampled."
+            yield (
+                "The call does not say who was sampled. So the unsampled cannot be told from those who were sampled "
+                "and lack a value. Give sampled= to have them counted apart."
+            )
         elif not facts.says_who_was_chosen:
             yield "The sampled are taken to be those in the data. Any who were chosen and have no row are not counted."
         if facts.unit == "visits":
