@@ -152,7 +152,8 @@ class Fitted:
     @property
     def calibration_equals_ipw(self) -> bool:
         """Whether no score was worth raking to, so that the calibrated weights are those of IPW."""
-        return self.estimator.uses_cohort and self.sample.raking is not None and not self.sample.raking.names
+        raking = self.sample.raking
+        return self.estimator.uses_cohort and raking is not None and not raking.names and raking.chances is None
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # plain pickle can hold neither the equations nor a lambda given as hfunc

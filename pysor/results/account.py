@@ -72,6 +72,14 @@ class CellTable:
 
 
 @dataclass(frozen=True)
+class SampledClusters:
+    """Each cluster is wholly in the sample or wholly out of it. These are the numbers of clusters."""
+
+    sampled: Count
+    in_cohort: Count
+
+
+@dataclass(frozen=True)
 class DesignFacts:
     """How the sample was drawn.
 
@@ -90,6 +98,7 @@ class DesignFacts:
         is_equal: Whether all had the same chance.
         is_estimated: Whether the standard errors allow for the estimation of the probabilities.
         prevalence_has_error: Whether a prevalence came with a standard error.
+        sampled_clusters: The clusters, if those are taken to be what was sampled.
     """
 
     source: str
@@ -112,6 +121,7 @@ class DesignFacts:
     is_equal: bool
     is_estimated: bool
     prevalence_has_error: bool
+    sampled_clusters: SampledClusters | None = None
 
 
 @dataclass(frozen=True)
@@ -161,6 +171,7 @@ class FlowFacts:
     wave_column: str | None = None
     waves: tuple[str | float, ...] | None = None
     by_wave: tuple[tuple[str, tuple[Count, ...]], ...] = ()
+    sampled_clusters: SampledClusters | None = None
 
 
 @dataclass(frozen=True)

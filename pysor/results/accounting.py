@@ -159,6 +159,7 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
         is_equal=study.source == "simple" or (study.source == "ratio" and bool(np.ptp(sampling.probabilities) == 0)),
         is_estimated=estimated is not None,
         prevalence_has_error=isinstance(estimated, Prevalence) and bool(estimated.std_error.any()),
+        sampled_clusters=counts.sampled_clusters,
     )
 
 

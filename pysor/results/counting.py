@@ -15,8 +15,7 @@ from pysor.errors import SORError
 from pysor.fitting.fitted import Fitted
 from pysor.formula.syntax import names_in
 from pysor.formula.values import is_missing
-from pysor.method.sampling import Counts
-from pysor.results.account import CellTable, Count, FlowFacts, Stage
+from pysor.results.account import CellTable, Count, FlowFacts, SampledClusters, Stage
 from pysor.results.paper.small_counts import Ledger, Tally
 from pysor.study.matching import subjects_in_cohort
 from pysor.study.visits import Attendance
@@ -102,15 +101,14 @@ class StudyCounts:
         units = {"fitted": _Items(sampled.subjects.of_rows[rows], cell)}
         has_cells = study.cells is not None and "fitted" in study.cells
         if (chosen := study.chosen) is not None:
-            subject = chosen.subject if study.source == "cohort" else self._subject_of_rows[chosen.rows]
+            subject = chosen.subject if study.cohort_units is not None else self._subject_of_rows[chosen.rows]
             of_cells = np.zeros(len(chosen.cell_names), dtype=np.intp)
             if study.cells is not None and has_cells:
                 of_cells = study.cells.index.get_indexer(chosen.cell_names)
             units["chosen"] = _Items(subject, of_cells[chosen.cell])
         if study.cells is None or "count" not in study.cells:
             return units
-        counts = study.sampling.estimated
-        if study.source == "cohort" and isinstance(counts, Counts):
+        if (counts := study.cohort_units) is not None:
             of_occupied = np.empty(len(study.cells), dtype=np.intp)
             of_occupied[counts.sampled.cell[: len(cell)]] = cell
             return units | {"count": _Items(counts.cohort.subject, of_occupied[counts.cohort.cell])}
@@ -131,12 +129,20 @@ class StudyCounts:
     def with_data(self) -> Tally:
         return self.whole_subjects if self._fitted.study.by_subject else self.whole_rows
 
+    @property
+    def sampled_clusters(self) -> SampledClusters | None:
+        """Their numbers bound those of their subjects, so they are hidden whenever the ledger hides one of those."""
+        if (counts := self._fitted.study.sampled_clusters) is None:
+            return None
+        is_hidden = any(tally.is_hidden.any() for _, tally in self._stages)
+        return SampledClusters("hidden", "hidden") if is_hidden else SampledClusters(*counts)
+
     def _add_stages(self) -> None:
         fitted = self._fitted
         self._stages: list[tuple[list[tuple[str, str]], Tally]] = []
         if self.in_cohort is not None and fitted.study.by_subject:
             self._stages.append(([("cohort", "")], self.in_cohort))
-        elif fitted.study.source == "cohort":
+        elif fitted.study.cohort_units is not None:
             self._stages.append(([("cohort", "")], self._ledger.add(np.unique(self._units["count"].subject))))
 
         # If only gaps show who was not sampled, nothing says who was sampled and then lost.
@@ -344,7 +350,7 @@ class StudyCounts:
         says = "chosen" in self._units, fitted.call.last_wave is not None
         unit = "subjects" if fitted.study.by_subject else "visits"
         if self._by_wave is None:
-            return FlowFacts(stages, *says, unit)
+            return FlowFacts(stages, *says, unit, sampled_clusters=self.sampled_clusters)
         labels, tallies = self._by_wave
         column = (
             self.visits.column if self.visits else fitted.call.waves if isinstance(fitted.call.waves, str) else None
@@ -352,9 +358,8 @@ class StudyCounts:
         waves = tuple(
             RARE_WAVE if few else _as_number(x) for x, few in zip(labels, tallies["seen"].is_few, strict=True)
         )
-        return FlowFacts(
-            stages, *says, unit, column, waves, tuple((name, each.counts) for name, each in tallies.items())
-        )
+        by_wave = tuple((name, each.counts) for name, each in tallies.items())
+        return FlowFacts(stages, *says, unit, column, waves, by_wave, self.sampled_clusters)
 
 
 def _as_number(label: str) -> str | float:

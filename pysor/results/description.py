@@ -7,7 +7,15 @@ import pandas as pd
 
 from pysor.errors import listing, p_phrase
 from pysor.fitting.estimators import ESTIMATORS
-from pysor.results.account import Account, AuxiliaryFacts, CalibrationFacts, CellTable, FollowUpFacts, Span
+from pysor.results.account import (
+    Account,
+    AuxiliaryFacts,
+    CalibrationFacts,
+    CellTable,
+    FollowUpFacts,
+    SampledClusters,
+    Span,
+)
 from pysor.results.findings import Wording
 from pysor.results.paper.small_counts import HIDDEN, count_cell, count_text, counted, hidden_note
 from pysor.results.render.printing import Block, figures
@@ -139,10 +147,18 @@ def design_blocks(account: Account) -> list[Block]:
             "The ratio is the chance of being sampled with Z = 1, over that with Z = 0. It is taken as known.",
             f"The table counts the {design.unit} in the fit.",
         ]
+    elif design.sampled_clusters is not None:
+        sentences = [
+            f"Design: whole clusters were sampled, {_DESIGN_SOURCES[design.source]}.",
+            f"That is assumed because {clusters_in_or_out(design.sampled_clusters)}.",
+            "The table counts their subjects.",
+        ]
     else:
         sentences = [f"Design: {design.unit} were sampled, {_DESIGN_SOURCES[design.source]}."]
     if design.probability is not None:
-        sentences.append(f"They are {span_text(design.probability)}.")
+        sentences.append(
+            f"{'The probabilities' if design.sampled_clusters else 'They'} are {span_text(design.probability)}."
+        )
     if design.source == "count" and design.unit == "visits":
         sentences.append("Counts of visits are taken as known probabilities.")
     elif design.source == "count" and account.sizes.clusters is not None:
@@ -158,6 +174,14 @@ def design_blocks(account: Account) -> list[Block]:
     with_data = "With data" if design.says_who_was_chosen else "Fitted" if is_whole else "Sampled"
     table = _cell_table(design.cells, with_data)
     return [" ".join(sentences), table, *[hidden_note(account.min_count)] * bool((table == HIDDEN).any(axis=None))]
+
+
+def clusters_in_or_out(clusters: SampledClusters) -> str:
+    if not isinstance(clusters.in_cohort, int):
+        return "each cluster is wholly in the sample or wholly out of it"
+    return (
+        f"{clusters.sampled:,} of the {clusters.in_cohort:,} clusters are wholly in the sample, and the rest wholly out"
+    )
 
 
 def _cell_table(cells: CellTable, with_data: str) -> pd.DataFrame:

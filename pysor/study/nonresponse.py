@@ -210,6 +210,6 @@ def with_chosen_in_cells(study: StudyDesign, units: ChosenUnits) -> StudyDesign:
         place = cells.index.get_indexer(units.cell_names)[units.cell]
         cells = cells.assign(fitted=np.bincount(place[units.responded], minlength=len(cells)))
         cells.insert(cells.columns.get_loc("fitted"), "chosen", np.bincount(place, minlength=len(cells)))
-        if "count" in cells:
+        if study.has_counts:
             cells["probability"] = cells["chosen"] / cells["count"]
     return replace(study, cells=cells, chosen=units)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pysor.errors import require
 from pysor.results.account import Count, FlowFacts, Stage
+from pysor.results.description import clusters_in_or_out
 from pysor.results.paper.small_counts import count_cell, hidden_note
 from pysor.results.render.drawing import Labels
 from pysor.results.render.flow_figure import FlowBox, flow_figure
@@ -132,6 +133,8 @@ class Flow(Printable):
             )
         elif not facts.says_who_was_chosen:
             yield "The sampled are taken to be those in the data. Any who were chosen and have no row are not counted."
+        if facts.sampled_clusters is not None:
+            yield f"Whole clusters are taken to have been sampled, since {clusters_in_or_out(facts.sampled_clusters)}."
         if facts.unit == "visits":
             yield "Visits were sampled, so a subject counts as sampled, or as fitted, if any of their visits was."
 

@@ -102,7 +102,10 @@ def _design(account: Account) -> Iterator[str]:
         size += " with usable data"
     by = f"that depended on {_joined(design.variables)}" if design.variables else "that was the same for all"
     if design.in_cohort is not None:
-        yield from _from_a_cohort(design, size, by, is_corrected)
+        yield from _from_a_cohort(
+            design, size, "that was known for each" if design.source == "column" else by, is_corrected
+        )
+        yield from _whole_clusters(account)
     elif design.source == "probability":
         yield f"The sample had {size}, drawn with a known probability {by}."
     elif design.source == "column":
@@ -130,9 +133,19 @@ def _from_a_cohort(design: DesignFacts, size: str, by: str, is_corrected: bool) 
     else:
         yield f"From {cohort}, {size} were sampled and seen, with a probability {by}."
         counted_as = "that was sampled and seen"
-    if is_corrected and design.cells is not None:
+    if is_corrected and design.cells is not None and design.source != "column":
         cells = f" in each of {len(design.cells.names):,} cells" if len(design.cells.names) > 1 else ""
         yield f"That probability was estimated by the share of the cohort {counted_as}{cells}."
+
+
+def _whole_clusters(account: Account) -> Iterator[str]:
+    if (clusters := account.design.sampled_clusters) is None:
+        return
+    column = f" ({account.sizes.cluster_column})" if account.sizes.cluster_column else ""
+    counts = (
+        f", {clusters.sampled:,} of the cohort's {clusters.in_cohort:,}" if isinstance(clusters.in_cohort, int) else ""
+    )
+    yield f"The sample was made up of whole clusters{column}{counts}, which were taken as the sampled units."
 
 
 def _ratios(account: Account) -> Iterator[str]:
