@@ -84,9 +84,12 @@ def has_ratio(call: Call) -> bool:
 def check_one_design(call: Call) -> None:
     """Refuse a call that gives the design in two ways, or gives part of a design without the rest."""
     ways = {"pi1_pi0_ratio": has_ratio(call), "sampling": call.sampling is not None, "cohort": call.cohort is not None}
+    if isinstance(call.sampling, str) and ways["cohort"]:  # each subject's own probability may go with a cohort
+        del ways["sampling"]
     if sum(ways.values()) > 1:
         given = " and ".join(name for name, is_given in ways.items() if is_given)
-        hint = " A column that marks who was chosen goes in sampled=." if isinstance(call.sampling, str) else ""
+        has_table = ways.get("sampling") and ways["cohort"]
+        hint = " Beside a cohort, sampling can only name its column of probabilities." if has_table else ""
         raise SORError(f"{given} each say how the sample was drawn. Give just one of them.{hint}")
     if call.models_follow_up and (name := correlation_of(call).name) != "independence":
         raise SORError(

@@ -37,6 +37,7 @@ class Raking:
         unit: Which of the sampled units each sampled row belongs to.
         names: What each variable is, for messages.
         nonresponse: If nonresponse has a model, its factor v. The equations then have v w in place of w.
+        chances: The sampled units' known probabilities, if the cells do not give them. w is then divided by these.
     """
 
     sampled: Units
@@ -46,6 +47,7 @@ class Raking:
     unit: np.ndarray
     names: tuple[str, ...]
     nonresponse: WeightFactor | None = None
+    chances: np.ndarray | None = None
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         unit = self.unit[places]
@@ -95,7 +97,8 @@ class Raking:
         """
         cell, copies, sizes = sampled.cell, sampled.copies, cohort.count(sampled.cell.max() + 1)
         a, wanted, divisor = self.of_sampled, self.of_cohort @ cohort.copies, sizes.clip(1)
-        weights = start = (sizes / sampled.count(len(sizes)).clip(1))[cell]
+        unscaled = np.ones(len(cell)) if self.chances is None else 1 / self.chances
+        weights = start = unscaled * (sizes / np.bincount(cell, copies * unscaled, len(sizes)).clip(1))[cell]
         for _ in range(_STEPS):
             mass = copies * weights
             centred, shortfall = a - (totals(a * mass, cell) / divisor)[:, cell], wanted - a @ mass

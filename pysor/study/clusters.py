@@ -11,7 +11,10 @@ from pysor.data import vectors
 from pysor.data.table import Table
 from pysor.errors import SORError, row_name, suggest
 from pysor.method.subjects import Clusters
-from pysor.study.design import SampledRows, StudyDesign
+from pysor.study.design import CohortRows, SampledRows, StudyDesign
+from pysor.study.selection import WhoWasSampled
+
+_BEYOND_CHANCE = 0.001
 
 
 def clusters_of(
@@ -23,7 +26,7 @@ def clusters_of(
         return Clusters(of_subjects, fitted)
     labels = None
     if given is not None:
-        known, labels = _of_subjects(given, study, sampled, scope)
+        known, labels = _of_subjects(given, study.everyone, sampled, scope)
         labels = np.asarray(labels)[pd.unique(known[fitted])]
         # An outside source of a prevalence counts as a subject, and stays a cluster of its own.
         of_subjects = np.append(known, known.max() + 1 + np.arange(len(of_subjects) - len(known)))
@@ -37,11 +40,37 @@ def with_counts_as_known(study: StudyDesign, subject_count: int) -> StudyDesign:
     return replace(study, sampling=replace(study.sampling, estimated=None), subject_count=subject_count)
 
 
+def whole_clusters(given: Any, cohort: CohortRows, sampled: SampledRows, drawn: WhoWasSampled) -> np.ndarray | None:
+    """The cluster of each of the cohort's subjects, if each cluster is wholly in the sample or wholly out of it.
+
+    It is None if that is not so, or if drawing subjects one by one might well have given the same.
+    """
+    cluster = _of_subjects(given, cohort, sampled, sampled.scope)[0]
+    sizes = np.bincount(cluster)
+    taken = np.bincount(cluster, drawn.is_sampled)
+    if ((taken > 0) & (taken < sizes)).any():
+        return None
+    with np.errstate(divide="ignore"):
+        all_in = np.bincount(cluster, np.log(drawn.chance))
+        all_out = np.bincount(cluster, np.log1p(-drawn.chance))
+    return cluster if np.logaddexp(all_in, all_out)[sizes > 0].sum() < np.log(_BEYOND_CHANCE) else None
+
+
+def _refuse_several_columns(given: Any, table: Table) -> None:
+    is_short_list = isinstance(given, list | tuple) and table.index is not None and 0 < len(given) < len(table.index)
+    if is_short_list and all(isinstance(name, str) and name in table.names for name in given):
+        raise SORError(
+            f"cluster takes one column, named as in cluster={given[0]!r}. There is no two-way clustering. If one kind "
+            "of cluster lies within another, as wards do in hospitals, give the larger."
+        )
+
+
 def _of_subjects(
-    given: Any, study: StudyDesign, sampled: SampledRows, scope: Mapping[str, Any]
+    given: Any, everyone: CohortRows | None, sampled: SampledRows, scope: Mapping[str, Any]
 ) -> tuple[np.ndarray, Any]:
     """The code of the cluster of each of the study's subjects, and the labels that the codes stand for."""
-    everyone, subject = study.everyone, sampled.subjects.of_rows
+    _refuse_several_columns(given, sampled.table)
+    subject = sampled.subjects.of_rows
     if everyone is None:
         codes, labels = _codes(sampled.table, given, scope)
         return _by_subject(codes, sampled.rows, subject, sampled.index, "data"), labels

@@ -18,9 +18,11 @@ from pysor.formula.values import Value, as_factor, is_missing, take
 from pysor.method.sampling import Units
 from pysor.study.cells import Cells, cross, lay_out_cells
 from pysor.study.chosen_units import chosen_in_cohort
+from pysor.study.clusters import whole_clusters
 from pysor.study.cohort_variables import cohort_variables, frame_without_gaps
 from pysor.study.cohort_warnings import cohort_warnings
 from pysor.study.design import CohortRows, CohortVariables, SampledRows, StudyDesign, right_side
+from pysor.study.known_chances import chances_of_data, design_from_chances, no_chance, read_chances
 from pysor.study.matching import subjects_in_cohort
 from pysor.study.who_was_chosen import Selection
 
@@ -45,7 +47,9 @@ def design_from_cohort(
         for label, node, source in variables_of([strata, _only_z(sampled)])
     }
     cells = cross(variables, len(sampled.rows), len(subject))
+    chance = None if call.sampling is None else read_chances(call.sampling, everyone, sampled.table)
     by_subject = everyone.is_constant(cells.of_other) and not sampled.were_chosen_by_visit
+    by_subject = by_subject and (chance is None or everyone.is_constant(chance))
     _check_sample_is_in_cohort(cells, everyone, sampled, by_subject)
     rows = everyone.one_row_each if by_subject else slice(None)
     units = Units(subject[rows], cells.of_other[rows], np.ones(len(subject[rows])))
@@ -58,9 +62,23 @@ def design_from_cohort(
     notes = layout.check_counts(counts, "cohort")
     chosen = None if selection is None else chosen_in_cohort(selection, call.waves, everyone, layout, sampled)
     drawn = layout
-    if chosen is not None and models_nonresponse:
+    if chosen is not None and (models_nonresponse or chance is not None):
         drawn = replace(layout, sampled=Units(chosen.subject, cells.of_other[chosen.rows], np.ones(len(chosen.rows))))
-    design = drawn.design("cohort", drawn.fitted / counts, counts, drawn.counts(units))
+    cohort_units = drawn.counts(units)
+    if chance is None:
+        design = drawn.design("cohort", drawn.fitted / counts, counts, cohort_units)
+    else:
+        design = replace(
+            design_from_chances(call, chance, everyone, layout, sampled, chosen), known_chances=chance[rows]
+        )
+        everyone = replace(everyone, chance=chances_of_data(chance, layout, chosen))
+        notes += no_chance(call.sampling, chance[rows], layout.units)
+    if call.cluster is not None and by_subject:
+        subjects = layout.sampled.subject if chosen is None else chosen.subject
+        who = replace(everyone, chance=chance).who_was_sampled(cells.of_other, subjects, by_subject)
+        if (cluster := whole_clusters(call.cluster, everyone, sampled, who)) is not None:
+            everyone = replace(everyone, sampled_by=cluster[subject])
+            design = replace(design, sampled_clusters=(len(np.unique(cluster[subjects])), len(np.unique(cluster))))
 
     for_calibration: CohortVariables | str
     try:
@@ -76,9 +94,11 @@ def design_from_cohort(
     elif chosen is not None:
         drawn_units = chosen.rows[: len(drawn.sampled.cell)]
     marking = frozenset() if selection is None else selection.names
-    notes += cohort_warnings(call, layout, everyone, sampled, drawn_units, marking)
+    notes += cohort_warnings(call, layout, replace(everyone, chance=chance), sampled, drawn_units, marking)
     notes += map(DataWarning, table.doubts)
-    return replace(design, cohort=for_calibration, notes=tuple(notes), everyone=everyone, chosen=chosen)
+    return replace(
+        design, cohort=for_calibration, notes=tuple(notes), everyone=everyone, chosen=chosen, cohort_units=cohort_units
+    )
 
 
 def _only_z(sampled: SampledRows) -> Formula:

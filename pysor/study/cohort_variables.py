@@ -1,5 +1,7 @@
 """What a cohort knows of the model's variables, and which of its rows are the sample's. Calibration needs both."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -17,7 +19,6 @@ from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
 from pysor.study.design import ChosenUnits, CohortRows, CohortVariables, SampledRows, is_unusable, right_side
-from pysor.study.selection import WhoWasSampled
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
@@ -66,9 +67,12 @@ def cohort_variables(
         matches = sampled.rows
     else:
         waves = {call.waves} if isinstance(call.waves, str) else set()
-        matches, tied = _match_rows(sampled, everyone, layout, columns | waves)
+        matches, tied = match_rows(sampled, everyone, layout, columns | waves)
 
-    selection = WhoWasSampled.of(everyone.subject[rows], cell[rows], matches, layout.by_subject)
+    selection = everyone.who_was_sampled(
+        cell, layout.sampled.subject if layout.by_subject else matches, layout.by_subject
+    )
+    selection = replace(selection, unit=selection.unit[rows])
     view = CohortView(everyone, one_row_each, selection)
     predictors = named_predictors(named, view, sampled.scope)
     if of_dot is not None:
@@ -78,13 +82,13 @@ def cohort_variables(
     success = response.used_levels()[-1] if isinstance(response, Factor) else None
     is_measured = ~np.any([is_unusable(sampled.values[label]) for label in (*known, *lacking)], axis=0)
     return CohortVariables(
-        everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success, is_measured
+        everyone.subject[rows], cell[rows], matches, known, lacking, predictors, success, is_measured, selection
     )
 
 
 def _rows_tell(sampled: SampledRows, everyone: CohortRows, layout: CellLayout, chosen: ChosenUnits | None) -> bool:
     sizes = np.bincount(everyone.subject)
-    if not _tells_who_was_sampled(sizes, np.arange(len(sizes)), sampled, everyone, layout):
+    if not _tells_who_was_sampled(sizes, sizes > 0, everyone, layout):
         return False
     if chosen is None or chosen.responded.all():
         return True
@@ -138,25 +142,18 @@ def _has_only_ordinary_gaps(
     if of_sampled.all() or (len(others) and (others.all() or others.mean() > of_sampled.mean() + _ORDINARY_GAPS)):
         return False
     # Those with no value at all are like nonresponse. The others must have their gaps whether sampled or not.
-    return not _tells_who_was_sampled(gaps, np.flatnonzero(~has_none), sampled, everyone, layout)
+    return not _tells_who_was_sampled(gaps, ~has_none, everyone, layout)
 
 
-def _tells_who_was_sampled(
-    values: np.ndarray, among: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
-) -> bool:
+def _tells_who_was_sampled(values: np.ndarray, among: np.ndarray, everyone: CohortRows, layout: CellLayout) -> bool:
     """Whether, within cells and `among` some subjects, the sampled differ in their values by more than chance."""
     if np.ptp(values[among]) == 0:
         return False
-    cell = layout.cells.of_other[everyone.one_row_each[among]]
-    sizes = np.maximum(np.bincount(cell), 1)
-    is_sampled = among < len(sampled.subjects)
-    pi = (np.bincount(cell, is_sampled) / sizes)[cell]
-    deviations = values[among] - (np.bincount(cell, values[among]) / sizes)[cell]
-    variance = deviations**2 @ (pi * (1 - pi))
-    return bool(variance > 0 and abs(deviations @ is_sampled) > _BEYOND_CHANCE * np.sqrt(variance))
+    selection = everyone.who_was_sampled(layout.cells.of_other, layout.sampled.subject, by_subject=True)
+    return abs(selection.imbalance(values, among)) > _BEYOND_CHANCE
 
 
-def _match_rows(
+def match_rows(
     sampled: SampledRows, everyone: CohortRows, layout: CellLayout, used: set[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row of the fit, the cohort's row of the same subject and visit.

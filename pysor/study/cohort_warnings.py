@@ -15,6 +15,8 @@ from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, sharea
 from pysor.formula.values import level_label
 from pysor.study.cells import CellLayout
 from pysor.study.design import CohortRows, SampledRows
+from pysor.study.risk_sets import uneven_follow_up
+from pysor.study.selection import WhoWasSampled
 
 _UNLIKE_SHARES = 0.7  # a ratio between two cells of the share of their subjects' visits that were fitted
 _ENOUGH_VISITS = 100  # to judge such a share by
@@ -53,7 +55,10 @@ def cohort_warnings(
         note = note or _visits_twice(call, everyone, sampled)
     elif judges_rows:
         note = _looks_like_visits(layout, cell)
-    if note is None and (layout.fitted == counts).all() and call.sampled is None:
+    who = None if drawn is None else everyone.who_was_sampled(layout.cells.of_other, drawn, layout.by_subject)
+    if note is None and who is not None and call.sampling is not None:
+        note = _unlike_the_chances(call.sampling, who, call.sampled is not None)
+    if note is None and (layout.fitted == counts).all() and call.sampled is None and call.sampling is None:
         text = (
             f"All of the cohort's {layout.units} are in the fit, so no correction for sampling was made. cohort must "
             "have the unsampled too. If they have a first visit in data, say who was chosen with sampled=."
@@ -61,10 +66,9 @@ def cohort_warnings(
         note = shareable(ModelWarning(text))
     if note is None and layout.by_subject and judges_rows:
         note = _first_visits_of_the_unsampled(layout, sampled, counts)
-    if note is None and drawn is not None:
-        is_drawn = np.zeros(len(rows), dtype=bool)
-        is_drawn[drawn] = True
-        note = None if is_drawn.all() else _filtered(call, layout, everyone, rows, is_drawn, marking)
+    if note is None and who is not None and not who.is_sampled.all():
+        note = uneven_follow_up(call, everyone, sampled, who) if layout.by_subject else None
+        note = note or _filtered(call, layout, everyone, rows, who.is_sampled, marking)
     return [] if note is None else [note]
 
 
@@ -85,6 +89,28 @@ def counts_of_rows(layout: CellLayout, counts: np.ndarray) -> list[SORWarning]:
         "of subjects, as in cohort.drop_duplicates('id').value_counts('z')."
     )
     return [shareable(DataWarning(text))]
+
+
+def _unlike_the_chances(name: str, drawn: WhoWasSampled, says_who_was_chosen: bool) -> SORWarning | None:
+    """Known probabilities, unlike counts, do not make up for those who were chosen and are not in the fit."""
+    advice = f"Check {name}, and who is marked as chosen."
+    if not says_who_was_chosen:
+        advice = (
+            "If some were chosen and lack data, say who was chosen with sampled=. For a subgroup, give the whole "
+            f"sample as data, and choose rows with subset=. Otherwise check {name}."
+        )
+    if absent := np.count_nonzero((drawn.chance == 1) & ~drawn.is_sampled):
+        text = f"with {name} = 1 are not in the sample, and nobody stands for them. {advice}"
+        return shareable(ModelWarning(f"{absent:,} {text}"), f"Some {text}")
+    for cell in range(drawn.cell.max() + 1):
+        inside = drawn.cell == cell
+        seen = drawn.is_sampled[inside].sum()
+        expected = drawn.chance[inside].sum()
+        if abs(seen - expected) > _BEYOND_CHANCE * np.sqrt(drawn.variance_of_total(1.0 * inside) + 1):
+            text = f"The size of the sample is not what {name} would give, which can bias the fit"
+            counts = f"in one cell it has {seen:,}, where {expected:,.0f} are expected"
+            return shareable(ModelWarning(f"{text}: {counts}. {advice}"), f"{text}. {advice}")
+    return None
 
 
 def _first_visits_of_the_unsampled(layout: CellLayout, sampled: SampledRows, counts: np.ndarray) -> SORWarning | None:
@@ -134,8 +160,13 @@ def _filtered(
     sampled = sampled[examined]
     cell = layout.cells.of_other[rows]
     pi = (np.bincount(cell, sampled) / np.bincount(cell).clip(1))[cell]
+    if everyone.chance is not None:
+        pi = everyone.chance[rows] / (everyone.chance[rows] + (1 - everyone.chance[rows]) / stands_for)
+    of_design = [name for name in (call.id, call.sampling) if isinstance(name, str)]
+    if everyone.sampled_by is not None and isinstance(call.cluster, str):
+        of_design.append(call.cluster)
     doubts = " ".join(everyone.table.doubts)  # a level that is only spelt differently has its warning already
-    for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, call.id, *marking)):
+    for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, *of_design, *marking)):
         if everyone.table.is_matrix(name):
             continue
         with suppress(SORError, TypeError):  # a column that the model does not use may hold anything
@@ -143,7 +174,9 @@ def _filtered(
             if (known := pd.notna(values)).mean() < _NEARLY_ALL or not known[~sampled].any():
                 continue
             group = _groups(values[known])
-            seen, expected, variance = (np.bincount(group, own[known]) for own in (sampled, pi, pi * (1 - pi)))
+            seen = np.bincount(group, sampled[known])
+            expected = np.bincount(group, pi[known])
+            variance = np.bincount(group, (pi * (1 - pi))[known] * _drawn_together(everyone, rows[known], group))
             is_rare = (seen < expected / 2) & (expected - seen > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2)))
             if not is_rare.any() or re.search(rf"\b{re.escape(name)}\b", doubts):
                 continue
@@ -164,6 +197,14 @@ def _filtered(
             note = ModelWarning(f"The {layout.units} with {kind} {text}")
             return shareable(note, f"The {layout.units} with some values of {name} {text}")
     return None
+
+
+def _drawn_together(everyone: CohortRows, rows: np.ndarray, group: np.ndarray) -> np.ndarray | int:
+    """For each of these units, how many of its group went in or out of the sample with it, itself included."""
+    if everyone.sampled_by is None:
+        return 1
+    pair = pd.factorize(everyone.sampled_by[rows] * (group.max() + 1) + group)[0]
+    return np.bincount(pair)[pair]
 
 
 def _groups(values: np.ndarray) -> np.ndarray:

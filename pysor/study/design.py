@@ -16,9 +16,10 @@ from pysor.formula.context import Memory
 from pysor.formula.syntax import Source
 from pysor.formula.terms import Formula, read_formula
 from pysor.formula.values import Factor, Matrix, Value, numbers, vector
-from pysor.method.sampling import Sampling, Units
+from pysor.method.sampling import Counts, Sampling, Units
 from pysor.method.subjects import Subjects
 from pysor.study.calibration_columns import CalibrationColumns
+from pysor.study.selection import WhoWasSampled
 
 DesignSource = Literal["ratio", "probability", "count", "prevalence", "cohort", "column", "simple"]
 
@@ -130,12 +131,22 @@ class ChosenUnits:
 
 @dataclass(frozen=True)
 class CohortRows:
-    """The cohort's rows. `subject` numbers their subjects, the fitted ones first. `is_data` if it is the data too."""
+    """The cohort's rows.
+
+    Attributes:
+        table, index: The frame, and the names of its rows.
+        subject: The number of each row's subject. The fitted subjects come first.
+        is_data: Whether the frame is the data too.
+        chance: Each row's chance of being sampled and seen, if the call gives probabilities.
+        sampled_by: Each row's cluster, if whole clusters were sampled.
+    """
 
     table: Table
     index: pd.Index
     subject: np.ndarray
     is_data: bool
+    chance: np.ndarray | None = None
+    sampled_by: np.ndarray | None = None
 
     @cached_property
     def subject_count(self) -> int:
@@ -151,6 +162,20 @@ class CohortRows:
     def is_constant(self, values: np.ndarray) -> bool:
         """Whether each subject has one value in all of its rows."""
         return np.array_equal(values, values[self.one_row_each][self.subject], equal_nan=True)
+
+    def who_was_sampled(self, cell: np.ndarray, drawn: np.ndarray, by_subject: bool) -> WhoWasSampled:
+        """`cell` has that of each row, and `drawn` are the numbers of the sampled units: subjects, or else rows."""
+        rows = self.one_row_each if by_subject else np.arange(len(self.subject))
+        cell = cell[rows]
+        is_sampled = np.bincount(drawn, minlength=len(rows)) > 0
+        shares = np.bincount(cell, is_sampled) / np.bincount(cell).clip(1)
+        return WhoWasSampled(
+            unit=self.subject if by_subject else rows,
+            cell=cell,
+            is_sampled=is_sampled,
+            chance=shares[cell] if self.chance is None else self.chance[rows],
+            cluster=None if self.sampled_by is None else self.sampled_by[rows],
+        )
 
 
 @dataclass(frozen=True)
@@ -185,6 +210,7 @@ class CohortVariables:
         predictors: What `calibrate` gives.
         success: If the response is a factor, the level that counts as 1.
         is_measured: Which sampled rows have all of the model's variables. Outside a subgroup, some may not.
+        selection: Which of the cohort's units were sampled and seen.
     """
 
     subject: np.ndarray
@@ -195,6 +221,7 @@ class CohortVariables:
     predictors: CheapPredictors
     success: str | None
     is_measured: np.ndarray
+    selection: WhoWasSampled
 
 
 @dataclass(frozen=True)
@@ -217,6 +244,9 @@ class StudyDesign:
         auxiliary_notes: Warnings for those that fit the auxiliary model.
         without_auxiliary: Why no auxiliary model can be fitted, if none can.
         everyone: The cohort's rows, if there is a cohort.
+        cohort_units: Its units and the sampled ones, each in its cell.
+        known_chances: Each of its units' chance of being chosen, if the call gives probabilities beside it.
+        sampled_clusters: If whole clusters were sampled, how many were, and how many the cohort has.
     """
 
     source: DesignSource
@@ -234,6 +264,9 @@ class StudyDesign:
     cell_labels: pd.DataFrame | None = None
     cell_of_rows: np.ndarray | None = None
     chosen: ChosenUnits | None = None
+    cohort_units: Counts | None = None
+    known_chances: np.ndarray | None = None
+    sampled_clusters: tuple[int, int] | None = None
 
     @property
     def has_counts(self) -> bool:

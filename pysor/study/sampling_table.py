@@ -85,13 +85,17 @@ def _from_chances(name: str, chance: np.ndarray, sampled: SampledRows) -> StudyD
     if len(z.levels) > limits.Z_LEVELS:
         raise SORError(f"Z ({sampled.z_name}) has over {limits.Z_LEVELS} levels. With sampling={name!r}, leave it out.")
     sampling = Sampling(np.broadcast_to(chance, (len(z.levels), len(chance))))
-    why = (
+    by_subject = sampled.are_whole_subjects(chance, z.codes)
+    marker = Response(sampled.z_name, z.codes)
+    return StudyDesign("column", marker, z.levels, sampling, by_subject, without_auxiliary=needs_every_level(name))
+
+
+def needs_every_level(name: str) -> str:
+    """Why no auxiliary model can be fitted, where the column `name` has each row's chance."""
+    return (
         f"SOR and smoothed weights need each row's chance of being sampled at every level of Z, and sampling={name!r} "
         "gives only its own. Give a table with a row for each level of Z in each stratum, or use method='ipw'."
     )
-    by_subject = sampled.are_whole_subjects(chance, z.codes)
-    marker = Response(sampled.z_name, z.codes)
-    return StudyDesign("column", marker, z.levels, sampling, by_subject, without_auxiliary=why)
 
 
 def simple_design(sampled: SampledRows) -> StudyDesign:

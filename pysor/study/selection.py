@@ -9,6 +9,7 @@ _BEYOND_CHANCE = 8.0  # minus the log of a bound on the chance. In a large sampl
 _NEARLY_NONE = 0.05  # of the number that sampling within cells would give
 _ENOUGH_EXPECTED = 12.0  # units, for nearly none to be beyond chance
 _MANY_OF_THE_UNSAMPLED = 0.25
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -19,22 +20,14 @@ class WhoWasSampled:
         unit: The unit of each of the cohort's rows.
         cell, is_sampled: For each unit, its cell and whether it was sampled.
         chance: For each unit, its chance of being sampled.
+        cluster: For each unit, its cluster, if whole clusters were drawn. Otherwise each unit was a draw by itself.
     """
 
     unit: np.ndarray
     cell: np.ndarray
     is_sampled: np.ndarray
     chance: np.ndarray
-
-    @classmethod
-    def of(cls, subject: np.ndarray, cell: np.ndarray, matches: np.ndarray, by_subject: bool) -> "WhoWasSampled":
-        """`subject` and `cell` are those of the cohort's rows, and `matches` are the rows that were sampled."""
-        unit = subject if by_subject else np.arange(len(subject))
-        cell_of_unit = np.empty(unit.max() + 1, dtype=np.intp)
-        cell_of_unit[unit] = cell
-        is_sampled = np.bincount(unit[matches], minlength=len(cell_of_unit)) > 0
-        shares = np.bincount(cell_of_unit, is_sampled) / np.bincount(cell_of_unit).clip(1)
-        return cls(unit, cell_of_unit, is_sampled, shares[cell_of_unit])
+    cluster: np.ndarray | None = None
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -42,32 +35,63 @@ class WhoWasSampled:
         return np.bincount(self.unit)
 
     @cached_property
-    def _cell_sizes(self) -> np.ndarray:
-        return np.bincount(self.cell).clip(1)
+    def draw(self) -> np.ndarray:
+        """For each unit, the number of the draw that took it or left it."""
+        return np.arange(len(self.cell)) if self.cluster is None else np.unique(self.cluster, return_inverse=True)[1]
 
-    def within_cells(self, by_unit: np.ndarray) -> np.ndarray:
-        return by_unit - (np.bincount(self.cell, by_unit) / self._cell_sizes)[self.cell]
+    def _by_draw(self, by_unit: np.ndarray) -> np.ndarray:
+        return by_unit if self.cluster is None else np.bincount(self.draw, by_unit)
+
+    @cached_property
+    def _chance_of_draws(self) -> np.ndarray:
+        return self._by_draw(self.chance) / np.bincount(self.draw)
+
+    @cached_property
+    def _is_left_to_chance(self) -> np.ndarray:
+        return (self.chance > 0) & (self.chance < 1)
+
+    def _within_cells(self, by_unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The deviations from each cell's weighted mean. They are 0 where the weight is."""
+        means = np.bincount(self.cell, by_unit * weights) / np.bincount(self.cell, weights).clip(1e-300)
+        return np.where(weights > 0, by_unit - means[self.cell], 0.0)
+
+    def variance_of_total(self, by_unit: np.ndarray) -> float:
+        """That of the sample's plain total, if the draws are independent."""
+        return float(self._by_draw(by_unit) ** 2 @ (self._chance_of_draws * (1 - self._chance_of_draws)))
+
+    def imbalance(self, by_unit: np.ndarray, among: np.ndarray) -> float:
+        """By how many standard deviations the sample's plain total exceeds what is expected, within cells.
+
+        Only the units that `among` marks are compared.
+        """
+        deviations = self._within_cells(by_unit, self.chance * (1 - self.chance) * among)
+        if np.abs(deviations).max() <= _ROUNDING * np.abs(by_unit).max():
+            return 0.0
+        variance = self.variance_of_total(deviations)
+        return float(deviations @ (self.is_sampled - self.chance) / np.sqrt(variance)) if variance > 0 else 0.0
 
     def excess(self, by_unit: np.ndarray) -> float:
         """By how many standard deviations the sample's weighted total exceeds the cohort's, within cells."""
-        deviations = self.within_cells(by_unit)
-        terms = deviations**2 * (1 / self.chance - 1)
+        deviations = self._within_cells(by_unit, self._is_left_to_chance)
+        chance = np.where(self._chance_of_draws > 0, self._chance_of_draws, 1)
+        terms = self._by_draw(deviations) ** 2 * (1 / chance - 1)
         # One sampled unit with a rare, large value can differ widely by chance. The sample's own spread shows that.
-        variance = max(terms.sum(), terms @ (self.is_sampled / self.chance))
-        return float(deviations @ (self.is_sampled / self.chance - 1) / np.sqrt(variance)) if variance > 0 else 0.0
+        variance = max(terms.sum(), terms @ ((self._by_draw(self.is_sampled) > 0) / chance))
+        weights = self.is_sampled / np.where(self.is_sampled, self.chance, 1)
+        return float(deviations @ (weights - 1) / np.sqrt(variance)) if variance > 0 else 0.0
 
     def gaps_tell(self, missing: np.ndarray) -> bool:
         """Whether, within cells, the sampled have more or fewer of these rows than chance allows."""
         if not missing.any():
             return False
         shares = np.bincount(self.unit, missing) / self.sizes
-        deviations = self.within_cells(shares) * (self.chance < 1)
-        variance = deviations**2 @ (self.chance * (1 - self.chance))
-        largest = np.abs(deviations).max()
-        if largest < 1e-9:
+        deviations = self._within_cells(shares, self._is_left_to_chance)
+        variance = self.variance_of_total(deviations)
+        largest = np.abs(self._by_draw(deviations)).max()
+        if largest < _ROUNDING:
             return False
         # Bennett's bound, since a normal tail would be alarmed by one rare gap that happened to be sampled.
-        ratio = largest * abs(deviations @ self.is_sampled) / variance
+        ratio = largest * abs(deviations @ (self.is_sampled - self.chance)) / variance
         return bool(variance / largest**2 * ((1 + ratio) * np.log1p(ratio) - ratio) > _BEYOND_CHANCE)
 
     def tally(self, codes: np.ndarray) -> "Tally":
@@ -80,14 +104,19 @@ class WhoWasSampled:
         return Tally(np.bincount(codes), units, sampled, expected, certain)
 
     @cached_property
+    def _share_of_draw(self) -> np.ndarray:
+        """The share of its draw that each of the cohort's rows is. So a cluster that was drawn whole counts once."""
+        return (1 / self._by_draw(self.sizes))[self.draw][self.unit]
+
+    @cached_property
     def _sampled_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the sampled units, and the share of its unit that each one is."""
+        """The rows of the sampled units, and the share of its draw that each one is."""
         rows = np.flatnonzero(self.is_sampled[self.unit])
-        return rows, 1 / self.sizes[self.unit[rows]]
+        return rows, self._share_of_draw[rows]
 
     @cached_property
     def _units_and_expected(self) -> tuple[np.ndarray, np.ndarray]:
-        return (1 / self.sizes)[self.unit], (self.chance / self.sizes)[self.unit]
+        return self._share_of_draw, self._share_of_draw * self.chance[self.unit]
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,9 @@ def complete_cohort(
     values = _known_values(formula, cohort, complete)
     # The predictions are learned from these of the sample's rows: those that are complete there and in the cohort.
     rows = np.flatnonzero(complete[cohort.matches] & cohort.is_measured)
+    selection = cohort.selection
+    if selection.cluster is not None:  # each is predicted without its whole cluster, whose rows must be together
+        rows = rows[np.argsort(selection.cluster[selection.unit[cohort.matches[rows]]], kind="stable")]
     places = (np.cumsum(complete) - 1)[cohort.matches[rows]]
     measured = {label: take(value, places) for label, value in values.items()}
     weights = 1 / chance[cohort.matches[rows]]
@@ -67,7 +70,7 @@ def complete_cohort(
     if cohort.lacking:
         columns = np.vstack([known_terms(formula, cohort, counts, complete), cohort.predictors.named[:, complete]])
         of_dot = DotTerms.of(cohort.predictors.of_dot, cohort.subject, complete)
-        unit = subject if by_subject else np.arange(len(subject))
+        unit = selection.draw[subject] if by_subject else np.arange(len(subject))
         predictors = _predictors(columns, of_dot, weights, places, unit)
         repeated = predictors.sampled_rows
         values = {label: take(value, np.append(np.arange(len(subject)), repeated)) for label, value in values.items()}
@@ -80,7 +83,7 @@ def complete_cohort(
             continue
         suited = predictors
         value = take(value, rows)
-        if by_subject and _is_constant(value, predictors.units) and len(subject) > subject.max() + 1:
+        if by_subject and _is_constant(value, _runs_of(subject[places])) and len(subject) > subject.max() + 1:
             # One prediction serves all of a subject's rows, from their means.
             suited = _predictors(_subject_means(columns, subject), of_dot.means_only(), weights, places, unit)
         measured[label], values[label] = _covariate(value, suited)
@@ -103,13 +106,18 @@ def _predictors(
     columns: np.ndarray, of_dot: DotTerms, weights: np.ndarray, places: np.ndarray, unit: np.ndarray
 ) -> Predictors:
     """`places` are the cohort's rows that stand for the sample's, and `unit` is that of each of the cohort's rows."""
-    starts = np.flatnonzero(np.diff(unit[places], prepend=-1))
+    units = _runs_of(unit[places])
+    starts = units.edges[:-1]
     number = np.full(unit.max() + 1, -1)
     number[unit[places[starts]]] = np.arange(len(starts))
-    units = Subjects(np.append(starts, len(places)))
     sampled_rows = np.flatnonzero(number[unit] >= 0)
     basis = orthonormalise(columns[:, places])
     return Predictors(basis, weights, units, columns, of_dot, places, sampled_rows, number[unit[sampled_rows]])
+
+
+def _runs_of(codes: np.ndarray) -> Subjects:
+    """The rows of each code, given that those are together."""
+    return Subjects(np.append(np.flatnonzero(np.diff(codes, prepend=-1)), len(codes)))
 
 
 def _is_constant(value: Value, subjects: Subjects) -> bool:

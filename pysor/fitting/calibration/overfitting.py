@@ -4,8 +4,6 @@ Such a prediction has some of each sampled unit's noise, which the other predict
 the sampled. That shows best once its real signal is taken out, by the cohort's columns from which it was made.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -74,12 +72,13 @@ def _thinned(selection: WhoWasSampled, complete: np.ndarray) -> tuple[np.ndarray
     """The complete rows of the sampled units and of a random part of the others, and the selection among those."""
     is_sampled = selection.is_sampled
     share = min(1, _UNSAMPLED_EACH * is_sampled.sum() / max(np.count_nonzero(~is_sampled), 1))
-    is_kept = is_sampled | (np.random.default_rng(0).random(len(is_sampled)) < share)
+    is_kept = is_sampled | (np.random.default_rng(0).random(len(is_sampled))[selection.draw] < share)
     rows = np.flatnonzero(is_kept[selection.unit] & complete)
     units, unit = np.unique(selection.unit[rows], return_inverse=True)
     chance = selection.chance[units]
     chance = chance / (chance + share * (1 - chance))
-    return rows, replace(selection, unit=unit, cell=selection.cell[units], is_sampled=is_sampled[units], chance=chance)
+    cluster = None if selection.cluster is None else selection.cluster[units]
+    return rows, WhoWasSampled(unit, selection.cell[units], is_sampled[units], chance, cluster)
 
 
 def _other_columns(

@@ -11,7 +11,6 @@ from pysor.fitting.refits import with_covariance
 from pysor.method.scores import MEAN
 from pysor.study.cheap_predictors import CohortView, spoken_for, with_columns
 from pysor.study.design import CohortVariables
-from pysor.study.selection import WhoWasSampled
 
 _MOST_COLUMNS = 60  # so that a check of a very wide cohort stays quick
 
@@ -42,8 +41,7 @@ def gain_from_unused_columns(fitted: Fitted) -> UnusedColumns | None:
         return None
     if not cohort.lacking or cohort.predictors.columns.has_dot:
         return None
-    selection = WhoWasSampled.of(cohort.subject, cohort.cell, cohort.matches, study.by_subject)
-    view = CohortView(everyone, len(cohort.subject) < len(everyone.subject), selection)
+    view = CohortView(everyone, len(cohort.subject) < len(everyone.subject), cohort.selection)
     taken = spoken_for(fitted.call, fitted.data.sampled, cohort.lacking)
     named = [column.name for column in cohort.predictors.columns.used]
     unused = [name for name in everyone.table.columns if name not in named and name not in taken]

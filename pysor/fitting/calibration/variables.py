@@ -27,7 +27,6 @@ from pysor.method.subjects import totals
 from pysor.numerics.problem import Model, Sample
 from pysor.study.design import CohortVariables, StudyDesign
 from pysor.study.nonresponse import Nonresponse
-from pysor.study.selection import WhoWasSampled
 
 _NEGLIGIBLE = 1e-3  # the share of the largest score below which a score adds nothing
 _FEWEST_UNITS = 4.0
@@ -42,15 +41,14 @@ def choose_raking(
     """What to rake to for the model `formula`, and warnings if the sample is not like the cohort."""
     cohort = study.cohort
     by_subject = study.by_subject
-    counts = sample.sampling.estimated
+    counts = sample.sampling.estimated or study.cohort_units
     if isinstance(cohort, str):
         raise SORError(cohort)
     assert isinstance(counts, Counts)
     complete = _complete_rows(cohort, by_subject)
     # The predictions' weights and both guards take each unit's chance of being in the sample from here.
-    selection = WhoWasSampled.of(cohort.subject, cohort.cell, cohort.matches, by_subject)
     nonresponse = next((factor for factor in sample.factors if isinstance(factor, Nonresponse)), None)
-    selection = replace(selection, chance=_chances(selection, cohort, counts, nonresponse))
+    selection = replace(cohort.selection, chance=_chances(cohort, counts, study.known_chances, nonresponse))
     with np.errstate(all="ignore"):
         chance = selection.chance[selection.unit]
         completed = complete_cohort(formula, model, cohort, counts, chance, complete, by_subject)
@@ -76,15 +74,19 @@ def choose_raking(
     of_rows = unit if by_subject else np.arange(len(unit))
     # Among those who were chosen, those with data come first.
     with_data = Units(*(each[: len(sampled)] for each in astuple(counts.sampled)))
-    raking = Raking(with_data, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names), nonresponse)
+    chances = None if study.known_chances is None else study.known_chances[sampled]
+    raking = Raking(
+        with_data, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names), nonresponse, chances
+    )
     return raking, [*warnings, *unlike_the_cohort(scores, names, selection)]
 
 
 def _chances(
-    selection: WhoWasSampled, cohort: CohortVariables, counts: Counts, nonresponse: Nonresponse | None
+    cohort: CohortVariables, counts: Counts, known: np.ndarray | None, nonresponse: Nonresponse | None
 ) -> np.ndarray:
     """Each unit's chance of being chosen and having data. A model of nonresponse gives it only for those who have."""
-    chosen = counts.table[counts.occupied][selection.cell]
+    selection = cohort.selection
+    chosen = counts.table[counts.occupied][selection.cell] if known is None else known
     if nonresponse is None:
         return np.asarray(chosen)
     chances = selection.chance.copy()
