@@ -69,11 +69,18 @@ def left_label(formula: Formula) -> str:
 
 
 def check_sizes(
-    formulas: dict[str, Formula], values: dict[str, Value], row_count: int, clusters: int, h_columns: int, logits: int
+    formulas: dict[str, Formula],
+    values: dict[str, Value],
+    row_count: int,
+    clusters: int,
+    h_columns: int,
+    logits: int,
+    has_cluster_term: bool = False,
 ) -> None:
     """Refuse matrices that are past the limits, or that have more columns than there are subjects, before any is built.
 
-    `h_columns` is the number of columns of h, and `logits` is the number of levels of Z, less 1.
+    `h_columns` is the number of columns of h, and `logits` is the number of levels of Z, less 1. With
+    `has_cluster_term`, y_formula has a level for each cluster. Those have no standard errors, and so count as one.
     """
     if logits > 1 and (offsets := formulas["w1_formula"].offsets):
         raise formulas["w1_formula"].source.error(
@@ -87,6 +94,8 @@ def check_sizes(
             f"The limits are {limits.DESIGN_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells."
         )
     counted = {"y_formula": widths["y_formula"], "dispersion_formula": widths.get("dispersion_formula", 0)}
+    if has_cluster_term:
+        counted["y_formula"] -= clusters - 1
     if auxiliary > _WIDE_AUXILIARY:
         counted["w1_formula and w2_formula"] = auxiliary
     for name, width in counted.items():

@@ -68,21 +68,21 @@ def design_from_cohort(
     if chance is None:
         design = drawn.design("cohort", drawn.fitted / counts, counts, cohort_units)
     else:
-        design = replace(
-            design_from_chances(call, chance, everyone, layout, sampled, chosen), known_chances=chance[rows]
-        )
-        everyone = replace(everyone, chance=chances_of_data(chance, layout, chosen))
+        design = design_from_chances(call, chance, everyone, layout, sampled, chosen)
+        design = replace(design, known_chances=chance[rows])
+        everyone = replace(everyone, chance=chance)
         notes += no_chance(call.sampling, chance[rows], layout.units)
+    subjects = layout.sampled.subject if chosen is None else chosen.subject
     if call.cluster is not None and by_subject:
-        subjects = layout.sampled.subject if chosen is None else chosen.subject
-        who = replace(everyone, chance=chance).who_was_sampled(cells.of_other, subjects, by_subject)
+        who = everyone.who_was_sampled(cells.of_other, subjects, by_subject)
         if (cluster := whole_clusters(call.cluster, everyone, sampled, who)) is not None:
             everyone = replace(everyone, sampled_by=cluster[subject])
             design = replace(design, sampled_clusters=(len(np.unique(cluster[subjects])), len(np.unique(cluster))))
 
     for_calibration: CohortVariables | str
+    with_data = everyone if chance is None else replace(everyone, chance=chances_of_data(chance, layout, chosen))
     try:
-        for_calibration = cohort_variables(call, sampled, everyone, layout, chosen)
+        for_calibration = cohort_variables(call, sampled, with_data, layout, chosen)
     except SORError as error:
         if call.calibrate is not None:
             raise
@@ -94,7 +94,7 @@ def design_from_cohort(
     elif chosen is not None:
         drawn_units = chosen.rows[: len(drawn.sampled.cell)]
     marking = frozenset() if selection is None else selection.names
-    notes += cohort_warnings(call, layout, replace(everyone, chance=chance), sampled, drawn_units, marking)
+    notes += cohort_warnings(call, layout, everyone, sampled, drawn_units, marking)
     notes += map(DataWarning, table.doubts)
     return replace(
         design, cohort=for_calibration, notes=tuple(notes), everyone=everyone, chosen=chosen, cohort_units=cohort_units

@@ -137,7 +137,7 @@ class CohortRows:
         table, index: The frame, and the names of its rows.
         subject: The number of each row's subject. The fitted subjects come first.
         is_data: Whether the frame is the data too.
-        chance: Each row's chance of being sampled and seen, if the call gives probabilities.
+        chance: Each row's chance of being sampled, if the call gives probabilities.
         sampled_by: Each row's cluster, if whole clusters were sampled.
     """
 
