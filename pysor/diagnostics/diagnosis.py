@@ -59,6 +59,9 @@ class Diagnosis:
 @one_thread()
 def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
     """`prepared` is the fit's own, or the same with a pi0."""
+    if (term := fitted.data.cluster_term) is not None:
+        text = f"check() needs a standard error for every coefficient, and {term.label} has a level for each cluster."
+        raise shareable(SORError(f"{text} Check the fit without that term, or without cluster=."))
     if not fitted.estimator.uses_probabilities:
         prepared = with_method(for_estimator(prepared, uses_probabilities=True), "ipw")
         of_ipw = diagnose(fit_by("ipw", prepared), prepared)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pysor.data.formulas import auxiliary_names
 from pysor.errors import OF_CORRELATION, DataWarning, ModelWarning, SORWarning, about, listing, shareable
+from pysor.fitting.cluster_term import ClusterTerm
 from pysor.fitting.estimators import Estimator
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.syntax import names_in
@@ -39,7 +40,9 @@ _ALL_BUT_EQUAL = 0.1
 _EXPECTED_ABOVE_ONE = 3.0  # so many counts above 1 would hardly all be absent by chance
 
 
-def data_warnings(sample: Sample, model: Model, x: ModelMatrix, study: StudyDesign, ids: Any) -> list[SORWarning]:
+def data_warnings(
+    sample: Sample, model: Model, x: ModelMatrix, study: StudyDesign, ids: Any, cluster_term: ClusterTerm | None
+) -> list[SORWarning]:
     """`ids` holds the labels of the ids, if there are any."""
     notes: list[SORWarning] = []
     count, name = sample.clusters.fitted_count, model.correlation.name
@@ -72,7 +75,7 @@ def data_warnings(sample: Sample, model: Model, x: ModelMatrix, study: StudyDesi
                 ModelWarning(f"With only {count} clusters the standard errors are unreliable, and often too small.")
             )
         )
-    elif lone := _lone_coefficients(sample, x):
+    elif lone := _lone_coefficients(sample, x, cluster_term):
         units = "subjects" if sample.clusters.are_subjects else "clusters"
         notes.append(
             shareable(
@@ -114,7 +117,7 @@ def _z_as_covariate(x: ModelMatrix, w1: Formula) -> list[SORWarning]:
     ]
 
 
-def _lone_coefficients(sample: Sample, x: ModelMatrix) -> list[str]:
+def _lone_coefficients(sample: Sample, x: ModelMatrix, cluster_term: ClusterTerm | None) -> list[str]:
     """Those to which one subject gives about half of the information or more. Its residuals then hide their error."""
     columns, lone = sample.x.columns, np.zeros(len(x.names), dtype=bool)
     row_count = columns.shape[1]
@@ -123,6 +126,8 @@ def _lone_coefficients(sample: Sample, x: ModelMatrix) -> list[str]:
     for k in np.flatnonzero(totals > _LEVERAGE):
         own = sample.subjects.spread(sample.clusters.of_fitted == k)
         lone |= ((unit @ columns[:, own]) ** 2).sum(axis=1) / row_count > _LEVERAGE
+    if cluster_term is not None:
+        lone &= ~cluster_term.has_no_error
     return [name for name, flagged in zip(x.names, lone, strict=True) if flagged]
 
 

@@ -14,6 +14,7 @@ from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning,
 from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
+from pysor.fitting.cluster_term import small_clusters
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
@@ -123,7 +124,13 @@ class Fitted:
 
     @property
     def errors(self) -> np.ndarray:
-        return np.linalg.norm(self.root, axis=0)
+        return np.linalg.norm(self.reported_root, axis=0)
+
+    @property
+    def reported_root(self) -> np.ndarray:
+        """`root`, with NaN for the coefficients of a term for each cluster. The sandwich cannot give their errors."""
+        term = self.data.cluster_term
+        return self.root if term is None else np.where(term.has_no_error, np.nan, self.root)
 
     @property
     def reference_df(self) -> float:
@@ -187,6 +194,9 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
         fitted = conclude(prepared, estimator, solution)
     notes = [*prepared.notes, *design_warnings(estimator, sample, model, data.x.columns)]
     notes += [*auxiliary_warnings(data.matrices, study, solution), *fitted.notes]
+    if data.cluster_term is not None:
+        is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
+        notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)
     replicates = None
     if prepared.covariance.kind == "bootstrap" and solution.converged:
         replicates, of_bootstrap = bootstrap(estimator, sample, model, solution, prepared.covariance)

@@ -16,6 +16,7 @@ from pysor.data.response import Response, response
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, SORWarning, listing, memory_guard, shareable
 from pysor.fitting.choices import Covariance, check_one_design, covariance_of, estimator_of, model_of
+from pysor.fitting.cluster_term import ClusterTerm, check_covariance, term_for_each_cluster
 from pysor.fitting.design_of_call import read_design
 from pysor.fitting.fit_warnings import data_warnings
 from pysor.formula.context import Memory
@@ -55,6 +56,7 @@ class ModelData:
         y: The response.
         covariates: The variables of y_formula on the rows of the fit, by label.
         exclusions: Why the other rows are not in the fit.
+        cluster_term: The term of y_formula that has a level for each cluster, if there is one.
     """
 
     sampled: SampledRows
@@ -66,6 +68,7 @@ class ModelData:
     y: Response
     covariates: dict[str, Value]
     exclusions: Exclusions
+    cluster_term: ClusterTerm | None = None
 
     @property
     def table(self) -> Table:
@@ -173,7 +176,10 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     is_yes_no = model.family.has_trials and np.max(y.trials) == 1 and model.family.can_give(y.values).all()
     model = replace(model, h=h_function(None if is_yes_no else call.hfunc, y.values, scope))
     sizes = len(in_fit.rows), clusters.fitted_count, len(model.h(y.values[:3])), len(study.levels) - 1
-    check_sizes(formulas, values, *sizes)
+    of_clusters = None
+    if call.cluster is not None:
+        of_clusters = term_for_each_cluster(formulas["y_formula"], values, in_fit.subjects.spread(clusters.of_fitted))
+    check_sizes(formulas, values, *sizes, has_cluster_term=of_clusters is not None)
     STRUCTURES[model.correlation.name](in_fit.subjects, model.correlation).check_size()
     matrices = build_matrices(formulas, values, len(in_fit.rows))
     x = matrices["y_formula"]
@@ -195,9 +201,18 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         w1_offset=offset_of(matrices["w1_formula"]),
         g_offset=offset_of(g),
     ).with_factors(tuple(factors))
+    cluster_term = None
+    if of_clusters is not None:
+        check_covariance(of_clusters, covariance)
+        cluster_term = ClusterTerm.of(of_clusters, x.formula, sample, x.columns)
 
     notes = [*map(DataWarning, table.doubts), *of_rows, *in_fit.memory.notes.values(), *chosen.notes, *y.notes]
-    notes += [*study.z.notes, *study.notes, *of_factors, *data_warnings(sample, model, x, study, chosen.labels)]
+    notes += [
+        *study.z.notes,
+        *study.notes,
+        *of_factors,
+        *data_warnings(sample, model, x, study, chosen.labels, cluster_term),
+    ]
     if visits is not None:
         notes += _visit_warnings(visits, chosen, sample, model.correlation, study.by_subject)
     data = ModelData(
@@ -210,6 +225,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         y=y,
         covariates={label: values[label] for label in x.formula.variables},
         exclusions=chosen.exclusions,
+        cluster_term=cluster_term,
     )
     distinct_notes = tuple({str(note): note for note in notes}.values())
     call = replace(call, data=None, sampling=None, cohort=None)

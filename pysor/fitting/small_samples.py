@@ -21,6 +21,8 @@ _CORRECTED = 1.05  # the same for any contrast, at which the recommended fit tak
 def with_warning_if_small(fitted: Fitted) -> Fitted:
     """The fit, with a warning if the correction would widen one of its intervals by a tenth or more."""
     covariance = fitted.covariance
+    if fitted.data.cluster_term is not None:  # the correction is not defined
+        return fitted
     if covariance.kind != "robust" or not fitted.solution.converged or not _may_be_widened(fitted, _WARNED):
         return fitted
     if (corrected := _corrected_influence(fitted)) is None:

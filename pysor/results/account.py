@@ -137,6 +137,7 @@ class Sizes:
         incomplete_rows, incomplete_subjects: Those of the sample that were left out for a missing value.
         late_rows: The visits that were left out for coming after `last_wave`.
         rows_differ: Whether many subjects have fewer rows than others.
+        cluster_term: The term that has a level for each cluster, if the model has one.
     """
 
     rows: int
@@ -151,6 +152,7 @@ class Sizes:
     incomplete_subjects: Count
     late_rows: Count
     rows_differ: bool
+    cluster_term: str | None = None
 
 
 @dataclass(frozen=True)

@@ -183,6 +183,7 @@ def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
         late_rows=counts.late_rows.count,
         rows_differ=fitted.study.by_subject
         and bool((sizes < np.quantile(sizes, 0.9, method="higher")).mean() >= _MANY),
+        cluster_term=None if fitted.data.cluster_term is None else fitted.data.cluster_term.label,
     )
 
 
@@ -224,6 +225,8 @@ def _errors(fitted: Fitted) -> ErrorFacts:
 
 def _distance_from_ipw(fitted: Fitted, is_shared: bool) -> DistanceFromIPW | str | None:
     if not fitted.estimator.uses_probabilities or not fitted.solution.converged:
+        return None
+    if fitted.data.cluster_term is not None:  # the comparison needs every coefficient's standard error
         return None
     compared = ComparedFits(fitted, fitted.prepared)
     difference = compared.difference(fitted, compared.plain_ipw)

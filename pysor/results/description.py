@@ -179,9 +179,8 @@ def design_blocks(account: Account) -> list[Block]:
 def clusters_in_or_out(clusters: SampledClusters) -> str:
     if not isinstance(clusters.in_cohort, int):
         return "each cluster is wholly in the sample or wholly out of it"
-    return (
-        f"{clusters.sampled:,} of the {clusters.in_cohort:,} clusters are wholly in the sample, and the rest wholly out"
-    )
+    counts = f"{clusters.sampled:,} of the {clusters.in_cohort:,}"
+    return f"{counts} clusters are wholly in the sample, and the rest wholly out"
 
 
 def _cell_table(cells: CellTable, with_data: str) -> pd.DataFrame:
@@ -265,7 +264,12 @@ def notes(account: Account) -> list[str]:
             "model's. Put in calibrate whatever else it has that predicts the expensive variable."
         )
     found.append(_unmodelled_follow_up(account))
-    if (sizes.clusters or sizes.subjects) < _FEW_CLUSTERS and account.errors.kind == "robust":
+    if sizes.cluster_term is not None:
+        found.append(
+            f"{sizes.cluster_term} has a level for each cluster, so the other terms compare within clusters. The "
+            "clusters' levels, and any intercept, have no standard error, since each rests on one cluster."
+        )
+    elif (sizes.clusters or sizes.subjects) < _FEW_CLUSTERS and account.errors.kind == "robust":
         found.append("With so few clusters the sandwich runs small. Consider cov_type='bias_reduced'.")
     return list(filter(None, [*found, withheld_note(account)]))
 

@@ -12,9 +12,11 @@ from pysor.results.wald import Estimates
 
 
 def estimates_of(fitted: Fitted) -> Estimates:
-    complete_df = max(fitted.sample.clusters.fitted_count - len(fitted.names), 1)
+    term = fitted.data.cluster_term
+    size = len(fitted.names) if term is None else 1 + int((~term.has_no_error).sum())
+    complete_df = max(fitted.sample.clusters.fitted_count - size, 1)
     freedom = [] if fitted.freedom is None else [fitted.freedom]
-    return Estimates(fitted.solution.beta[None], [fitted.root], complete_df, fitted.reference_df, freedom)
+    return Estimates(fitted.solution.beta[None], [fitted.reported_root], complete_df, fitted.reference_df, freedom)
 
 
 def pooled_estimates(imputations: Sequence[Estimates]) -> Estimates:
@@ -31,15 +33,20 @@ def estimates_as_fields(estimates: Estimates) -> dict[str, Any]:
     """The fields of a saved file that hold the estimates."""
     return {
         "coefs": estimates.values.mean(axis=0).tolist(),
-        "vcov": estimates.covariance().tolist(),
+        "vcov": _with_nulls(estimates.covariance()),
         "fits": [
-            {"coefs": values.tolist(), "root": root.tolist()}
+            {"coefs": values.tolist(), "root": _with_nulls(root)}
             for values, root in zip(estimates.values, estimates.roots, strict=True)
         ],
         "complete_df": int(estimates.complete_df),
         "reference_df": float(estimates.reference_df) if estimates.reference_df < np.inf else None,
         "freedom": [_freedom_as_fields(each) for each in estimates.freedom],
     }
+
+
+def _with_nulls(matrix: np.ndarray) -> list[list[float | None]]:
+    """JSON has null where a coefficient has no standard error."""
+    return [[None if np.isnan(value) else value for value in row] for row in matrix.tolist()]
 
 
 def estimates_from_fields(fields: Mapping[str, Any]) -> Estimates:

@@ -209,6 +209,8 @@ def means_on_grid(
     groups, member = groups_of(by, fitted.data, grid)
     if clashes := _COLUMNS & {*grid, *groups}:
         raise SORError(f"The table of means has its own column {min(clashes)!r}. Rename that covariate.")
+    if (term := fitted.data.cluster_term) is not None and not term.columns.isdisjoint({*grid, *groups}):
+        raise SORError(f"{term.label} has a level for each cluster, and one cluster's mean has no standard error.")
     if pi0 is not None and not fitted.estimator.uses_probabilities:
         raise SORError("The naive fit ignores the sampling, so it has no use for pi0.")
     prepared = with_pi0(fitted.prepared, pi0)

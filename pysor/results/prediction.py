@@ -17,7 +17,7 @@ from pysor.formula.model_matrix import build_matrix
 from pysor.formula.syntax import names_in
 from pysor.method.links import Link
 from pysor.numerics.problem import Model
-from pysor.results.wald import critical_value, critical_values
+from pysor.results.wald import critical_value, critical_values, root_of_combinations
 
 
 def by_row(columns: dict[str, Any], rows: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -59,7 +59,7 @@ def predict(fitted: Fitted, newdata: Any, level: float, scale: str) -> pd.DataFr
         matrix = build_matrix(formula, frame.select(rows), len(rows), levels=matrix.levels)
         warn(*frame.notes)
     eta = fitted.solution.beta @ matrix.columns + offset_of(matrix)
-    error = np.linalg.norm(fitted.root @ matrix.columns, axis=0)
+    error = np.linalg.norm(root_of_combinations(fitted.reported_root, matrix.columns), axis=0)
     of_t = {}
     if fitted.freedom is not None:
         of_t["df"] = fitted.freedom.combination(matrix.columns.T).each()

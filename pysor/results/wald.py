@@ -29,6 +29,14 @@ def critical_values(level: float, df: np.ndarray) -> np.ndarray:
     return np.where(df == np.inf, special.ndtri(tail), special.stdtrit(df, tail))
 
 
+def root_of_combinations(root: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """root @ weights. A quantity with no standard error has NaN, and spoils only the combinations that use it."""
+    has_no_error = np.isnan(root).any(axis=0)
+    if not has_no_error.any():
+        return np.asarray(root @ weights)
+    return np.where(weights[has_no_error].any(axis=0), np.nan, root[:, ~has_no_error] @ weights[~has_no_error])
+
+
 @dataclass(frozen=True)
 class Estimates:
     """k quantities, from each of m data sets.
@@ -54,7 +62,7 @@ class Estimates:
 
     def combination(self, weights: np.ndarray, constants: np.ndarray | float = 0.0) -> "Estimates":
         """Linear combinations, one for each row of `weights`."""
-        roots = [root @ weights.T for root in self.roots]
+        roots = [root_of_combinations(root, weights.T) for root in self.roots]
         freedom = [each.combination(weights) for each in self.freedom]
         return replace(self, values=self.values @ weights.T + constants, roots=roots, freedom=freedom)
 
@@ -105,6 +113,10 @@ class Estimates:
     def joint_test(self) -> dict[str, float]:
         """That all of the quantities are 0. `df` is the rank of their covariance."""
         m, within = self.imputations, np.vstack(self.roots) / np.sqrt(self.imputations)
+        if np.isnan(within).any():
+            raise TooFewClustersError(
+                "Some of these coefficients rest on one cluster each, and have no standard error."
+            )
         scale = np.linalg.norm(within, axis=0)
         scale[scale == 0] = 1
         _, singular, directions = np.linalg.svd(within / scale, full_matrices=False)

@@ -142,9 +142,9 @@ def _whole_clusters(account: Account) -> Iterator[str]:
     if (clusters := account.design.sampled_clusters) is None:
         return
     column = f" ({account.sizes.cluster_column})" if account.sizes.cluster_column else ""
-    counts = (
-        f", {clusters.sampled:,} of the cohort's {clusters.in_cohort:,}" if isinstance(clusters.in_cohort, int) else ""
-    )
+    counts = ""
+    if isinstance(clusters.in_cohort, int):
+        counts = f", {clusters.sampled:,} of the cohort's {clusters.in_cohort:,}"
     yield f"The sample was made up of whole clusters{column}{counts}, which were taken as the sampled units."
 
 
@@ -295,6 +295,8 @@ def _errors(account: Account) -> Iterator[str]:
     allowed = [part for part, is_estimated in parts.items() if is_estimated]
     allowed += [each.estimated for each in account.weights if each.estimated]
     yield text + (f". They allow for the estimation of {_joined(allowed)}." if allowed else ".")
+    if account.sizes.cluster_term is not None:
+        yield "The model had a level for each cluster, and no standard errors are given for those levels."
     if is_corrected and design.prevalence is not None:
         has_error = design.prevalence_has_error
         yield f"They {'include the standard error of the prevalence' if has_error else 'take the prevalence as known'}."
