@@ -201,18 +201,23 @@ class DenseAsRun(Dense):
     def __init__(self, everyone, result, family, design, inside, cluster, **options):
         super().__init__(everyone, result, family, design, **options)
         self.inside, self.cluster = inside[everyone.sampled].to_numpy(), cluster[everyone.time == 0].to_numpy()
-        self.theta = np.append(self.theta, result.dropout_table()["estimate"])
+        # The model of leaving has the design's weights, so a calibrated fit needs the counts' equation too.
+        shares = self.s @ self.cells / self.cells.sum(axis=0) if self.a is not None else []
+        self.added = len(shares) + 3
+        self.theta = np.concatenate([self.theta, shares, result.dropout_table()["estimate"]])
 
     def rows(self, theta):
-        return super().rows(theta[:-3] if len(theta) == len(self.theta) else theta)
+        return super().rows(theta[: -self.added] if len(theta) == len(self.theta) else theta)
 
     def scores(self, theta):
         d, w = self.d, np.column_stack([np.ones(len(self.d)), self.d.y, self.d.time])
         staying = pd.Series(special.expit(w @ theta[-3:]), d.index)
         self.factor = (self.inside * staying / staying.groupby(d.id).cumprod()).to_numpy()[:, None]
-        residuals = (d.time < 2) * (d.id.duplicated(keep="last") - staying)
+        pi = theta[-9:-3].reshape(2, 3) if self.design == "count" else CHANCES
+        residuals = (d.time < 2) * (d.id.duplicated(keep="last") - staying) / pi[d.x, d.level]
         of_leaving = np.eye(len(self.cluster))[d.id].T @ (w * residuals.to_numpy()[:, None])
-        return np.hstack([super().scores(theta[:-3]), of_leaving])
+        of_counts = [] if self.a is None else [self.cells * (self.s[:, None] - theta[-9:-3])]
+        return np.hstack([super().scores(theta[: -self.added]), *of_counts, of_leaving])
 
     def influence(self):
         return pd.DataFrame(super().influence()).groupby(self.cluster).sum().to_numpy()

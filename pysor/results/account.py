@@ -64,7 +64,7 @@ class ModelFacts:
 
 
 @dataclass(frozen=True)
-class CellTable:
+class CellFacts:
     """The cells of a design: the name of each, and some columns of counts and of probabilities."""
 
     names: tuple[str, ...]
@@ -98,7 +98,7 @@ class DesignFacts:
     levels: tuple[str, ...]
     marker_coding: str | None
     variables: tuple[str, ...]
-    cells: CellTable | None
+    cells: CellFacts | None
     in_cohort: Count | None
     chosen: Count | None
     with_data: Count

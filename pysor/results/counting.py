@@ -16,8 +16,8 @@ from pysor.fitting.fitted import Fitted
 from pysor.formula.syntax import names_in
 from pysor.formula.values import is_missing
 from pysor.method.sampling import Counts
-from pysor.results.account import CellTable, Count, FlowFacts, Stage
-from pysor.results.paper.small_counts import Ledger, Tally
+from pysor.results.account import CellFacts, Count, FlowFacts, Stage
+from pysor.results.paper.small_counts import CountedGroups, Ledger
 from pysor.study.matching import subjects_in_cohort
 from pysor.study.visits import Attendance
 from pysor.study.waves import rank_waves
@@ -122,18 +122,18 @@ class StudyCounts:
         cells = np.append(known.cell, np.repeat(np.arange(len(values)), others))
         return units | {"count": _Items(np.append(known.subject, stand_ins), cells, values)}
 
-    def _total(self, items: _Items | None) -> Tally | None:
+    def _total(self, items: _Items | None) -> CountedGroups | None:
         if items is None:
             return None
         return self._ledger.add(items.subject, values=None if items.values is None else items.values.sum(keepdims=True))
 
     @property
-    def with_data(self) -> Tally:
+    def with_data(self) -> CountedGroups:
         return self.whole_subjects if self._fitted.study.by_subject else self.whole_rows
 
     def _add_stages(self) -> None:
         fitted = self._fitted
-        self._stages: list[tuple[list[tuple[str, str]], Tally]] = []
+        self._stages: list[tuple[list[tuple[str, str]], CountedGroups]] = []
         if self.in_cohort is not None and fitted.study.by_subject:
             self._stages.append(([("cohort", "")], self.in_cohort))
         elif fitted.study.source == "cohort":
@@ -221,7 +221,7 @@ class StudyCounts:
         is_late = is_complete & has_data & (False if exclusions.is_late is None else exclusions.is_late)
         self.late_rows = self._ledger.add(subject[is_late])
 
-    def _add_cells(self) -> dict[str, Tally]:
+    def _add_cells(self) -> dict[str, CountedGroups]:
         study = self._fitted.study
         if study.cells is not None and "fitted" in study.cells:
             return {
@@ -253,7 +253,7 @@ class StudyCounts:
     def hides_cells(self) -> bool:
         return any(tally.is_hidden.any() for tally in self._cells.values())
 
-    def cell_table(self) -> CellTable | None:
+    def cell_table(self) -> CellFacts | None:
         cells = self._fitted.study.cells
         if not self._cells:
             return None
@@ -267,12 +267,12 @@ class StudyCounts:
             is_hidden = np.any([tally.is_hidden for tally in self._cells.values()], axis=0)
             is_derived_from_hidden = is_hidden & ("count" in self._cells)
         if cells is None:
-            return CellTable(tuple(self._strata[0]), tuple(columns.items()))
+            return CellFacts(tuple(self._strata[0]), tuple(columns.items()))
         for name in cells.columns.difference(list(columns)):
             # A probability or a ratio that was worked out from the counts would give them back.
             hides = np.asarray(is_derived_from_hidden & (name in ("probability", "ratio")))
             columns[name] = tuple("hidden" if hide else x for x, hide in zip(cells[name].tolist(), hides, strict=True))
-        return CellTable(tuple(cells.index), tuple((name, columns[name]) for name in cells.columns))
+        return CellFacts(tuple(cells.index), tuple((name, columns[name]) for name in cells.columns))
 
     @cached_property
     def visits(self) -> Attendance | None:
@@ -292,7 +292,7 @@ class StudyCounts:
             self.seen = add(visits.subject, visits.wave, len(visits.labels))
             self.left_after = add(visits.subject[leavers], visits.wave[leavers], len(visits.labels))
 
-    def _add_waves(self) -> tuple[tuple[str, ...], dict[str, Tally]] | None:
+    def _add_waves(self) -> tuple[tuple[str, ...], dict[str, CountedGroups]] | None:
         """The fitted subjects at each wave."""
         fitted = self._fitted
         if (visits := self.visits) is None:
@@ -318,7 +318,7 @@ class StudyCounts:
         tallies = {name: self._ledger.add(subject, wave, size) for name, (subject, wave) in columns.items()}
         return visits.labels, {name: tallies[name] for name in ("seen", "due", "missed", "left")}
 
-    def _add_unshared_waves(self) -> tuple[tuple[str, ...], dict[str, Tally]] | None:
+    def _add_unshared_waves(self) -> tuple[tuple[str, ...], dict[str, CountedGroups]] | None:
         data = self._fitted.data
         if self._fitted.call.waves is None:
             return None

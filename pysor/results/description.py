@@ -7,7 +7,7 @@ import pandas as pd
 
 from pysor.errors import listing, p_phrase
 from pysor.fitting.estimators import ESTIMATORS
-from pysor.results.account import Account, AuxiliaryFacts, CalibrationFacts, CellTable, FollowUpFacts, Span
+from pysor.results.account import Account, AuxiliaryFacts, CalibrationFacts, CellFacts, FollowUpFacts, Span
 from pysor.results.findings import Wording
 from pysor.results.paper.small_counts import HIDDEN, count_cell, count_text, counted, hidden_note
 from pysor.results.render.printing import Block, figures
@@ -160,7 +160,7 @@ def design_blocks(account: Account) -> list[Block]:
     return [" ".join(sentences), table, *[hidden_note(account.min_count)] * bool((table == HIDDEN).any(axis=None))]
 
 
-def _cell_table(cells: CellTable, with_data: str) -> pd.DataFrame:
+def _cell_table(cells: CellFacts, with_data: str) -> pd.DataFrame:
     columns = {}
     for name, values in cells.columns:
         is_count = name.startswith(("count", "chosen", "fitted"))

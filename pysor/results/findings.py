@@ -106,13 +106,13 @@ def findings(diagnosis: Diagnosis, wording: Wording) -> Findings:
 
 
 def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> tuple[str, bool]:
-    """What to report and why, in a line; and whether that is the user's fit, with nothing against it."""
+    """What to report and why, in a line; and whether nothing speaks against the user's fit."""
     checked = diagnosis.compared.checked
     chosen = diagnosis.recommendation.fitted
     shifts = np.abs(chosen.solution.beta - checked.solution.beta) / checked.errors
     is_same = not diagnosis.is_of_naive and name_of(chosen) == name_of(checked) and shifts.max() < _SAME_FIT
     advice = "Report this fit" if is_same else f"In place of this fit, report {name_of(chosen)}"
-    if is_corrected := recommended.covariance != checked.covariance:
+    if recommended.covariance != checked.covariance:
         advice += ", corrected for a small sample"
     advice += ", but only with the warning below." if diagnosis.recommendation.warnings else "."
 
@@ -128,7 +128,7 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
         why = "The checks find no clear fault in this fit, though they cannot prove it right."
     count = sum(str(note) in map(str, checked.notes) for note in recommended.notes)
     also = f" The fit gave {count} warning(s), which still hold." if count else ""
-    return f"{advice} {why}{also}", is_same and not (has_faults or count or is_corrected)
+    return f"{advice} {why}{also}", not (has_faults or count or diagnosis.is_of_naive)
 
 
 def _passed(verdict: Verdict) -> str:

@@ -144,7 +144,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
             The columns of `tidy`. A coefficient that is aliased, or that stands for infinity, has no standard error.
 
         Examples:
-            >>> gappy = data[(data.time != 1) | (data.id % 4 > 0)]
+            >>> gappy = data[(data.time <= 3) & (~data.time.isin([1, 2]) | ((data.id + data.time) % 4 > 0))]
             >>> weighted = pysor.sor("symptoms ~ girl * time", "referred ~ 1", id="id", waves="time", family="poisson",
             ...                      pi1_pi0_ratio="ratio", method="ipw", missed="~ symptoms", last_wave=3, data=gappy)
             >>> list(weighted.missed_table().index)

@@ -24,7 +24,7 @@ from pysor.study.last_wave import read_last_waves
 from pysor.study.sampling_table import estimates_nothing
 from pysor.study.subgroup import Subgroup, read_condition, seen_outside
 from pysor.study.waves import in_order_of_labels
-from pysor.study.who_was_chosen import Selection, read_selection
+from pysor.study.who_was_chosen import ChosenMarks, read_selection
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class ChosenRows:
     given: dict[str, np.ndarray]
     labels: Any
     cohort: Table | None
-    selection: Selection | None
+    selection: ChosenMarks | None
     subgroup: Subgroup | None
     undefined_outside: frozenset[str]
     notes: tuple[SORWarning, ...]
@@ -173,9 +173,13 @@ def choose_rows(
             finite_in=frame.kept,
         )
         is_seen = whole.kept
-        if subgroup is not None:
+        defined = subgroup
+        # Unless the call says who was chosen, a weight of 0 may be all that marks an unsampled row.
+        if subgroup is None and selection is not None and is_outside is not None:
+            defined = Subgroup(1.0 * ~is_outside, frozenset())
+        if defined is not None:
             z = formulas["w1_formula"].response
-            outside = seen_outside(whole, table, subgroup, is_chosen, z, cohort is table and selection is None)
+            outside = seen_outside(whole, table, defined, is_chosen, z, cohort is table and selection is None)
             is_seen = is_seen | (has_vectors & outside.is_seen)
             undefined = outside.undefined
             notes += outside.notes

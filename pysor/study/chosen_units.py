@@ -10,13 +10,13 @@ from pysor.formula.values import is_missing, take
 from pysor.method.subjects import Subjects
 from pysor.study.cells import CellLayout
 from pysor.study.design import ChosenUnits, CohortRows, SampledRows, StudyDesign
-from pysor.study.who_was_chosen import Selection, whole_cohort_error
+from pysor.study.who_was_chosen import ChosenMarks, whole_cohort_error
 
 _MOST_STRATA = 25  # more ratios or probabilities than this belong to subjects, and not to strata
 
 
 def with_nonrespondents(
-    sampled: SampledRows, selection: Selection, ids: Any, by_subject: bool
+    sampled: SampledRows, selection: ChosenMarks, ids: Any, by_subject: bool
 ) -> tuple[SampledRows, np.ndarray]:
     """The sampled rows with those of the chosen who lack data, and the places of the former among them.
 
@@ -91,7 +91,7 @@ def _cells_of(study: StudyDesign, rows: np.ndarray, responded: np.ndarray) -> tu
 
 
 def chosen_in_cohort(
-    selection: Selection, waves: Any, cohort: CohortRows, layout: CellLayout, sampled: SampledRows
+    selection: ChosenMarks, waves: Any, cohort: CohortRows, layout: CellLayout, sampled: SampledRows
 ) -> ChosenUnits:
     assert selection.of_cohort is not None
     if layout.by_subject:

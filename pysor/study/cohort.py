@@ -22,11 +22,11 @@ from pysor.study.cohort_variables import cohort_variables, frame_without_gaps
 from pysor.study.cohort_warnings import cohort_warnings
 from pysor.study.design import CohortRows, CohortVariables, SampledRows, StudyDesign, right_side
 from pysor.study.matching import subjects_in_cohort
-from pysor.study.who_was_chosen import Selection
+from pysor.study.who_was_chosen import ChosenMarks
 
 
 def design_from_cohort(
-    call: Call, sampled: SampledRows, table: Table, selection: Selection | None, models_nonresponse: bool
+    call: Call, sampled: SampledRows, table: Table, selection: ChosenMarks | None, models_nonresponse: bool
 ) -> StudyDesign:
     """`table` is the cohort. If nonresponse has a model, the probabilities are those of being chosen."""
     is_data = table is sampled.table

@@ -24,7 +24,7 @@ from pysor.study.design import ChosenUnits, SampledRows, StudyDesign, right_side
 from pysor.study.entry import LogisticScore
 from pysor.study.visit_terms import matrix_with_intercept
 from pysor.study.waves import rank_waves
-from pysor.study.who_was_chosen import Selection
+from pysor.study.who_was_chosen import ChosenMarks
 
 NONRESPONSE = "nonresponse"  # the name of the equation, and of its parameters
 _SURE_NOT_TO_RESPOND = 1e-6  # a chance that stands for 0
@@ -104,7 +104,7 @@ def has_terms(text: object) -> bool:
 
 
 def read_nonresponse(
-    call: Call, study: StudyDesign, sampled: SampledRows, selection: Selection
+    call: Call, study: StudyDesign, sampled: SampledRows, selection: ChosenMarks
 ) -> tuple[Nonresponse | None, list[SORWarning]]:
     """The factor and its warnings. There is none if all responded, or if the cohort's counts do the same job."""
     units = study.chosen
@@ -141,7 +141,7 @@ def read_nonresponse(
 
 
 def _where_it_is_read(
-    call: Call, study: StudyDesign, sampled: SampledRows, selection: Selection
+    call: Call, study: StudyDesign, sampled: SampledRows, selection: ChosenMarks
 ) -> tuple[Table, np.ndarray, np.ndarray]:
     """The frame that has the terms, the subject of each of its rows, and a row of each unit that was chosen."""
     cohort = study.everyone

@@ -38,7 +38,7 @@ class Sign:
 
 
 @dataclass(frozen=True)
-class Grouping:
+class SubjectGroups:
     """The subjects in groups, such as arms. `of_visits` is each visit's group, and `names` say which each is."""
 
     column: str
@@ -48,11 +48,11 @@ class Grouping:
 
 def groupings(
     visits: Attendance, sampled: SampledRows, source: SampledRows | CohortRows, other_columns: frozenset[str]
-) -> list[Grouping]:
+) -> list[SubjectGroups]:
     """By the wave of entry, and by each covariate that has few values there. The first has everyone in one group."""
     formula = sampled.formulas["y_formula"]
     columns = (names_in(*formula.variables.values()) | other_columns) - response_names(formula) - {visits.column}
-    found = [Grouping("", np.zeros(len(visits.wave), dtype=np.intp), ["the subjects"])]
+    found = [SubjectGroups("", np.zeros(len(visits.wave), dtype=np.intp), ["the subjects"])]
     first_rows = visits.rows[visits.is_first]
     number = np.cumsum(visits.is_first) - 1
     for name in sorted(columns.intersection(source.table.names)):
@@ -60,13 +60,17 @@ def groupings(
             continue
         codes, values = pd.factorize(pd.Series(source.table.raw(name)).iloc[first_rows], use_na_sentinel=False)
         if 1 < len(values) <= _MOST_GROUPS:
-            found.append(Grouping(name, codes[number], [f"those with {name} = {level_label(each)}" for each in values]))
+            found.append(
+                SubjectGroups(name, codes[number], [f"those with {name} = {level_label(each)}" for each in values])
+            )
     if len(visits.labels) <= _MOST_GROUPS and np.ptp(entry := visits.wave[visits.first]) > 0:
-        found.append(Grouping("the wave of entry", entry, [f"those who entered at wave {k}" for k in visits.labels]))
+        found.append(
+            SubjectGroups("the wave of entry", entry, [f"those who entered at wave {k}" for k in visits.labels])
+        )
     return found
 
 
-def against_one_schedule(visits: Attendance, groups: list[Grouping]) -> Sign | None:
+def against_one_schedule(visits: Attendance, groups: list[SubjectGroups]) -> Sign | None:
     """What speaks against everyone's having been due up to the wave that is taken as their last."""
     if not visits.lost:
         return None
@@ -85,7 +89,7 @@ def event_comes_last(visits: Attendance) -> Sign | None:
     return Sign(text, text)
 
 
-def _stops_together(visits: Attendance, groups: list[Grouping]) -> Sign | None:
+def _stops_together(visits: Attendance, groups: list[SubjectGroups]) -> Sign | None:
     """A group of which nobody is seen again after some wave, though they are too many for chance."""
     wave = visits.wave[visits.at_risk]
     wave_count = len(visits.labels)
@@ -119,7 +123,7 @@ def _few_reach_the_end(visits: Attendance) -> Sign | None:
     return Sign(seen_text, "few subjects reach that wave")
 
 
-def schedule_warnings(visits: Attendance, groups: list[Grouping], has_missed: bool) -> Iterator[SORWarning]:
+def schedule_warnings(visits: Attendance, groups: list[SubjectGroups], has_missed: bool) -> Iterator[SORWarning]:
     """For a fit that weights for follow-up."""
     if sign := against_one_schedule(visits, groups):
         opening = "Everyone is taken to have been due up to the largest wave, but "
@@ -133,7 +137,7 @@ def schedule_warnings(visits: Attendance, groups: list[Grouping], has_missed: bo
         yield sign.warning("missed takes every wave to have been due, but ", advice)
 
 
-def _never_attends(visits: Attendance, groups: list[Grouping]) -> Sign | None:
+def _never_attends(visits: Attendance, groups: list[SubjectGroups]) -> Sign | None:
     wave_count = len(visits.labels)
     skips = np.flatnonzero(visits.skipped)
     usual = visits.skipped.sum() / (visits.skipped.sum() + visits.is_followed.sum())

@@ -14,7 +14,7 @@ from pysor.study.subgroup import read_condition
 
 
 @dataclass(frozen=True)
-class Selection:
+class ChosenMarks:
     """Which rows belong to a subject or a visit that was chosen.
 
     Attributes:
@@ -42,7 +42,7 @@ class Selection:
 
 def read_selection(
     call: Call, table: Table, cohort: Table | None, subject: np.ndarray, ids: Any, scope: Mapping[str, Any]
-) -> Selection:
+) -> ChosenMarks:
     """`subject` numbers the subject of each of the data's rows, and `ids` are what those numbers stand for."""
     is_one_value = isinstance(call.sampled, bool | np.bool_ | int | float | np.number)
     if is_one_value and call.sampled != 1:
@@ -51,15 +51,15 @@ def read_selection(
     if is_all_of_data and cohort is table:
         raise whole_cohort_error()
     if is_all_of_data and cohort is None:
-        return Selection(subject >= 0, is_all_of_data=True)
+        return ChosenMarks(subject >= 0, is_all_of_data=True)
     if cohort is None or cohort is table:
         chosen, names = _marked(call.sampled, table, subject, scope)
-        return Selection(chosen, None if cohort is None else chosen, _varies(chosen, subject), names=names)
+        return ChosenMarks(chosen, None if cohort is None else chosen, _varies(chosen, subject), names=names)
 
     in_cohort, places = subjects_in_cohort(call.id, ids, cohort)
     in_data = np.append(places, -1)[subject]
     if is_all_of_data:
-        return Selection(subject >= 0, np.isin(in_cohort, places), is_all_of_data=True, subjects=(in_data, in_cohort))
+        return ChosenMarks(subject >= 0, np.isin(in_cohort, places), is_all_of_data=True, subjects=(in_data, in_cohort))
     if isinstance(call.sampled, str) and call.sampled in table.names and call.sampled not in cohort.names:
         raise SORError(
             f"sampled={call.sampled!r} is a column of data, but it is read in cohort. Add it to cohort. Or keep just "
@@ -71,7 +71,7 @@ def read_selection(
         of_data = chosen[visits_in_cohort(call.waves, table, in_data, cohort, in_cohort)]
     else:
         of_data = np.isin(in_data, in_cohort[chosen])
-    return Selection(of_data & (subject >= 0), chosen, is_by_visit, names=names, subjects=(in_data, in_cohort))
+    return ChosenMarks(of_data & (subject >= 0), chosen, is_by_visit, names=names, subjects=(in_data, in_cohort))
 
 
 def whole_cohort_error() -> SORError:

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pysor
+from pysor.fitting.calibration.dot_terms import DotTerms
 from pysor.fitting.calibration.regressions import Predictors
 from pysor.method.subjects import Subjects
 from pysor.numerics.basis import orthonormalise
@@ -21,7 +22,10 @@ def test_each_unit_is_predicted_by_the_fit_without_it(visits):
     rng, unit = np.random.default_rng(0), np.repeat(np.arange(30), visits)
     x, weights = np.vstack([np.ones(len(unit)), rng.normal(size=(4, len(unit)))]), rng.uniform(0.5, 2, len(unit))
     y, rows = x[1] + rng.normal(size=len(unit)), np.arange(len(unit))
-    found = Predictors(orthonormalise(x), weights, Subjects(visits * np.arange(31)), x, rows, unit).means(y)
+    no_dot = DotTerms.of((), unit, np.ones(len(unit), dtype=bool))
+    found = Predictors(orthonormalise(x), weights, Subjects(visits * np.arange(31)), x, no_dot, rows, rows, unit).means(
+        y
+    )
     for left_out in range(30):
         root = np.sqrt(weights) * (unit != left_out)
         expected = np.linalg.lstsq((x * root).T, y * root, rcond=None)[0] @ x[:, unit == left_out]

@@ -147,10 +147,15 @@ def test_a_quantile_in_z_is_the_cohorts():
 def test_visits_sampled_on_a_subjects_z_draw_a_warning():
     everyone = cohort()
     everyone["sampled"] = np.random.default_rng(0).random(len(everyone)) < CHANCES[0, everyone.level]
-    with pytest.warns(pysor.ModelWarning, match="add the visit's number to strata"):
+    with pytest.warns(pysor.ModelWarning, match="mark them with sampled="):
         fit(everyone, cohort=cheap(everyone), method="ipw")
     mended = fit(everyone, cohort=cheap(everyone), method="ipw", strata="~ time")
     assert "visits were sampled" in str(mended) and mended.notes == []
+    marked = fit(everyone, cohort=everyone.drop(columns="y"), method="ipw", sampled="sampled", strata="~ time")
+    assert_same(marked, mended)
+    assert "visits were sampled" in str(
+        fit(everyone, cohort=everyone.drop(columns="y"), method="ipw", sampled="sampled")
+    )
 
 
 def test_subjects_sampled_on_a_z_that_later_changes_draw_a_warning():
@@ -167,7 +172,7 @@ def test_a_first_visit_of_the_unsampled_in_the_data_draws_a_warning():
         fit(everyone, data=first_visits, cohort=first_visits, method="ipw")
     with quietly():
         notes = fit(everyone, data=with_gaps, cohort=with_gaps, method="ipw").notes
-    assert any("add the visit's number to strata" in note for note in notes)
+    assert any("mark them with sampled=" in note for note in notes)
 
 
 def test_a_cohort_of_visits_needs_every_visit():

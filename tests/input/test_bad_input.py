@@ -61,7 +61,7 @@ BAD = [
     (same, {"y_formula": ["y", "x"]}, "text in quotes"),
     (one("time", 0), {"waves": "time", "CORSTR": "ar1"}, "waves is 0 in both row 4 and row 5"),
     (one("time", 1.5), {"waves": "time", "CORSTR": "unstructured"}, "waves is 1.5 in row 5"),
-    (lambda d: d.assign(v="v" + d.time.astype(str)), {"waves": "v", "CORSTR": "ar1"}, "no order in time"),
+    (lambda d: d.assign(v=d.time.map(dict(enumerate("qwer")))), {"waves": "v", "CORSTR": "ar1"}, "order in time"),
     (same, {"support": [0, 2, 1]}, "not sorted: 1 follows 2"),
     (same, {"support": [0, 1, 1]}, "repeats 1"),
     (same, {"support": [0, 0.5]}, "whole numbers"),

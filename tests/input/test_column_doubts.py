@@ -91,10 +91,14 @@ def test_rs_integer_na_is_refused(counts, saved, use):
         fit(data, **use)
 
 
-@pytest.mark.parametrize(
-    "visits", [("week 1", "week 2", "week 10", "week 11"), ("screening", "baseline", "middle", "end")]
-)
-def test_waves_in_alphabetical_order(counts, visits):
+def test_waves_in_alphabetical_order_take_the_order_of_their_numbers(counts):
+    data = by_time(counts, "week 1", "week 2", "week 10", "week 11")
+    for labels in (data, data.astype({"v": "category"})):
+        assert_same(fit(labels, **AR1), fit(counts, CORSTR="ar1"))
+
+
+def test_waves_in_alphabetical_order(counts):
+    visits = ("screening", "baseline", "middle", "end")
     data = by_time(counts, *visits).astype({"v": "category"})
     with pytest.warns(pysor.DataWarning, match="alphabetical order"):
         fit(data, **AR1)

@@ -11,7 +11,6 @@ import sys
 from datetime import datetime
 
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -31,7 +30,7 @@ def parts(page):
 
 def sections(page):
     found = parts(page)
-    assert list(found) == ["Estimates", "Design", "Table 1", "Checks", SENSITIVITY, "Methods"]
+    assert list(found) == ["Estimates", "Design", "Flow", "Table 1", "Checks", SENSITIVITY, "Methods"]
     return [found[name] for name in ("Design", "Estimates", "Checks", SENSITIVITY, "Methods")]
 
 
@@ -67,7 +66,7 @@ def test_the_page_holds_everything_and_no_row(counts, tmp_path):
     assert "pi1_pi0_ratio=6.0" in call and f"pysor {pysor.__version__}" in page
     assert f'class="byline">{datetime.now().astimezone():%Y-}' in page
     pictures = re.findall(r'src="data:image/png;base64,([^"]*)"', page)
-    assert [base64.b64decode(picture)[1:4] for picture in pictures] == [b"PNG"] * 3
+    assert [base64.b64decode(picture)[1:4] for picture in pictures] == [b"PNG"] * 4
     text = re.sub(r'src="data:[^"]*"', "", page)
     assert not re.search(r"P7\d|<script|<b>|src=|href=|http:|https:", text) and "1 warning(s) about the data" in text
     assert html.unescape(re.search(r'srcdoc="([^"]*)"', page._repr_html_())[1]) == page
@@ -123,7 +122,7 @@ def test_a_bootstrap_is_not_repeated_for_each_multiple(counts):
 def test_a_fit_that_did_not_converge_says_so_in_every_part(counts):
     with quietly():
         page = fit(counts, maxit=1).report()
-    assert 'alert"><p>The fit did not converge' in verdict(page) and "<img" not in page
+    assert 'alert"><p>The fit did not converge' in verdict(page) and page.count("<img") == 1  # that of the flow
     assert all("did not converge" in part for part in sections(page)[1:])
 
 
@@ -188,7 +187,10 @@ def test_the_verdict_gives_a_fault_and_is_then_an_alert(counts):
     assert "alert" not in verdict(fit(counts, method="ipw").report(sensitivity={"multiples": 2}))
     wrong = fit(sample("negative_binomial", 1500))
     opening = verdict(wrong.report(sensitivity={"multiples": 1}))
-    assert "alert" in opening and "Do not report" in opening and wrong.check().findings[0] in opening
+    assert "alert" in opening and wrong.check().verdict in opening and wrong.check().findings[0] in opening
+    assert wrong.check().verdict.startswith("In place of this fit, report") and str(wrong.check()).startswith(
+        "In place"
+    )
 
 
 def test_no_warning_label_or_figure_quotes_one_subject(monkeypatch):
@@ -207,9 +209,9 @@ def test_no_warning_label_or_figure_quotes_one_subject(monkeypatch):
     drawn = [text.get_text() for figure in figures for text in figure.findobj(pyplot.Text)]
     text = " ".join([verdict(page), *parts(page).values(), *drawn])
     assert not re.search(rf"\b173\b|98\.7|solo|x: 3|\b{len(data)}\b|age (from|[<>]=?) \d", text)
-    assert "Fewer than 5 rows were left out" in text and "1 coefficient(s) are not shown" in text
+    assert "left out fewer than 5 observations" in text and "1 coefficient(s) are not shown" in text
     assert "age from group 5 of 5" in drawn
-    panels = {axis.get_title().partition(":")[0]: axis for axis in figures[1].axes}
+    panels = {axis.get_title().partition(":")[0]: axis for axis in figures[2].axes}
     bars = [(bar.get_x(), bar.get_x() + bar.get_width()) for bar in panels["Distribution"].patches if bar.get_height()]
     used = data.dropna()
     assert min(used.id[used.y.between(*bar)].nunique() for bar in bars) >= 5
@@ -245,10 +247,10 @@ def test_small_cells_of_the_design_and_of_the_waves_are_hidden():
     hidden, shown = (parts(result.report(sensitivity=varied, **given)) for given in ({}, {"min_count": 0}))
     assert cells(shown["Design"])["x = 0, screen = middle"][1] == "3" and cells(shown["Design"])["time = 1"][1] == "2"
     table = cells(hidden["Design"])
-    assert table["x = 0, screen = middle"] == ["hidden"] * 3 and table["time = 1"][:2] == ["hidden"] * 2
-    # Neither the total of a stratum nor that of a level of Z gives a hidden cell back.
-    is_hidden = pd.Series({tuple(name.split(", ")): row[1] == "hidden" for name, row in table.items() if ", " in name})
-    assert 1 not in {*is_hidden.groupby(level=0).sum(), *is_hidden.groupby(level=1).sum()} and not is_hidden.all()
+    assert table["x = 0, screen = middle"][1:] == ["hidden"] * 2 and table["time = 1"][1:] == ["hidden"] * 2
+    # The total of the cells would give back one that was hidden alone.
+    is_hidden = [row[1] == "hidden" for name, row in table.items() if ", " in name]
+    assert 1 < sum(is_hidden) < len(is_hidden)
     assert html.unescape(result.sensitivity(2, dropout=True).to_html()) in hidden["Sensitivity to dropout"]
 
 

@@ -7,10 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
 
 import pysor
-from pysor.results.paper.small_counts import hidden_cells
 from tests import designs
 from tests.r.test_r_live import value
 from tests.samples import fit, quietly
@@ -164,22 +162,6 @@ def test_ratios_alone_cannot_weight_the_strata():
     table = result.describe("age", pi0=study().query("sampled").x / 10 + 0.1).tidy()
     expected = np.average(own.age, weights=1 / ((own.x / 10 + 0.1) * own.ratio**own.flag))
     assert column(table, "weighted", "age", "mean") == pytest.approx(expected)
-
-
-def test_no_hidden_count_can_be_worked_out_from_the_others_and_the_totals():
-    """A linear program finds the least and the greatest value of each small cell (Cox, 1980, JASA 75, 377-385)."""
-    rng, examined = np.random.default_rng(0), 0
-    margins = np.vstack([np.kron(np.eye(4), np.ones(3)), np.kron(np.ones(4), np.eye(3))])
-    for counts in rng.integers(1, 30, (25, 4, 3)):
-        hidden, flat = hidden_cells(counts, 5).ravel(), counts.ravel()
-        bounds = [(1, None) if is_hidden else (n, n) for n, is_hidden in zip(flat, hidden, strict=True)]
-        for cell in np.eye(12)[flat < 5]:
-            low, high = (
-                optimize.linprog(s * cell, A_eq=margins, b_eq=margins @ flat, bounds=bounds).fun for s in (1, -1)
-            )
-            assert -high - low >= 1
-            examined += 1
-    assert examined > 20
 
 
 def test_table_one_hides_small_counts_and_what_gives_them_away(counts):

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pysor
 from pysor.numerics.gee import scoring_for
+from tests.as_run import declared, recorded
 from tests.r.test_r_live import value
 from tests.samples import fit, quietly, sample
 
@@ -266,3 +267,40 @@ def test_cic_is_printed_only_for_a_choice_of_correlation(counts):
     assert f"{comparison.cic['exchangeable']:.2f}" in str(comparison).partition("CIC")[2]
     for other in (fits["exchangeable"].ipw(), fit(counts, CORSTR="ar1", pi1_pi0_ratio=3), fits["independence"]):
         assert "CIC" not in str(pysor.compare_fits([fits["independence"], other]))
+
+
+def imputed_studies():
+    frame = recorded()
+    return [frame.assign(x=frame.x.mask(frame.id % 7 == k, 0)) for k in range(3)]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"weights": "last_due"},
+        {"pi1_pi0_ratio": 4},
+        {"nonresponse": "~ x"},
+        {"missed": "~ y"},
+        {"sampled": "invited > 0"},
+    ],
+    ids=lambda other: next(iter(other)),
+)
+def test_fits_that_differ_in_their_weights_are_not_pooled(other):
+    first, second, _ = imputed_studies()
+    design = {"cohort": None, "pi1_pi0_ratio": 3.5}
+    with pytest.raises(pysor.SORError, match=f"differ in their {next(iter(other))}"):
+        pysor.pool([declared(first, **design), declared(second, **design | other)])
+
+
+def test_a_pooled_fit_says_what_it_was_weighted_for():
+    text = " ".join(str(pysor.pool([declared(frame) for frame in imputed_studies()])).split())
+    assert all(words in text for words in ("Nonresponse: the model is ~ age", "leaving is ~ y + x", "Correlation"))
+
+
+def test_pooling_starts_from_the_clusters_and_not_from_the_subjects():
+    """With next to no information missing, Barnard and Rubin's degrees of freedom are nearly those of complete data."""
+    frame = recorded().assign(clinic=lambda d: d.id % 20)
+    with quietly():
+        fits = [declared(frame.assign(y=frame.y + 1e-6 * k), cluster="clinic", t_reference=False) for k in range(3)]
+    complete = 20 - 3
+    np.testing.assert_allclose(pysor.pool(fits).tidy()["df"], complete * (complete + 1) / (complete + 3), rtol=1e-3)

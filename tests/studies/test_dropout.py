@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import pysor
+from pysor.diagnostics.added_terms import AddedTerms, FittedLogistic
 from tests.design.test_design_equations import calibration_variables
-from tests.designs import DenseAsRun, as_run, cheap, cohort, counts, fit, probabilities
+from tests.designs import CHANCES, DenseAsRun, as_run, cheap, cohort, counts, fit, probabilities
 from tests.r.test_r_live import value
 from tests.samples import assert_same, called_again, quietly
 
@@ -23,10 +24,12 @@ def ipw(everyone, **changes):
     return fit(everyone, **{"sampling": probabilities(), "method": "ipw", **LEAVING} | changes)
 
 
-def by_hand(data, formula="y + time"):
+def by_hand(data, formula="y + time", is_weighted=True):
     """The weights, from statsmodels' logistic regression."""
     data = data.sort_values(["id", "time"]).assign(again=lambda d: 1 * d.id.duplicated(keep="last"))
-    model = sm.GLM.from_formula(f"again ~ {formula}", data[data.time < data.time.max()], family=sm.families.Binomial())
+    at_risk = data[data.time < data.time.max()]
+    weights = 1 / CHANCES[at_risk.x, at_risk.level] if is_weighted else None
+    model = sm.GLM.from_formula(f"again ~ {formula}", at_risk, family=sm.families.Binomial(), var_weights=weights)
     fitted = model.fit(tol=1e-13)
     staying = fitted.fittedvalues.reindex(data.index, fill_value=1)
     return staying / staying.groupby(data.id).cumprod(), fitted
@@ -71,7 +74,7 @@ def test_the_estimates_are_those_with_the_same_numbers_as_weights(method):
     data = as_run().query("sampled")
     # Some enter late, and some miss a visit and come back.
     data = data[~((data.id % 7 == 0) & (data.time == 0)) & ~((data.id % 7 == 1) & (data.time == 1))]
-    weights, logistic = by_hand(data)
+    weights, logistic = by_hand(data, is_weighted=method != "naive")
     result, expected = ipw(data, method=method), ipw(data.assign(w=weights), method=method, dropout=None, weights="w")
     np.testing.assert_allclose(result.coefs, expected.coefs, atol=1e-7)
     np.testing.assert_allclose(result.row_weights(), expected.row_weights(), rtol=1e-7)
@@ -129,7 +132,7 @@ def test_missed_visits_may_be_empty_rows_and_plain_waves_need_no_name():
     assert_same(ipw(everyone, **whole), ipw(everyone, sampling=counts(everyone)))
 
 
-def test_a_wave_that_nobody_leaves_and_a_group_that_leaves_whole():
+def test_a_wave_that_nobody_leaves_and_a_group_in_which_everyone_drops_out():
     everyone = as_run().assign(
         sampled=lambda d: d.sampled | (d.groupby("id").sampled.transform("first") & (d.time == 1))
     )
@@ -137,8 +140,9 @@ def test_a_wave_that_nobody_leaves_and_a_group_that_leaves_whole():
     later = by_hand(data[data.time > 0], "y")[0].reindex(data.index, fill_value=1)
     np.testing.assert_allclose(result.coefs, ipw(data.assign(w=later), dropout=None, weights="w").coefs, atol=1e-6)
     assert result.dropout_table()["std_error"].isna().tolist() == [True, False, True]
-    with pytest.warns(pysor.ModelWarning, match="a group that leaves whole"):
-        ipw(data[(data.gene == 1) | (data.time == 0)], dropout="~ y + gene")
+    with quietly():
+        notes = ipw(data[(data.gene == 1) | (data.time == 0)], dropout="~ y + gene").notes
+    assert any("a group in which everyone drops out" in note for note in notes)
     with pytest.warns(pysor.DataWarning, match="Nobody left"):
         assert_same(ipw(cohort()), ipw(cohort(), dropout=None))
     two_waves = as_run().query("time < 2")
@@ -203,23 +207,32 @@ def test_the_bootstrap_fits_the_model_of_leaving_again():
 def test_check_names_dropout_first_and_its_call_gives_the_recommended_fit(changes):
     data = as_run("normal", 3000).query("sampled")
     with quietly():
-        result = ipw(data, family="normal", waves=None, dropout=None, **changes)
+        result = ipw(data, family="normal", last_wave=2, dropout=None, **changes)
         check = result.check()
         recommended = check.recommended
     assert check.findings[0].startswith("Dropout depends on the response") and check.assumptions.index[0] == "dropout"
-    assert "of the subjects left before the last wave" in " ".join(str(result).split())
-    assert "waves='time'" in recommended.call and "dropout='~ y + screen + x + factor(time)'" in recommended.call
+    assert "of the subjects left before their last wave" in " ".join(str(result).split())
+    assert f"dropout='~ y + x + {'gene + ' * ('subset' in changes)}factor(time)'" in recommended.call
     assert_same(called_again(recommended, data=data, sampling=probabilities()), recommended, 1e-5)
     assert pickle.loads(pickle.dumps(check)).plot().axes[-1].get_title() == "Retention"
-    assert "dropout" not in recommended.check().assumptions.index
+    assert not recommended.check().assumptions["rejected"]["dropout"]
 
 
-def test_the_test_of_dropout_is_raos():
+def test_the_test_of_an_added_term_is_raos():
     data = as_run().query("sampled")
-    null = by_hand(data, "x + C(time)")[1]
-    expected = null.score_test(exog_extra=data.y[null.fittedvalues.index].to_numpy()[:, None])[1].item()
-    for dropout in (None, "~ x + factor(time)"):
-        assert ipw(data, dropout=dropout).check().assumptions["p_value"]["dropout"] == pytest.approx(expected, rel=1e-5)
+    null = by_hand(data, "x + C(time)", is_weighted=False)[1]
+    last = data.y[null.fittedvalues.index].to_numpy()
+    expected = null.score_test(exog_extra=last[:, None])[1].item()
+    rows = len(last)
+    logistic = FittedLogistic(
+        null.model.exog.T, null.model.endog, null.fittedvalues.to_numpy(), np.ones(rows), np.arange(rows)
+    )
+    added = AddedTerms(logistic, {"y": last[None], "x again": null.model.exog.T[-1:]})
+    residuals = null.model.endog - null.fittedvalues.to_numpy()
+    rest = sm.WLS(last, null.model.exog, weights=null.fittedvalues * (1 - null.fittedvalues)).fit().resid
+    robust = stats.chi2.sf((rest @ residuals) ** 2 / np.sum((rest * residuals) ** 2), 1)
+    assert added.p_value("y") == pytest.approx(max(expected, robust), rel=1e-5)
+    assert np.isnan(added.p_value("x again"))
 
 
 def test_weights_that_vary_within_subjects_draw_a_warning_under_a_working_correlation():
@@ -253,7 +266,10 @@ def test_sensitivity_solves_the_selection_model():
         weights = staying.reindex(data.index, fill_value=1).pipe(lambda own: own / own.groupby(data.id).cumprod())
         x = np.column_stack([np.ones(len(data)), data.x, data.time])
         of_mean = x * (weights * result.row_weights() / by_hand_weights * (data.y - x @ beta)).to_numpy()[:, None]
-        of_leaving = w * (special.expit(w @ alpha) * (stays / staying.to_numpy() - 1))[:, None]
+        of_leaving = (
+            w
+            * (special.expit(w @ alpha) * (stays / staying.to_numpy() - 1) / CHANCES[at_risk.x, at_risk.level])[:, None]
+        )
         parts = pd.DataFrame(of_mean, data.id), pd.DataFrame(of_leaving, at_risk.id)
         return np.hstack([part.groupby("id").sum() for part in parts])
 

@@ -75,7 +75,7 @@ def test_the_unsampled_have_a_first_response(with_a_baseline):
         ipw(everyone, data=frame, cohort=frame)
 
 
-def test_checked_values_written_over_a_column_lead_to_ipw():
+def test_checked_values_written_over_a_column_leave_the_choice_to_the_user():
     everyone, rng = cohort("normal", 12_000).query("time == 0"), np.random.default_rng(0)
     true = everyone.y + rng.normal(size=len(everyone))
     everyone = everyone.assign(dose=true.where(everyone.sampled, true + rng.normal(size=len(everyone))))
@@ -89,5 +89,10 @@ def test_checked_values_written_over_a_column_lead_to_ipw():
             method="calibrated",
         )
     with quietly():
-        check = result.check()
-    assert check.recommended.method != "calibrated" and "Calibration and IPW should agree" in " ".join(check.findings)
+        fits = [result, result.ipw(), result.smoothed()]
+    for each, kept in zip(fits, ["calibrated", "IPW", "IPW"], strict=True):
+        with pytest.warns(pysor.ModelWarning, match="cannot tell which is right.*old values.*nonresponse="):
+            check = each.check()
+        with quietly():
+            assert check.recommended.method == kept and "cannot tell which" in " ".join(check.recommended.notes)
+            assert "only with the warning" in check.verdict

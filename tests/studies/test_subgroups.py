@@ -71,8 +71,7 @@ def test_a_variable_may_be_missing_for_everyone_outside_the_subgroup():
     only_women = everyone.assign(parity=everyone.parity.where(everyone.woman))
     result = fit(only_women, cohort=cheap(everyone), **model)
     assert_same(result, fit(everyone, cohort=cheap(everyone), **model))
-    with pytest.raises(pysor.SORError, match="parity has no value outside the subset"):
-        result.calibrated()
+    assert (abs(result.calibrated().coefs - result.coefs) < result.se_coefs).all()
     whole = only_women.assign(y=everyone.y.where(everyone.sampled))
     with pytest.raises(pysor.SORError, match="parity is missing for everyone outside the subgroup"):
         fit(whole, data=whole, cohort=whole, **model)
@@ -83,7 +82,8 @@ def test_a_term_need_not_be_finite_outside_the_subgroup():
     model = {"y_formula": "y ~ log(dose) + time", "subset": "dose > 0", "sampling": counts(everyone), "method": "ipw"}
     result = fit(everyone, **model)
     assert_same(result, fit(everyone.assign(dose=everyone.dose.clip(0.5)), **model | {"subset": "dose > 0.5"}))
-    assert "dropout" in result.check().assumptions.index
+    with quietly():
+        assert "dropout" in result.check().assumptions.index
 
 
 def test_a_row_with_no_response_and_a_weight_of_zero_was_not_sampled():

@@ -104,7 +104,8 @@ class Relations:
         if choices.method == "calibrated" or "nonresponse" in call:
             rescaled = _with_frames(call, lambda rows: rows.assign(score=50 + 10 * rows["score"], age=9 * rows["age"]))
             yield "the units of other columns", rescaled
-        if choices.schedule == "stray visit":
+        # The stray visit is one more row of the cohort, and calibration learns from those.
+        if choices.schedule == "stray visit" and choices.method != "calibrated":
             yield "no stray visit", self._shown_as(schedule="equal") | {"last_wave": self.study.last_wave}
         if (choices.leaving != "none" or choices.gaps != "none") and not choices.samples_visits:
             yield "missed visits as empty rows", self._with_empty_rows()
@@ -142,13 +143,17 @@ class Relations:
             yield "a subset of everyone", call | {"subset": "time >= 0"}
         else:
             inside = data.eval(self.study.subset).to_numpy()
-            yield "subset as a vector", call | {"subset": inside}
-            yield "subset as weights", _without(call, "subset") | {"weights": weights * inside}
+            # One vector cannot say which of two conditions a row fails, and so whether its assay has a meaning.
+            if choices.missing != "below a limit" or choices.subgroup == "none":
+                yield "subset as a vector", call | {"subset": inside}
+            if choices.missing != "below a limit" and not self._follow_up_has_survey_weights:
+                yield "subset as weights", _without(call, "subset") | {"weights": weights * inside}
         if not choices.clusters and choices.design not in ("count", "prevalence"):
             yield "a cluster for each subject", call | {"cluster": "id", "t_reference": False}
 
         knows_counts = choices.has_cohort or choices.design == "count"
-        if knows_counts and "nonresponse" not in call and choices.missing != "below a limit":
+        changes_the_fit = choices.missing == "below a limit" or self._follow_up_has_survey_weights
+        if knows_counts and "nonresponse" not in call and not changes_the_fit:
             plain = _without(call, "sampled")
             yield "sampled alone", plain if "sampled" in call else plain | {"sampled": self.study.sampled}
         if choices.nonresponse == "by cell" and "nonresponse" not in call:
@@ -160,6 +165,11 @@ class Relations:
             yield "dropout with the terms of missed", call | {"dropout": call["missed"]}
         if choices.leaving == choices.gaps == "none" and not choices.samples_visits:
             yield "dropout where nobody leaves", call | {"dropout": "~ x"}
+
+    @property
+    def _follow_up_has_survey_weights(self) -> bool:
+        """Only `sampled` makes them the weights of a first phase, and a weight of 0 in their place loses them."""
+        return self.choices.survey and ("dropout" in self.call or "missed" in self.call)
 
     def _with_last_wave(self, call: Call) -> Call:
         return call | {"last_wave": self.study.last_wave}

@@ -33,7 +33,7 @@ from pysor.results.account import Account
 from pysor.results.accounting import account_of
 from pysor.results.marginal_means import first_row_words, first_rows
 from pysor.results.paper.small_counts import Ledger, hidden_note
-from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, Layout
+from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, TableLayout
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
 from pysor.study.design import CohortRows
 from pysor.study.subgroup import read_condition
@@ -93,7 +93,9 @@ def describe(
     row_weights = weights.scale * (np.ones(len(chosen)) if weights.values is None else weights.values[chosen])
     is_weighted = fitted.estimator.uses_probabilities or weights.values is not None
     subjects = {"sample": in_sample.subject} | ({} if cohort is None else {"cohort": cohort.subject})
-    layout = Layout(ledger, subjects, member, groups, row_weights if is_weighted else None, _has_hidden_shares(account))
+    layout = TableLayout(
+        ledger, subjects, member, groups, row_weights if is_weighted else None, _has_hidden_shares(account)
+    )
 
     layout.add_sizes("Subjects" if study.by_subject else "Visits")
     lacking = []

@@ -40,7 +40,8 @@ class Flow(Printable):
 
         The stages are "cohort", "sampled", "no data", "outside the subgroup", "missing values" and "fitted". The last
         four add up to "sampled". A stage that the call does not determine is left out. "no data" has the chosen who
-        have no response. "missing values" has a row for each column, and a subject counts under the first that they lack.
+        have no response. "missing values" has a row for each column, and a subject counts under the first that they
+        lack.
 
         Returns:
             The columns `stage`, `reason` and `subjects`. A count that is hidden is NaN.

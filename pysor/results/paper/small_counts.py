@@ -42,7 +42,7 @@ def hidden_note(min_count: int) -> str:
 
 
 @dataclass
-class Tally:
+class CountedGroups:
     """The counts of some groups. Which of them are hidden is known once the ledger has decided."""
 
     values: np.ndarray
@@ -63,7 +63,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class _Entry:
-    tally: Tally
+    tally: CountedGroups
     vectors: sparse.coo_array
     is_weighted: bool
     is_public: bool
@@ -91,7 +91,7 @@ class Ledger:
         values: np.ndarray | None = None,
         is_public: bool = False,
         is_withheld: np.ndarray | bool = False,
-    ) -> Tally:
+    ) -> CountedGroups:
         """Count some items in each of `size` groups.
 
         Args:
@@ -107,7 +107,7 @@ class Ledger:
         group = np.zeros(len(subject), dtype=np.intp) if group is None else group
         if values is None:
             values = np.bincount(group, weights, size)
-        tally = Tally(values, np.zeros(size, dtype=bool), np.zeros(size, dtype=bool) | is_withheld)
+        tally = CountedGroups(values, np.zeros(size, dtype=bool), np.zeros(size, dtype=bool) | is_withheld)
         if self.min_count > 1:
             added = np.ones(len(subject)) if weights is None else weights / weights.max(initial=1e-300)
             vectors = sparse.coo_array((added, (group, subject)), shape=(size, subject.max(initial=0) + 1))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysor.results.paper.small_counts import Ledger, Tally, is_small
+from pysor.results.paper.small_counts import CountedGroups, Ledger, is_small
 from pysor.results.paper.table_one import MISSING_LABEL
 
 FEWEST_FOR_A_MEAN = 3  # the mean and the standard deviation of two give both of their values
@@ -14,7 +14,7 @@ _COLUMNS = ["variable", "level", "group", "source", "n", "percent", "mean", "sd"
 _Row = tuple[Any, ...]
 
 
-class Layout:
+class TableLayout:
     """The table's columns: each group in the sample, in the sample weighted, and in the cohort.
 
     All the counts are added first, and the rows are made once the ledger has decided which to hide.
@@ -43,7 +43,7 @@ class Layout:
         self._weights = weights
         self._weights_tell = weights_tell
         self._parts: list[Callable[[], Iterator[_Row]]] = []
-        self._sizes: dict[str, Tally] = {}
+        self._sizes: dict[str, CountedGroups] = {}
         # Even the pattern of the hidden cells would tell about the few by which a cohort's group exceeds the sample's.
         self._is_all_but_sampled = self._differs_by_few(dict.fromkeys(member, slice(None)))
 
@@ -66,9 +66,11 @@ class Layout:
         if "cohort" in self._subjects and "cohort" in known:
             yield "cohort", "cohort", None
 
-    def _tallies(self, codes: dict[str, np.ndarray], count: int, hides_weighted: bool) -> dict[str, list[Tally]]:
+    def _tallies(
+        self, codes: dict[str, np.ndarray], count: int, hides_weighted: bool
+    ) -> dict[str, list[CountedGroups]]:
         """For each source and group, the tally of its units by their `codes`."""
-        tallies: dict[str, list[Tally]] = {}
+        tallies: dict[str, list[CountedGroups]] = {}
         for source, of, weights in self._sources(codes):
             tallies[source] = []
             for k in range(len(self._groups)):
@@ -86,7 +88,7 @@ class Layout:
                 tallies[source].append(tally)
         return tallies
 
-    def _hidden(self, tallies: dict[str, list[Tally]], source: str, k: int) -> np.ndarray:
+    def _hidden(self, tallies: dict[str, list[CountedGroups]], source: str, k: int) -> np.ndarray:
         """A weighted count stands for the cohort's, and is made from the sample's. So it is hidden if either is."""
         sources = list(tallies) if source == "weighted" else [source]
         is_hidden = np.any([tallies[name][k].is_hidden for name in sources], axis=0)

@@ -1,0 +1,84 @@
+"""The flow of subjects, against counts that are made from the frames."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import pysor
+from tests.as_run import CHANCES, declared, population, recorded
+from tests.samples import quietly
+
+PLAIN = dict.fromkeys(["sampled", "nonresponse", "waves", "last_wave", "dropout", "missed"])
+
+
+def stages(flow):
+    return {f"{row.stage}: {row.reason}".removesuffix(": "): row.subjects for row in flow.tidy().itertuples()}
+
+
+def with_gaps():
+    frame = recorded()
+    return frame.assign(x=frame.x.where(frame.id % 11 > 0), w=frame.age.where(frame.id % 7 > 0))
+
+
+def test_every_subject_is_at_one_stage():
+    frame = with_gaps()
+    with quietly():
+        result = declared(frame, y_formula="y ~ x + w", w1_formula="z ~ 1", subset="age < 1")
+    subjects = frame.drop_duplicates("id")
+    replied = subjects[subjects.y.notna()]
+    inside = replied[replied.age < 1]
+    assert stages(result.flow()) == {
+        "cohort": len(subjects),
+        "sampled": subjects.invited.sum(),
+        "no data": subjects.invited.sum() - len(replied),
+        "outside the subgroup: age < 1": len(replied) - len(inside),
+        "missing values: x": inside.x.isna().sum(),
+        "missing values: w": (inside.x.notna() & inside.w.isna()).sum(),
+        "fitted": len(inside.dropna()),
+    }
+
+
+def test_a_stage_that_the_call_does_not_determine_is_left_out():
+    frame = recorded()
+    flow = declared(frame, **PLAIN).flow()
+    assert list(stages(flow)) == ["cohort", "fitted"] and flow.by_wave is None and "Give sampled=" in str(flow)
+    known = PLAIN | {"cohort": None, "sampling": {"z": [0, 1], "probability": CHANCES}, "waves": "time"}
+    flow = declared(frame.dropna(), **known).flow()
+    assert list(stages(flow)) == ["sampled", "fitted"]
+    assert flow.by_wave.to_dict("list") == {"wave": [0, 1, 2, 3, 4], "seen": frame.groupby("time").y.count().tolist()}
+
+
+def test_each_who_was_due_was_seen_or_missed_the_wave_or_had_left():
+    rows = population().query("replied")
+    last_seen = rows.time.where(rows.seen).groupby(rows.id).transform("max")
+    due = rows.time <= rows.last_due
+    states = {"seen": rows.seen, "due": due, "missed": ~rows.seen & (rows.time < last_seen)}
+    expected = pd.DataFrame(states | {"left": due & (rows.time > last_seen)}).groupby(rows.time.rename("wave")).sum()
+    pd.testing.assert_frame_equal(declared(recorded()).flow().by_wave, expected.reset_index())
+
+
+def test_the_diagram_has_every_count_and_no_text_runs_out_of_its_box():
+    with quietly():
+        flow = declared(with_gaps(), y_formula="y ~ x + w", w1_formula="z ~ 1").flow()
+    figure = flow.plot(labels={"w": "a covariate whose name goes on for very much longer than any box is wide"})
+    (axes,) = figure.axes
+    texts = [text for text in axes.texts if text.get_text()]
+    assert all(any(f"n = {count:,})" in text.get_text() for text in texts) for count in flow.tidy().subjects)
+    figure.canvas.draw()
+    for text, box in zip(texts, axes.patches, strict=True):
+        inner, outer = text.get_window_extent(), box.get_window_extent()
+        assert outer.x0 < inner.x0 and inner.x1 < outer.x1 and outer.y0 < inner.y0 and inner.y1 < outer.y1
+    pyplot.close(figure)
+
+
+@pytest.mark.parametrize("source", ["asked", "loaded"])
+def test_a_small_count_is_hidden_with_one_that_would_give_it_away(source, tmp_path):
+    frame = recorded()
+    frame["x"] = frame.x.mask(frame.id.isin(frame.dropna().id.unique()[:2]))
+    with quietly():
+        result = declared(frame)
+    result.save(tmp_path / "fit.json")
+    found = stages(result.flow(min_count=5) if source == "asked" else pysor.load(tmp_path / "fit.json").flow())
+    assert stages(result.flow())["missing values: x"] == 2 and np.isnan(found["missing values: x"])
+    assert np.isnan([found["sampled"], found["no data"]]).sum() == 1 and found["fitted"] == result.n_clusters
