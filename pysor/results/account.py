@@ -159,7 +159,7 @@ class FlowFacts:
     says_last_wave: bool
     unit: str
     wave_column: str | None = None
-    waves: tuple[str | float, ...] | None = None
+    waves: tuple[str | int | float, ...] | None = None
     by_wave: tuple[tuple[str, tuple[Count, ...]], ...] = ()
 
 

@@ -224,9 +224,10 @@ class StudyCounts:
     def _add_cells(self) -> dict[str, CountedGroups]:
         study = self._fitted.study
         if study.cells is not None and "fitted" in study.cells:
+            # The sample's counts come first, so that where one of two must be hidden, it is the cohort's.
             return {
                 name: self._ledger.add(items.subject, items.cell, len(study.cells), values=items.values)
-                for name, items in reversed(self._units.items())
+                for name, items in self._units.items()
             }
         if study.source not in ("ratio", "prevalence"):
             return {}

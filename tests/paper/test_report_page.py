@@ -293,5 +293,5 @@ def test_in_a_browser_nothing_runs_off_the_page_and_the_estimates_are_on_the_fir
     found = json.loads(html.unescape(re.search(r"<title>(\{.*?\})</title>", output)[1]))
     assert set(found) == {"wide", "narrow", "printed"}
     for view, seen in found.items():
-        assert seen["text"] == 0 and seen["page"] <= 0 and seen["estimates"] < 800 and seen["pictures"] == 3, view
+        assert seen["text"] == 0 and seen["page"] <= 0 and seen["estimates"] < 800 and seen["pictures"] == 4, view
     assert found["wide"]["tables"] == found["printed"]["tables"] == 0  # on a telephone, a wide table scrolls

@@ -114,7 +114,7 @@ def test_a_save_that_fails_leaves_the_earlier_file(tmp_path, monkeypatch):
 
 
 def test_a_fit_of_format_1_pools_with_one_of_today():
-    data = pysor.read_table(ROOT / "examples/referrals.csv").assign(symptoms=lambda d: d.symptoms.mask(d.id < 9, 1))
+    data = pysor.read_table(ROOT / "examples/referrals.csv").assign(symptoms=lambda d: d.symptoms.mask(d.index < 9, 1))
     model = "symptoms ~ girl * time", "referred ~ girl * I(time > 0)", "~ I(time > 0)"
     today = pysor.sor(*model, id="id", family="poisson", pi1_pi0_ratio="ratio", CORSTR="exchangeable", data=data)
     loaded = pysor.load(FORMAT_1)

@@ -17,8 +17,8 @@ KNOWN = {"cohort": None, "sampling": {"z": [0, 1], "probability": CHANCES}}
 NO_FOLLOW_UP = {"last_wave": None, "dropout": None, "missed": None}
 
 
-def distances(result):
-    return np.abs(result.coefs.to_numpy() - TRUTH) / result.se_coefs.to_numpy()
+def distances(result, truth=TRUTH):
+    return np.abs(result.coefs.to_numpy() - truth) / result.se_coefs.to_numpy()
 
 
 def test_each_declaration_is_needed_for_the_truth():
@@ -26,7 +26,12 @@ def test_each_declaration_is_needed_for_the_truth():
     assert distances(declared(frame)).max() < 3
     assert distances(declared(frame, nonresponse=None)).max() > 4
     assert distances(declared(frame, dropout=None, missed=None)).max() > 4
-    assert distances(declared(frame, missed=None)).max() > 4
+
+    # The first and last waves are not missed, so missed visits show in the mean of a wave between them.
+    by_wave = {"y_formula": "y ~ 0 + factor(time)"}
+    true_means = TRUTH[1] / 2 + TRUTH[2] * np.arange(5)
+    assert distances(declared(frame, **by_wave), true_means).max() < 3
+    assert distances(declared(frame, **by_wave, missed=None), true_means).max() > 4
 
 
 class DenseStack:

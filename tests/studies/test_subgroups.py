@@ -8,7 +8,7 @@ import pysor
 from tests.design.test_design_equations import wilms
 from tests.designs import CHANCES, as_run, cheap, cohort, counts, fit, probabilities
 from tests.r.test_r_live import value
-from tests.samples import assert_same
+from tests.samples import assert_same, quietly
 
 WILMS_MODEL = "rel ~ factor(stage) + factor(histol)"
 # survey 4.1's svyglm on subset(twophase(...), age < 24): the estimates, then their standard errors.
