@@ -64,7 +64,7 @@ class ModelFacts:
 
 
 @dataclass(frozen=True)
-class CellTable:
+class CellFacts:
     """The cells of a design: the name of each, and some columns of counts and of probabilities."""
 
     names: tuple[str, ...]
@@ -107,7 +107,7 @@ class DesignFacts:
     levels: tuple[str, ...]
     marker_coding: str | None
     variables: tuple[str, ...]
-    cells: CellTable | None
+    cells: CellFacts | None
     in_cohort: Count | None
     chosen: Count | None
     with_data: Count
@@ -171,7 +171,7 @@ class FlowFacts:
     says_last_wave: bool
     unit: str
     wave_column: str | None = None
-    waves: tuple[str | float, ...] | None = None
+    waves: tuple[str | int | float, ...] | None = None
     by_wave: tuple[tuple[str, tuple[Count, ...]], ...] = ()
     sampled_clusters: SampledClusters | None = None
 

@@ -11,7 +11,7 @@ from pysor.results.account import (
     Account,
     AuxiliaryFacts,
     CalibrationFacts,
-    CellTable,
+    CellFacts,
     FollowUpFacts,
     SampledClusters,
     Span,
@@ -183,7 +183,7 @@ def clusters_in_or_out(clusters: SampledClusters) -> str:
     return f"{counts} clusters are wholly in the sample, and the rest wholly out"
 
 
-def _cell_table(cells: CellTable, with_data: str) -> pd.DataFrame:
+def _cell_table(cells: CellFacts, with_data: str) -> pd.DataFrame:
     columns = {}
     for name, values in cells.columns:
         is_count = name.startswith(("count", "chosen", "fitted"))
