@@ -139,7 +139,8 @@ def sor(
         sampling: A frame or mapping with a row for each cell of the design. It has a column for Z, which may then have
             any number of levels, a column for each stratum, and either `probability` or the cohort's `count`. For a
             yes/no Z it may instead have a row for each stratum, with `prevalence` and if known its `se`.
-            It may also name a column of `data` that has each row's known chance of being sampled.
+            It may also name a column that has each row's known chance of being sampled. That can go with `cohort`,
+            which must then have the column for everyone.
         cohort: A frame of everyone who could have been sampled, with the id, Z and whatever else is known of all.
             It may be `data` itself, with the expensive columns missing for those who were not sampled.
         strata: What the sampling from `cohort` used besides Z, such as "~ female".

@@ -152,6 +152,6 @@ def _require_one_analysis(analyses: Sequence[Record], not_known: Collection[str]
 
 def _pooled(each: Sequence[Estimates]) -> Estimates:
     values = np.vstack([one.values for one in each])
-    if (np.ptp(values, axis=0) <= _ROUNDING * np.linalg.norm(each[0].roots[0], axis=0)).all():
+    if (np.ptp(values, axis=0) <= _ROUNDING * np.nan_to_num(np.linalg.norm(each[0].roots[0], axis=0))).all():
         warn(DataWarning("Every fit has the same estimates. Was each made from its own imputed data set?"))
     return pooled_estimates(each)

@@ -140,7 +140,9 @@ def write_saved(saved: SavedFit, path: Any) -> None:
     record = saved.record
     estimates = record.estimates
     description = saved.description
-    if not np.isfinite(estimates.covariance()).all():
+    # The levels of a term for each cluster have no standard errors by design.
+    has_error = ~np.isnan(estimates.roots[0]).all(axis=0)
+    if not has_error.any() or not np.isfinite(estimates.covariance()[np.ix_(has_error, has_error)]).all():
         raise SORError("This fit has a standard error that is not finite, so it cannot be saved.")
     content = {
         "format": _FORMAT,
