@@ -20,6 +20,7 @@ _COMMANDS = {
     "small": ("each cov_type with 30 and 60 subjects", 1000),
     "size": ("how often a true hypothesis is rejected in a small sample, with the corrections", 1000),
     "designs": ("each way of giving the design, and the estimators beyond the paper's", 1000),
+    "named_designs": ("nested case-control, case-cohort and clinic studies, judged by their truth", 500),
     "cohorts": ("biased samples from complete public cohorts", 300),
     "few": ("samples of 200 subjects from those cohorts, with each correction and with useless terms", 300),
     "calibration": ("calibrate='~ .' on real cohorts, and the guard against a prediction trained on the sample", 300),

@@ -22,7 +22,8 @@ from r_compat.bridge import shared_session
 from r_compat.source import rsource
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *(ROOT / "docs/course").glob("*.md")]
+_FOLDERS = ("docs", "docs/course", "docs/designs")
+PAGES = [ROOT / "README.md", *(page for folder in _FOLDERS for page in sorted((ROOT / folder).glob("*.md")))]
 _EXAMPLE = re.compile(r"^```(python|r|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
 
 

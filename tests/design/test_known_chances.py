@@ -114,7 +114,7 @@ def test_the_paper_tells_the_design(method, tmp_path):
     stages = result.flow().tidy().set_index("stage").subjects
     assert (stages["cohort"], stages["sampled"]) == (len(PEOPLE), PEOPLE.chosen.sum())
     assert "each with its own known probability" in str(result)
-    paragraph = str(result.methods())
+    paragraph = str(result.methods_text())
     assert "with a probability that was known for each" in paragraph and "estimated by the share" not in paragraph
     table = result.describe(["age"]).tidy().query("variable == 'age'").set_index("source")
     assert table["mean"]["cohort"] == pytest.approx(PEOPLE.age.mean())

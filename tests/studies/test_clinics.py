@@ -19,7 +19,7 @@ def test_every_writer_says_that_clinics_were_sampled(tmp_path):
     for each in (result, pysor.load(tmp_path / "fit.json")):
         assert "whole clusters were sampled" in str(each)
         assert "60 of the 300 clusters" in " ".join(str(each.flow()).split())
-        assert "whole clusters (clinic), 60 of the cohort's 300" in " ".join(str(each.methods()).split())
+        assert "whole clusters (clinic), 60 of the cohort's 300" in " ".join(str(each.methods_text()).split())
 
 
 def test_clinics_with_known_chances_and_nonresponse():
@@ -37,7 +37,7 @@ def test_subjects_that_were_sampled_one_by_one_are_not_called_clusters():
 
 
 def test_a_kind_of_clinic_that_was_left_out_is_still_seen():
-    people = SAMPLED["data"].assign(y=lambda d: d.record.where((d.urban == 0) & (d.clinic % 10 > 0)))
+    people = SAMPLED["data"].assign(y=lambda d: d.record.where((d.urban == 0) & (d.clinic % 5 < 2)))
     with pytest.warns(pysor.ModelWarning, match="urban = 1 are common in cohort"):
         pysor.sor(**SAMPLED | {"y_formula": "y ~ x", "data": people, "cohort": people})
 
