@@ -42,7 +42,9 @@ def read_files(options: argparse.Namespace, given: dict[str, Any]) -> dict[str, 
     files: dict[str, Any] = {"data": data}
     for argument in DESIGN_FILES:
         own, path = _file_flags(options, f"{argument}_"), given.get(argument)
-        if path is None or (argument == "sampling" and not _path(path).is_file() and path in data.columns):
+        # Beside a cohort, sampling can only be a column, and the data need not have it.
+        may_be_column = argument == "sampling" and (path in data.columns or "cohort" in given)
+        if path is None or (may_be_column and not _path(path).is_file()):
             if own:
                 flag = flag_name(f"{argument}_{next(iter(own))}")
                 raise SORError(f"{flag} is for the file that --{argument} names, and no such file was given.")

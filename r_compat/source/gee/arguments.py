@@ -53,6 +53,8 @@ def refusals(fitted: Fitted) -> list[str]:
     refused += [f"a vector {name}= that was not kept with the fit" for name in lost]
     taken = set(_ADDED_COLUMN.findall(" ".join([call.text, *fitted.data.memory.columns])))
     refused += [f"a column called {name}, a name that the script needs" for name in sorted(taken)]
+    if fitted.data.cluster_term is not None:
+        refused.append("a term with a level for each cluster")
     if call.dispersion_formula is not None and fitted.model.family.name == "negative_binomial":
         refused.append("dispersion_formula= with family='negative_binomial'")
     if is_correlated(fitted):
