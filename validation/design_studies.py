@@ -39,7 +39,7 @@ def with_risk_set_controls(people: pd.DataFrame, generator: np.random.Generator,
     people = people.sort_values("years", ascending=False, ignore_index=True)
     chosen = people.event.to_numpy() == 1
     never = np.ones(len(people))
-    for case in np.flatnonzero(people.event):
+    for case in np.flatnonzero(people.event).tolist():
         # Those above a case were followed for longer, and so are its risk set.
         chosen[generator.choice(case, min(controls, case), replace=False)] = True
         never[:case] *= 1 - min(controls / max(case, 1), 1)

@@ -30,7 +30,9 @@ def analyse(study: Study, generator: np.random.Generator) -> dict[str, tuple[np.
     return found
 
 
-def _rows(page: Page, options: argparse.Namespace, name: str, study: Study, has_target: bool) -> list[dict[str, object]]:
+def _rows(
+    page: Page, options: argparse.Namespace, name: str, study: Study, has_target: bool
+) -> list[dict[str, object]]:
     results = replicated(options, name, partial(analyse, study))
     truth = np.array(list(study.truth.values()))
     of_ipw = accuracy([each["ipw"][0] for each in results], truth)[0]

@@ -48,7 +48,9 @@ def test_calibration_solves_the_stacked_equations():
     result = fit(method="calibrated", calibrate="~ proxy")
     raking = result._fitted.sample.raking
     people = pd.concat([PEOPLE[PEOPLE.chosen], PEOPLE[~PEOPLE.chosen]]).set_index("id")
-    people = people.iloc[np.argsort(result._fitted.study.everyone.subject[pd.Index(PEOPLE.id).get_indexer(people.index)])]
+    people = people.iloc[
+        np.argsort(result._fitted.study.everyone.subject[pd.Index(PEOPLE.id).get_indexer(people.index)])
+    ]
     a = np.column_stack([1 - people.event, people.event, raking.of_cohort.T])
     x = np.column_stack([np.ones(len(people)), people.marker.fillna(0), people.age])
 
@@ -62,7 +64,9 @@ def test_calibration_solves_the_stacked_equations():
     bread = optimize.approx_fprime(theta, lambda theta: scores(theta).sum(axis=0))
     assert len(raking.names) == 3
     np.testing.assert_allclose(result.coefs, theta[:3], rtol=1e-6)
-    np.testing.assert_allclose(result.se_coefs, np.linalg.norm(np.linalg.solve(bread, scores(theta).T)[:3], axis=1), 1e-4)
+    np.testing.assert_allclose(
+        result.se_coefs, np.linalg.norm(np.linalg.solve(bread, scores(theta).T)[:3], axis=1), 1e-4
+    )
 
 
 def test_intervals_cover_the_truth():
@@ -172,7 +176,11 @@ def test_those_with_no_chance_are_counted(method):
     [
         (PEOPLE, {"sampling": None}, "followed for longer.*risk sets"),
         (PEOPLE.assign(p=np.where(PEOPLE.event, 1, PEOPLE.chosen[PEOPLE.event == 0].mean())), {}, "than p would give"),
-        (PEOPLE.assign(marker=PEOPLE.marker.where(PEOPLE.id % 5 > 0)), {}, "with p = 1 are not in the sample.*sampled="),
+        (
+            PEOPLE.assign(marker=PEOPLE.marker.where(PEOPLE.id % 5 > 0)),
+            {},
+            "with p = 1 are not in the sample.*sampled=",
+        ),
         (PEOPLE.assign(p=np.where(PEOPLE.event, 1, PEOPLE.p / 2)), {}, "size of the sample is not what p would give"),
     ],
 )

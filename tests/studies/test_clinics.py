@@ -50,7 +50,9 @@ def test_intervals_cover_the_truth(draw, truth):
     assert not any(each.notes for each in fits)
 
 
-@pytest.mark.parametrize("right", ["x + factor(clinic)", "0 + factor(clinic) + x", "0 + factor(high) + factor(clinic) + x"])
+@pytest.mark.parametrize(
+    "right", ["x + factor(clinic)", "0 + factor(clinic) + x", "0 + factor(high) + factor(clinic) + x"]
+)
 def test_only_comparisons_within_clinics_have_errors(right):
     data = WITHIN["data"].dropna()
     result = pysor.sor(f"y ~ {right}", data=data, cluster="clinic", family="normal", method="naive")
