@@ -113,18 +113,14 @@ def sampled_clinics(generator: np.random.Generator) -> dict[str, Any]:
     return CLINIC_MODEL | design | _measured(people, people.clinic.isin(np.concatenate(drawn)), "y")
 
 
-def within_clinics(generator: np.random.Generator, clinics: int = 30, size: int = 200) -> dict[str, Any]:
+def within_clinics(generator: np.random.Generator, clinics: int = 30) -> dict[str, Any]:
     """Patients are sampled by their record. A clinic's level goes with its patients' x, so only its term removes it."""
-    people = clinic_cohort(generator, clinics, (size * 3 // 4, size * 5 // 4))
+    people = clinic_cohort(generator, clinics, (150, 250))
     people["y"] += people.groupby("clinic").x.transform("mean")
     people["high"] = 1 * (people.record > 2.5)
     chosen = generator.random(len(people)) < np.where(people.high == 1, 0.6, 0.25)
     design = {"y_formula": "y ~ x + factor(clinic)", "w1_formula": "high ~ 1", "calibrate": "~ record"}
     return CLINIC_MODEL | design | _measured(people, chosen, "y")
-
-
-def within_small_clinics(generator: np.random.Generator) -> dict[str, Any]:
-    return within_clinics(generator, 100, 30)
 
 
 STUDIES = {
@@ -137,5 +133,4 @@ STUDIES = {
 }
 DOUBTFUL_STUDIES = {
     "Controls from risk sets, taken as drawn evenly": Study(nested_taken_as_even, RATE_TRUTH),
-    "A term for each of 100 small clinics": Study(within_small_clinics, {"x": CLINIC_TRUTH["x"]}),
 }

@@ -16,7 +16,9 @@ from pysor.formula.values import Factor, Value
 from pysor.numerics.problem import Model, Sample
 
 _ROUNDING = 1e-8
-_SMALL_CLUSTER = 30  # effective rows. The slopes' relative bias is about one over the size
+# The effective numbers of rows below which a slope's bias passes about 3%. In a linear fit only the weights cause any.
+_SMALL_CLUSTER = 30
+_SMALL_IF_LINEAR = 6
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,11 @@ def small_clusters(term: ClusterTerm, solved: Sample, model: Model, is_tilted: b
     if is_linear and is_even and not is_tilted:
         return []
     usual = totals.sum() / (totals / sizes).sum() * np.mean(solved.trials)
-    if usual >= _SMALL_CLUSTER:
+    if usual >= (_SMALL_IF_LINEAR if is_linear and not is_tilted else _SMALL_CLUSTER):
         return []
     text = (
         f"{term.label} has a coefficient for each cluster, and the clusters are small{{}}. That can bias the other "
-        "coefficients, by about one part in that size, however many clusters there are. Take the term out, and keep "
+        "coefficients, however many clusters there are. Take the term out, and keep "
         "cluster=. To compare within clusters, add each cluster's mean of the covariates in its place."
     )
     note = ModelWarning(text.replace("{}", f", with an effective size of {usual:.0f} rows"))
