@@ -19,7 +19,7 @@ from pysor.results.sensitivity import Sensitivity
 from pysor.results.summary import Summary
 from pysor.study.ratio import sampling_ratio
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Check",

@@ -88,7 +88,7 @@ def sor(
     With that density's mean mu and covariance V, the coefficients solve sum D' V^-1 (Y - mu) = 0, where D is the
     derivative of mu. The standard errors come from the sandwich of both regressions together. See Section 3 of
     McDaniel, Schildcrout, Schisterman and Rathouz, "Generalized Linear Models for Longitudinal Data with Biased
-    Sampling Designs: A Sequential Offsetted Regressions Approach".
+    Sampling Designs: A Sequential Offsetted Regressions Approach" (2020), arXiv:2001.04444.
 
     Args:
         y_formula: The model of interest, as R formula text such as "y ~ x * time".

@@ -1,4 +1,4 @@
-"""Coverage in a subgroup and with clinics, and how often a warning about the rows speaks on a lawful study."""
+"""Coverage in a subgroup and with clinics, and how often a correctly analysed study gets a warning about its rows."""
 
 import argparse
 from collections import Counter
@@ -70,7 +70,7 @@ def _analyse(between_clinics: float, generator: np.random.Generator) -> dict[str
 
 
 def _said(setting: Setting, generator: np.random.Generator) -> list[str]:
-    """Which warnings a lawful study gets from its cohort and from its counts, with weights that are mere noise."""
+    """Which warnings a correct analysis gets from its cohort and from its counts, with weights that are mere noise."""
     everyone, _ = setting.draw(generator)
     everyone["noise"] = generator.uniform(0.5, 2, len(everyone))[everyone[setting.id]]
     model: dict[str, Any] = setting.model | {"w1_formula": "z ~ 1", "w2_formula": "~ 1", "weights": "noise"}
@@ -124,11 +124,11 @@ def _guards(page: Page, options: argparse.Namespace) -> None:
     each = argparse.Namespace(**vars(options) | {"replicates": max(options.replicates // 10, 1)})
     said = [one for name, setting in SETTINGS.items() for one in replicated(each, name, partial(_said, setting))]
     counts, share = Counter(name for one in said for name in one), 100 * np.mean([bool(one) for one in said])
-    page.heading("Warnings on lawful studies")
+    page.heading("Warnings on correctly analysed studies")
     page.say(
         f"""{len(said)} studies were drawn, in equal numbers from each of the [real cohorts](cohorts.md). Each was given
         `weights` that are mere noise, and was fitted by calibration to its cohort and by IPW from its counts. Some
         warning about the rows spoke on {share:.1f}% of them. The target of under {_MOST_WARNED}% is met:
-        {page.target(share < _MOST_WARNED, "warnings on lawful studies")}."""
+        {page.target(share < _MOST_WARNED, "warnings on correctly analysed studies")}."""
     )
     page.table([{"Warning": name, "Studies": counts[name]} for name in _GUARDS])

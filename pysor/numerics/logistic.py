@@ -1,6 +1,6 @@
 """Newton's method for a logistic or multinomial regression. Under separation it goes on until the fit is at its limit.
 
-statsmodels and scikit-learn stop or penalise there, and a Z that the response determines is a lawful design.
+statsmodels and scikit-learn stop or penalise there, and a Z that the response determines is a valid design.
 """
 
 import math

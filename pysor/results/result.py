@@ -332,7 +332,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
         The weights are exp(a' lambda) / pi, with lambda such that the sample's weighted total of a is the cohort's
         total. Here a holds a unit's cell, and its score for the coefficients once what the cohort lacks is predicted.
-        See Breslow, Lumley, Ballantyne, Chatterjee and Kulich (2009), American Journal of Epidemiology 169, 1398-1405.
+        See Breslow, Lumley, Ballantyne, Chambless and Kulich (2009), American Journal of Epidemiology 169, 1398-1405.
 
         Returns:
             A `SORResult` whose `method` is "calibrated".

@@ -361,7 +361,7 @@ def stratified(ratio):
         ("y ~ age + bmi + x", lambda d: 1 + d.age / 10),
     ],
 )
-def test_a_ratio_that_the_covariates_determine_is_lawful(formula, ratio):
+def test_a_ratio_that_the_covariates_determine_is_accepted(formula, ratio):
     assert samples.fit(y_formula=formula, **stratified(ratio)).notes == []
 
 

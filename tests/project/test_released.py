@@ -1,11 +1,7 @@
-"""Programs written against release 0.1.0 keep working: its names, arguments, flags and fields. More may be added."""
+"""Programs written against a release keep working: its names, arguments, flags and fields. More may be added."""
 
-import inspect
 import io
 import json
-import re
-from operator import attrgetter
-from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -16,76 +12,8 @@ from pysor import simulate
 from pysor.cli import main
 from r_compat.__main__ import main as r_compat_main
 from tests.samples import arguments, fit, quietly, sample
+from validation.surface import RELEASED, ROOT, breaks, surface
 
-PACKAGES = SimpleNamespace(pysor=pysor, simulate=simulate, r_compat=r_compat)
-
-NAMES = {
-    "pysor": "ConvergenceWarning DataWarning ModelWarning SORError SORResult SORWarning SupportWarning compare_fits "
-    "model_matrix read_table sampling_ratio simulate sor",
-    "simulate": "AVS EAVS ES SRS Analysis Cohort Design Population Study Visits panel study",
-    "r_compat": "DepartureWarning RSetupError compare from_r sor to_r",
-}
-
-# Each lambda has the released parameters, in their order and with their defaults.
-SIGNATURES = {
-    "pysor.compare_fits": lambda fits, *, level=0.95, exponentiate=False: None,
-    "pysor.model_matrix": lambda formula, data=None: None,
-    "pysor.read_table": lambda path, *, sep=None, decimal=None, encoding=None, skip=None, na=(), text=(), sheet=None: (
-        None
-    ),
-    "pysor.sampling_ratio": lambda n1, n0, prevalence: None,
-    "pysor.SORResult.auxiliary_table": lambda self, *, level=0.95: None,
-    "pysor.SORResult.check": lambda self, pi0=None: None,
-    "pysor.SORResult.confint": lambda self, level=0.95, *, exponentiate=False: None,
-    "pysor.SORResult.contrast": lambda self, contrasts, *, level=0.95, exponentiate=False: None,
-    "pysor.SORResult.dispersion_table": lambda self, *, level=0.95: None,
-    "pysor.SORResult.fitted": lambda self: None,
-    "pysor.SORResult.influence": lambda self: None,
-    "pysor.SORResult.ipw": lambda self, pi0=None: None,
-    "pysor.SORResult.latex_labels": lambda self: None,
-    "pysor.SORResult.naive": lambda self: None,
-    "pysor.SORResult.predict": lambda self, newdata=None, *, level=0.95, scale="response": None,
-    "pysor.SORResult.sensitivity": lambda self, multiples=None, *, where=None, level=0.95, exponentiate=False: None,
-    "pysor.SORResult.summary": lambda self, *, level=0.95, exponentiate=False: None,
-    "pysor.SORResult.tidy": lambda self, *, level=0.95, exponentiate=False: None,
-    "pysor.SORResult.vcov": lambda self: None,
-    "pysor.SORResult.wald_test": lambda self, terms=None: None,
-    "simulate.AVS": lambda n: None,
-    "simulate.EAVS": lambda n, by: None,
-    "simulate.ES": lambda n, by: None,
-    "simulate.SRS": lambda n: None,
-    "simulate.Visits": lambda pi1, pi0: None,
-    "simulate.Design.draw": lambda self, source, seed=0: None,
-    "simulate.Analysis": lambda method="sor", *, multiple=1.0, where=None, designs=None, **changes: None,
-    "simulate.Cohort": lambda data, *, marker, id="id", level="subject", z="z": None,
-    "simulate.Cohort.draw": lambda self, seed=0: None,
-    "simulate.Population.draw": lambda self, seed=0: None,
-    "simulate.panel": lambda subjects, visits, *, seed=0, **covariates: None,
-    "r_compat.compare": lambda *, timeout=300: None,
-    "r_compat.from_r": lambda code, /, **objects: None,
-    "r_compat.to_r": lambda fit, data=None: None,
-}
-# fmt: off
-SIGNATURES["pysor.sor"] = (
-    lambda y_formula, w1_formula, w2_formula="~1", id=None, waves=None, family="binomial", y0=0, hfunc=None,
-    support=None, pi1_pi0_ratio=1, data=None, init_beta=None, init_sig_2=1, weights=None, est_var=True,
-    CORSTR="independence", *, Mv=1, corr_mat=None, scale_fix=None, link=None, dispersion_formula=None,
-    cov_type="robust", n_boot=500, seed=0, progress=True, maxit=100, tol=1e-7: None
-)
-SIGNATURES["simulate.Population"] = (
-    lambda data, formula, coefs, *, marker, family="binomial", link=None, dispersion=1.0, trials=1, correlation=0.0,
-    structure="exchangeable", id="id", level="subject", z="z": None
-)
-SIGNATURES["simulate.study"] = (
-    lambda source, designs, model, *, analyses=None, replicates=1000, seed=0, truth=None, reference=None, level=0.95,
-    n_jobs=None, progress=True: None
-)
-# fmt: on
-
-SHARED_FLAGS = """--y-formula --w1-formula --w2-formula --id --waves --family --y0 --hfunc --support --pi1-pi0-ratio
-    --init-beta --init-sig-2 --weights --est-var --corstr --mv --corr-mat --scale-fix --link --dispersion-formula
-    --cov-type --n-boot --seed --progress --maxit --tol --sep --decimal --encoding --skip --na --text --sheet
-    --format"""
 WALD = "estimate std_error statistic p_value conf_low conf_high"
 R_FIELDS = "coefs se_coefs coefnames family call"
 FIT_FIELDS = f"{R_FIELDS} alpha dispersion gamma nobs n_clusters converged n_iter"
@@ -101,11 +29,30 @@ def assert_leading_columns(table, names):
     assert list(table.columns[: len(names.split())]) == names.split()
 
 
-@pytest.mark.parametrize("package", NAMES)
-def test_the_released_names_are_exported(package):
-    module = getattr(PACKAGES, package)
-    assert not lacking(NAMES[package], module.__all__)
-    assert not lacking(NAMES[package], dir(module))
+def test_the_released_names_arguments_flags_and_fields_are_kept():
+    assert list(breaks(json.loads(RELEASED.read_text(encoding="utf-8")), surface())) == []
+
+
+@pytest.mark.parametrize(
+    ("today", "cause"),
+    [
+        ({}, "f is gone"),
+        ({"f": ["a", "b=2", "*", "c=1"]}, "b=1 is gone or has changed"),
+        ({"f": ["a", "*", "b=1", "c=1"]}, "the order of the arguments has changed"),
+        ({"f": ["a", "b=1", "*", "c=1", "d"]}, "d is new, and has no default"),
+    ],
+)
+def test_each_kind_of_break_is_seen(today, cause):
+    released = {"f": ["a", "b=1", "*", "c=1"]}
+    assert cause in " ".join(breaks(released, today))
+    assert not list(breaks(released, {"f": ["a", "b=1", "c=1", "*", "d=0"], "g": []}))
+
+
+def test_python_r_and_the_citation_have_one_version():
+    version = pysor.__version__
+    assert f"\nVersion: {version}\n" in (ROOT / "r_compat/rpackage/DESCRIPTION").read_text(encoding="utf-8")
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def test_errors_and_warnings_keep_their_parents():
@@ -113,23 +60,6 @@ def test_errors_and_warnings_keep_their_parents():
     assert issubclass(pysor.SORWarning, UserWarning)
     warnings = [pysor.ConvergenceWarning, pysor.DataWarning, pysor.ModelWarning, pysor.SupportWarning]
     assert all(issubclass(warning, pysor.SORWarning) for warning in [*warnings, r_compat.DepartureWarning])
-
-
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_call_means_what_it_meant(name):
-    released = inspect.signature(SIGNATURES[name]).parameters
-    current = inspect.signature(attrgetter(name)(PACKAGES)).parameters
-    for position, old in enumerate(released.values()):
-        new = current[old.name]
-        assert new.kind in (old.kind, new.POSITIONAL_OR_KEYWORD), old.name
-        assert old.default is old.empty or new.default == old.default, old.name
-        if old.kind in (old.POSITIONAL_ONLY, old.POSITIONAL_OR_KEYWORD):
-            assert list(current).index(old.name) == position, old.name
-    added = [new for new in current.values() if new.name not in released]
-    named = [new for new in added if new.kind not in (new.VAR_POSITIONAL, new.VAR_KEYWORD)]
-    required = [new.name for new in named if new.default is new.empty]
-    # compare() passes the arguments of sor() on, so it may show the one that sor() requires.
-    assert required == [] or (name, required) == ("r_compat.compare", ["y_formula"])
 
 
 def test_rs_spellings_are_accepted(counts):
@@ -190,22 +120,6 @@ def test_r_compats_fit_takes_arguments_by_position_and_keeps_its_fields():
     assert by_position.coefs.equals(by_name.coefs)
     assert not lacking(f"{FIT_FIELDS} as_r departures vcov confint tidy", dir(by_name))
     assert not lacking(f"{R_FIELDS} wald_test p", dir(by_name.summary()))
-
-
-@pytest.mark.parametrize(
-    ("command", "words", "flags"),
-    [
-        (main, [], "--version"),
-        (main, ["fit"], f"{SHARED_FLAGS} --exponentiate"),
-        (r_compat_main, ["compare"], f"{SHARED_FLAGS} --timeout"),
-        (r_compat_main, ["setup"], "--rpy2-only"),
-    ],
-    ids=["pysor", "fit", "compare", "setup"],
-)
-def test_the_commands_keep_their_flags(command, words, flags, capsys):
-    with pytest.raises(SystemExit):
-        command([*words, "--help"])
-    assert not lacking(flags, re.findall(r"--[\w-]+", capsys.readouterr().out))
 
 
 @pytest.fixture

@@ -87,6 +87,10 @@ def test_r_gives_pythons_numbers_and_a_saved_fit_needs_no_python(installed):
         for k, arguments in enumerate(CALLS)
     )
     assert run_r(script, installed).split() == shown.split()
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    of_python, in_r = re.search(r"```text\n(.*?)```\n.*?```R\n(.*?)```", readme, re.DOTALL).groups()
+    limits = [re.findall(r"\d+\.\d\d", text) for text in (of_python, run_r(in_r, installed))]
+    assert limits[0] == limits[1] and len(limits[0]) == 6
     data = pd.read_csv(ROOT / "examples/referrals.csv").assign(site=lambda d: d.id % 20)
     for k, arguments in enumerate(CALLS.values()):
         with quietly():

@@ -183,7 +183,9 @@ def test_where_visits_were_sampled_the_cohort_says_who_left():
     made = everyone[(leaves.groupby(everyone.id).cumsum() - leaves) == 0]
     design = {"family": "normal", "cohort": cheap(made), "strata": "~ x", "sampling": None}
     result = ipw(made, dropout="~ score", **design)
-    expected = ipw(made, dropout=None, **design).row_weights() * by_hand(made, "score", is_weighted=False)[0][made.sampled]
+    expected = (
+        ipw(made, dropout=None, **design).row_weights() * by_hand(made, "score", is_weighted=False)[0][made.sampled]
+    )
     np.testing.assert_allclose(result.row_weights(), expected, rtol=1e-7)
     with pytest.raises(pysor.SORError, match="dropout is read on the visits in cohort"):
         ipw(made, **design)

@@ -111,7 +111,7 @@ data. Its summary holds none, unless the call itself does, as after \code{do.cal
 }
 \references{
 McDaniel, Schildcrout, Schisterman and Rathouz, \dQuote{Generalized Linear Models for Longitudinal Data with Biased
-Sampling Designs: A Sequential Offsetted Regressions Approach}.
+Sampling Designs: A Sequential Offsetted Regressions Approach} (2020), arXiv:2001.04444.
 }
 \seealso{\code{\link{check}}, \code{\link{sensitivity}}, \code{\link{marginal_means}}, \code{\link{table_one}}}
 \examples{
