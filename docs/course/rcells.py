@@ -1,135 +1,166 @@
-"""R cells for the course's notebooks. They run through rpy2 where they can, and otherwise show recorded output.
+"""R cells for the course's notebooks. `rcells.start()` turns on two kinds.
 
-After `rcells.use()`, a cell that begins with `%%R` is R code. The two options are those of rpy2's own `%%R`:
-`-i name` sends a Python frame or vector to R, and `-o name` brings an R vector back.
+`%%R` is rpy2's own, and runs R inside the notebook's process.
+
+`%%Rpysor` is for code that uses `library(pysor)`, and runs in an ordinary R beside the notebook. That package calls
+Python through reticulate, which can abort a process where R is itself inside Python. Version 1.28 does.
+
+A cell that cannot run, for want of R or of a package that it loads, shows the output that is saved in its notebook.
 """
 
-import argparse
 import atexit
-import hashlib
 import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pandas as pd
 from IPython import get_ipython
 from IPython.core.error import UsageError
+from IPython.display import Image, display
 
 from r_compat import RSetupError
-from r_compat.live.session import Session
-from r_compat.source import rsource
-from r_compat.values import as_value
+from r_compat.live import installation
 
-RECORDINGS = Path(__file__).with_name("recorded.json")
-RECORDED_MARK = "[Recorded output."
-# Inputs that agree to this many digits count as the same, since the last digits differ between machines.
-_INPUT_FORMAT = "%.6g"
-# The variables go in R's workspace, so that later cells see them.
-_RUN = """
-list2env(as.list(environment()), globalenv())
-list(
-  printed = capture.output(invisible(source(exprs = parse(text = {code}), print.eval = TRUE))),
-  values = lapply(mget(as.character(c({outputs})), globalenv()), as.numeric)
-)
-"""
-_VERSIONS = """
-paste(c(paste("R", getRversion()), vapply(c({packages}), function(p) paste(p, packageVersion(p)), "")), collapse = ", ")
+FOLDER = Path(__file__).parent
+SAVED_MARK = "[Saved output."
+_END_OF_CELL = "rcells: done\n"
+# rpy2 adds variables that would tell another R that it is inside this Python.
+_ENVIRONMENT_BEFORE_RPY2 = dict(os.environ)
+_SAVE_DATA = """
+function(file) {
+  is_data <- function(name) is.data.frame(globalenv()[[name]]) || is.atomic(globalenv()[[name]])
+  save(list = Filter(is_data, ls(globalenv())), envir = globalenv(), file = file, compress = FALSE)
+}
 """
 
 
-class _Options(argparse.ArgumentParser):
-    def error(self, message: str) -> Any:
-        raise UsageError(f"%%R takes only -i NAME and -o NAME: {message}.")
+class SecondR:
+    """The R process of the `%%Rpysor` cells. rcells.R is its other half."""
 
-
-def _r_strings(words: list[str] | tuple[str, ...]) -> str:
-    return ", ".join(map(rsource.string, words))
-
-
-def _fingerprint(line: str, code: str, inputs: dict[str, Any]) -> str:
-    """A recording belongs to one cell's code and inputs, so it is never shown for others."""
-    tables = [
-        pd.DataFrame(item if np.ndim(item) else [item]).to_csv(
-            index=False, float_format=_INPUT_FORMAT, lineterminator="\n"
+    def __init__(self) -> None:
+        self.folder = tempfile.TemporaryDirectory()
+        self.process = subprocess.Popen(
+            [*installation.r_command(), f"--file={FOLDER / 'rcells.R'}"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            env=_ENVIRONMENT_BEFORE_RPY2 | {"PYSOR_PYTHON": sys.executable, "MPLBACKEND": "Agg"},
+            encoding="utf-8",
+            errors="replace",
         )
-        for item in inputs.values()
-    ]
-    return hashlib.sha256(json.dumps([line.split(), code.strip(), tables]).encode()).hexdigest()[:16]
+        atexit.register(self.close)
 
+    def close(self) -> None:
+        self.process.kill()
+        self.process.communicate()
+        self.folder.cleanup()
+        atexit.unregister(self.close)
 
-def _to_r(item: Any) -> Any:
-    if isinstance(item, pd.DataFrame):
-        return {str(name): as_value(column) for name, column in item.items()}
-    return as_value(item if np.ndim(item) else [item])
+    def run(self, code: str) -> None:
+        """Run `code` where it sees the data of the `%%R` cells, and show what it prints and draws."""
+        from rpy2.robjects import r
 
-
-class RCells:
-    """The R cells of one notebook. They share variables, so either all of them run or all are recorded."""
-
-    def __init__(self, packages: tuple[str, ...]) -> None:
-        self.results: dict[str, dict[str, Any]] = {}
-        self.session = Session()
-        atexit.register(self.session.close)
-        self.obstacle = self._obstacle(packages)
-        if self.obstacle is None:
-            (self.versions,) = self.session.run(_VERSIONS.format(packages=_r_strings(packages))).value
-
-    def _obstacle(self, packages: tuple[str, ...]) -> str | None:
-        """Why the cells cannot run, or None if they can."""
-        try:
-            self.session.run("NULL")
-            absent = [name for name in packages if not self.session.has_package(name)]
-        except RSetupError as error:
-            return str(error)
-        return f"R lacks a package. In R, run: install.packages(c({_r_strings(absent)}))" if absent else None
-
-    def run(self, line: str, code: str, variables: dict[str, Any]) -> None:
-        """Print what a cell prints, and put its outputs among `variables`."""
-        parser = _Options(add_help=False)
-        parser.add_argument("-i", dest="inputs", action="append", default=[])
-        parser.add_argument("-o", dest="outputs", action="append", default=[])
-        options = parser.parse_args(line.split())
-        if unknown := [name for name in options.inputs if name not in variables]:
-            raise UsageError(f"Python has no variable {unknown[0]!r}. Run the cells above this one first.")
-        inputs = {name: variables[name] for name in options.inputs}
-        key = _fingerprint(line, code, inputs)
-        if self.obstacle is None:
-            result = self.results[key] = self._live(code, inputs, options.outputs)
+        folder = Path(self.folder.name)
+        r(_SAVE_DATA)(str(folder / "data.RData"))
+        (folder / "cell.R").write_text(code, encoding="utf-8")
+        print(folder, file=self.process.stdin, flush=True)
+        for line in self.process.stdout:
+            print(line.removesuffix(_END_OF_CELL), end="")
+            if line.endswith(_END_OF_CELL):
+                break
         else:
-            result = self._recorded(key)
-        for printed in result["printed"]:
-            print(printed)
-        variables.update({name: np.array(values, dtype=float) for name, values in result["values"].items()})
-
-    def _live(self, code: str, inputs: dict[str, Any], outputs: list[str]) -> dict[str, Any]:
-        script = _RUN.format(code=rsource.string(code), outputs=_r_strings(outputs))
-        reply = self.session.run(script, {name: _to_r(item) for name, item in inputs.items()})
-        if reply.error is not None:
-            raise UsageError(f"Error in R: {reply.error}")
-        printed = [*reply.value["printed"], *(f"Warning in R: {warning}" for warning in reply.warnings)]
-        return {"versions": self.versions, "printed": printed, "values": dict(reply.value["values"])}
-
-    def _recorded(self, key: str) -> dict[str, Any]:
-        result = json.loads(RECORDINGS.read_text(encoding="utf-8")).get(key)
-        if result is None:
-            raise UsageError(f"This cell or its input was changed, so it has no recording and needs R. {self.obstacle}")
-        print(f"{RECORDED_MARK} R did not run here. It was made with {result['versions']}.]")
-        return result
+            raise RuntimeError("R has stopped. Run the notebook again from its first cell.")
+        for figure in sorted(folder.glob("*.png")):
+            display(Image(figure.read_bytes()))
+            figure.unlink()
+        if (error := folder / "error.txt").exists():
+            message = error.read_text(encoding="utf-8", errors="replace").strip()
+            error.unlink()
+            raise UsageError(f"Error in R: {message}")
 
 
-current: RCells | None = None
+_second_r: SecondR | None = None
+_why_no_r: str | None = None
 
 
-def use(*packages: str) -> None:
-    """Turn on `%%R` cells, for a notebook whose R code needs these packages, and say whether they will run."""
-    global current
-    if current is not None:
-        current.session.close()
-    cells = current = RCells(packages)
+def _run_in_second_r(line: str, code: str) -> None:
+    global _second_r
+    if not re.fullmatch(r"(\s*-i\s+[\w,]+)*\s*", line):
+        raise UsageError("%%Rpysor takes only -i NAME.")
     shell = get_ipython()
-    shell.register_magic_function(lambda line, code: cells.run(line, code, shell.user_ns), "cell", "R")
-    if cells.obstacle is None:
-        print(f"The R cells run in {cells.versions}.")
-    else:
-        print(f"The R cells will show recorded output. {cells.obstacle}")
+    shell.run_cell_magic("R", line, "invisible()")
+    _second_r = _second_r or SecondR()
+    try:
+        _second_r.run(code)
+    except (KeyboardInterrupt, OSError, RuntimeError):
+        # What R still has to print would otherwise appear under the next cell.
+        _second_r.close()
+        _second_r = None
+        raise
+
+
+def _obstacle(cell: str) -> str | None:
+    """Why this R cell cannot run, or None if it can."""
+    if _why_no_r is not None:
+        return "R is not set up"
+    from rpy2.robjects import r
+
+    packages = re.findall(r"library\((\w+)\)", cell)
+    if cell.startswith("%%Rpysor"):
+        packages += ["pysor", "reticulate"]
+    absent = [name for name in packages if not r["system.file"](package=name)[0]]
+    return f"R lacks the package {absent[0]}" if absent else None
+
+
+def _divert(lines: list[str]) -> list[str]:
+    """IPython passes each cell through this before it runs it."""
+    cell = "".join(lines).strip()
+    if cell.startswith("%%R") and (obstacle := _obstacle(cell)):
+        return [f"__import__('rcells').show_saved({cell!r}, {obstacle!r})\n"]
+    return lines
+
+
+def _saved_outputs(cell: str) -> list[dict] | None:
+    for path in sorted(FOLDER.glob("*.ipynb")):
+        for saved in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+            outputs = saved.get("outputs", [])
+            has_failed = any(output["output_type"] == "error" or output.get("name") == "stderr" for output in outputs)
+            if "".join(saved["source"]).strip() == cell and not has_failed:
+                return outputs
+    return None
+
+
+def show_saved(cell: str, obstacle: str) -> None:
+    """Show the output that a notebook holds for exactly this code."""
+    outputs = _saved_outputs(cell)
+    if outputs is None:
+        raise UsageError(f"{obstacle}, and this code has no saved output. docs/course.md says what to install.")
+    print(f"{SAVED_MARK} {obstacle}, so this cell did not run, and shows no change that you made above.]")
+    for output in outputs:
+        if "text" in output:
+            # The notebook may have been saved since it last showed the mark.
+            lines = "".join(output["text"]).splitlines(keepends=True)
+            print(*(line for line in lines if not line.startswith(SAVED_MARK)), sep="", end="")
+        else:
+            display({kind: "".join(content) for kind, content in output["data"].items()}, raw=True)
+
+
+def start() -> None:
+    """Turn on the R cells, and say whether they will run."""
+    global _why_no_r
+    shell = get_ipython()
+    if _divert not in shell.input_transformers_cleanup:
+        shell.input_transformers_cleanup.append(_divert)
+    try:
+        installation.check_installation()
+    except RSetupError as error:
+        _why_no_r = str(error)
+        print(f"The R cells will show their saved output. {error}")
+        return
+    _why_no_r = None
+    shell.extension_manager.load_extension("rpy2.ipython")
+    shell.register_magic_function(_run_in_second_r, "cell", "Rpysor")
+    print("R is ready.")

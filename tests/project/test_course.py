@@ -1,126 +1,134 @@
-"""The notebooks run, solutions included, with R and without it, and print what they show."""
+"""The notebooks run, solutions included, and print the numbers that they show.
 
-import json
+Words are not compared, so that a summary can be reworded. `python -m validation course` rewrites the output.
+"""
+
 import os
 import re
-from runpy import run_path
 
-import pandas as pd
 import pytest
-from IPython.core.error import UsageError
+from nbclient.exceptions import CellExecutionError
 
-from tests.printed import assert_same_text
-from validation.course import COURSE, NOTEBOOKS, code_cells, kernel, read, shown
+from r_compat import RSetupError
+from r_compat.live import installation
+from validation.course import NOTEBOOKS, SAVED_MARK, code_cells, figures, kernel, read, shown, stray_warnings
 
-rcells = run_path(str(COURSE / "rcells.py"))
-RECORDED_MARK = rcells["RECORDED_MARK"]
-MOST_BYTES = 150_000
-
-
-def r_cells(cells):
-    return [cell for cell in cells if cell.source.startswith("%%R")]
+MOST_BYTES = 160_000
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-def r_packages(cells):
-    return re.findall(r'"(\w+)"', re.search(r"rcells\.use\(.*", cells[0].source)[0])
+def is_r(cell):
+    return cell.source.startswith("%%R")
 
 
-@pytest.fixture(scope="module")
-def execute():
-    """The notebooks share one kernel, since starting it and its imports take as long as a notebook does."""
-    with kernel() as execute:
-        yield execute
+def needs_sor(cell):
+    return is_r(cell) and "library(SOR)" in cell.source
 
 
-def set_r_home(folder):
-    return f"__import__('os').environ['R_HOME'] = {folder!r}"
+def numbers_not_printed(saved, printed):
+    """The decimals of `saved` that `printed` lacks. Machines may round the last digit either way."""
+    decimal = r"(-?\d+\.(\d+))"
+    found = [float(number) for number, _ in re.findall(decimal, printed)]
+    return [
+        number
+        for number, digits in re.findall(decimal, saved)
+        if not any(abs(float(number) - other) < 1.5 * 10 ** -len(digits) for other in found)
+    ]
 
 
-@pytest.fixture(scope="module", params=NOTEBOOKS, ids=lambda path: path.stem)
-def run(request, execute, tmp_path_factory):
-    """A notebook's cells as committed, the same cells run where no R is found, and its R cells run again with R."""
-    cells = code_cells(read(request.param))
-    execute(["%reset -f", set_r_home(str(tmp_path_factory.mktemp("no-r")))])
-    without_r = execute([cell.source for cell in cells])
-    execute([set_r_home(os.environ.get("R_HOME", "")), f"rcells.use(*{r_packages(cells)})"])
-    return cells, without_r, execute([cell.source for cell in r_cells(cells)])
+def test_a_changed_number_is_noticed_and_changed_words_are_not():
+    assert numbers_not_printed("slope -0.123 (p = 0.04)", "p is 0.04 for a slope of -0.124") == []
+    assert numbers_not_printed("slope -0.123 (p = 0.04)", "slope 0.123 (p = 0.06)") == ["-0.123", "0.04"]
 
 
-def test_without_r(run):
-    cells, without_r, _ = run
-    assert shown(without_r[0]).startswith("The R cells will show recorded output. R was not found")
-    for cell, executed in zip(cells[1:], without_r[1:], strict=True):
-        text = shown(executed)
-        if cell.source.startswith("%%R"):
-            mark, _, text = text.partition("\n")
-            assert mark.startswith(RECORDED_MARK)
-        assert_same_text(text, shown(cell))
-        assert not [output.text for output in executed.outputs if "Warning" in output.get("text", "")]
+def has_r():
+    try:
+        installation.check_installation()
+    except RSetupError:
+        return False
+    return True
 
 
-def test_with_r(run, request):
-    cells, _, with_r = run
-    request.getfixturevalue("r")
-    for name in r_packages(cells):
-        if name == "SOR":
-            request.getfixturevalue("r_sor")
-        else:
-            request.getfixturevalue("r_package")(name)
-    assert with_r
-    for cell, executed in zip(r_cells(cells), with_r, strict=True):
-        assert_same_text(shown(executed), shown(cell))
+def run_lesson(execute, path):
+    """Returns the cells that showed their saved output."""
+    cells = code_cells(read(path))
+    not_run = []
+    for cell, done in zip(cells, execute(["%reset -f", *(cell.source for cell in cells)])[1:], strict=True):
+        where = f"{path.name}:\n{cell.source}\n{shown(done)}"
+        assert not stray_warnings(done), where
+        assert figures(done) == figures(cell), where
+        assert not numbers_not_printed(shown(cell), shown(done)), where
+        if shown(done).startswith(SAVED_MARK):
+            not_run.append(cell)
+    return not_run
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_small_and_has_its_solutions(path):
-    text, notebook = path.read_text(encoding="utf-8"), read(path)
+def check_faulty_cells(execute):
+    for cell, message in [
+        ("%%Rpysor\nstop('broken')", "Error in R: .*broken"),
+        ("%%Rpysor -o x\n1", "takes only -i NAME"),
+        ("%%R\nlibrary(noSuchPackage)", "lacks the package noSuchPackage, and this code has no saved output"),
+    ]:
+        with pytest.raises(CellExecutionError, match=message):
+            execute([cell])
+    magic, after_an_error = execute(["print(get_ipython().find_cell_magic('R').__module__)", "%%Rpysor\ncat(1 + 1)"])
+    assert shown(magic).startswith("rpy2.")
+    assert shown(after_an_error) == "2"
+
+
+def check_r_cells_without_r(execute, no_r):
+    execute([f"__import__('os').environ['R_HOME'] = {str(no_r)!r}", "rcells.start()"])
+    cells = [cell for path in NOTEBOOKS for cell in code_cells(read(path)) if is_r(cell)]
+    for cell, done in zip(cells, execute([cell.source for cell in cells]), strict=True):
+        mark, _, text = shown(done).partition("\n")
+        assert mark.startswith(SAVED_MARK)
+        assert text.split() == shown(cell).split()
+        assert figures(done) == figures(cell)
+
+
+# One test, so that a kernel and two copies of R are started once however the tests are shared out.
+def test_every_notebook_runs_with_r_and_without(tmp_path):
+    with_r = has_r()
+    is_r_required = bool(os.environ.get("PYSOR_REQUIRE_R"))
+    not_run = []
+    with kernel(with_r_package=with_r) as execute:
+        for path in NOTEBOOKS:
+            not_run += run_lesson(execute, path)
+        if is_r_required:
+            assert [cell.source for cell in not_run if not needs_sor(cell)] == []
+        if not any(cell.source.startswith("%%Rpysor") for cell in not_run):
+            check_faulty_cells(execute)
+        check_r_cells_without_r(execute, tmp_path)
+
+
+def test_what_sor_printed_is_what_pysor_prints():
+    """CRAN's SOR may be absent. Its saved numbers are then still held to cells that do run."""
+    (cells,) = [cells for path in NOTEBOOKS if any(map(needs_sor, cells := code_cells(read(path))))]
+    in_python = "\n".join(shown(cell) for cell in cells if not is_r(cell))
+    for cell in filter(needs_sor, cells):
+        assert shown(cell)
+        assert not numbers_not_printed(shown(cell), in_python)
+
+
+@each_notebook
+def test_a_lesson_is_small_and_can_be_read_whole(path):
+    text = path.read_text(encoding="utf-8")
+    cells = code_cells(read(path))
     assert len(text) < MOST_BYTES
-    assert not re.findall(r"site-packages|ipykernel_\d|[\s\"'](?:/tmp|/home|/Users|/root|[A-Z]:\\\\)", text)
-    solutions = [cell for cell in notebook.cells if "solution" in cell.metadata.get("tags", ())]
-    assert len(solutions) == text.count("**Exercise ") >= 3
+    assert not re.findall(r"site-packages|ipykernel_\d|[\s\"'](?:/tmp|/home|/Users|/root|/usr|[A-Z]:\\\\)", text)
+    assert SAVED_MARK not in text
+    assert sum(map(figures, cells)) >= 2
+    assert sum(map(is_r, cells)) >= 10
+    # A Python cell that took a value from R would fail for a reader who has no R.
+    assert not [cell.source for cell in cells if re.match(r"%%R.* -o", cell.source)]
+
+
+@each_notebook
+def test_each_exercise_has_a_solution_in_each_language_at_the_end(path):
+    cells = read(path).cells
+    (start,) = [index for index, cell in enumerate(cells) if cell.source.startswith("## Solutions")]
+    exercises = sum(cell.source.count("**Exercise ") for cell in cells[:start])
+    solutions = [cell for cell in cells[start:] if cell.cell_type == "code"]
+    assert exercises >= 3
+    assert list(map(is_r, solutions)) == [True, False] * exercises
     assert all(cell.outputs and "hide-cell" in cell.metadata.tags for cell in solutions)
-
-
-@pytest.fixture(scope="module")
-def live(r):
-    cells = rcells["RCells"](())
-    yield cells
-    cells.session.close()
-
-
-def test_r_cells_exchange_values_and_keep_them(live, capsys):
-    variables = {"frame": pd.DataFrame({"x": [1, None, 3], "group": ["a", "b", "a"]}), "k": 2}
-    live.run("-i frame -i k", "doubled <- k * frame$x\ntable(frame$group)[['a']]\nwarning('mind')", variables)
-    live.run("-o doubled", "", variables)
-    assert capsys.readouterr().out == "[1] 2\nWarning in R: mind\n"
-    assert variables["doubled"] == pytest.approx([2, float("nan"), 6], nan_ok=True)
-
-
-@pytest.mark.parametrize(
-    ("line", "code", "message"),
-    [
-        ("", "stop('broken')", "Error in R: broken"),
-        ("-i absent", "1", "Python has no variable 'absent'"),
-        ("-o absent", "1", "Error in R: .*absent"),
-        ("-w 400", "1", "takes only -i NAME and -o NAME"),
-    ],
-)
-def test_a_faulty_r_cell_is_an_error(live, line, code, message):
-    with pytest.raises(UsageError, match=message):
-        live.run(line, code, {})
-
-
-def test_a_recording_is_shown_only_for_its_own_code_and_input(live, tmp_path, monkeypatch, capsys):
-    live.run("-i x -o total", "print(total <- sum(x))", {"x": [1, 2]})
-    (tmp_path / "recorded.json").write_text(json.dumps(live.results), encoding="utf-8")
-    monkeypatch.setitem(live.run.__globals__, "RECORDINGS", tmp_path / "recorded.json")
-    monkeypatch.setattr(live, "obstacle", live._obstacle(("noSuchPackage",)))
-    capsys.readouterr()
-
-    variables = {"x": [1, 2]}
-    live.run("-i x -o total", "print(total <- sum(x))", variables)
-    mark, printed = capsys.readouterr().out.splitlines()
-    assert mark.startswith(RECORDED_MARK) and printed == "[1] 3" and variables["total"] == [3]
-    for code, x in [("print(total <- sum(x))", [1, 3]), ("print(total <- max(x))", [1, 2])]:
-        with pytest.raises(UsageError, match=r"no recording and needs R.*noSuchPackage"):
-            live.run("-i x -o total", code, {"x": x})
