@@ -5,6 +5,7 @@ Words are not compared, so that a summary can be reworded. `python -m validation
 
 import os
 import re
+from pathlib import Path
 
 import pytest
 from nbclient.exceptions import CellExecutionError
@@ -41,12 +42,12 @@ def test_a_changed_number_is_noticed_and_changed_words_are_not():
     assert numbers_not_printed("slope -0.123 (p = 0.04)", "slope 0.123 (p = 0.06)") == ["-0.123", "0.04"]
 
 
-def has_r():
+def can_install_r_package():
     try:
         installation.check_installation()
     except RSetupError:
         return False
-    return True
+    return any(Path(library, "reticulate").is_dir() for library in installation.r_libraries())
 
 
 def run_lesson(execute, path):
@@ -88,10 +89,9 @@ def check_r_cells_without_r(execute, no_r):
 
 # One test, so that a kernel and two copies of R are started once however the tests are shared out.
 def test_every_notebook_runs_with_r_and_without(tmp_path):
-    with_r = has_r()
     is_r_required = bool(os.environ.get("PYSOR_REQUIRE_R"))
     not_run = []
-    with kernel(with_r_package=with_r) as execute:
+    with kernel(with_r_package=can_install_r_package()) as execute:
         for path in NOTEBOOKS:
             not_run += run_lesson(execute, path)
         if is_r_required:
