@@ -18,30 +18,46 @@ from pysor import SORError
 from validation import workloads
 from validation.pages import Page, hardware
 from validation.timing import Ratio, in_turns, seconds_text
-from validation.workloads import FAMILIES, fresh_sample, model
+from validation.workloads import FAMILIES, MILLION_ROWS, fresh_sample, model
 
 _MOST_SLOWDOWN = 1.1
 _MOST_WHEN_CALIBRATED = 1.5  # each sampled unit is predicted from a fit without it
-_ROUNDS = {500: 10, 10_000: 2}  # by the number of subjects, in multiples of --replicates
+_ROUNDS = {500: 10, 10_000: 2, MILLION_ROWS: 1}  # by the number of subjects, in multiples of --replicates
+_CLINICS = 50
 _SECOND_TRY = 4  # times the rounds, for a fit whose first try is within the noise
 _THIS_CHECKOUT = Path(__file__).resolve().parent.parent
 
 
 @dataclass(frozen=True)
 class _Fit:
+    """With an `expensive` column, the data stand for a cohort, of which a third or two thirds have that column."""
+
     title: str
     family: str
     changes: dict[str, Any] = field(default_factory=dict)
     method: str = "sor"
     expensive: str | None = None
+    has_million_rows: bool = False
+
+    @property
+    def most_slowdown(self) -> float:
+        return _MOST_WHEN_CALIBRATED if self.changes.get("method") == "calibrated" else _MOST_SLOWDOWN
 
     def arguments(self, data: pd.DataFrame) -> dict[str, Any]:
-        """With an `expensive` column, the data stand for a cohort, of which a third or two thirds have that column."""
+        if "cluster" in self.changes:
+            data = data.assign(clinic=data["id"] % _CLINICS)
         if self.expensive is None:
             return model(self.family, **self.changes, data=data)
         cohort = data.assign(**{self.expensive: data[self.expensive].where(data["id"] % 3 <= data["z"])})
-        return model(self.family, **self.changes, pi1_pi0_ratio=1, data=cohort, cohort=cohort, method="calibrated")
+        return model(self.family, **self.changes, pi1_pi0_ratio=1, data=cohort, cohort=cohort)
 
+
+_WAVES = {"waves": "time"}
+_SUBSET = {"subset": "time < 6"}
+_IPW = {"method": "ipw", "CORSTR": "independence"}
+_DROPOUT = _WAVES | _IPW | {"dropout": "~ y + x1 + time"}
+_CLUSTERS = {"cluster": "clinic"}
+_study = partial(_Fit, family="poisson", has_million_rows=True)
 
 _FITS = [
     *(_Fit(family, family) for family in FAMILIES),
@@ -53,8 +69,24 @@ _FITS = [
     *(_Fit(f"{family}, naive", family, method="naive") for family in ("poisson", "normal")),
     *(_Fit(f"{family}, IPW", family, method="ipw") for family in ("poisson", "negative_binomial")),
     *(_Fit(f"poisson, method={name!r}", "poisson", {"method": name}) for name in ("ipw", "smoothed")),
-    _Fit("calibrated, an expensive response", "poisson", {"calibrate": "~ z * time"}, expensive="y"),
-    _Fit("calibrated, an expensive covariate", "poisson", expensive="u"),
+    _Fit(
+        "calibrated, an expensive response",
+        "poisson",
+        {"method": "calibrated", "calibrate": "~ z * time"},
+        expensive="y",
+    ),
+    _Fit("calibrated, an expensive covariate", "poisson", {"method": "calibrated"}, expensive="u"),
+    _study("a study by SOR"),
+    _study("a study by SOR, with a cohort", expensive="y"),
+    _study("a study by SOR, with waves", changes=_WAVES),
+    _study("a study by SOR, with a subset", changes=_SUBSET),
+    _study("a study by SOR, with clusters", changes=_CLUSTERS),
+    _study("a study by IPW", changes=_IPW),
+    _study("a study by IPW, with a cohort", changes=_IPW, expensive="y"),
+    _study("a study by IPW, with waves", changes=_IPW | _WAVES),
+    _study("a study by IPW, with dropout and equal sampling", changes=_DROPOUT | {"pi1_pi0_ratio": 1}),
+    _study("a study by IPW, with dropout", changes=_DROPOUT),
+    _study("a study by IPW, with all of these", changes=_DROPOUT | _SUBSET | _CLUSTERS, expensive="y"),
 ]
 
 
@@ -110,11 +142,11 @@ def run(options: argparse.Namespace) -> Page:
     page = Page("Speed beside an earlier version", "bench --against PATH")
     page.say(
         f"""The earlier version is {_commit(checkout)}. Measured on {hardware()}. Each version runs in its own process,
-        and they take turns on the same data. A time is the processor time of the whole call, and the median of the
-        rounds. The ratio is this version's time over the earlier one's, with a 95% interval. Where that
-        interval holds the target, the fit is measured once more, with {_SECOND_TRY} times the rounds.
+        and they take turns on the same data. A time is the processor time of the whole call and of printing its summary,
+        and the median of the rounds. The ratio is this version's time over the earlier one's, with a 95% interval. Where that
+        interval holds the target, a fit of under a million rows is measured once more, with {_SECOND_TRY} times the rounds.
         The last column is the largest change in an estimate or a standard error in the last round, in standard
-        errors."""
+        errors. A fit with `dropout` and unequal sampling differs from one whose model of leaving is not weighted."""
     )
     page.say(workloads.DESCRIPTION)
     with _worker(_THIS_CHECKOUT) as now, _worker(checkout) as earlier:
@@ -122,6 +154,7 @@ def run(options: argparse.Namespace) -> Page:
             _row(page, now, earlier, fit, subjects, multiple * options.replicates)
             for subjects, multiple in _ROUNDS.items()
             for fit in chosen
+            if subjects < MILLION_ROWS or fit.has_million_rows
         )
         page.growing_table(rows, options.out / "earlier.md")
     return page
@@ -131,8 +164,9 @@ def _row(page: Page, now: _Worker, earlier: _Worker, fit: _Fit, subjects: int, r
     for worker in (now, earlier):
         worker.seconds(fit, subjects, _SECOND_TRY * rounds)  # to warm up, on a draw that no round uses
     timers = partial(now.seconds, fit, subjects), partial(earlier.seconds, fit, subjects)
-    times, most = in_turns(*timers, rounds), _MOST_SLOWDOWN if fit.expensive is None else _MOST_WHEN_CALIBRATED
-    if Ratio.of(*times).is_at_most(most) is None:
+    times = in_turns(*timers, rounds)
+    most = fit.most_slowdown
+    if subjects < MILLION_ROWS and Ratio.of(*times).is_at_most(most) is None:
         times = in_turns(*timers, _SECOND_TRY * rounds)
     ratio = Ratio.of(*times)
     changes = [(now.reply[name] - earlier.reply[name]) / earlier.reply["se_coefs"] for name in ("coefs", "se_coefs")]

@@ -14,13 +14,18 @@ from typing import Any
 
 
 def timed_fit(pysor: ModuleType, arguments: dict[str, Any], method: str) -> dict[str, Any]:
-    """Return the processor seconds and the results of a fit. For "naive" and "ipw" the SOR fit is not timed."""
+    """Return the processor seconds of a fit and its summary, and its results.
+
+    For "naive" and "ipw" the SOR fit is not timed.
+    """
     parent = None if method == "sor" else pysor.sor(**arguments)
     gc.collect()
     start = time.process_time()
     fit = pysor.sor(**arguments) if parent is None else getattr(parent, method)()
     # A result may put work off until it is asked for.
-    coefs, errors = fit.coefs, fit.se_coefs
+    coefs = fit.coefs
+    errors = fit.se_coefs
+    str(fit.summary())
     seconds = time.process_time() - start
     if not fit.converged:
         return {"error": "The fit did not converge."}

@@ -101,9 +101,9 @@ def in_python(name: str, work: Callable[[Any], Any], make_input: Callable[[int],
         if isinstance(given, pd.DataFrame) and len(given) > LARGE_ROWS:
             # A virtual machine can give idle memory up to its host, and is slow to get it back.
             np.ones(10**9, dtype=np.uint8)
-        start = time.perf_counter()
+        start = time.process_time()
         result = work(given)
-        elapsed = time.perf_counter() - start
+        elapsed = time.process_time() - start
         if not getattr(result, "converged", True):
             raise SORError(f"{name} did not converge.")
         return elapsed
