@@ -98,6 +98,7 @@ class Prepared:
         entry: Each sampled subject's weight, for any model of follow-up. It is None where visits were sampled.
         notes: Warnings that hold for every estimator.
         remarks: What the summary should say besides.
+        visits_of_call: Who was seen when, if the call's own arguments had that read already.
     """
 
     call: Call
@@ -109,6 +110,7 @@ class Prepared:
     entry: EntryWeights | None
     notes: tuple[SORWarning, ...]
     remarks: tuple[SORWarning, ...]
+    visits_of_call: Attendance | None = None
 
     def factor(self, kind: type[_Factor]) -> _Factor | None:
         return next((factor for factor in self.sample.factors if isinstance(factor, kind)), None)
@@ -122,7 +124,7 @@ class Prepared:
         """Who was seen when. It is None if the waves are not known, or the subjects do not share them."""
         if model := self.dropout or self.factor(MissedVisits):
             return model.visits
-        return _visits_if_known(self.call, self.data.sampled, self.study)
+        return self.visits_of_call or _visits_if_known(self.call, self.data.sampled, self.study)
 
 
 def _visits_if_known(call: Call, sampled: SampledRows, study: StudyDesign) -> Attendance | None:
@@ -213,7 +215,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
     )
     distinct_notes = tuple({str(note): note for note in notes}.values())
     call = replace(call, data=None, sampling=None, cohort=None)
-    return Prepared(call, data, study, sample, model, covariance, entry, distinct_notes, tuple(remarks))
+    return Prepared(call, data, study, sample, model, covariance, entry, distinct_notes, tuple(remarks), visits)
 
 
 def _factors_at_entry(
