@@ -128,7 +128,8 @@ def _text(block: Block) -> str:
             textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
             for line in block.split("\n")
         )
-    rows = [["", *map(str, block.columns)], *([str(name), *cells] for name, *cells in block.itertuples())]
+    body = zip(block.index.tolist(), block.to_numpy(object).tolist(), strict=True)  # itertuples is slow
+    rows = [["", *map(str, block.columns.tolist())], *([str(name), *cells] for name, cells in body)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
