@@ -182,7 +182,7 @@ class Stack:
             for name, cluster, terms in self._of_study
             if terms.derivatives
         ]
-        for run in runs_of_clusters(self.structure, self.clusters):
+        for run in runs_of_clusters(self.structure, self.clusters, len(self.bread)):
             blocks = [
                 Block(name, run.grouping, sides_on(run, equation))
                 for name, equation in self.equations.items()

@@ -16,6 +16,7 @@ from pysor.method.subjects import Clusters
 
 _ENTRIES = 100_000  # how many entries of the clusters' shares are held at a time
 _MOST_RUNS = 4  # where a cluster's subjects are scattered, each run costs a pass over all the rows
+_ONE_RUN = 1_500_000  # so a run has at least this many parameters times rows
 _FEW_TOUCHED = 8  # for so few, a dense matrix is quicker than a sparse one
 
 # For each derivative: the name of some parameters, and the two sides of minus the derivative by them, left @ right.T.
@@ -47,7 +48,7 @@ class Run:
             sides = on_rows(rows, structure)
             if not is_inside.all():
                 inside = np.flatnonzero(is_inside)
-                sides = [(by, left[:, inside], right[:, inside]) for by, left, right in sides]
+                sides = [(by, at_rows(left, inside), at_rows(right, inside)) for by, left, right in sides]
             by_piece.append(sides)
         gathered = []
         for of_derivative in zip(*by_piece, strict=True):
@@ -56,14 +57,19 @@ class Run:
         return gathered
 
 
+def at_rows(matrix: Any, rows: np.ndarray) -> Any:
+    """A matrix of (parameters, rows) at some of its rows. Indexing a dense one is slower, and transposes its memory."""
+    return matrix.take(rows, axis=1) if isinstance(matrix, np.ndarray) else matrix[:, rows]
+
+
 def _side_by_side(matrices: Sequence[Any]) -> Any:
     if len(matrices) == 1:
         return matrices[0]
     return sparse.csc_array(sparse.hstack(matrices)) if sparse.issparse(matrices[0]) else np.hstack(matrices)
 
 
-def runs_of_clusters(structure: Structure, clusters: Clusters) -> Iterator[Run]:
-    """All of the fit's clusters, in runs of about equal numbers of rows."""
+def runs_of_clusters(structure: Structure, clusters: Clusters, parameters: int) -> Iterator[Run]:
+    """All of the fit's clusters, in runs of about equal numbers of rows, for derivatives by so many parameters."""
     if clusters.are_subjects:
         first = 0
         for rows, run in structure.runs:
@@ -74,7 +80,7 @@ def runs_of_clusters(structure: Structure, clusters: Clusters) -> Iterator[Run]:
         return
     cluster = structure.subjects.spread(clusters.of_fitted)
     rows_before = np.append(0, np.cumsum(np.bincount(cluster)))
-    run_rows = max(structure.run_rows, len(cluster) / _MOST_RUNS)
+    run_rows = max(structure.run_rows, len(cluster) / _MOST_RUNS, _ONE_RUN / parameters)
     cuts = np.searchsorted(rows_before, np.arange(0, len(cluster), run_rows))
     for first, stop in pairwise(np.unique(np.append(cuts, clusters.fitted_count)).tolist()):
         is_inside = (cluster >= first) & (cluster < stop)
@@ -105,7 +111,7 @@ class Grouping:
 
 def products(left: Any, right: Any, rows: np.ndarray) -> np.ndarray:
     """left @ right.T over each cluster's `rows`, (clusters, left's parameters, right's). A side may be sparse."""
-    sides = [side[:, rows.ravel()] for side in (left, right)]
+    sides = [at_rows(side, rows.ravel()) for side in (left, right)]
     if len(rows) == 1:  # one large cluster could not be held as a dense matrix
         return _as_array(sides[0] @ sides[1].T)[None]
     left, right = (_as_array(side).T.reshape(*rows.shape, side.shape[0]) for side in sides)
@@ -133,7 +139,8 @@ class Block:
     def within(self, run: Run) -> "Block":
         rows = self.grouping.within(run.clusters)
         grouping = Grouping(self.grouping.cluster[rows] - run.clusters.start, run.count)
-        return Block(self.name, grouping, [(by, left[:, rows], right[:, rows]) for by, left, right in self.derivatives])
+        derivatives = [(by, at_rows(left, rows), at_rows(right, rows)) for by, left, right in self.derivatives]
+        return Block(self.name, grouping, derivatives)
 
     def sides(self) -> Iterator[tuple[str, Any]]:
         """Each side, with the name of its parameters."""

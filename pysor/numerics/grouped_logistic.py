@@ -1,14 +1,16 @@
 """A logistic regression with an intercept for each group. The groups may be many, so their columns stay sparse."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse, special
 
-from pysor.method.sandwich import ByRow, by_cell, dense
+from pysor.method.sandwich import ByRow, by_cell
 from pysor.method.subjects import totals
 from pysor.numerics.basis import orthonormalise, unbounded_coefficients
-from pysor.numerics.logistic import Derivatives, newton_to_the_limit
+from pysor.numerics.logistic import Derivatives, logistic_derivatives, newton_to_the_limit
 
 _FEW_GROUPS = 30  # for so few, dense columns are quicker
 _CONSTANT = 1e-10  # what is left, as a share, of a column that is constant within each group
@@ -51,7 +53,7 @@ def fit_grouped_logistic(
     in_mixed = is_mixed[group]
     weights = weights * in_mixed
     means = totals(matrix * weights, group) / np.where(is_mixed, successes + failures, 1)
-    centred = (matrix - means[:, group]) * in_mixed
+    centred = (matrix - means.take(group, axis=1)) * in_mixed
     centred[np.linalg.norm(centred, axis=1) <= _CONSTANT * np.linalg.norm(matrix, axis=1)] = 0
     basis = orthonormalise(centred, overwrite=True)
     place = (np.cumsum(is_mixed) - 1).clip(0)[group]
@@ -60,7 +62,7 @@ def fit_grouped_logistic(
     def logits_at(parameters: np.ndarray) -> np.ndarray:
         return parameters[place] + parameters[count:] @ basis.columns
 
-    def derivatives(parameters: np.ndarray) -> Derivatives:
+    def from_totals(parameters: np.ndarray) -> Derivatives:
         logits = logits_at(parameters)
         fitted = special.expit(logits)
         loss = weights @ np.logaddexp(0, np.where(outcome, -logits, logits))
@@ -72,6 +74,13 @@ def fit_grouped_logistic(
         score = np.append(np.bincount(place, residual, count), basis.columns @ residual)
         return loss, score, np.vstack([of_groups, of_matrix])
 
+    derivatives: Callable[[np.ndarray], Derivatives] = from_totals
+    if count <= _FEW_GROUPS:
+        columns = np.vstack([(place == np.arange(count)[:, None]) & in_mixed, basis.columns])
+        derivatives = partial(logistic_derivatives, columns, outcome, np.zeros((1, len(group))), weights)
+    else:
+        indicators = by_cell(place[None], 1.0 * in_mixed, count)
+        columns = sparse.vstack([indicators, sparse.csc_array(basis.columns)], format="csc")
     start = np.append(np.log(successes[is_mixed] / failures[is_mixed]), np.zeros(len(basis)))
     parameters, directions = newton_to_the_limit(derivatives, start, len(group))
 
@@ -82,13 +91,7 @@ def fit_grouped_logistic(
     is_estimated = np.append(is_mixed, ~np.isin(np.arange(len(matrix)), basis.aliased))
     coefficients[is_estimated] = (transform @ parameters)[is_estimated]
     has_no_error = ~is_estimated | unbounded_coefficients(transform, directions)
-    chance[in_mixed] = special.expit(logits_at(parameters))[in_mixed]
-
-    indicators = by_cell(place[None], 1.0 * in_mixed, count)
-    if count <= _FEW_GROUPS:
-        columns = np.vstack([dense(indicators), basis.columns])
-    else:
-        columns = sparse.vstack([indicators, sparse.csc_array(basis.columns)], format="csc")
+    chance = np.where(in_mixed, special.expit(logits_at(parameters)), chance)
     if directions.shape[1] < len(parameters):
         return GroupedLogistic(chance, directions.T @ columns, transform @ directions, coefficients, has_no_error)
     return GroupedLogistic(chance, columns, transform, coefficients, has_no_error)

@@ -30,7 +30,7 @@ def freedom_of(
 
     `sample` lacks the estimator's weights. `average_df` are those that the influences give to an average contrast.
     """
-    equation = stack.equations[name]
+    equation = _alone(name, solution) if name in (MEAN, DISPERSION) else stack.equations[name]
     count, size = equation.transform.shape
     if size > freedom.MOST_FOR_EACH_COEFFICIENT:
         return Freedom(np.eye(count), None, average_df)
@@ -52,6 +52,11 @@ def freedom_of(
     return Freedom(np.eye(count), add_up(leverages, equation.transform @ from_standard, bias_reduced), most)
 
 
+def _alone(name: str, solution: Solution) -> Equation:
+    equations = response_equations(solution, solution.sample.x, alone=True)
+    return next(equation for equation in equations if equation.name == name)
+
+
 def _with_squared_weights(name: str, sample: Sample, solution: Solution) -> Equation | None:
     """The equation whose bread is the variance of this one's score. None means that it is the equation itself."""
     if name == AUXILIARY and sample.weights is not None:
@@ -59,9 +64,7 @@ def _with_squared_weights(name: str, sample: Sample, solution: Solution) -> Equa
         return auxiliary_equation(replace(sample, weighting=Weights(sample.weights**2)), solution.auxiliary)
     if name in (MEAN, DISPERSION) and solution.sample.weights is not None:
         squared = replace(solution.sample, weighting=Weights(solution.sample.weights**2))
-        reweighted = replace(solution, scoring=replace(solution.scoring, sample=squared))
-        equations = response_equations(reweighted, squared.x)
-        return next(equation for equation in equations if equation.name == name)
+        return _alone(name, replace(solution, scoring=replace(solution.scoring, sample=squared)))
     return None
 
 
@@ -100,5 +103,5 @@ def _pieces(equations: list[Equation], stack: Stack) -> Iterator[tuple[Grouping,
         for pieces in zip(*(equation.in_study() for equation in equations), strict=True):
             yield Grouping(stack.clusters.of_subjects[pieces[0][0]], 0), [sides_of(terms) for _, terms in pieces]
         return
-    for run in runs_of_clusters(stack.structure, stack.clusters):
+    for run in runs_of_clusters(stack.structure, stack.clusters, equations[0].transform.shape[1]):
         yield run.grouping, [sides_on(run, each) for each in equations]

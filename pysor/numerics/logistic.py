@@ -6,6 +6,7 @@ statsmodels and scikit-learn stop or penalise there, and a Z that the response d
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -55,20 +56,29 @@ def fit_logistic(
         start = basis.project(np.log(share / (1 - share)) + (z - share) / (share * (1 - share)))[None]
     else:
         start = basis.project((_FIRST_LOGIT * (1.0 * (z == levels) - (z == 0)) - start_offsets).T).T
-    on_rows = _two_levels if len(offsets) == 1 else _several_levels
-
-    def derivatives(flat: np.ndarray) -> Derivatives:
-        loss, score, information = 0.0, np.zeros(len(flat)), np.zeros((len(flat), len(flat)))
-        for first in range(0, len(z), _BLOCK_ROWS):
-            rows = slice(first, first + _BLOCK_ROWS)
-            matrix = basis.columns[:, rows]
-            logits = flat.reshape(start.shape) @ matrix + offsets[:, rows]
-            parts = on_rows(matrix, logits, z[rows], None if weights is None else weights[rows])
-            loss, score, information = loss + parts[0], score + parts[1], information + parts[2]
-        return loss, score, information
-
+    derivatives = partial(logistic_derivatives, basis.columns, z, offsets, weights)
     flat, finite_directions = newton_to_the_limit(derivatives, start.ravel(), len(z))
     return LogisticFit(flat.reshape(start.shape), finite_directions)
+
+
+def logistic_derivatives(
+    columns: np.ndarray, z: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None, flat: np.ndarray
+) -> Derivatives:
+    """The derivatives at the coefficients `flat`, which has those of one level after another."""
+    on_rows = _two_levels if len(offsets) == 1 else _several_levels
+    coefficients = flat.reshape(len(offsets), len(columns))
+    loss = 0.0
+    score = np.zeros(len(flat))
+    information = np.zeros((len(flat), len(flat)))
+    for first in range(0, len(z), _BLOCK_ROWS):
+        rows = slice(first, first + _BLOCK_ROWS)
+        matrix = columns[:, rows]
+        logits = coefficients @ matrix + offsets[:, rows]
+        parts = on_rows(matrix, logits, z[rows], None if weights is None else weights[rows])
+        loss += parts[0]
+        score += parts[1]
+        information += parts[2]
+    return loss, score, information
 
 
 def _two_levels(matrix: np.ndarray, logits: np.ndarray, z: np.ndarray, weights: np.ndarray | None) -> Derivatives:

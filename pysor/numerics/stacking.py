@@ -7,7 +7,7 @@ import numpy as np
 from pysor.method.auxiliary import AUXILIARY, auxiliary_score
 from pysor.method.correlation import Structure
 from pysor.method.sandwich import ByRow, Equation, RowTerms
-from pysor.method.scores import DISPERSION, MEAN, dispersion_score, mean_score
+from pysor.method.scores import DISPERSION, MEAN, Slopes, dispersion_score, mean_score
 from pysor.numerics.auxiliary import AuxiliaryFit
 from pysor.numerics.basis import Basis
 from pysor.numerics.blocks import part
@@ -24,12 +24,13 @@ def auxiliary_equation(sample: Sample, auxiliary: AuxiliaryFit) -> Equation:
     return Equation(AUXILIARY, np.concatenate(list(auxiliary.to_gamma)), on_rows)
 
 
-def response_equations(solution: Solution, x: Basis) -> list[Equation]:
+def response_equations(solution: Solution, x: Basis, *, alone: bool = False) -> list[Equation]:
     """The mean's equation, and the dispersion's if it was estimated.
 
     `x` is the sample's own matrix, or for a score test the same with more columns, whose coefficients are 0.
+    Taken `alone`, they have no derivatives by the tilt or the weights, which are most of their cost.
     """
-    terms = _ResponseTerms(solution, x)
+    terms = _ResponseTerms(solution, x, alone)
     equations = [Equation(MEAN, x.transform, terms.of_mean)]
     if terms.directions.size:
         equations.append(Equation(DISPERSION, solution.scoring.g.transform @ terms.directions, terms.of_dispersion))
@@ -37,8 +38,12 @@ def response_equations(solution: Solution, x: Basis) -> list[Equation]:
 
 
 class _ResponseTerms:
-    def __init__(self, solution: Solution, x: Basis) -> None:
-        self.solution, self.x, self.sample, self.point = solution, x, solution.sample, solution.point
+    def __init__(self, solution: Solution, x: Basis, alone: bool) -> None:
+        self.solution = solution
+        self.x = x
+        self.alone = alone
+        self.sample = solution.sample
+        self.point = solution.point
         self.directions = solution.step.finite_directions
 
     def of_mean(self, rows: slice, structure: Structure) -> RowTerms:
@@ -54,7 +59,7 @@ class _ResponseTerms:
             partial(structure.solve, self.solution.step.alpha),
             weights if on_residuals is None else weights / on_residuals,
             on_residuals,
-            self.sample.weighting.log_slopes(rows),
+            self._through_weights(rows),
         )
 
     def of_dispersion(self, rows: slice, structure: Structure) -> RowTerms:
@@ -63,7 +68,7 @@ class _ResponseTerms:
         slopes = {MEAN: self._x(rows, u.by_natural), DISPERSION: g * u.variance[rows]}
         slopes |= self._through_tilt(rows, of_dispersion=True)
         weights = part(self.sample.weights, rows)
-        return dispersion_score(g, u.residual[rows], slopes, weights, self.sample.weighting.log_slopes(rows))
+        return dispersion_score(g, u.residual[rows], slopes, weights, self._through_weights(rows))
 
     def _x(self, rows: slice, by_natural: np.ndarray) -> np.ndarray:
         """A moment's derivative by beta, from that by the natural parameter."""
@@ -72,10 +77,13 @@ class _ResponseTerms:
     def _g(self, rows: slice) -> np.ndarray:
         return self.directions.T @ self.solution.scoring.g.columns[:, rows]
 
+    def _through_weights(self, rows: slice) -> Slopes:
+        return {} if self.alone else self.sample.weighting.log_slopes(rows)
+
     def _through_tilt(self, rows: slice, of_dispersion: bool) -> dict[str, ByRow]:
         """A moment's derivatives by gamma, and by the parameters of any estimated sampling probabilities."""
-        auxiliary, moments = self.solution.auxiliary, self.solution.tilt_slopes
-        if auxiliary is None or not moments:
+        auxiliary = self.solution.auxiliary
+        if self.alone or auxiliary is None or not (moments := self.solution.tilt_slopes):
             return {}
         moment, w1, w2 = moments[of_dispersion], self.sample.w1[:, rows], self.sample.w2[:, rows]
         by_gamma = [

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.diagnostics.spread import spread_table, spread_test
@@ -204,10 +203,14 @@ def _follow_up(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> FollowUp
     if not call.models_follow_up:
         return facts
     factors = [factor.of_visits for factor in fitted.sample.factors if isinstance(factor, FollowUp)]
-    by_wave = pd.Series(np.prod(factors, axis=0)).groupby(visits.wave)
+    of_visits = np.prod(factors, axis=0)
+    ends = np.cumsum(np.bincount(visits.wave))[:-1]
+    # A small type of integer is sorted by counting.
+    in_order = np.argsort(visits.wave.astype(np.min_scalar_type(len(ends))), kind="stable")
+    by_wave = [each for each in np.split(of_visits[in_order], ends) if len(each)]
     # Under a simple model, the weights are ratios of the counts.
     is_hidden = counts.seen.is_hidden.any() or counts.left_after.is_hidden.any()
-    weights = tuple(None if is_hidden else _span(each.to_numpy(), is_shared) for _, each in by_wave)
+    weights = tuple(None if is_hidden else _span(each, is_shared) for each in by_wave)
     return replace(facts, seen=counts.seen.counts, left_after=counts.left_after.counts, weights=weights)
 
 
@@ -225,6 +228,8 @@ def _distance_from_ipw(fitted: Fitted, is_shared: bool) -> DistanceFromIPW | str
     if not fitted.estimator.uses_probabilities or not fitted.solution.converged:
         return None
     compared = ComparedFits(fitted, fitted.prepared)
+    if compared.plain_ipw is fitted:
+        return None
     difference = compared.difference(fitted, compared.plain_ipw)
     if difference is None:
         cause = compared.failures["IPW"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pysor.method.sampling import Sampling
 from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, times
+from pysor.method.shares import at_rows
 from pysor.method.weights import Redraw, WeightFactor, Weights, inverse_probability_weights
 from pysor.study.design import SampledRows, StudyDesign
 
@@ -98,5 +99,5 @@ class LogisticScore:
         if self.entry is not None and self.entry.weights.slopes:
             negated = -scores
             for other, by_subject in self.entry.weights.log_slopes(slice(None)).items():
-                derivatives.append(Derivative(other, negated, by_subject[:, self.subject]))
+                derivatives.append(Derivative(other, negated, at_rows(by_subject, self.subject)))
         yield self.subject, RowTerms(scores, derivatives)

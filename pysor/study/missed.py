@@ -13,6 +13,7 @@ import numpy as np
 
 from pysor.errors import DataWarning, SORError, SORWarning, shareable
 from pysor.method.sandwich import ByRow, times
+from pysor.method.shares import at_rows
 from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.grouped_logistic import GroupedLogistic, fit_grouped_logistic
 from pysor.study.design import CohortRows, SampledRows, right_side
@@ -82,7 +83,7 @@ class MissedVisits:
         trial[self.trials.visit[self.trials.came] + 1] = np.flatnonzero(self.trials.came)
         return trial
 
-    @property
+    @cached_property
     def of_visits(self) -> np.ndarray:
         """The weight of each visit."""
         return self._weights_from(self.model) if self.visits.gaps else np.ones(len(self.visits.wave))
@@ -115,7 +116,7 @@ class MissedVisits:
         by_logit = np.where(trial >= 0, model.chance[trial] - 1, 0)
 
         def log_slopes(rows: slice) -> dict[str, ByRow]:
-            return {MISSED: times(model.columns[:, trial[rows]], by_logit[rows])}
+            return {MISSED: times(at_rows(model.columns, trial[rows]), by_logit[rows])}
 
         residual = self.trials.came - model.chance
         slope = model.chance * (1 - model.chance)
@@ -140,9 +141,11 @@ def read_missed(
     if not visits.gaps:
         note = DataWarning("Nobody missed a wave and came back, so missed has no visits to allow for. Leave it out.")
         return MissedVisits(text, visits, trials, entry, (), np.empty((0, 0))), [shareable(note)]
-    read_at, place = np.unique(trials.visit, return_inverse=True)
+    has_trials = np.bincount(trials.visit) > 0
+    read_at = np.flatnonzero(has_trials)
+    place = (np.cumsum(has_trials) - 1)[trials.visit]
     matrix, notes = matrix_at_visits(formula, visits, read_at, sampled, source)
     notes += lagged_twice("missed", matrix, visits, read_at, sampled.y_name)
     intercepts = [f"(Intercept): {count} more wave(s) due" for count in np.flatnonzero(np.bincount(trials.remaining))]
     names = (*intercepts, *matrix.names[1:])
-    return MissedVisits(text, visits, trials, entry, names, matrix.columns[1:, place]), notes
+    return MissedVisits(text, visits, trials, entry, names, at_rows(matrix.columns[1:], place)), notes

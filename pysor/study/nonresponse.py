@@ -18,6 +18,7 @@ from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listin
 from pysor.formula.syntax import names_in
 from pysor.formula.terms import Formula
 from pysor.method.sandwich import ByRow, times
+from pysor.method.shares import at_rows
 from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.grouped_logistic import GroupedLogistic, fit_grouped_logistic
 from pysor.study.design import ChosenUnits, SampledRows, StudyDesign, right_side
@@ -71,7 +72,7 @@ class Nonresponse:
             return Weights(1 / chance)
 
         def log_slopes(rows: slice) -> dict[str, ByRow]:
-            return {NONRESPONSE: times(model.columns[:, unit[rows]], chance[rows] - 1)}
+            return {NONRESPONSE: times(at_rows(model.columns, unit[rows]), chance[rows] - 1)}
 
         residual = self.units.responded - model.chance
         slope = model.chance * (1 - model.chance)
@@ -169,7 +170,7 @@ def _first_rows(
     call: Call, formula: Formula, table: Table, subject: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, list[SORWarning]]:
     """The first row of each subject that has one of these `rows`. It is the first in time if the frame has waves."""
-    candidates = np.flatnonzero(np.isin(subject, subject[rows]))
+    candidates = np.flatnonzero(np.isin(subject, subject[rows], kind="table"))
     if len(candidates) == len(rows):
         return rows, []
     has_waves = isinstance(call.waves, str) and call.waves in table.names

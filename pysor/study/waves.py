@@ -170,8 +170,9 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, 
     """
     codes, labels = rank_waves(waves)
     of_last, limits = pd.factorize(last)
-    seen = np.flatnonzero(codes >= 0)
-    examples = waves.iloc[seen[np.unique(codes[seen], return_index=True)[1]]]
+    row_of_wave = np.full(len(labels) + 1, -1)  # the last place is for a missing wave
+    row_of_wave[codes[::-1]] = np.arange(len(codes))[::-1]
+    examples = waves.iloc[row_of_wave[:-1]]
     if examples.dtype.kind in "iuf" and limits.dtype.kind in "iuf":  # times of death may all differ
         places = list(np.searchsorted(examples.to_numpy(float), limits.to_numpy(float), side="right") - 1)
     else:
