@@ -30,7 +30,8 @@ class Summary(Printable):
     """
 
     def __init__(self, record: Record, description: Description, level: float, exponentiate: bool) -> None:
-        table, plain = record.table(level, exponentiate), record.table().rename_axis(None)
+        table = record.table(level, exponentiate)
+        plain = (record.table() if exponentiate else table).rename_axis(None)
         self.coefs, self.se_coefs = plain["estimate"], plain["std_error"]
         self.wald_test, self.p = plain["statistic"], plain["p_value"]
         self.coefnames, self.family, self.call = list(record.names), record.choices["family"], description.call
