@@ -25,7 +25,8 @@ def with_warning_if_small(fitted: Fitted) -> Fitted:
         return fitted
     if (corrected := _corrected_influence(fitted)) is None:
         return fitted  # a coefficient rests on one subject, which has a warning of its own
-    freedom = freedom_of(MEAN, corrected.stack, fitted.sample, fitted.solution, True, corrected.degrees_of_freedom)
+    average_df = corrected.degrees_of_freedom
+    freedom = freedom_of(MEAN, corrected.stack, fitted.sample, fitted.solution, True, average_df, has_contrasts=False)
     by_t = _widening_by_t(freedom.each()) / _widening_by_t(fitted.coefficient_df)
     widening = by_t * np.linalg.norm(corrected[MEAN], axis=0) / fitted.errors
     if widening.max() < _WARNED:

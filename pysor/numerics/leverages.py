@@ -24,11 +24,19 @@ _SLIGHT = 1e-13  # of the largest variance, below which a direction counts as ha
 
 
 def freedom_of(
-    name: str, stack: Stack, sample: Sample, solution: Solution, bias_reduced: bool, average_df: float
+    name: str,
+    stack: Stack,
+    sample: Sample,
+    solution: Solution,
+    bias_reduced: bool,
+    average_df: float,
+    *,
+    has_contrasts: bool = True,
 ) -> Freedom:
     """The degrees of freedom of one equation's coefficients.
 
     `sample` lacks the estimator's weights. `average_df` are those that the influences give to an average contrast.
+    Without `has_contrasts`, only those of single coefficients are exact, which is quicker.
     """
     equation = _alone(name, solution) if name in (MEAN, DISPERSION) else stack.equations[name]
     count, size = equation.transform.shape
@@ -47,7 +55,7 @@ def freedom_of(
         for share, variance in _shares_and_variances(equation, squared, stack)
     )
     # Only the mean's coefficients have contrasts.
-    is_exact = name == MEAN and size <= freedom.MOST_FOR_ANY_CONTRAST
+    is_exact = has_contrasts and name == MEAN and size <= freedom.MOST_FOR_ANY_CONTRAST
     add_up = freedom.exact_sums if is_exact else freedom.short_sums
     return Freedom(np.eye(count), add_up(leverages, equation.transform @ from_standard, bias_reduced), most)
 
