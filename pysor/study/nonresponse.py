@@ -176,7 +176,10 @@ def _first_rows(
     has_waves = isinstance(call.waves, str) and call.waves in table.names
     if has_waves:
         wave = rank_waves(pd.Series(table.raw(call.waves)).iloc[candidates])[0]
-        candidates = candidates[np.argsort(np.where(wave < 0, len(wave), wave), kind="stable")]
+        after_all = wave.max() + 1
+        # A small type of integer is sorted by counting.
+        wave = np.where(wave < 0, after_all, wave).astype(np.min_scalar_type(after_all))
+        candidates = candidates[np.argsort(wave, kind="stable")]
     first = np.empty(subject.max() + 1, dtype=np.intp)
     first[subject[candidates[::-1]]] = candidates[::-1]
     changing = []

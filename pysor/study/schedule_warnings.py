@@ -58,9 +58,10 @@ def groupings(
     for name in sorted(columns.intersection(source.table.names)):
         if source.table.is_matrix(name):
             continue
-        codes, values = pd.factorize(pd.Series(source.table.raw(name)).iloc[first_rows], use_na_sentinel=False)
+        codes, values = pd.factorize(pd.Series(source.table.raw(name)).array[first_rows], use_na_sentinel=False)
         if 1 < len(values) <= _MOST_GROUPS:
-            found.append(Grouping(name, codes[number], [f"those with {name} = {level_label(each)}" for each in values]))
+            names = [f"those with {name} = {level_label(each)}" for each in pd.Index(values)]
+            found.append(Grouping(name, codes[number], names))
     if len(visits.labels) <= _MOST_GROUPS and np.ptp(entry := visits.wave[visits.first]) > 0:
         found.append(Grouping("the wave of entry", entry, [f"those who entered at wave {k}" for k in visits.labels]))
     return found
@@ -177,7 +178,7 @@ def carried_forward(visits: Attendance, is_outside: np.ndarray | None) -> Iterat
     # A score can stay at the floor or the ceiling of its scale.
     can_move = is_later & (y[visits.previous] > y.min()) & (y[visits.previous] < y.max())
     run = np.cumsum(~repeats)
-    lasts = repeats & np.isin(run, run[~visits.is_followed])
+    lasts = repeats & np.isin(run, run[~visits.is_followed], kind="table")
     at_end = can_move & ~visits.is_followed
     before_end = can_move & visits.is_followed & ~lasts
     if before_end.sum() < _ENOUGH or not at_end.any():

@@ -62,7 +62,7 @@ class Attendance:
         """For each visit, which is its subject's first."""
         return np.flatnonzero(self.is_first)[np.cumsum(self.is_first) - 1]
 
-    @property
+    @cached_property
     def previous(self) -> np.ndarray:
         """For each visit, the one that its subject made before it. A first visit stands for itself."""
         return np.arange(len(self.wave)) - ~self.is_first
@@ -86,11 +86,11 @@ class Attendance:
     def subject_count(self) -> int:
         return int(self.is_first.sum())
 
-    @property
+    @cached_property
     def lost(self) -> int:
         return int((~self.stays).sum())
 
-    @property
+    @cached_property
     def gaps(self) -> int:
         """How many times a subject missed one or more waves, and then came back."""
         return int(np.count_nonzero(self.skipped))
@@ -224,11 +224,12 @@ def _in_order(
     rows: np.ndarray,
 ) -> Attendance:
     """The visits among some `rows` of a frame. The other arguments have all of its rows."""
+    values = pd.Series(values.array[rows], dtype=values.dtype)  # taking the index too would double the cost
     if last_waves is None:
-        wave, labels = rank_waves(values.iloc[rows])
+        wave, labels = rank_waves(values)
         last = np.full(len(wave), len(labels) - 1.0)
     else:
-        wave, labels, last = rank_with_last_wave(values.iloc[rows], last_waves.iloc[rows])
+        wave, labels, last = rank_with_last_wave(values, pd.Series(last_waves.array[rows], dtype=last_waves.dtype))
     if (wave < 0).any():
         raise SORError(f"waves is missing in {row_name(index, rows[wave.argmin()])}. dropout needs it for every visit.")
     if np.isnan(last).any():
@@ -242,9 +243,11 @@ def _in_order(
 
     subject = subject[rows]
     keys = subject * len(labels) + wave
-    order = np.argsort(keys, kind="stable") if (np.diff(keys) < 0).any() else np.arange(len(wave))
-    if (is_tied := np.diff(keys[order]) == 0).any():
-        first, second = (row_name(index, rows[k]) for k in order[is_tied.argmax() :][:2])
+    if (keys[1:] < keys[:-1]).any():
+        order = np.argsort(keys, kind="stable")
+        keys, rows, subject, wave, last = (each[order] for each in (keys, rows, subject, wave, last))
+    if (is_tied := keys[1:] == keys[:-1]).any():
+        first, second = (row_name(index, row) for row in rows[is_tied.argmax() :][:2])
         raise SORError(
             f"{first} and {second} have the same id and the same wave. dropout needs one row for each visit. Remove "
             "the duplicate, or number the visits. If the frame has several imputed data sets, fit each by itself."
@@ -258,10 +261,10 @@ def _in_order(
     return Attendance(
         column=column,
         labels=labels,
-        wave=wave[order],
-        last=last[order].astype(np.intp),
-        subject=subject[order],
-        rows=rows[order],
+        wave=wave,
+        last=last.astype(np.intp),
+        subject=subject,
+        rows=rows,
         of_sampled=np.empty(0, dtype=np.intp),
         has_last_wave=last_waves is not None,
     )

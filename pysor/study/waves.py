@@ -99,6 +99,8 @@ def in_order_of_labels(item: Any) -> Any:
 
 def contradicts_its_labels(labels: Sequence[str]) -> bool:
     """Whether the numbers and units in some labels put them in another order than the one given."""
+    if all(map(str.isdecimal, labels)) and list(labels) == sorted(labels, key=int):
+        return False
     numbered = [label for label in labels if _NUMBER.search(label)]
     return any(_order_of(part) not in (None, part) for part in (list(labels), numbered) if part)
 
