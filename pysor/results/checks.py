@@ -13,6 +13,7 @@ from pysor.diagnostics.assumptions import AUXILIARY_MODEL
 from pysor.diagnostics.curves import distributions, shares_by_response
 from pysor.diagnostics.diagnosis import Diagnosis
 from pysor.diagnostics.leaving import retention
+from pysor.diagnostics.unused_precision import unused_precision
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance, with_used_columns_only
@@ -36,8 +37,6 @@ class Check(Printable, Generic[Result]):
     A pickled check holds the columns that the model used, for the sake of `recommended`, and no others.
 
     Attributes:
-        findings: All but the verdict, in sentences. Any assumption that is rejected or in doubt comes first, the
-            worst at the top.
         reason: Why `recommended` is the fit to report, in a sentence.
         assumptions: A row for each assumption of the fit that could be tested, in the order of the findings.
             It has the `p_value`, whether it is `rejected`, the largest `gap` that it makes, in standard errors, and
@@ -64,9 +63,10 @@ class Check(Printable, Generic[Result]):
         self._as_result = as_result
         self._exponentiate = wording.as_ratios
         self._min_count = wording.min_count
+        self._wording = wording
         found = findings(diagnosis, wording)
         self._faults = found.faults
-        self.findings = [*found.faults, *found.others]
+        self._others = found.others
         self.reason = diagnosis.recommendation.reason
         verdicts = [
             (
@@ -92,6 +92,17 @@ class Check(Printable, Generic[Result]):
         self.h_p_value = auxiliary.richer_h.p_value if auxiliary else np.nan
         self.calibration = auxiliary.calibration if auxiliary else pd.DataFrame(columns=["rows", "observed", "fitted"])
         self.calibration_p_value = auxiliary.calibration_test.p_value if auxiliary else np.nan
+
+    @cached_property
+    def findings(self) -> list[str]:
+        """All but the verdict, in sentences, with any assumption that is rejected or in doubt first, the worst on top.
+
+        If the cohort has unused columns that would make the fit markedly more precise, one finding says by how much.
+        """
+        # That takes another fit, so it waits until the findings are read.
+        remark = unused_precision(self._diagnosis.compared, self._diagnosis.recommendation.fitted)
+        *others, what_to_report = self._others
+        return [*self._faults, *others, *([] if remark is None else [self._wording.message(remark)]), what_to_report]
 
     @cached_property
     def _recommended(self) -> Fitted:
@@ -199,6 +210,7 @@ class Check(Printable, Generic[Result]):
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds what is printed and drawn, and the recommended fit without the columns that it did not use."""
         state = vars(self) | {"_printed": self._printed, "_panels": self._panels, "_verdict": self._verdict}
+        state["findings"] = self.findings
         if "_diagnosis" in state:
             chosen = self._recommended
             state["recommended"] = self._as_result(replace(chosen, prepared=with_used_columns_only(chosen.prepared)))
