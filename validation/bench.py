@@ -16,8 +16,9 @@ def run(options: argparse.Namespace) -> Page:
     """Return the page of speed and memory."""
     page = Page("Speed and memory", "bench --long" if options.long else "bench")
     page.say(
-        f"""Measured on {hardware()}. The two programs of a row take turns. A time is that of the whole call, and the
-        median of the rounds. The ratio is the first program's time over the second's, with a 95% interval. Memory is
+        f"""Measured on {hardware()}. The two programs of a row take turns. A time is the processor time of the
+        whole call, and the median of the rounds.
+        The ratio is the first program's time over the second's, with a 95% interval. Memory is
         the peak above the data. [The method](../evidence.md#speed) says more."""
     )
     page.say(workloads.DESCRIPTION)

@@ -17,7 +17,16 @@ import pandas as pd
 import pysor
 from validation.reading import reading_cost, write_plain_file
 from validation.timing import NotInstalledError, Program, in_python, in_r
-from validation.workloads import FAMILIES, FORMULAS, MILLION_ROWS, MOST_VISITS, fresh_sample, leaving_sample, model
+from validation.workloads import (
+    FAMILIES,
+    FORMULAS,
+    MILLION_ROWS,
+    MOST_VISITS,
+    fresh_sample,
+    leaving_sample,
+    model,
+    sample_with_waves,
+)
 
 
 @dataclass(frozen=True)
@@ -52,11 +61,56 @@ def _sor(family: str, subjects: int, name: str = "pysor", **changes: Any) -> Pro
 
 def _check_beside_the_fit(subjects: int, log_odds: float = 0) -> Comparison:
     """With `log_odds`, leaving depends on the response, so the check must compare the estimators a second time."""
-    arguments, draw = model("poisson"), partial(leaving_sample, subjects, log_odds)
-    checked = in_python("a fit and its check", lambda data: pysor.sor(**arguments, data=data).check(), draw)
+    schedule: dict[str, Any] = {"waves": "time", "last_wave": MOST_VISITS - 1} if log_odds else {}
+    arguments = model("poisson", **schedule)
+    draw = partial(leaving_sample, subjects, log_odds)
+
+    def fit_and_check(data: pd.DataFrame) -> Any:
+        check = pysor.sor(**arguments, data=data).check()
+        if log_odds and "model of dropout" not in check.reason:
+            raise pysor.SORError("The check added no model of dropout.")
+        return check
+
+    checked = in_python("a fit and its check", fit_and_check, draw)
     title = f"poisson, {subjects:,} subjects, checked" + (", with dropout to correct" if log_odds else "")
     alone = in_python("the fit alone", lambda data: pysor.sor(**arguments, data=data), draw)
-    return Comparison(title, checked, alone, at_most=None if log_odds else 5)
+    return Comparison(title, checked, alone, at_most=7 if log_odds else 5)
+
+
+def _check_of_ten_times_the_waves(method: str, subjects: int) -> Comparison:
+    def program(waves: int) -> Program:
+        def fit(draw: int) -> pysor.SORResult:
+            data = sample_with_waves(subjects, waves, draw)
+            arguments: dict[str, Any] = {"id": "id", "waves": "wave", "family": "normal", "pi1_pi0_ratio": 2}
+            return pysor.sor("y ~ x * wave", "z ~ x", **arguments, method=method, data=data)
+
+        return in_python(f"{waves} waves", lambda fitted: fitted.check(), fit)
+
+    title = f"{method}, {subjects:,} subjects, the check alone, ten times the waves"
+    return Comparison(title, program(50), program(5), at_most=10)
+
+
+def _check_with_unused_columns(subjects: int, columns: int) -> Comparison:
+    """The check calibrates to the columns that the call leaves unused, to say what they would gain."""
+
+    def program(name: str, count: int) -> Program:
+        def study(draw: int) -> pd.DataFrame:
+            generator = np.random.default_rng(draw)
+            x, noise, *cheap = generator.normal(size=(2 + columns, subjects))
+            y = x + cheap[0] + noise
+            z = 1 * (x + noise > 1)
+            is_sampled = generator.random(subjects) < np.where(z, 0.3, 0.1)
+            others = {f"cheap{k}": cheap[k] for k in range(count)}
+            return pd.DataFrame({"x": x, "z": z, "y": np.where(is_sampled, y, np.nan)} | others)
+
+        def fit_and_check(data: pd.DataFrame) -> Any:
+            fit = pysor.sor("y ~ x", "z ~ x", family="normal", data=data, cohort=data, method="calibrated")
+            return fit.check().findings
+
+        return in_python(name, fit_and_check, study)
+
+    title = f"calibrated, a cohort of {subjects:,} subjects, with the findings of its check"
+    return Comparison(title, program(f"{columns} unused columns", columns), program("none", 0))
 
 
 def _with_dropout(subjects: int) -> Comparison:
@@ -294,6 +348,10 @@ STANDARD = [
     _check_beside_the_fit(5000),
     _check_beside_the_fit(MILLION_ROWS),
     _check_beside_the_fit(5000, log_odds=0.3),
+    _check_beside_the_fit(MILLION_ROWS, log_odds=0.3),
+    _check_of_ten_times_the_waves("sor", 1000),
+    _check_of_ten_times_the_waves("ipw", 1000),
+    _check_with_unused_columns(20_000, 30),
     _from_file_to_answer(5000),
     _with_dropout(5000),
     _with_dropout(MILLION_ROWS),

@@ -142,11 +142,12 @@ def run(options: argparse.Namespace) -> Page:
     page = Page("Speed beside an earlier version", "bench --against PATH")
     page.say(
         f"""The earlier version is {_commit(checkout)}. Measured on {hardware()}. Each version runs in its own process,
-        and they take turns on the same data. A time is the processor time of the whole call and of printing its summary,
-        and the median of the rounds. The ratio is this version's time over the earlier one's, with a 95% interval. Where that
-        interval holds the target, a fit of under a million rows is measured once more, with {_SECOND_TRY} times the rounds.
-        The last column is the largest change in an estimate or a standard error in the last round, in standard
-        errors. A fit with `dropout` and unequal sampling differs from one whose model of leaving is not weighted."""
+        and they take turns on the same data. A time is the processor time of the whole call and of
+        printing its summary, and the median of the rounds. The ratio is this version's time over the
+        earlier one's, with a 95% interval. Where that interval holds the target, a fit of under a million
+        rows is measured once more, with {_SECOND_TRY} times the rounds. The last column is the largest
+        change in an estimate or a standard error in the last round, in standard errors. A fit with
+        `dropout` and unequal sampling differs from one whose model of leaving is not weighted."""
     )
     page.say(workloads.DESCRIPTION)
     with _worker(_THIS_CHECKOUT) as now, _worker(checkout) as earlier:

@@ -93,7 +93,10 @@ def in_turns(
 
 
 def in_python(name: str, work: Callable[[Any], Any], make_input: Callable[[int], Any]) -> Program:
-    """Return the program that calls `work` on `make_input(round)`. Making the input is not timed."""
+    """Return the program that calls `work` on `make_input(round)`. Its time is processor time.
+
+    Making the input is not timed.
+    """
 
     def seconds(number: int) -> float:
         given = make_input(number)
@@ -127,9 +130,9 @@ def in_r(package: str, code: str, make_input: Callable[[int], pd.DataFrame]) -> 
     def seconds_and_megabytes(number: int) -> list[float]:
         _require_r_package(package)
         data = make_input(number)
-        measured = f"""before <- gc(reset = TRUE); start <- Sys.time()
+        measured = f"""before <- gc(reset = TRUE); start <- proc.time()
             {code}
-            c(as.numeric(Sys.time() - start, units = "secs"), sum(gc()[, 6] - before[, 2]))"""
+            c(sum((proc.time() - start)[1:2]), sum(gc()[, 6] - before[, 2]))"""
         columns = {name: from_python(data[name], name) for name in data}
         reply = shared_session().run(measured, {"d": columns}, _R_TIME_LIMIT)
         if reply.error:

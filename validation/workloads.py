@@ -71,6 +71,21 @@ def leaving_sample(subjects: int, log_odds: float, draw: int) -> pd.DataFrame:
     return data[np.column_stack([np.ones(len(y)), stays.cumprod(axis=1)]).ravel() == 1].reset_index(drop=True)
 
 
+def sample_with_waves(subjects: int, waves: int, draw: int) -> pd.DataFrame:
+    """Return normal responses. At any number of waves, about half of the subjects leave, and many miss some visits."""
+    generator = np.random.default_rng([draw, 4])
+    subject, wave = np.indices((subjects, waves))
+    level, noise_of_marker = generator.normal(size=(2, subjects, 1))
+    x = subject % 2
+    y = level + 0.5 * x + wave / waves + generator.normal(size=wave.shape)
+    z = np.broadcast_to(level + noise_of_marker > 0, wave.shape)
+    stays = generator.random(wave.shape) > (0.5 + 0.5 * (y > 1)) / waves
+    has_stayed = np.column_stack([np.ones(subjects), stays[:, :-1].cumprod(axis=1)]) == 1
+    comes = (generator.random(wave.shape) > 0.05 + 0.1 * (y[:, :1] > 0)) | (wave == 0)
+    columns = {"id": subject, "wave": wave, "x": x, "y": y, "z": 1 * z}
+    return pd.DataFrame({name: values[has_stayed & comes] for name, values in columns.items()})
+
+
 def _resampled(data: pd.DataFrame, subjects: int, generator: np.random.Generator) -> pd.DataFrame:
     starts = np.flatnonzero(data["time"] == 0)
     # Every size repeats one resample, as a near-singular correlation makes the work differ between resamples.

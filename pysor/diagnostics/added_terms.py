@@ -7,7 +7,7 @@ import numpy as np
 
 from pysor.diagnostics.evidence import score_test
 from pysor.method.sandwich import ByRow, dense, times
-from pysor.method.subjects import totals
+from pysor.numerics.blocks import row_blocks
 
 _NO_INFORMATION = 1e-8  # as a share of a term's own. What the regression has already is not tested
 _ADDS = 0.01  # the p-value below which a further term is chosen
@@ -24,6 +24,12 @@ class FittedLogistic:
     cluster: np.ndarray
 
 
+def _weighted_products(left: ByRow, weights: np.ndarray, right: ByRow) -> np.ndarray:
+    """(left * weights) @ right.T, without a weighted copy of all the rows."""
+    blocks = (times(left[:, rows], weights[rows]) @ right[:, rows].T for rows in row_blocks(len(weights)))
+    return np.asarray(sum(map(dense, blocks)))
+
+
 class AddedTerms:
     """The scores of some terms, each of which is (columns, rows), with the regression's own terms allowed for."""
 
@@ -31,18 +37,20 @@ class AddedTerms:
         ends = np.cumsum([len(columns) for columns in terms.values()])
         self._places = {name: np.arange(end - len(terms[name]), end) for name, end in zip(terms, ends, strict=True)}
         slope = fit.weights * fit.chance * (1 - fit.chance)
-        added = np.vstack([*terms.values()]).astype(float)
+        added = np.vstack([*terms.values()], dtype=float)
         added -= added.mean(axis=1, keepdims=True)
-        added /= np.sqrt((added * added) @ slope).clip(1e-300)[:, None]
+        added /= np.sqrt(np.einsum("pn,pn,n->p", added, added, slope)).clip(1e-300)[:, None]
         if fit.columns.shape[0]:
-            weighted = times(fit.columns, slope)
-            on_fitted = np.linalg.lstsq(dense(weighted @ fit.columns.T), weighted @ added.T, rcond=None)[0]
-            added -= on_fitted.T @ fit.columns
-        by_cluster = totals(added * (fit.weights * (fit.outcome - fit.chance)), fit.cluster)
+            information = _weighted_products(fit.columns, slope, fit.columns)
+            on_fitted = np.linalg.lstsq(information, _weighted_products(fit.columns, slope, added), rcond=None)[0]
+            for rows in row_blocks(len(slope)):
+                added[:, rows] -= on_fitted.T @ fit.columns[:, rows]
+        residual = fit.weights * (fit.outcome - fit.chance)
+        by_cluster = np.array([np.bincount(fit.cluster, column * residual) for column in added])
         self._scores = by_cluster.sum(axis=1)
-        self._information = (added * slope) @ added.T
+        self._information = _weighted_products(added, slope, added)
         # The model's own variance is the safer where few left, and the clusters' where they are alike within.
-        self._variances = (added * (slope * fit.weights)) @ added.T, by_cluster @ by_cluster.T
+        self._variances = _weighted_products(added, slope * fit.weights, added), by_cluster @ by_cluster.T
 
     def _combinations(self, name: str, given: Sequence[str]) -> np.ndarray:
         """The combinations of all the columns that make what a term adds to those `given`."""

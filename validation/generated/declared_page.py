@@ -135,7 +135,8 @@ def _cost(page: Page, options: argparse.Namespace) -> None:
     page.say(
         f"""A fit by IPW with `sampled`, `nonresponse`, `last_wave`, `dropout` and `missed` is timed in turns with a
         plain IPW fit of the same rows, for {FEWEST_ROUNDS} rounds. The growth is the time of the first over its time
-        with a tenth of the rows. Each ratio is a median, with its 95% interval. The machine had {hardware()}."""
+        with a tenth of the rows. Each ratio is a median of processor times, with its 95% interval.
+        The machine had {hardware()}."""
     )
     study = draw_study(_EVERY_WEIGHT, 20_000, np.random.default_rng(SEED))
     declared = study.declared()
