@@ -9,8 +9,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-# For so many subjects with so few rows each, a sparse product adds them up in a third of the time.
-_MANY, _FEW_ROWS = 2000, 12
+# For so many subjects with so few rows each, a sparse product adds them up faster.
+_MANY = 1200
+_FEW_ROWS = 12
 
 
 @dataclass(frozen=True)

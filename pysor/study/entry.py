@@ -1,8 +1,8 @@
 """Each subject's weight at entry, by which the models of leaving and of missed visits stand for the population."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -85,19 +85,29 @@ class LogisticScore:
     @property
     def equations(self) -> tuple[Equation, ...]:
         """This equation, and those that estimated its weights."""
+        equation = Equation(self.name, self.transform, in_study=self._in_study)
         if self.entry is None:
-            return (Equation(self.name, self.transform, in_study=partial(self._terms, 1)),)
-        squared = Equation(self.name, self.transform, in_study=partial(self._terms, 2))
-        equation = Equation(self.name, self.transform, in_study=partial(self._terms, 1), with_squared_weights=squared)
-        return (equation, *self.entry.weights.equations)
+            return (equation,)
+        squared = Equation(self.name, self.transform, in_study=self._with_squared_weights)
+        return (replace(equation, with_squared_weights=squared), *self.entry.weights.equations)
 
-    def _terms(self, power: int) -> Iterator[tuple[np.ndarray, RowTerms]]:
+    def _in_study(self) -> Iterator[tuple[np.ndarray, RowTerms]]:
+        yield self.subject, self._shared_terms
+
+    def _with_squared_weights(self) -> Iterator[tuple[np.ndarray, RowTerms]]:
+        yield self.subject, self._terms(2)
+
+    @cached_property
+    def _shared_terms(self) -> RowTerms:
+        """They are large, and the same in every fit that has these weights."""
+        return self._terms(1)
+
+    def _terms(self, power: int) -> RowTerms:
         weights = weights_of_rows(self.entry, self.subject, None)
         factor = 1.0 if weights is None else weights**power
         scores = times(self.columns, self.residual * factor)
         derivatives = [Derivative(self.name, times(self.columns, self.slope * factor), self.columns)]
         if self.entry is not None and self.entry.weights.slopes:
-            negated = -scores
             for other, by_subject in self.entry.weights.log_slopes(slice(None)).items():
-                derivatives.append(Derivative(other, negated, at_rows(by_subject, self.subject)))
-        yield self.subject, RowTerms(scores, derivatives)
+                derivatives.append(Derivative(other, scores, at_rows(-by_subject, self.subject)))
+        return RowTerms(scores, derivatives)
