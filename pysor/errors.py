@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from types import FrameType, ModuleType
 from typing import TypeVar
 
@@ -78,7 +79,8 @@ def is_about(topic: str, note: SORWarning) -> bool:
 
 _ROOT = os.path.dirname(os.path.dirname(__file__))
 # contextlib's frames stand between the user and any function of ours that a context manager decorates.
-_OWN_CODE = (os.path.join(_ROOT, "pysor", ""), os.path.join(_ROOT, "r_compat", ""), contextmanager.__code__.co_filename)
+_WRAPPERS = contextmanager.__code__.co_filename, cached_property.__get__.__code__.co_filename
+_OWN_CODE = (os.path.join(_ROOT, "pysor", ""), os.path.join(_ROOT, "r_compat", ""), *_WRAPPERS)
 
 
 def user_frame() -> tuple[FrameType, int]:

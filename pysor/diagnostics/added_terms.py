@@ -74,12 +74,16 @@ class AddedTerms:
     def is_positive(self, name: str) -> bool:
         return bool(self._scores[self._places[name][0]] > 0)
 
-    def chosen(self, names: Sequence[str], start: Sequence[str]) -> list[str]:
-        """Those in `start`, and then each of `names` that clearly adds to them, the strongest first."""
+    def chosen(self, names: Sequence[str], start: Sequence[str], less_likely: Sequence[str] = ()) -> list[str]:
+        """Those in `start`, and then each of `names` that clearly adds to them, the strongest first.
+
+        Terms that are `less_likely` need more evidence.
+        """
         chosen = list(start)
+        levels = dict.fromkeys(names, _ADDS) | dict.fromkeys(less_likely, _ADDS / 10)
         while True:
-            p_values = {name: self.p_value(name, chosen) for name in names if name not in chosen}
-            clear = {name: p_value for name, p_value in p_values.items() if p_value < _ADDS}
+            p_values = {name: self.p_value(name, chosen) for name in levels if name not in chosen}
+            clear = {name: p_value for name, p_value in p_values.items() if p_value < levels[name]}
             if not clear:
                 return chosen
             chosen.append(min(clear, key=clear.__getitem__))

@@ -2,11 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from pysor.diagnostics.assumptions import LEAVING, MISSED_VISITS, REJECTS, Verdict, relied_on, verdicts
+from pysor.diagnostics.assumptions import CORRELATION, LEAVING, MISSED_VISITS, REJECTS, Verdict, relied_on, verdicts
 from pysor.diagnostics.auxiliary_tests import AuxiliaryTests, auxiliary_tests
 from pysor.diagnostics.compared_fits import ComparedFits
 from pysor.diagnostics.covariates import Covariate, covariates_of, not_examined
@@ -82,7 +83,7 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
     recommendation = moved = None
     if follow_up.visits is not None:
         try:
-            recommendation, moved = _with_weights(compared, prepared, follow_up, covariates)
+            recommendation, moved, of_model = _with_weights(compared, prepared, follow_up, covariates, of_model)
         except SORError as error:
             follow_up = follow_up.after_failure(error)
     if follow_up.question is not None:
@@ -114,9 +115,13 @@ def _test_assumptions(
 
 
 def _with_weights(
-    unweighted: ComparedFits, prepared: Prepared, follow_up: FollowUpTests, covariates: list[Covariate]
-) -> tuple[Recommendation, Difference | None]:
-    """The fit to report with models of follow-up, and how far they move IPW.
+    unweighted: ComparedFits,
+    prepared: Prepared,
+    follow_up: FollowUpTests,
+    covariates: list[Covariate],
+    of_model: dict[str, Verdict],
+) -> tuple[Recommendation, Difference | None, dict[str, Verdict]]:
+    """The fit to report with models of follow-up, how far they move IPW, and the verdicts `of_model` that then stand.
 
     The choice between estimators is made again, since the follow-up may be all that was wrong with one.
     """
@@ -136,6 +141,14 @@ def _with_weights(
         correlated = unweighted.fit(method)
         difference = unweighted.difference(correlated, weighted)
         if correlated is not None and difference is not None and difference.p_value < REJECTS:
-            return while_missed_visits_are_unsettled(correlated, difference, follow_up.arguments), moved
-    chosen = recommend(compared, compared.safest, lambda: _test_assumptions(compared, weighted.prepared, covariates)[2])
-    return replace(chosen, warnings=(*chosen.warnings, *filter(None, [follow_up.assumption]))), moved
+            return while_missed_visits_are_unsettled(correlated, difference, follow_up.arguments), moved, of_model
+
+    @cache
+    def with_weights() -> dict[str, Verdict]:
+        return _test_assumptions(compared, weighted.prepared, covariates)[2]
+
+    chosen = recommend(compared, compared.safest, with_weights)
+    for name in [each.assumption for each in relied_on(fitted, of_model) if each.is_suspect]:
+        if name != CORRELATION and name in with_weights() and not with_weights()[name].is_suspect:
+            of_model = of_model | {name: with_weights()[name]}
+    return replace(chosen, warnings=(*chosen.warnings, *filter(None, [follow_up.assumption]))), moved, of_model

@@ -14,9 +14,16 @@ from pysor.method.subjects import totals
 from pysor.study.entry import EntryWeights
 from pysor.study.missed import MissedVisits
 from pysor.study.schedule_warnings import Sign, against_one_schedule, event_comes_last, groupings
-from pysor.study.visits import Attendance, frame_of_visits, visits_in_order_of_rows, waves_of_sampled_rows
+from pysor.study.visits import (
+    IF_DUE_EARLIER,
+    Attendance,
+    frame_of_visits,
+    visits_in_order_of_rows,
+    waves_of_sampled_rows,
+)
 
 _FAR_FEWER = 0.9  # the share of the fullest wave's visits that the last one has
+_MANY_LATE = 0.02  # a share of the subjects
 _BEYOND_CHANCE = 3.0  # standard errors
 _LAST_WAVE = "last_wave, the last wave at which each subject was due"
 
@@ -54,6 +61,20 @@ class FollowUpTests:
 
 
 def examine_follow_up(fitted: Fitted, entry: EntryWeights | None) -> FollowUpTests:
+    tests = _test_follow_up(fitted, entry)
+    remarks = []
+    if tests.visits is not None:
+        remarks.append(
+            "The models of follow-up were chosen from the responses and the model's covariates. If it also depends on "
+            "another column that goes with the response, they correct the fit only in part: add that column to them."
+        )
+    visits = None if fitted.call.waves is None else fitted.visits
+    if visits is not None and visits.entered_late >= _MANY_LATE * visits.subject_count:
+        remarks.append(f"Some subjects are first seen after the first wave, as if they entered late. {IF_DUE_EARLIER}")
+    return replace(tests, remarks=(*tests.remarks, *(shareable(DataWarning(text)) for text in remarks)))
+
+
+def _test_follow_up(fitted: Fitted, entry: EntryWeights | None) -> FollowUpTests:
     sampled = fitted.data.sampled
     visits = fitted.visits
     if not fitted.study.by_subject and (visits is None or visits.responses is None):
@@ -64,7 +85,12 @@ def examine_follow_up(fitted: Fitted, entry: EntryWeights | None) -> FollowUpTes
     if visits is None or not (visits.lost or visits.gaps):
         return FollowUpTests()
     if visits.responses is None:
-        return _remarking("Follow-up was not tested, since some visits outside the subgroup have no response.")
+        text = (
+            "Some visits were not made. If that depends on the responses it biases the fit, but it could not be "
+            "tested, since some visits outside the subgroup have no response. If those are below a limit of detection, "
+            "fill in the limit and check again: subset still leaves them out of the model."
+        )
+        return FollowUpTests(question=shareable(ModelWarning(text)))
     if not fitted.call.says_who_was_due and event_comes_last(visits):
         return _remarking(
             "The response is an event that ends a subject's rows, as in a study of the time to an event. That is not "

@@ -24,6 +24,8 @@ _MOST_WAVES = 12  # for a term for each. More get a spline, so that the cost doe
 _MOST_LEVELS = 30
 _MOST_COVARIATES = 12
 _MOST_COLUMNS = 6  # of a covariate whose product with the response is tested
+_FEW_VALUES = 10
+_ROWS_EXAMINED = 10_000
 _SUSPECT = 0.05
 _MARKER_MATTERS = 0.005
 _CHANGE, _MARKER = "the change", "the marker"
@@ -113,19 +115,52 @@ class _Search:
         weights = weights_of_rows(entry, self.subject, None)
         self.weights = np.ones(len(self.subject)) if weights is None else weights
         self.last = _response_term(fitted.data.x.formula)
+        self.interactions: set[str] = set()
         self.covariates, self.of_wave = self._covariates()
 
-        y = visits.responses - visits.responses.mean()
-        self.responses = {
-            self.last: y[None, trials.visit],
-            f"previous({self.last})": y[None, visits.previous[trials.visit]],
-            f"baseline({self.last})": y[None, visits.first[trials.visit]],
-        }
         narrow = [label for label, columns in self.covariates.items() if len(columns) <= _MOST_COLUMNS]
-        self.products = {
-            f"{self.last}:{label}": self.responses[self.last] * self.covariates[label]
-            for label in narrow[:_MOST_COVARIATES]
+        narrow = [label for label in narrow if label not in self.interactions]
+        self.narrow = narrow[:_MOST_COVARIATES]
+        self.responses, self.products = self._terms_of(visits.responses - visits.responses.mean())
+        self.curve = f"ns({self.last}, 4)"
+
+    def _terms_of(self, y: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The last, previous and baseline values of `y`, and the products of the last with the covariates."""
+        visit = self.trials.visit
+        responses = {
+            self.last: y[None, visit],
+            f"previous({self.last})": y[None, self.visits.previous[visit]],
+            f"baseline({self.last})": y[None, self.visits.first[visit]],
         }
+        last = responses[self.last]
+        return responses, {f"{self.last}:{label}": last * self.covariates[label] for label in self.narrow}
+
+    def _residuals(self) -> np.ndarray:
+        """Each visit's response, less its fitted mean. A visit that is not in the fit has the mean of its like."""
+        fitted = self.fitted
+        visits = self.visits
+        assert visits.responses is not None
+        is_other = np.ones(len(visits.wave), dtype=bool)
+        means = np.empty(len(visits.wave))
+        if fitted.study.by_subject:
+            in_fit = visits.of_sampled[fitted.sample.places]
+            is_other[in_fit] = False
+            means[in_fit] = fitted.solution.point.mean / fitted.sample.trials
+        wave = visits.wave[is_other]
+        means[is_other] = (np.bincount(wave, visits.responses[is_other]) / np.bincount(wave).clip(1))[wave]
+        return visits.responses - means
+
+    def _shapes(self, labels: list[str], wave_terms: list[str]) -> dict[str, np.ndarray]:
+        """Curves, and effects of covariates that differ by wave. A model of the wrong shape gives the wrong weights."""
+        shapes = {self.curve: _bends(self.responses[self.last])}
+        by_group = self.trials.group == np.arange(1, self.trials.group.max() + 1)[:, None]
+        has_term_by_wave = wave_terms and len(self.visits.labels) <= _MOST_WAVES
+        for label in self.narrow:
+            if label in labels and len(columns := self.covariates[label]) == 1:
+                shapes[f"ns({label}, 4)"] = _bends(columns)
+                if has_term_by_wave:
+                    shapes[f"{label}:{wave_terms[0]}"] = columns * by_group
+        return {term: columns for term, columns in shapes.items() if len(columns)}
 
     def _covariates(self) -> tuple[dict[str, np.ndarray], set[str]]:
         """The columns of the model's covariates and of the subgroup's; and which of them are made from the wave."""
@@ -147,7 +182,9 @@ class _Search:
             )
 
         labels = [label for label, names in variables.items() if names.isdisjoint(barred) and is_known(label, names)]
-        formula = right_side("dropout", f"~ {' + '.join(labels) or 1}", table)
+        interactions = [":".join(term) for term in data.x.formula.terms if len(term) > 1 and set(term) <= set(labels)]
+        formula = right_side("dropout", f"~ {' + '.join([*labels, *interactions]) or 1}", table)
+        self.interactions = {":".join(term) for term in formula.terms if len(term) > 1}
         matrix = matrix_at_visits(formula, self.visits, self.trials.visit, data.sampled, self.source)[0]
         columns = {label: matrix.columns[places] for label, places in matrix.terms.items()}
         return columns, {label for label in columns if variables.get(label) == {self.visits.column}}
@@ -174,18 +211,21 @@ class _Search:
     def from_the_start(self, wave_terms: list[str]) -> Dependence | None:
         """The tests given the covariates. `wave_terms` stand in a formula for the groups' intercepts."""
         labels = [label for label in self.covariates if label not in self.of_wave or not wave_terms]
-        tried = self.responses | self.products
-        scores = self._scores(self._fit(labels), tried)
+        # If only the covariates matter, in whatever shape, the residuals tell nothing. The responses themselves would.
+        responses, products = self._terms_of(self._residuals())
+        scores = self._scores(self._fit(labels), responses | products)
         if (found := self._strongest(scores, {})) is None:
             return None
         test, first = found
         added = [self.last]
         if test.p_value < _SUSPECT:
+            tried = self.responses | self.products
+            shapes = self._shapes(labels, wave_terms)
             # A strong effect of the last response would distort the scores of the others, so it is fitted first.
-            scores = self._scores(self._fit(labels, self.responses[self.last]), tried)
-            added = scores.chosen(list(tried), list(dict.fromkeys([self.last, first])))
-        terms = dict.fromkeys([*added, *labels, *wave_terms])
-        return Dependence(test, tuple(terms), tuple(added), self._marker_matters(scores, added))
+            scores = self._scores(self._fit(labels, self.responses[self.last]), tried | shapes)
+            added = scores.chosen(list(tried), list(dict.fromkeys([self.last, first])), list(shapes))
+        terms = _without_lines_of_curves([*added, *labels, *wave_terms])
+        return Dependence(test, terms, tuple(added), self._marker_matters(scores, added))
 
     def beyond(self, formula: str, fit: FittedLogistic, has_waves: bool) -> Dependence | None:
         """The tests of what the user's own model lacks."""
@@ -194,6 +234,8 @@ class _Search:
             others = {label: columns for label, columns in others.items() if label not in self.of_wave}
             others[self.wave_terms[0]] = 1.0 * (self.trials.group == np.arange(1, self.trials.group.max() + 1)[:, None])
         others = {label: columns for label, columns in others.items() if len(columns) <= _MOST_LEVELS}
+        if len(bends := _bends(self.responses[self.last])) and not _has_a_curve(formula, self.last):
+            others[self.curve] = bends
         tried = self.responses | self.products | others
         scores = self._scores(fit, tried)
         if (found := self._strongest(scores, others)) is None:
@@ -204,11 +246,11 @@ class _Search:
         parts = [part for term in added if term in self.products for part in (self.last, term[len(self.last) + 1 :])]
         added += [part for part in dict.fromkeys(parts) if part in tried and not np.isnan(scores.p_value(part, added))]
         given = right_side("dropout", formula, self.source.table)
-        terms = dict.fromkeys([*(":".join(term) for term in given.terms), *added])
-        return Dependence(test, tuple(terms), tuple(added), self._marker_matters(scores, added))
+        terms = _without_lines_of_curves([*(":".join(term) for term in given.terms), *added])
+        return Dependence(test, terms, tuple(added), self._marker_matters(scores, added))
 
     def _scores(self, fit: FittedLogistic, tried: dict[str, np.ndarray]) -> AddedTerms:
-        last, previous, _ = self.responses.values()
+        last, previous, _ = (tried[term] for term in self.responses)
         besides = {_CHANGE: last - previous}
         if self._has_marker:
             assert self.entry is not None
@@ -246,9 +288,30 @@ class _Search:
             omission = f"how it goes with the last {name} differs with {covariate}"
             tests.append(TermTest(scores.p_value(term, given), omission, term, weight=0.4 / len(self.products)))
         for term in others:
-            tests.append(TermTest(scores.p_value(term), f"it goes with {term}", term, weight=0.5 / len(others)))
+            p_value = scores.p_value(term, [last] * (term == self.curve))
+            omission = f"how it goes with the last {name} is curved" if term == self.curve else f"it goes with {term}"
+            tests.append(TermTest(p_value, omission, term, weight=0.5 / len(others)))
         test = strongest(tests)
         return None if test is None else (replace(test, advice=""), test.advice)
+
+
+def _bends(column: np.ndarray) -> np.ndarray:
+    """Bends at the quartiles, which stand in for a spline. There are none unless the values are many and spread."""
+    examined = column[0, :: 1 + column.size // _ROWS_EXAMINED]
+    knots = np.quantile(examined, [0, 0.25, 0.5, 0.75, 1])
+    if len(np.unique(knots)) < len(knots) or len(np.unique(examined)) <= _FEW_VALUES:
+        return column[:0]
+    return np.asarray((column - knots[1:-1, None]).clip(0))
+
+
+def _has_a_curve(formula: str, response: str) -> bool:
+    source = Source("dropout", formula.partition("~")[2])
+    calls = [node for node in parse(source).walk() if node.kind == "call" and node.value in ("ns", "bs", "poly")]
+    return any(node.args and deparse(node.args[0]) == response for node in calls)
+
+
+def _without_lines_of_curves(terms: list[str]) -> tuple[str, ...]:
+    return tuple(term for term in dict.fromkeys(terms) if f"ns({term}, 4)" not in terms)
 
 
 def _quoted(name: str) -> str:

@@ -26,7 +26,11 @@ def with_warning_if_small(fitted: Fitted) -> Fitted:
     if covariance.kind != "robust" or not fitted.solution.converged or not _may_be_widened(fitted, _WARNED):
         return fitted
     if (corrected := _corrected_influence(fitted)) is None:
-        return fitted  # a coefficient rests on one subject, which has a warning of its own
+        text = (
+            "The sample may be small for this model, and its standard errors too small. They cannot be corrected while "
+            "a coefficient rests on one subject or cluster. Merge that rare group with another, and fit again."
+        )
+        return replace(fitted, notes=(*fitted.notes, shareable(ModelWarning(text))))
     average_df = corrected.degrees_of_freedom
     freedom = freedom_of(MEAN, corrected.stack, fitted.sample, fitted.solution, True, average_df, has_contrasts=False)
     by_t = _widening_by_t(freedom.each()) / _widening_by_t(fitted.coefficient_df)

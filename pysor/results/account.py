@@ -188,6 +188,7 @@ class FollowUpFacts:
             many times one missed a wave and came back.
         many_ended_early: Whether they are enough to bias a fit.
         seen, left_after, weights: For each wave of a fit that weights for follow-up. A weight is None if it is hidden.
+        many_entered_late: Whether enough to bias a fit are first seen after the first wave.
     """
 
     column: str | None
@@ -201,6 +202,7 @@ class FollowUpFacts:
     seen: tuple[Count, ...] = ()
     left_after: tuple[Count, ...] = ()
     weights: tuple[Span | None, ...] = ()
+    many_entered_late: bool = False
 
 
 @dataclass(frozen=True)

@@ -201,6 +201,7 @@ def _follow_up(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> FollowUp
         ended_early=counts.ended_early.count,
         gaps=counts.gaps.count,
         many_ended_early=visits.lost >= _MANY * visits.subject_count,
+        many_entered_late=visits.entered_late >= _MANY * visits.subject_count,
     )
     if not call.models_follow_up:
         return facts

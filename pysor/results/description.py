@@ -202,6 +202,8 @@ def follow_up_blocks(account: Account) -> list[Block]:
     if follow_up is None or not (models or follow_up.last_wave):
         return []
     lines = [_who_was_due(follow_up)]
+    if follow_up.many_entered_late:
+        lines[-1] += " Those who are first seen after the first wave are taken to have entered then."
     least = account.min_count
     if (dropout := account.weight("dropout")) is not None:
         among = ", in the whole sample" if account.sizes.is_part_of_sample else ""

@@ -128,6 +128,8 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
         why = "The checks find no clear fault in this fit, though they cannot prove it right."
     count = sum(str(note) in map(str, checked.notes) for note in recommended.notes)
     also = f" The fit gave {count} warning(s), which still hold." if count else ""
+    if not diagnosis.recommendation.warnings and (more := len(recommended.notes) - count):
+        also += f" The recommended fit has {more} new warning(s)."
     return f"{advice} {why}{also}", not (has_faults or count or diagnosis.is_of_naive)
 
 

@@ -186,7 +186,7 @@ def choose_rows(
         whole = replace(whole, kept=frame.kept | (is_set_aside & is_seen))
     lacking_by_chance = 0
     if by_subject and whole.gaps and "id" in given and (selection or cohort is not table):
-        is_visit = _visits_lacking_by_chance(whole, formulas, codes, has_vectors)
+        is_visit = _visits_lacking_a_covariate(whole, formulas, codes, given.get("waves"), has_vectors)
         lacking_by_chance = len(np.unique(codes[is_visit]))
         if lacking_by_chance and call.says_who_was_due:
             whole = replace(whole, kept=whole.kept | is_visit)
@@ -229,8 +229,8 @@ def _check_weights(weights: np.ndarray | None, index: pd.Index) -> None:
         vectors.check_values(good, weights, index, slice(None), "weights", "Weights must be finite and not negative.")
 
 
-def _visits_lacking_by_chance(
-    whole: Frame, formulas: dict[str, Formula], codes: np.ndarray, has_vectors: np.ndarray
+def _visits_lacking_a_covariate(
+    whole: Frame, formulas: dict[str, Formula], codes: np.ndarray, waves: np.ndarray | None, has_vectors: np.ndarray
 ) -> np.ndarray:
     """The visits of subjects who have no complete one only because covariates go missing visit by visit.
 
@@ -241,17 +241,30 @@ def _visits_lacking_by_chance(
     is_visit = has_vectors & ~is_missing(whole.values[left_label(formulas["y_formula"])])
     for name in names_in(*filter(None, needed)).intersection(whole.gaps):
         is_visit &= ~whole.gaps[name]
-    made = np.bincount(codes[is_visit], minlength=codes.max() + 1)
-    complete = np.bincount(codes[whole.kept], minlength=len(made))
+    complete = np.bincount(codes[whole.kept], minlength=codes.max() + 1)
+    by_design = _lacks_only_what_its_wave_lacks(whole, waves, is_visit)
+    made = np.bincount(codes[is_visit & ~by_design], minlength=len(complete))
+    left_before_it = by_design & ((made == 0) & (complete == 0))[codes]
     has_none = (made > 0) & (complete == 0)
     could_show = (made > 1) & (complete > 0)
     if not has_none.any() or not could_show.any():
-        return np.zeros(len(codes), dtype=bool)
+        return np.asarray(left_before_it)
     # Given one complete visit, each of a subject's others is incomplete at the usual rate.
     rate = (made - complete)[could_show].clip(0).sum() / (made - 1)[could_show].sum()
     expected = np.sum(rate ** made[made > 0])
     is_chance = rate > 0 and has_none.sum() <= 1.5 * expected + 3 * np.sqrt(expected)
-    return is_visit & has_none[codes] & is_chance
+    return np.asarray(left_before_it | (is_visit & has_none[codes] & is_chance))
+
+
+def _lacks_only_what_its_wave_lacks(whole: Frame, waves: np.ndarray | None, is_visit: np.ndarray) -> np.ndarray:
+    """The incomplete visits whose gaps are everyone's at that wave, as a lag's are at the first."""
+    found = is_visit & ~whole.kept & (waves is not None)
+    if found.any():
+        wave = pd.factorize(waves)[0] + 1
+        for is_gap in whole.gaps.values():
+            is_recorded_then = np.bincount(wave, is_visit & ~is_gap) > 0
+            found &= ~(is_gap & is_recorded_then[wave])
+    return found
 
 
 def _absent_vectors(call: Call, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

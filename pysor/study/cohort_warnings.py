@@ -190,9 +190,9 @@ def _filtered(
             share = "absent from" if not seen[worst] else "far rarer in"
             text = (
                 f"are common in cohort, but {share} the fit, and the sampling does not explain that. They are being "
-                "counted as not sampled, which biases the fit. For a subgroup, give the whole sample as data, and "
-                f"choose rows with subset=. If the sampling used {name}, add it to strata. If they were chosen and did "
-                "not respond, give sampled= and nonresponse=."
+                "counted as not sampled, which can bias the fit. For a subgroup, give the whole sample as data, and "
+                f"choose rows with subset=. If the sampling used {name}, add it to strata. If {name} says who was "
+                "chosen, give it as sampled=. If they were chosen and did not respond, give sampled= and nonresponse=."
             )
             note = ModelWarning(f"The {layout.units} with {kind} {text}")
             return shareable(note, f"The {layout.units} with some values of {name} {text}")

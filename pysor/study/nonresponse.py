@@ -56,9 +56,9 @@ class Nonresponse:
         line = f"Nonresponse: the model is {self.formula}, with {cells}."
         terms = f" on {self.formula.partition('~')[2].strip()}" if len(self.matrix) else ""
         sentence = (
-            "To allow for nonresponse, each observation was weighted by the inverse of the probability of complete "
-            f"data, from a logistic regression{terms} among those who were chosen, with {cells}. This assumes that "
-            "nonresponse depends on nothing else."
+            "To allow for nonresponse, those with complete data were weighted by the inverse of their probability of "
+            f"having it, from a logistic regression{terms} among those who were chosen, with {cells}. This assumes "
+            "that nonresponse depends on nothing else."
         )
         return WeightDescription("nonresponse", line, sentence, "the model of nonresponse", bool(len(self.matrix)))
 

@@ -7,11 +7,14 @@ import pandas as pd
 from scipy import special
 
 from pysor.data.arguments import Call
-from pysor.errors import DataWarning, ModelWarning, SORWarning, listing, shareable
+from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, shareable
+from pysor.formula.syntax import names_in
 from pysor.formula.values import as_factor
 from pysor.study.chosen_rows import ChosenRows
-from pysor.study.design import StudyDesign
+from pysor.study.design import StudyDesign, right_side
 from pysor.study.nonresponse import has_terms
+from pysor.study.visits import IF_DUE_EARLIER
+from pysor.study.waves import rank_with_last_wave
 
 _BEYOND_CHANCE = 0.002
 _FEW_LOST = 0.01  # a share of the subjects that is too small to bias a fit
@@ -19,6 +22,10 @@ _LEAST_LOST = 3
 _FAR_MORE = 0.1  # a difference between two shares
 _LIKE_THE_DESIGN = 0.1  # the most by which a log rate of response differs from the log probability, beyond chance
 _LEFT_OUT = "Rows with missing values were left out. The flow accounts for their subjects."
+_SINGLE_VISITS = (
+    "No weight stands for a single visit that lacks a covariate, so the fit is biased if that goes with the response "
+    "or with Z. Then impute the covariate, and combine the fits with pool."
+)
 # The first are what mice, SAS, SPSS and Stata write.
 _NUMBERS_OF_IMPUTATIONS = {".imp", "_imputation_", "imputation_", "_mi_m", "_mj", "imp", "imputation", "mi_m"}
 
@@ -35,13 +42,17 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
     if call.models_follow_up:  # a row with no response is a missed visit
         lost = lost & chosen.has_response
     if not is_cohort and not is_declared:
-        return [shareable(frame.notes[-1], _LEFT_OUT)] if lost.any() else [], remarks
+        note = shareable(frame.notes[-1], _LEFT_OUT)
+        if study.by_subject and (lost & chosen.has_response & (chosen.sampled.subject_of_table_rows() >= 0)).any():
+            note = shareable(DataWarning(f"{frame.notes[-1]} {_SINGLE_VISITS}"), f"{_LEFT_OUT} {_SINGLE_VISITS}")
+        return [note] if lost.any() else [], remarks
     if not is_declared:
         remark = DataWarning(f"Rows with missing values count as not sampled ({frame.missing}).")
         remarks = [shareable(remark, "Rows with missing values count as not sampled.")]
     count = (lost & (chosen.sampled.subject_of_table_rows() >= 0)).sum() if study.by_subject else 0
-    note = DataWarning(f"{count:,} rows of the sampled subjects were left out for missing values.")
-    return [shareable(note, _LEFT_OUT)] if count else [], remarks
+    text = "{} rows of the sampled subjects were left out for missing values. " + _SINGLE_VISITS
+    note = shareable(DataWarning(text.format(f"{count:,}")), text.format("Some"))
+    return [note] if count else [], remarks
 
 
 def _missing_outside(chosen: ChosenRows) -> list[SORWarning]:
@@ -58,6 +69,8 @@ def _missing_outside(chosen: ChosenRows) -> list[SORWarning]:
 
 def row_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     yield from _late_visits(chosen)
+    yield from _never_due(call, chosen, study)
+    yield from _blank_first_visits(call, chosen, study)
     yield from _complete_but_unchosen(chosen)
     yield from _stacked_imputations(chosen)
     yield from _responses_like_the_design(chosen, study)
@@ -75,6 +88,62 @@ def _late_visits(chosen: ChosenRows) -> Iterator[SORWarning]:
     if is_late.any():
         text = "{} visit(s) came after their subject's last_wave, and were left out. If they were due, raise last_wave."
         yield shareable(DataWarning(text.format(f"{is_late.sum():,}")), text.format("Some"))
+
+
+def _never_due(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    """One who died before the first wave gave no data, and the weights would have the living stand for them."""
+    sampled = chosen.sampled
+    if sampled.last_waves is None or not study.by_subject or not (study.has_counts or chosen.selection is not None):
+        return
+    cohort = study.everyone
+    if cohort is not None and isinstance(call.last_wave, str) and call.last_wave in cohort.table.names:
+        last = pd.Series(cohort.table.raw(call.last_wave))
+        subject = cohort.subject
+        is_stood_for = subject >= len(sampled.subjects)
+        if study.chosen is not None:
+            is_stood_for &= np.isin(subject, study.chosen.subject)
+    else:
+        last = sampled.last_waves
+        subject = sampled.subject_codes
+        is_stood_for = (sampled.subject_of_table_rows() < 0) & (subject >= 0)
+        if chosen.selection is not None:
+            is_stood_for &= chosen.selection.of_data
+    if not is_stood_for.any():
+        return
+    waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope)).iloc[sampled.rows]
+    try:
+        is_never_due = rank_with_last_wave(waves, last[is_stood_for])[2] < 0
+    except SORError:  # the last wave of one who gave no data is not used, and so may be anything
+        return
+    if is_never_due.any():
+        text = (
+            "{} subject(s) with no data have a last_wave before the first wave, so they were never due. The weights "
+            "have the others stand for them, which is wrong if they had died. Take everyone who was never due out of "
+            "data, and out of the cohort or its counts."
+        )
+        count = len(np.unique(subject[is_stood_for][is_never_due]))
+        yield shareable(ModelWarning(text.format(f"{count:,}")), text.format("Some"))
+
+
+def _blank_first_visits(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    """A row with no response suggests a visit that was due. No model covers one before the subject's first visit."""
+    if not call.says_who_was_due or not study.by_subject or "waves" not in chosen.given or not chosen.frame.gaps:
+        return
+    subject = chosen.sampled.subject_of_table_rows()
+    wave = chosen.given["waves"]
+    was_made = chosen.has_response.copy()
+    was_made[chosen.sampled.rows] = True
+    was_made &= (subject >= 0) & ~np.isnan(wave)
+    first = np.full(len(chosen.sampled.subjects) + 1, np.inf)
+    np.minimum.at(first, subject[was_made], wave[was_made])
+    is_before = (subject >= 0) & (wave < first[subject]) & (wave >= first.min())
+    count = len(np.unique(subject[is_before]))
+    if count >= max(_LEAST_LOST, _FEW_LOST * len(chosen.sampled.subjects)):
+        text = (
+            "{} subjects have a row with no response before their first visit. They are taken to have entered late. If "
+            f"they did, remove those rows. {IF_DUE_EARLIER}"
+        )
+        yield shareable(ModelWarning(text.format(f"{count:,}")), text.format("Some"))
 
 
 def _complete_but_unchosen(chosen: ChosenRows) -> Iterator[SORWarning]:
@@ -222,8 +291,12 @@ def _more_gaps_outside(call: Call, chosen: ChosenRows, study: StudyDesign) -> It
 def _unseen_outside(call: Call, chosen: ChosenRows) -> Iterator[SORWarning]:
     """Outside the subgroup nobody can fail to give what has no meaning there, so all count as having responded."""
     subgroup = chosen.subgroup
-    if subgroup is None or chosen.selection is None or call.nonresponse is not None:
+    if subgroup is None or chosen.selection is None:
         return
+    if call.nonresponse is not None:
+        formula = right_side("nonresponse", call.nonresponse, chosen.sampled.table)
+        if not subgroup.names or subgroup.names & names_in(*formula.variables.values()):
+            return
     is_inside = (subgroup.inside == 1) & chosen.selection.of_data & (chosen.sampled.subject_of_table_rows() < 0)
     lacked = sorted(name for name in chosen.undefined_outside if (chosen.frame.gaps.get(name, False) & is_inside).any())
     if lacked:

@@ -167,7 +167,7 @@ def carried_forward(visits: Attendance, is_outside: np.ndarray | None) -> Iterat
     repeats = is_later & (y == y[visits.previous])
     if repeats.sum() < _ENOUGH or repeats.sum() > 0.95 * is_later.sum():
         return
-    advice = "They count as visits that were made. Remove them from data, and allow for the leaving with dropout."
+    advice = "If so, they are not visits that were made. Remove them from data, and allow for the leaving with dropout."
     if is_outside is not None:
         is_left_out = is_later & is_outside[visits.rows]
         usual = repeats[is_later & ~is_left_out].mean() if (is_later & ~is_left_out).any() else 1.0
@@ -176,7 +176,9 @@ def carried_forward(visits: Attendance, is_outside: np.ndarray | None) -> Iterat
             cause = "Each row that subset leaves out repeats the response before it, as if it was carried forward"
             yield shareable(ModelWarning(f"{cause}. {advice}"))
             return
-    if len(np.unique(y[:10_000])) <= _FEW_VALUES:
+    changes = (y - y[visits.previous])[is_later]
+    is_one_way = changes.min() >= 0 or changes.max() <= 0  # as a running total or a height is, which levels off
+    if is_one_way or len(np.unique(y[:10_000])) <= _FEW_VALUES:
         return
     # A score can stay at the floor or the ceiling of its scale.
     can_move = is_later & (y[visits.previous] > y.min()) & (y[visits.previous] < y.max())

@@ -19,6 +19,10 @@ from pysor.study.design import CohortRows, SampledRows, StudyDesign, as_one_numb
 from pysor.study.last_wave import last_waves_in
 from pysor.study.waves import rank_waves, rank_with_last_wave
 
+IF_DUE_EARLIER = (
+    "If they missed a first visit that was due, no weight allows for that, and it can bias the fit. Then count them as "
+    "not responding: make all their responses missing, and give sampled= and nonresponse=."
+)
 _WAVES_PER_VISIT = 3  # with more waves than so many times the most visits of a subject, they are not shared waves
 _NAMES_OF_WAVES = re.compile(r"wave|visit|time|month|year|week|day|date|occasion|round|period", re.IGNORECASE)
 
@@ -89,6 +93,10 @@ class Attendance:
     @cached_property
     def lost(self) -> int:
         return int((~self.stays).sum())
+
+    @property
+    def entered_late(self) -> int:
+        return int(np.count_nonzero(self.wave[self.is_first]))
 
     @cached_property
     def gaps(self) -> int:

@@ -27,6 +27,8 @@ _UNITS = {
     for spelling in spellings.split()
 }
 _FILLERS = {"visit", "assessment", "follow", "up", "followup", "fu", "post", "after", "at", "event"}
+_OTHER_CLOCK = {"follow", "followup", "fu", "post", "after"}  # such a time may be counted from the end of treatment
+_PLAIN_SIGNS = str.maketrans({"_": " ", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 _BACKWARD = {"before", "prior", "pre", "ago", "minus"}  # a larger number may then be an earlier time
 _NESTED = ("cycle", "year", "period", "phase")  # labels that begin so have their larger unit first
 
@@ -118,7 +120,7 @@ def _times_of(labels: list[str]) -> list[Any] | None:
         return labels
     if (dates := read_dates(labels)) is not None:
         return dates
-    texts = [" ".join(label.casefold().replace("_", " ").split()) for label in labels]
+    texts = [" ".join(label.casefold().translate(_PLAIN_SIGNS).split()) for label in labels]
     numbered = [text for text in texts if _NUMBER.search(text)]
     times: dict[str, tuple[float, ...]] = {}
     if numbered:
@@ -162,6 +164,11 @@ def _in_units(texts: list[str]) -> list[tuple[float, ...]] | None:
         if len(numbers) != 1 or len(words) != 1 or words[0] not in _UNITS:
             return None
         days.append((round(float(numbers[0]) * _DAYS_IN[_UNITS[words[0]]], 6),))
+    is_follow_up = [bool(_OTHER_CLOCK.intersection(_words(text))) for text in texts]
+    of_follow_up = [day for day, is_one in zip(days, is_follow_up, strict=True) if is_one]
+    of_others = [day for day, is_one in zip(days, is_follow_up, strict=True) if not is_one]
+    if of_follow_up and of_others and min(of_follow_up) < max(of_others):
+        return None
     return None if len(days) > 1 and max(days) < (0,) else days
 
 
@@ -175,7 +182,10 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, 
     row_of_wave = np.full(len(labels) + 1, -1)  # the last place is for a missing wave
     row_of_wave[codes[::-1]] = np.arange(len(codes))[::-1]
     examples = waves.iloc[row_of_wave[:-1]]
-    if examples.dtype.kind in "iuf" and limits.dtype.kind in "iuf":  # times of death may all differ
+    kinds = {examples.dtype.kind, limits.dtype.kind}
+    if kinds == {"m"}:
+        places = list(pd.Index(examples).searchsorted(limits, side="right") - 1)
+    elif kinds <= set("iuf"):  # times of death may all differ
         places = list(np.searchsorted(examples.to_numpy(float), limits.to_numpy(float), side="right") - 1)
     else:
         places = [_place_of(limit, examples, labels) for limit in limits]
@@ -195,7 +205,7 @@ def _place_of(limit: Any, examples: pd.Series, labels: tuple[str, ...]) -> int:
             return _place_among_labels(limit, labels)
         if kind.startswith("date"):
             return sum(pd.Timestamp(value) <= _as_date(limit) for value in values) - 1
-        if kind == "period":
+        if kind.startswith(("period", "timedelta")):
             return sum(value <= limit for value in values) - 1
         return int(np.searchsorted(np.array(values, dtype=float), float(limit), side="right")) - 1
     except (KeyError, TypeError, ValueError):

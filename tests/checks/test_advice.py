@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import pysor
 from tests.samples import assert_same, called_again, quietly
@@ -112,3 +112,46 @@ def test_the_model_of_leaving_has_the_subgroups_column_and_never_the_marker():
     check = fitted(rows, y_formula="y ~ time", subset="arm == 1", waves="time").check()
     assert not check.assumptions["rejected"]["dropout"]
     assert "z" not in fitted(study(by_last), waves="time", last_wave=4).check().recommended.dropout_table().index
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_leaving_that_goes_with_the_covariates_in_any_shape_gets_no_weights(family):
+    rows = study(lambda y, arm: np.where(arm, 0.8 + 0.7 * np.arange(5), 3 - 0.6 * np.arange(5)) + 0 * y)
+    rng = np.random.default_rng(2)
+    rows["age"] = rng.standard_normal(SIZE)[rows.id]
+    rows = rows[(rows.age < 1) | (rows.time <= rng.integers(5, size=SIZE)[rows.id])]
+    linear = 0.3 * rows.arm * rows.time + 0.7 * rows.age + 0.4 * rows.y
+    rows = rows.assign(y=linear if family == "normal" else rng.poisson(np.exp(linear)))
+    result = fitted(rows, y_formula="y ~ arm * time + age", family=family, waves="time", last_wave=4)
+    with quietly():
+        assert "dropout=" not in result.check().recommended.call
+
+
+@pytest.mark.parametrize("given", [None, "~ y"])
+def test_a_curved_dependence_on_the_last_response_gets_a_curve(given):
+    rows = study(lambda y, arm: logit(0.97 - 0.45 * expit(4 * (y - 0.3))))
+    with quietly():  # a straight line gives a few rows enormous weights
+        result = fitted(rows, waves="time", last_wave=4, dropout=given)
+    recommended = result.check().recommended
+    assert "ns(y, 4)" in recommended.call and distance(recommended) < 3
+
+
+def test_a_true_mean_model_is_not_blamed_for_the_dropout():
+    check = fitted(study(lambda y, arm: 1.5 - 1.2 * y), y_formula="y ~ time", waves="time", last_wave=4).check()
+    assert check.verdict.endswith("find a fault in: dropout.")
+
+
+def test_the_check_says_when_blank_responses_keep_it_from_testing_dropout():
+    rows = study(by_last).assign(below=lambda d: 1 * (d.y < -2.5), y=lambda d: d.y.where(d.below == 0))
+    with quietly():
+        check = fitted(rows, subset="below == 0", waves="time", last_wave=4).check()
+        assert "only with the warning" in check.verdict and "fill in the limit" in check.recommended.notes[-1]
+        filled = fitted(rows.fillna({"y": -2.5}), subset="below == 0", waves="time", last_wave=4)
+        assert "dropout=" in filled.check().recommended.call
+
+
+def test_a_late_first_visit_is_said_to_be_taken_for_late_entry():
+    result = fitted(study(lambda y, arm: 9 + 0 * y).query("time > 0 or id % 4 > 0"), waves="time", last_wave=4)
+    assert "taken to have entered then" in " ".join(str(result).split())
+    assert "taken to have entered then" in result.methods_text()
+    assert any("If they missed a first visit" in finding for finding in result.check().findings)

@@ -182,3 +182,13 @@ def test_the_check_names_a_placeholder_and_a_group_that_it_leaves_out():
     check = samples.fit(data, "normal", **model).check()
     assert "terms in w1_formula" in check.reason and "reject the auxiliary" not in check.reason
     assert "rare = yes" not in check.means.index and "not judged: rare = yes" in " ".join(check.findings)
+
+
+def test_a_lone_subject_that_prevents_the_correction_is_named_as_its_cause():
+    rng = np.random.default_rng(1)
+    data = {"p": rng.choice([0.1, 0.8], 40), "x": rng.normal(size=40), "y": rng.normal(size=40)}
+    with quietly():
+        result = pysor.sor(
+            "y ~ x + g", data=data | {"g": ["lone", *"ab" * 19, "a"]}, sampling="p", family="normal", method="ipw"
+        )
+    assert any("cannot be corrected while a coefficient rests on one subject" in note for note in result.notes)

@@ -71,6 +71,26 @@ GUARDS = {
         {"y_formula": "y ~ x", "dropout": None},
         "stacked",
     ),
+    "blank first visits": (
+        MADE.assign(y=MADE.y.where((MADE.time > 0) | (MADE.id % 5 > 0) | (LAST == 0))),
+        {"last_wave": 3},
+        "no response before their first visit.*nonresponse=",
+    ),
+    "a death before the first wave": (
+        MADE.assign(y=MADE.y.where(MADE.id % 9 > 0), died=np.where(MADE.id % 9, 3, -1)),
+        {"last_wave": "died", "sampled": True},
+        "167 subject.* never due",
+    ),
+    "single visits that lack a covariate": (
+        MADE.assign(x=MADE.x.where((MADE.time == 0) | (MADE.y < 1))),
+        {"dropout": "~ y"},
+        "No weight stands for a single visit.*pool",
+    ),
+    "a covariate that only the subgroup has": (
+        MADE.assign(u=np.sin(MADE.id).where((MADE.x == 1) & (MADE.id % 4 > 0)), age=np.cos(MADE.id)),
+        {"y_formula": "y ~ u", "subset": "x == 1", "sampled": True, "nonresponse": "~ age"},
+        "those outside would stand for them",
+    ),
     "ones as probabilities": (MADE, {"sampling": "seen"}, "chance of 1.*sampled="),
 }
 
@@ -91,6 +111,26 @@ def test_the_same_studies_draw_no_warning_once_they_are_declared():
     assert weighted(ends, family="binomial", dropout="~ x", last_wave="last").notes == []
     by_arm = ROWS.query("x == 1 or time < 3").assign(last=lambda d: 2 + d.x)
     assert weighted(by_arm, dropout=None, last_wave="last", CORSTR="exchangeable").notes == []
+
+
+def test_a_running_total_that_levels_off_was_not_carried_forward():
+    rng = np.random.default_rng(1)
+    events = pd.Series(rng.poisson(np.where(ROWS.time, 0.5**ROWS.time, 8)))
+    assert weighted(ROWS.assign(y=events.groupby(ROWS.id).cumsum()), dropout=None).notes == []
+
+
+def test_those_who_left_before_a_covariate_was_first_recorded_are_in_the_model_of_leaving():
+    data = MADE.assign(adherence=np.sin(MADE.index.to_series()).where(MADE.time > 0))
+    with quietly():
+        results = [weighted(data, y_formula="y ~ adherence + time", subset=each) for each in (None, "time > 0")]
+    assert_same(*results)
+    assert f"{(LAST < 3).groupby(MADE.id).first().sum()} of 1,500 subjects left" in str(results[0])
+
+
+def test_waves_and_last_wave_may_be_durations():
+    data = ROWS[ROWS.seen & (ROWS.time <= 2 + ROWS.x)].assign(last=lambda d: 2.5 + d.x)
+    in_days = data.assign(day=pd.to_timedelta(90 * data.time, "D"), last=pd.to_timedelta(90 * data["last"], "D"))
+    assert_same(weighted(in_days, waves="day", last_wave="last"), weighted(data, last_wave="last"))
 
 
 def test_a_whole_cohort_that_is_called_the_chosen_draws_a_warning():
@@ -130,6 +170,7 @@ IN_ORDER = [
     ["Screening", "Day -7", "Baseline", "Day 1", "Week 2", "6 months", "1 year"],
     ["Cycle 1 Day 1", "Cycle 1 Day 15", "Cycle 2 Day 1"],
     ["pre", "post", "Follow-up"],
+    ["Day \N{MINUS SIGN}7", "Day \N{MINUS SIGN}1", "Day 0", "Week 12", "6 month follow-up"],
     ["BL", "M3", "M12", "Y2"],
     ["2020/11/02", "2021/05/03", "2021/11/01"],
     ["25/12/2020", "03/01/2021", "1 Feb 2021"],
@@ -139,6 +180,7 @@ NOT_PLAIN = [
     ["03/01/2021", "01/02/2021"],
     ["2 weeks before", "4 weeks before"],
     ["V1", "V2", "Exit"],
+    ["Week 6", "Week 12", "1 month follow-up"],
 ]
 
 

@@ -260,6 +260,8 @@ def _follow_up(account: Account) -> Iterator[str]:
             yield f"We left out {counted(account.sizes.late_rows, 'observation', least)} made after that wave."
     elif models:
         yield "Every subject was taken to be due up to the final wave."
+    if follow_up.many_entered_late and (models or follow_up.last_wave):
+        yield "Subjects who were first seen after the first wave were taken to have entered then."
     if follow_up.ended_early:
         whose = "the whole sample" if account.sizes.is_part_of_sample else "the sample"
         total = f"{follow_up.subjects:,} " if isinstance(follow_up.subjects, int) else ""
