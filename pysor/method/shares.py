@@ -48,7 +48,7 @@ class Run:
             sides = on_rows(rows, structure)
             if not is_inside.all():
                 inside = np.flatnonzero(is_inside)
-                sides = [(by, at_rows(left, inside), at_rows(right, inside)) for by, left, right in sides]
+                sides = [(by, take_rows(left, inside), take_rows(right, inside)) for by, left, right in sides]
             by_piece.append(sides)
         gathered = []
         for of_derivative in zip(*by_piece, strict=True):
@@ -57,7 +57,7 @@ class Run:
         return gathered
 
 
-def at_rows(matrix: Any, rows: np.ndarray) -> Any:
+def take_rows(matrix: Any, rows: np.ndarray) -> Any:
     """A matrix of (parameters, rows) at some of its rows. Indexing a dense one is slower, and transposes its memory."""
     return matrix.take(rows, axis=1) if isinstance(matrix, np.ndarray) else matrix[:, rows]
 
@@ -111,7 +111,7 @@ class Grouping:
 
 def products(left: Any, right: Any, rows: np.ndarray) -> np.ndarray:
     """left @ right.T over each cluster's `rows`, (clusters, left's parameters, right's). A side may be sparse."""
-    sides = [at_rows(side, rows.ravel()) for side in (left, right)]
+    sides = [take_rows(side, rows.ravel()) for side in (left, right)]
     if len(rows) == 1:  # one large cluster could not be held as a dense matrix
         return _as_array(sides[0] @ sides[1].T)[None]
     left, right = (_as_array(side).T.reshape(*rows.shape, side.shape[0]) for side in sides)
@@ -139,7 +139,7 @@ class Block:
     def within(self, run: Run) -> "Block":
         rows = self.grouping.within(run.clusters)
         grouping = Grouping(self.grouping.cluster[rows] - run.clusters.start, run.count)
-        derivatives = [(by, at_rows(left, rows), at_rows(right, rows)) for by, left, right in self.derivatives]
+        derivatives = [(by, take_rows(left, rows), take_rows(right, rows)) for by, left, right in self.derivatives]
         return Block(self.name, grouping, derivatives)
 
     def sides(self) -> Iterator[tuple[str, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pysor.method.sampling import Sampling
 from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, times
-from pysor.method.shares import at_rows
+from pysor.method.shares import take_rows
 from pysor.method.weights import Redraw, WeightFactor, Weights, inverse_probability_weights
 from pysor.study.design import SampledRows, StudyDesign
 
@@ -109,5 +109,5 @@ class LogisticScore:
         derivatives = [Derivative(self.name, times(self.columns, self.slope * factor), self.columns)]
         if self.entry is not None and self.entry.weights.slopes:
             for other, by_subject in self.entry.weights.log_slopes(slice(None)).items():
-                derivatives.append(Derivative(other, scores, at_rows(-by_subject, self.subject)))
+                derivatives.append(Derivative(other, scores, take_rows(-by_subject, self.subject)))
         return RowTerms(scores, derivatives)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pysor.errors import DataWarning, SORError, SORWarning, shareable
 from pysor.method.sandwich import ByRow, times
-from pysor.method.shares import at_rows
+from pysor.method.shares import take_rows
 from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.grouped_logistic import GroupedLogistic, fit_grouped_logistic
 from pysor.study.design import CohortRows, SampledRows, right_side
@@ -116,7 +116,7 @@ class MissedVisits:
         by_logit = np.where(trial >= 0, model.chance[trial] - 1, 0)
 
         def log_slopes(rows: slice) -> dict[str, ByRow]:
-            return {MISSED: times(at_rows(model.columns, trial[rows]), by_logit[rows])}
+            return {MISSED: times(take_rows(model.columns, trial[rows]), by_logit[rows])}
 
         residual = self.trials.came - model.chance
         slope = model.chance * (1 - model.chance)
@@ -148,4 +148,4 @@ def read_missed(
     notes += lagged_twice("missed", matrix, visits, read_at, sampled.y_name)
     intercepts = [f"(Intercept): {count} more wave(s) due" for count in np.flatnonzero(np.bincount(trials.remaining))]
     names = (*intercepts, *matrix.names[1:])
-    return MissedVisits(text, visits, trials, entry, names, at_rows(matrix.columns[1:], place)), notes
+    return MissedVisits(text, visits, trials, entry, names, take_rows(matrix.columns[1:], place)), notes

@@ -18,7 +18,7 @@ from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listin
 from pysor.formula.syntax import names_in
 from pysor.formula.terms import Formula
 from pysor.method.sandwich import ByRow, times
-from pysor.method.shares import at_rows
+from pysor.method.shares import take_rows
 from pysor.method.weights import Redraw, WeightDescription, Weights
 from pysor.numerics.grouped_logistic import GroupedLogistic, fit_grouped_logistic
 from pysor.study.design import ChosenUnits, SampledRows, StudyDesign, right_side
@@ -72,7 +72,7 @@ class Nonresponse:
             return Weights(1 / chance)
 
         def log_slopes(rows: slice) -> dict[str, ByRow]:
-            return {NONRESPONSE: times(at_rows(model.columns, unit[rows]), chance[rows] - 1)}
+            return {NONRESPONSE: times(take_rows(model.columns, unit[rows]), chance[rows] - 1)}
 
         residual = self.units.responded - model.chance
         slope = model.chance * (1 - model.chance)
