@@ -94,6 +94,11 @@ def findings(diagnosis: Diagnosis, wording: Wording) -> Findings:
     if checked.method != "IPW":
         both = f" Both have the {checked.model.correlation.name} correlation." if is_correlated else ""
         differs = diagnosis.against_ipw.df > 0 and diagnosis.against_ipw.p_value < REJECTS
+        if differs and checked.estimator.uses_cohort and not diagnosis.compared.calibration_difference:
+            both += (
+                " That may be chance. Or a column of cohort means something else for the sampled, or nonresponse "
+                "depends on the cohort's columns."
+            )
         (faults if differs else others).append(_against_ipw(checked.method, diagnosis.against_ipw, wording) + both)
     if passed := [verdict for verdict in diagnosis.verdicts if not verdict.is_suspect]:
         *earlier, last = map(_passed, passed)
@@ -123,7 +128,7 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
     elif rejected:
         why = f"The checks find a fault in: {rejected}."
     elif has_faults:
-        why = f"The checks cast doubt on: {in_doubt or 'the fit'}."
+        why = f"The checks cast doubt on: {in_doubt}." if in_doubt else "The findings below cast doubt on it."
     else:
         why = "The checks find no clear fault in this fit, though they cannot prove it right."
     count = sum(str(note) in map(str, checked.notes) for note in recommended.notes)

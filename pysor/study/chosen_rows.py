@@ -23,7 +23,7 @@ from pysor.study.design import SampledRows
 from pysor.study.last_wave import read_last_waves
 from pysor.study.sampling_table import estimates_nothing
 from pysor.study.subgroup import Subgroup, read_condition, seen_outside
-from pysor.study.waves import in_order_of_labels
+from pysor.study.waves import in_order_of_labels, ranks_if_plain
 from pysor.study.who_was_chosen import ChosenMarks, read_selection
 
 
@@ -186,7 +186,8 @@ def choose_rows(
         whole = replace(whole, kept=frame.kept | (is_set_aside & is_seen))
     lacking_by_chance = 0
     if by_subject and whole.gaps and "id" in given and (selection or cohort is not table):
-        is_visit = _visits_lacking_a_covariate(whole, formulas, codes, given.get("waves"), has_vectors)
+        waves = None if call.waves is None else ranks_if_plain(table.vector(call.waves, "waves", scope))
+        is_visit = _visits_lacking_a_covariate(whole, formulas, codes, waves, has_vectors)
         lacking_by_chance = len(np.unique(codes[is_visit]))
         if lacking_by_chance and call.says_who_was_due:
             whole = replace(whole, kept=whole.kept | is_visit)

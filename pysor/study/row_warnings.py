@@ -14,7 +14,7 @@ from pysor.study.chosen_rows import ChosenRows
 from pysor.study.design import StudyDesign, right_side
 from pysor.study.nonresponse import has_terms
 from pysor.study.visits import IF_DUE_EARLIER
-from pysor.study.waves import rank_with_last_wave
+from pysor.study.waves import rank_with_last_wave, ranks_if_plain
 
 _BEYOND_CHANCE = 0.002
 _FEW_LOST = 0.01  # a share of the subjects that is too small to bias a fit
@@ -127,16 +127,20 @@ def _never_due(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[S
 
 def _blank_first_visits(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     """A row with no response suggests a visit that was due. No model covers one before the subject's first visit."""
-    if not call.says_who_was_due or not study.by_subject or "waves" not in chosen.given or not chosen.frame.gaps:
+    if not call.says_who_was_due or not study.by_subject or call.waves is None or not chosen.frame.gaps:
         return
     subject = chosen.sampled.subject_of_table_rows()
-    wave = chosen.given["waves"]
+    is_blank = (subject >= 0) & ~chosen.has_response
+    if not is_blank.any():
+        return
+    if (wave := ranks_if_plain(chosen.sampled.table.vector(call.waves, "waves", chosen.sampled.scope))) is None:
+        return
     was_made = chosen.has_response.copy()
     was_made[chosen.sampled.rows] = True
     was_made &= (subject >= 0) & ~np.isnan(wave)
     first = np.full(len(chosen.sampled.subjects) + 1, np.inf)
     np.minimum.at(first, subject[was_made], wave[was_made])
-    is_before = (subject >= 0) & (wave < first[subject]) & (wave >= first.min())
+    is_before = is_blank & (wave < first[subject]) & (wave >= first.min())
     count = len(np.unique(subject[is_before]))
     if count >= max(_LEAST_LOST, _FEW_LOST * len(chosen.sampled.subjects)):
         text = (

@@ -83,6 +83,15 @@ def rank_waves(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     return np.array([*(place[event] for event in events), -1])[codes], tuple(shown)
 
 
+def ranks_if_plain(waves: Any) -> np.ndarray | None:
+    """Each value's place in time, with NaN for a missing one. It is None unless their order is plain."""
+    try:
+        ranks = rank_waves(pd.Series(waves))[0]
+    except SORError:
+        return None
+    return np.where(ranks < 0, np.nan, ranks)
+
+
 def in_order_of_labels(item: Any) -> Any:
     """Text, or a factor with no declared order, as a factor in the order that its labels give. Else it is unchanged."""
     if np.ndim(item) != 1:

@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from validation.generated.responses import ARM_EFFECT, INTERCEPTS, TIME_EFFECT
 from validation.generated.runs import ORDINARY_SIZES, first_seeds, warnings_on_a_correct_analysis
 from validation.generated.study import Call, draw_study
 from validation.pages import SEED, Page, hardware
-from validation.replication import accuracy, estimates_of, replicated
+from validation.replication import replicated
 from validation.timing import FEWEST_ROUNDS, Program, Ratio, in_python, in_turns, seconds_text
 
 SMALL_REPLICATES = 40
@@ -58,32 +59,49 @@ def _coverage(page: Page, options: argparse.Namespace) -> None:
         first. So the call has `sampled`, `nonresponse`, `last_wave`, `dropout` and `missed`. The table has the percent
         coverage of the 95% intervals, for the coefficients that generated the population."""
     )
+    page.say(
+        """About two thirds of the chosen reply, and their weights are very unequal, so the sample is in effect small.
+        The target is for `cov_type="bias_reduced"` with `t_reference`, which the manual advises there. The plain
+        sandwich stands beside it, with the percent of its fits that warn of a small sample."""
+    )
     rows = []
     for name, choices in _COVERAGE_STUDIES.items():
         outcomes = replicated(options, name, partial(_one_sample, choices))
         results = [outcome for outcome in outcomes if not isinstance(outcome, str)]
         for refusal, count in Counter(outcome for outcome in outcomes if isinstance(outcome, str)).items():
             print(f"{name}: {count} samples were refused. {refusal}", flush=True)
-        row: dict[str, object] = {"Study": name, "Samples fitted": len(results)}
-        is_met = len(results) == options.replicates
-        if results:
-            truth = np.array([INTERCEPTS[choices.family], ARM_EFFECT, TIME_EFFECT])
-            coverage = accuracy([estimates for estimates, _ in results], truth)[1]
-            row["Chosen"] = f"{np.mean([chosen for _, chosen in results]):.0f}"
+        truth = np.array([INTERCEPTS[choices.family], ARM_EFFECT, TIME_EFFECT])
+        for kind in ("corrected", "plain"):
+            covers = [(each[kind][:, 0] <= truth) & (truth <= each[kind][:, 1]) for each in results]
+            coverage = 100 * np.mean(covers, axis=0)
+            row: dict[str, object] = {"Study": name, "Standard errors": kind, "Samples fitted": len(results)}
+            row["Chosen"] = f"{np.mean([each['chosen'] for each in results]):.0f}"
             row |= {term: f"{share:.1f}" for term, share in zip(("Intercept", "Arm", "Time"), coverage, strict=True)}
-            is_met = is_met and coverage.min() >= _LEAST_COVERAGE and coverage.max() <= _MOST_COVERAGE
-        rows.append(row | {f"{_LEAST_COVERAGE} to {_MOST_COVERAGE}": page.target(is_met, f"coverage: {name}")})
+            if kind == "plain":
+                row["Warned"] = f"{100 * np.mean([each['is_warned'] for each in results]):.0f}"
+            else:
+                is_met = coverage.min() >= _LEAST_COVERAGE and coverage.max() <= _MOST_COVERAGE
+                is_met = is_met and len(results) == options.replicates
+                row[f"{_LEAST_COVERAGE} to {_MOST_COVERAGE}"] = page.target(is_met, f"coverage: {name}")
+            rows.append(row)
     page.table(rows)
 
 
-def _one_sample(choices: Choices, generator: np.random.Generator) -> tuple[np.ndarray, int] | str:
-    """The estimates and the number chosen, or why the fit was refused."""
+def _one_sample(choices: Choices, generator: np.random.Generator) -> dict[str, Any] | str:
+    """The intervals of both kinds and the number chosen, or why the fit was refused."""
     study = draw_study(choices, _COVERAGE_SUBJECTS, generator)
-    chosen = study.visits.loc[study.visits["invited"], "id"].nunique()
+    call = study.declared()
     try:
-        return estimates_of(pysor.sor(**study.declared())), chosen
+        plain = pysor.sor(**call)
+        corrected = pysor.sor(**call, cov_type="bias_reduced", t_reference=True)
     except pysor.SORError as error:
         return str(error)
+    return {
+        "plain": plain.confint().to_numpy(),
+        "corrected": corrected.confint().to_numpy(),
+        "chosen": study.visits.loc[study.visits["invited"], "id"].nunique(),
+        "is_warned": any("bias_reduced" in note for note in plain.notes),
+    }
 
 
 def _warnings(page: Page, options: argparse.Namespace) -> None:
