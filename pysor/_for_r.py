@@ -58,7 +58,8 @@ from pysor.numerics.solver import independence, solve
 from pysor.numerics.support import extent
 from pysor.results.marginal_means import means_on_grid
 from pysor.results.render import page as html_page
-from pysor.results.render.printing import Block, Printable, figures, html_of, to_csv, write_file
+from pysor.results.render.printing import Block, Printable, figures, html_of, text_of, to_csv, write_file, write_tables
+from pysor.results.render.tables import Caption, Exported, JournalTable, Style
 from pysor.study.design import right_side
 from pysor.study.sampling_table import _as_table as sampling_table
 from pysor.study.user_weights import UserWeights

@@ -159,6 +159,10 @@ def _fit(options: argparse.Namespace) -> int:
         parts = {"Checks": fit.check(paper.pi0, exponentiate=exponentiate)} if options.check and fit.converged else {}
         text = f"{fit.summary(level=level, exponentiate=exponentiate)}\n"
         text += "".join(f"\n{title}\n\n{part}\n" for title, part in (parts | paper.sections(fit)).items())
+    if options.export is not None and fit.converged:
+        paper.export(fit)
+    elif options.export is not None:
+        print("warning: The fit did not converge, so it was not exported.", file=sys.stderr)
     if options.save is not None and fit.converged:
         fit.save(options.save, min_count=paper.min_count)
     elif options.save is not None:

@@ -108,9 +108,11 @@ FILE_FLAGS = {
 PAPER_FLAGS = {
     "describe": Flag("A column for Table 1, or several as 'age,sex'. The flag may be repeated.", repeats=True),
     "describe_by": Flag("The column whose groups Table 1 describes."),
+    "median": Flag("A column of Table 1 that gets a median and quartiles, or several as 'crp,age'.", repeats=True),
+    "smd": Flag("Add to Table 1 the standardised differences between its groups.", _boolean),
     "flow": Flag("Add what became of every subject, and who was seen at each wave.", _boolean),
     "min_count": Flag("Smaller counts are hidden in all but the summary. The default is 5.", int),
-    "means": Flag("Marginal means, alone or at values such as 'time=0,2,4'. Repeat it for more columns.", repeats=True),
+    "means": Flag("Marginal means: alone, at 'time=0,2,4', or along 'age'. Repeat it for more columns.", repeats=True),
     "means_by": Flag("A column whose groups each get their own marginal means. Repeat it for more.", repeats=True),
     "means_over": Flag("What the marginal means average over: visits (the default) or subjects."),
     "pi0": Flag("P(sampled | Z = 0), as a number or a column, where the design gives only ratios.", _number_or_column),
@@ -122,7 +124,10 @@ PAPER_FLAGS = {
     "methods_text": Flag("Add a paragraph for the methods section of a paper.", _boolean),
     "level": Flag("The confidence level of the intervals. The default is 0.95.", float),
     "title": Flag("The heading of the HTML page."),
-    "label": Flag("Words for a name on the HTML page, as 'girl=Female sex'. Repeat it for more.", repeats=True),
+    "export": Flag("A .docx, .tex or .html file for the estimates and the other tables, as a journal prints them."),
+    "label": Flag("Words for a name on the page or in the export, as 'girl=Sex'. Repeat it for more.", repeats=True),
+    "caption": Flag("The caption of the export's estimates. Repeat it for each further table, in order.", repeats=True),
+    "digits": Flag("The decimals of the numbers in the export.", int),
     "save": Flag("A .json file to save the fit in, without its rows, for pysor.load."),
 }
 DESIGN_FILES = ("sampling", "cohort")  # the arguments that name a further file, which has those flags too

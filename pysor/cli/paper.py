@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from pysor.cli.flags import flag_name
 from pysor.errors import SORError
 from pysor.formula.values import Logical
+from pysor.results.render.printing import write_tables
+from pysor.results.render.tables import Exported, Style
 from pysor.results.result import SORResult
 
 # The JSON field of each part, and its heading in text.
@@ -35,7 +38,16 @@ class Paper:
         given = [name for name, value in vars(options).items() if value is not None and value is not False]
         if options.format == "csv" and (asked := [name for name in (*_ASKING, *_VARYING) if name in given]):
             raise SORError(f"{flag_name(asked[0])} is for text, json and html. A CSV file has room for one table only.")
-        needs = {"title": "", "label": "", "describe_by": "describe", "min_count": "describe methods_text flow save"}
+        for name in ("caption", "digits"):
+            if name in given and options.export is None:
+                raise SORError(f"{flag_name(name)} has no effect without --export.")
+        if options.export is not None and not options.export.lower().endswith((".docx", ".tex", ".html")):
+            raise SORError(f"--export needs a file whose name ends in .docx, .tex or .html, not {options.export!r}.")
+        self.labels = dict(_pair("label", text, "girl=Female sex") for text in options.label or ())
+        self._style = Style.of(self.labels, None, options.digits)
+        self._found: dict[str, Any] | None = None
+        needs = {"title": "", "label": "export", "min_count": "describe methods_text flow save"}
+        needs |= dict.fromkeys(("describe_by", "median", "smd"), "describe")
         for name, others in needs.items():
             if options.format != "html" and name in given and not set(others.split()) & set(given):
                 flags = [*map(flag_name, others.split()), "--format html"]
@@ -71,20 +83,48 @@ class Paper:
             pi0=self.pi0,
             level=self.level,
             exponentiate=options.exponentiate,
-            labels=dict(_pair("label", text, "girl=Female sex") for text in options.label or ()),
-            describe=self._columns(fit),
+            labels=self.labels,
+            describe=_columns(options.describe, fit),
+            median=_columns(options.median, fit),
+            smd=bool(options.smd),
             by=options.describe_by,
             means=self._means(fit) if fit.converged else None,
             sensitivity=self.varied if fit.converged else None,
             min_count=self.min_count,
         )
 
+    def export(self, fit: SORResult) -> None:
+        """Write the estimates, and each other part that was asked for, to one file."""
+        parts = {"Estimates": fit.summary(level=self.level, exponentiate=self.options.exponentiate)} | self.sections(
+            fit
+        )
+        tables = {title: part for title, part in parts.items() if not isinstance(part, str)}
+        given = self.options.caption or []
+        if len(given) > len(tables):
+            raise SORError(f"--caption is given {len(given)} times, and the export has {len(tables)} table(s).")
+        blocks: list[Exported] = [part for part in parts.values() if isinstance(part, str)]
+        for caption, table in zip([*given, *list(tables)[len(given) :]], tables.values(), strict=True):
+            blocks += table._exported(replace(self._style, caption=caption))
+        write_tables(blocks, self.options.export)
+
     def _parts(self, fit: SORResult) -> dict[str, Any]:
+        if self._found is None:
+            self._found = self._made(fit)
+        return self._found
+
+    def _made(self, fit: SORResult) -> dict[str, Any]:
         options, found = self.options, dict[str, Any]()
         if options.flow:
             found["flow"] = fit.flow(min_count=self.min_count)
-        if columns := self._columns(fit):
-            found["table_one"] = fit.describe(columns, by=options.describe_by, pi0=self.pi0, min_count=self.min_count)
+        if columns := _columns(options.describe, fit):
+            found["table_one"] = fit.describe(
+                columns,
+                by=options.describe_by,
+                median=_columns(options.median, fit),
+                smd=bool(options.smd),
+                pi0=self.pi0,
+                min_count=self.min_count,
+            )
         if not fit.converged:
             return found
         if (means := self._means(fit)) is not None:
@@ -99,21 +139,27 @@ class Paper:
             found["methods_text"] = fit.methods_text(min_count=self.min_count)
         return found
 
-    def _columns(self, fit: SORResult) -> list[str] | None:
-        known = fit._fitted.data.table.names
-        lists = ([text] if text in known else text.split(",") for text in self.options.describe or ())
-        return [name if name in known else name.strip() for names in lists for name in names] or None
-
     def _means(self, fit: SORResult) -> Any:
         options, table = self.options, fit._fitted.data.table
         if options.means is None and options.means_by is None and options.means_over is None:
             return None
-        at: dict[str, list[Any]] = {}
-        for name, listed in (_pair("means", text, "time=0,2,4") for text in options.means or () if text):
+        at: dict[str, Any] = {}
+        for text in filter(None, options.means or ()):
+            if text in table.names:
+                at.setdefault(text, None)
+                continue
+            name, listed = _pair("means", text, "time=0,2,4")
             column = table.value(name) if name in table.names else None
-            at.setdefault(name, []).extend(_value(name, word.strip(), column) for word in listed.split(","))
+            at[name] = [*(at.get(name) or ()), *(_value(name, word.strip(), column) for word in listed.split(","))]
         over = options.means_over or "visits"
         return fit.marginal_means(at, by=options.means_by, over=over, pi0=self.pi0, level=self.level)
+
+
+def _columns(texts: list[str] | None, fit: SORResult) -> list[str] | None:
+    """The names in a flag that may be repeated, and that may list several."""
+    known = fit._fitted.data.table.names
+    lists = ([text] if text in known else text.split(",") for text in texts or ())
+    return [name if name in known else name.strip() for names in lists for name in names] or None
 
 
 def _pair(argument: str, text: str, example: str) -> tuple[str, str]:

@@ -22,6 +22,7 @@ from pysor.results.findings import Wording, findings, verdict_of
 from pysor.results.paper.disclosure import shareable_call
 from pysor.results.record import Record
 from pysor.results.render.check_figure import CheckPanels, check_figure
+from pysor.results.render.labels import Labels
 from pysor.results.render.printing import Block, Printable, figures
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ class Check(Printable, Generic[Result]):
     def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], wording: Wording) -> None:
         self._diagnosis = diagnosis
         self._as_result = as_result
+        self._vocabulary = Record.of(diagnosis.compared.checked).vocabulary
         self._exponentiate = wording.as_ratios
         self._min_count = wording.min_count
         found = findings(diagnosis, wording)
@@ -145,7 +147,7 @@ class Check(Printable, Generic[Result]):
             >>> len(fit.check().plot().axes)
             6
         """
-        return check_figure(self._panels, ax, terms, labels)
+        return check_figure(self._panels, ax, terms, Labels(labels, vocabulary=self._vocabulary))
 
     @cached_property
     def _panels(self) -> CheckPanels:
@@ -183,7 +185,7 @@ class Check(Printable, Generic[Result]):
         blocks: list[Block] = [self.verdict, "\n".join(f"- {finding}" for finding in self.findings)]
         if self._exponentiate:
             headings |= {"estimate": record.ratio_name(), "std_error": "SE of log"}
-            blocks.append(f"All estimates in these checks are {record.ratio_name().lower()}s.")
+            blocks.append(f"All estimates in these checks are {record.ratio_plural()}.")
         elif (link := chosen.model.link.name) != "identity":
             blocks.append(f"All estimates in these checks are on the scale of the {link} link.")
         if len(fits) > 1:

@@ -75,6 +75,7 @@ class Coefficients(TableColumn):
         Args:
             level: The confidence level of the intervals.
             exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
+                For a response such as log(y), they are ratios of geometric means.
 
         Returns:
             A `Summary`, which prints as text and has `to_html()`, `to_latex()` and `to_docx()`.
@@ -228,5 +229,4 @@ class Coefficients(TableColumn):
             >>> print(later.latex_labels()["I(time > 0)TRUE"])
             I(time \\textgreater{} 0)TRUE
         """
-        response = self._record.choices["response"]
-        return {name: latex(text) for name, text in ({response: response} | true_text(self._record)).items()}
+        return {name: latex(text) for name, text in true_text(self._record).items()}

@@ -1,16 +1,23 @@
 """Several fits next to each other, as in the paper's Table 5."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pysor.errors import SORError
+from pysor.errors import SORError, listing, suggest
 from pysor.results.coefficients import Coefficients
+from pysor.results.contrasts import read_contrast
 from pysor.results.inference import correlation_criterion
+from pysor.results.journal import INTERCEPT, NOT_A_RATIO, events_note, method_words, with_sizes
+from pysor.results.record import Record
+from pysor.results.render.drawing import listed_terms
+from pysor.results.render.labels import Labels, Vocabulary
 from pysor.results.render.plots import forest_figure
-from pysor.results.render.printing import Block, Printable, figures
+from pysor.results.render.printing import Block, Printable, with_intervals
+from pysor.results.render.tables import EstimateColumn, Exported, JournalTable, Row, Style, coefficient_rows
 from pysor.results.result import SORResult
 
 if TYPE_CHECKING:
@@ -38,24 +45,34 @@ class Comparison(Printable):
         ...
     """
 
-    def __init__(self, fits: Mapping[str, Coefficients], level: float, exponentiate: bool) -> None:
-        tables = {name: fit.tidy(level=level, exponentiate=exponentiate) for name, fit in fits.items()}
-        self._table, self._exponentiate = pd.concat(tables, names=["fit"]).reset_index(), exponentiate
-        kinds = dict.fromkeys(fit._record.ratio_name() if exponentiate else "Estimate" for fit in fits.values())
+    def __init__(
+        self, columns: Mapping[str, Sequence[Coefficients]], level: float, exponentiate: bool, terms: Any = None
+    ) -> None:
+        self._records = {name: [fit._record for fit in fits] for name, fits in columns.items()}
+        records = [record for of_column in self._records.values() for record in of_column]
+        self._vocabulary = Vocabulary.merged(record.vocabulary for record in records)
+        self._exponentiate = exponentiate
+        self._failed = [name for name, fits in columns.items() if not all(fit.converged for fit in fits)]
+        chosen = None if terms is None else _rows_chosen(terms, records, self._vocabulary)
+        tables = {name: _column(name, each, level, exponentiate, chosen) for name, each in self._records.items()}
+        self._table = pd.concat(tables, names=["fit"]).reset_index()
+        self._terms = list(dict.fromkeys(self._table["term"]))
+        if chosen is not None:
+            self._terms = [term for term in chosen if term in self._terms]
+
+        kinds = dict.fromkeys(record.ratio_name() if exponentiate else "Estimate" for record in records)
         self._label = f"{' or '.join(kinds)} ({100 * level:g}% interval)"
-        self._failed = [name for name, fit in fits.items() if not fit.converged]
-        scales = {name: fit._record.scale_words(exponentiate) for name, fit in fits.items()}
-        self._scale = next(iter(scales.values()))
-        if len(kinds) > 1 or len(set(scales.values())) > 1:
-            own = {
-                name: fit._record.ratio_name().lower() if exponentiate else f"{fit._record.scale} scale"
-                for name, fit in fits.items()
-            }
-            self._scale = f", with different scales ({'; '.join(f'{name}: {scale}' for name, scale in own.items())})"
-        with_rows = {name: fit for name, fit in fits.items() if isinstance(fit, SORResult)}
+        self._scale = records[0].scale_words(exponentiate)
+        if len(kinds) > 1 or len({record.scale_words(exponentiate) for record in records}) > 1:
+            scales = (
+                f"{name}: {first.ratio_name().lower() if exponentiate else f'{first.scale} scale'}"
+                for name, (first, *_) in self._records.items()
+            )
+            self._scale = f", with different scales ({'; '.join(scales)})"
+        with_rows = {name: fit for name, (fit, *others) in columns.items() if isinstance(fit, SORResult) and not others}
         cic = {name: correlation_criterion(fit._fitted) for name, fit in with_rows.items()}
-        self.cic = pd.Series(cic, list(fits), float, name="cic")
-        self._shows_cic = len(with_rows) == len(fits) and _differ_in_correlation(list(with_rows.values()))
+        self.cic = pd.Series(cic, list(columns), float, name="cic")
+        self._shows_cic = len(with_rows) == len(columns) and _differ_in_correlation(list(with_rows.values()))
 
     def tidy(self) -> pd.DataFrame:
         """Return the tables of all the fits as one.
@@ -75,8 +92,8 @@ class Comparison(Printable):
 
         Args:
             ax: The matplotlib axes to draw on. By default a new figure is made.
-            terms: The coefficients to draw, in order. By default, all.
-            labels: A mapping from the name of a coefficient or fit, or any other text in the plot, to the text to show.
+            terms: The coefficients or terms to draw, in order. By default, all.
+            labels: A mapping from the name of a variable or fit, or any other text in the plot, to the text to show.
 
         Returns:
             A matplotlib figure.
@@ -87,20 +104,109 @@ class Comparison(Printable):
             ['naive', 'SOR']
         """
         converged = self._table[~self._table["fit"].isin(self._failed)]
-        return forest_figure(converged, self._label, self._scale, self._exponentiate, ax, terms, labels)
+        terms = [term for term in self._terms if term in set(converged["term"])] if terms is None else terms
+        label = Labels(labels, vocabulary=self._vocabulary)
+        return forest_figure(converged, self._label, self._scale, self._exponentiate, ax, terms, label)
+
+    def _cells(self, name: str, digits: int | None) -> dict[str, str]:
+        rows = self._table[self._table["fit"] == name]
+        cells = ["not converged"] * len(rows) if name in self._failed else with_intervals(rows, digits)
+        return dict(zip(rows["term"], cells, strict=True))
+
+    def _cic_cells(self) -> tuple[str, ...]:
+        return tuple("" if np.isnan(value) else f"{value:.2f}" for value in self.cic)
+
+    def _notes(self, label: Labels) -> list[str]:
+        notes = ["A smaller CIC means a more precise fit. It does not judge bias."] * self._shows_cic
+        for name, records in self._records.items():
+            if len(records) > 1:
+                shared = [term for term in records[0].terms if all(term in other.terms for other in records)]
+                which = f", each with {listing(map(label.variable, shared))}" if shared else ""
+                notes.append(f"{label(name)}: from {len(records)} separate fits{which}.")
+        return notes
 
     def _blocks(self) -> Sequence[Block]:
-        columns = {}
-        for name, rows in self._table.groupby("fit", sort=False):
-            parts = zip(*(figures(rows[column], 3) for column in ("estimate", "conf_low", "conf_high")), strict=True)
-            cells = ["not converged" if name in self._failed else "{} ({}, {})".format(*part) for part in parts]
-            columns[name] = dict(zip(rows["term"], cells, strict=True))
-        table = pd.DataFrame(columns, list(dict.fromkeys(self._table["term"]))).fillna("")
-        if not self._shows_cic:
-            return [self._label + self._scale, table]
-        cic = pd.DataFrame([["" if np.isnan(value) else f"{value:.2f}" for value in self.cic]], ["CIC"], table.columns)
-        advice = "A smaller CIC means a more precise fit. It does not judge bias."
-        return [self._label + self._scale, pd.concat([table, cic]), advice]
+        table = pd.DataFrame({name: self._cells(name, None) for name in self._records}, self._terms).fillna("")
+        if self._shows_cic:
+            table = pd.concat([table, pd.DataFrame([self._cic_cells()], ["CIC"], table.columns)])
+        notes = self._notes(Labels(None, is_drawn=False))
+        return [self._label + self._scale, table, *["\n".join(notes)] * bool(notes)]
+
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        label = style.label(self._vocabulary)
+        columns = [
+            EstimateColumn(self._cells(name, style.digits), Vocabulary.merged(each.vocabulary for each in records))
+            for name, records in self._records.items()
+        ]
+        table = JournalTable(tuple(map(label, self._records)), tuple(coefficient_rows(self._terms, columns, label)))
+        table = with_sizes(table, list(self._records.values()), style)
+        if self._shows_cic:
+            table = replace(table, rows=(*table.rows, Row("CIC", self._cic_cells(), "total")))
+        firsts = {label(name): records[0] for name, records in self._records.items()}
+        responses = {name: label.variable(record.choices["response"]) for name, record in firsts.items()}
+        methods = {name: method_words(record) for name, record in firsts.items()}
+        notes = [f"{_by_column('Response', responses)} {_by_column('Method', methods)}", *self._notes(label)]
+        notes += [NOT_A_RATIO] * (self._exponentiate and INTERCEPT in self._terms)
+        notes += events_note([record for records in self._records.values() for record in records])
+        return [label(self._label, self._label + self._scale), table, "\n".join(notes)]
+
+
+def _by_column(title: str, texts: Mapping[str, str]) -> str:
+    if len(set(texts.values())) == 1:
+        return f"{title}: {next(iter(texts.values()))}."
+    return f"{title}: {'; '.join(f'{text} ({name})' for name, text in texts.items())}."
+
+
+def _rows_chosen(terms: Any, records: Sequence[Record], vocabulary: Vocabulary) -> list[str]:
+    """The coefficients and contrasts that `terms` names."""
+    chosen = []
+    for term in listed_terms(terms):
+        if not isinstance(term, str):
+            raise SORError(f"terms takes names, and contrasts written as text, not a {type(term).__name__}.")
+        found = [term] if term in vocabulary.parts else vocabulary.coefficients_of(term)
+        if not found and not any(_has_contrast(record, term) for record in records):
+            raise SORError(
+                f"terms has {term!r}, which is no term, coefficient or contrast of any of these fits."
+                f"{suggest(term, vocabulary.parts)} Their coefficients are: {listing(vocabulary.parts, 20)}."
+            )
+        chosen += found or [term]
+    return list(dict.fromkeys(chosen))
+
+
+def _has_contrast(record: Record, text: str) -> bool:
+    try:
+        read_contrast(text, record.names)
+    except SORError:
+        return False
+    return True
+
+
+def _column(
+    name: str, records: Sequence[Record], level: float, exponentiate: bool, chosen: Sequence[str] | None
+) -> pd.DataFrame:
+    """The rows of one column. Where it has several fits, what all of them have is an adjustment, and is left out."""
+    tables = []
+    for record in records:
+        table = record.table(level, exponentiate)
+        if chosen is not None:
+            contrasts = [text for text in chosen if text not in record.names and _has_contrast(record, text)]
+            if contrasts:
+                table = pd.concat([table, record.table(level, exponentiate, contrasts)])
+            table = table.loc[[text for text in chosen if text in table.index]]
+        tables.append(table)
+    if len(records) == 1:
+        return tables[0]
+    for choice in ("response", "link", "method"):
+        if len({record.choices[choice] for record in records}) > 1:
+            raise SORError(f"The fits in the column {name!r} differ in their {choice}. Give each kind its own column.")
+    table = pd.concat(tables)
+    counts = table.index.value_counts().drop(INTERCEPT, errors="ignore")
+    if len(unclear := counts.index[(counts > 1) & (counts < len(records))]):
+        raise SORError(f"Several fits in the column {name!r} have {unclear[0]}, so it is not clear which to show.")
+    table = table[table.index.isin(counts.index[counts == 1])]
+    if table.empty and chosen is None:
+        raise SORError(f"The fits in the column {name!r} have the same terms. Give each its own column.")
+    return table
 
 
 def _differ_in_correlation(results: Sequence[SORResult]) -> bool:
@@ -117,15 +223,22 @@ def _differ_in_correlation(results: Sequence[SORResult]) -> bool:
 
 
 def compare_fits(
-    fits: Mapping[str, Coefficients] | Sequence[Coefficients], *, level: float = 0.95, exponentiate: bool = False
+    fits: Mapping[str, Coefficients | Sequence[Coefficients]] | Sequence[Coefficients],
+    *,
+    level: float = 0.95,
+    exponentiate: bool = False,
+    terms: Any = None,
 ) -> Comparison:
     """Set fits side by side, as a table and a forest plot.
 
     Args:
         fits: A mapping from names to fits, or a list of fits, which are then named by their method.
-            They may have been loaded or pooled.
+            They may have been loaded or pooled. A name may map to a list of fits that share one column, as crude
+            estimates do. That column leaves out the terms that all of them have.
         level: The confidence level of the intervals.
         exponentiate: Whether to show estimates and intervals as ratios, such as rate or odds ratios.
+        terms: The rows to show, in order: terms, coefficients, or contrasts such as "time + girl:time".
+            By default, all the coefficients.
 
     Returns:
         A `Comparison`, which prints as a table and has `tidy()` and `plot()`.
@@ -136,8 +249,9 @@ def compare_fits(
         [1.73, 1.37]
     """
     items = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Mapping | Sequence) else []
-    if not items or not all(isinstance(fit, Coefficients) for fit in items):
+    columns = [list(item) if isinstance(item, list | tuple) and isinstance(fits, Mapping) else [item] for item in items]
+    if not columns or not all(column and all(isinstance(fit, Coefficients) for fit in column) for column in columns):
         raise SORError("compare_fits needs a list or a mapping of fits, as in compare_fits([fit.naive(), fit]).")
-    names = [str(name) for name in fits] if isinstance(fits, Mapping) else [fit._record.name for fit in items]
+    names = [str(name) for name in fits] if isinstance(fits, Mapping) else [fit._record.name for fit in fits]
     names = [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
-    return Comparison(dict(zip(names, items, strict=True)), level, exponentiate)
+    return Comparison(dict(zip(names, columns, strict=True)), level, exponentiate, terms)

@@ -9,6 +9,7 @@ from pysor.results.account import FlowFacts, Stage
 from pysor.results.coefficients import Coefficients
 from pysor.results.paper.flow import Flow
 from pysor.results.render.printing import Block, Printable
+from pysor.results.render.tables import Exported, Style
 from pysor.results.result import SORResult
 
 
@@ -54,7 +55,7 @@ class WithoutRows(Printable, Coefficients):
             ['cohort', 'sampled', 'no data', 'missing values', 'fitted']
         """
         if (account := self._saved.account) is not None:
-            return Flow(account.flow, account.min_count)
+            return Flow(account.flow, account.min_count, self._record.vocabulary)
         return Flow(FlowFacts((Stage("fitted", "", self._record.subjects),), False, False, unit=""), 0)
 
     def save(self, path: Any) -> None:
@@ -72,6 +73,9 @@ class WithoutRows(Printable, Coefficients):
 
     def _blocks(self) -> Sequence[Block]:
         return self.summary()._blocks()
+
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        return self.summary()._styled(style)
 
     if not TYPE_CHECKING:  # a type checker would take it to mean that every name exists
 

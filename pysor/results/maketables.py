@@ -1,25 +1,31 @@
 """A fit as maketables reads it, with names in a form that it prints as they are.
 
 maketables splits a name at each colon outside brackets, and rewrites a part that holds "[", "::" or "C(". A level may
-hold any of these. So such a part is handed over in look-alike characters, with a label that gives the true text back.
+hold any of these. So a part that it would spoil is handed over in look-alike characters, with a label that gives the
+true text back.
 """
 
+import re
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from pysor.errors import SORError
 from pysor.results.record import Record
+from pysor.results.render.latex import latex
 
 _LOOK_ALIKES = {":": "\N{RATIO}", "[": "\N{FULLWIDTH LEFT SQUARE BRACKET}", "C(": "C\N{WORD JOINER}("}
 
 
 def _protected(part: str) -> str:
+    # It leaves an interval such as [40, 60) alone. But no label reaches one, so it must need no escaping for LaTeX.
+    rest = re.sub(r"\[([^][()]*)\)$", r"\1", part)
     for text, look_alike in _LOOK_ALIKES.items():
-        part = part.replace(text, look_alike)
+        if text in rest or latex(rest) != rest:
+            part = part.replace(text, look_alike)
     depth = 0
     for character in part:
-        if character == "(":
+        if character in "([":
             depth += 1
         elif character in ")]":
             depth = max(depth - 1, 0)
@@ -28,8 +34,11 @@ def _protected(part: str) -> str:
 
 
 def true_text(record: Record) -> dict[str, str]:
-    """The text of each part of the names that are handed over."""
-    return {_protected(part): part for parts in record.name_parts for part in parts}
+    """The text of each part of the names that are handed over, and of the response. A file's labels are used."""
+    from_file = dict(record.variable_labels)
+    response = record.choices["response"]
+    names = {response: response} | {_protected(part): part for parts in record.name_parts for part in parts}
+    return {name: from_file.get(text, text) for name, text in names.items()}
 
 
 class TableColumn:
@@ -42,6 +51,7 @@ class TableColumn:
     __maketables_stat_labels__: ClassVar[dict[str, str]] = {
         "scale": "Scale",
         "n_clusters": "Subjects",
+        "events": "Events",
         "method": "Estimator",
     }
 
@@ -74,6 +84,7 @@ class TableColumn:
             "scale": record.ratio_name() if self._exponentiate else record.scale.replace("_", " ").capitalize(),
             "N": record.rows,
             "n_clusters": record.subjects,
+            "events": record.events,
             "method": record.name,
             "se_type": record.choices["cov_type"].replace("_", "-"),
         }.get(key)
@@ -89,4 +100,4 @@ class Ratios(TableColumn):
         self._record = record
 
     def __repr__(self) -> str:
-        return f"<the {self._record.ratio_name().lower()}s of the {self._record.name} fit, for maketables.ETable>"
+        return f"<the {self._record.ratio_plural()} of the {self._record.name} fit, for maketables.ETable>"

@@ -23,7 +23,16 @@ class Manuscript(Coefficients):
 
     _fitted: Fitted
 
-    def describe(self, variables: Any, *, by: str | None = None, pi0: Any = None, min_count: int = 5) -> TableOne:
+    def describe(
+        self,
+        variables: Any,
+        *,
+        by: str | None = None,
+        median: Any = None,
+        smd: bool = False,
+        pi0: Any = None,
+        min_count: int = 5,
+    ) -> TableOne:
         """Return Table 1: the sample as it is, the sample weighted, and the cohort where it has the column.
 
         Each subject counts once, at their first visit in the fit. If visits were sampled, the table counts visits.
@@ -31,15 +40,22 @@ class Manuscript(Coefficients):
         mean square about it, times n / (n - 1). These are the numbers of `svymean` and `svyvar` in R's survey.
         For a fit of a subgroup, every column is of that subgroup.
 
+        A weighted quartile is the least value at which the weights' share reaches it, as in survey's `svyquantile`.
+        Where there are no weights, or all are equal, quartiles are interpolated, as in R's `quantile`.
+
         Args:
             variables: The names of columns of the data, which need not be in the model. Numbers get a mean and a
                 standard deviation. Text, factors and columns with two values get counts and percentages.
                 Write "factor(stage)" to count the values of a column of numbers.
             by: The name of a column. Each of its groups is described by itself.
+            median: Those of the variables that get a median and quartiles, in place of a mean.
+            smd: Whether to give each variable's absolute standardised difference between the groups, as R's tableone
+                does: |m1 - m2| over the root of the groups' average variance. A factor gets the form of Yang and
+                Dalton (2012), and more than two groups get the mean over all pairs.
             pi0: The probability of being sampled at Z = 0, as in `ipw`. Ratios alone do not say how large each stratum
                 is in the population. You are warned if that matters and pi0 is not given.
             min_count: Counts from 1 to one less than this are hidden, with any that would give them away. Give 0 to
-                show every count. A mean of one or two subjects is never shown.
+                show every count. A mean of under three subjects is never shown, nor a median of under five.
 
         Returns:
             A `TableOne`, which prints as a table and has `tidy()`, `to_html()`, `to_latex()` and `to_docx()`.
@@ -49,7 +65,7 @@ class Manuscript(Coefficients):
             >>> table["source"].unique().tolist()
             ['sample', 'weighted']
         """
-        return describe(self._fitted, variables, by, pi0, min_count)
+        return describe(self._fitted, variables, by, pi0, min_count, median=median, smd=smd)
 
     def methods_text(self, *, min_count: int = 5) -> str:
         """Return a paragraph for the methods section of a paper, with its references.
@@ -87,7 +103,7 @@ class Manuscript(Coefficients):
             [404, 404]
         """
         least = whole_number("min_count", min_count, 0)
-        return Flow(counts_of(self._fitted, Ledger(least) if least else None).flow(), least)
+        return Flow(counts_of(self._fitted, Ledger(least) if least else None).flow(), least, self._record.vocabulary)
 
     def save(self, path: Any, *, min_count: int = 5) -> None:
         """Write the estimates and their description to a JSON file, which `pysor.load` reads.
@@ -123,6 +139,8 @@ class Manuscript(Coefficients):
         labels: Any = None,
         describe: Any = None,
         by: str | None = None,
+        median: Any = None,
+        smd: bool = False,
         means: Any = None,
         sensitivity: Any = None,
         min_count: int = 5,
@@ -138,10 +156,11 @@ class Manuscript(Coefficients):
             pi0: The probability of being sampled at Z = 0, for Table 1 and the `check` of a SOR fit.
             level: The confidence level of the intervals.
             exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
-            terms: The coefficients to draw. By default they are the first twelve, without the intercept.
-            labels: A mapping from the names of coefficients and columns to the text to show, in tables and figures.
+            terms: The coefficients or terms to draw. By default they are the first twelve, without the intercept.
+            labels: The text to show for names, in tables and figures, as in `Summary.to_docx`.
             describe: The columns for Table 1, as in `describe`. By default they are those of y_formula.
             by: The column whose groups Table 1 describes.
+            median, smd: Table 1's medians and standardised differences, as in `describe`.
             means: What this fit's `marginal_means` returned, to show on the page.
             sensitivity: A mapping with any of `multiples`, `where` and `z_level`, as in `sensitivity`.
             min_count: Counts, bars, points and coefficients of fewer subjects than this are hidden, with any count
@@ -155,7 +174,7 @@ class Manuscript(Coefficients):
             True
         """
         options = ReportOptions(
-            title, pi0, level, exponentiate, terms, labels, describe, by, means, sensitivity, min_count
+            title, pi0, level, exponentiate, terms, labels, describe, by, means, sensitivity, min_count, median, smd
         )
         page = report(self._fitted, type(self), options)  # type: ignore[arg-type]
         if path is not None:

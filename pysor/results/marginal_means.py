@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import product
+from itertools import chain, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,12 +17,18 @@ from pysor.fitting.grid import Grid, covariates, groups_of, matrices_at, read_gr
 from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import standardise
 from pysor.formula.model_matrix import ModelMatrix
+from pysor.formula.syntax import names_in
 from pysor.formula.values import level_label
 from pysor.method.links import LINKS
+from pysor.results.journal import table_notes, with_sizes
+from pysor.results.logged import GEOMETRIC_RATIO, Logarithm, has_logarithm, logarithm_of
+from pysor.results.means_setting import doubt_about_groups, person_time, with_values_filled_in
 from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
 from pysor.results.record import Record
+from pysor.results.render.labels import Labels, Vocabulary
 from pysor.results.render.plots import means_figure
-from pysor.results.render.printing import Block, Printable, figures
+from pysor.results.render.printing import Block, Printable, figures, with_intervals
+from pysor.results.render.tables import REFERENCE, Exported, JournalTable, Row, Style, labelled
 from pysor.results.wald import Estimates
 from pysor.study.visits import order_in_time
 
@@ -63,6 +69,13 @@ class MarginalMeans(Printable):
     _level: float
     _notes: tuple[str, ...]
     _fewest: int  # the subjects in the smallest group
+    _is_rate: bool = False
+    _per_time: str | None = None  # the column of a rate's person-time, if that was set to one value
+    _names: Vocabulary | None = None  # with the labels of columns that the model does not use
+
+    @property
+    def _logarithm(self) -> Logarithm | None:
+        return logarithm_of(self._record.choices["response"])
 
     def tidy(self) -> pd.DataFrame:
         """Return the table of means.
@@ -109,7 +122,8 @@ class MarginalMeans(Printable):
     def ratios(self, *covariates: str) -> pd.DataFrame:
         """Return the mean at each value of a covariate, over the mean at its first value.
 
-        For a yes/no response these are risk ratios, whatever the link.
+        For a yes/no response these are risk ratios, whatever the link. For a response such as log(y), they are ratios
+        of the geometric means of y.
 
         Args:
             *covariates: The covariate to compare, as in `differences`. Name two for the ratios of their ratios.
@@ -122,16 +136,47 @@ class MarginalMeans(Printable):
             [0.66, 0.85]
         """
         grid, weights = self._comparisons(covariates)
+        if self._logarithm is None and has_logarithm(response := self._record.choices["response"]):
+            text = (
+                f"{response} has a logarithm in it, so a ratio of its means may depend on the unit. Use differences()."
+            )
+            warn(ModelWarning(text))
+        return _with_values(grid, self._compared(weights, as_ratios=True))
+
+    def _compared(self, weights: np.ndarray, as_ratios: bool) -> pd.DataFrame:
+        if not as_ratios:
+            return self._estimates.combination(weights).table(self._level)
+        if self._logarithm is not None:
+            return self._estimates.combination(self._logarithm.to_natural * weights).table(self._level, True)
         if (self._estimates.values <= 0).any():
             raise SORError("Ratios need positive means, and some of these are not. Use differences().")
-        return _with_values(grid, self._estimates.log().combination(weights).table(self._level, exponentiate=True))
+        return self._estimates.log().combination(weights).table(self._level, exponentiate=True)
 
-    def plot(self, ax: Any = None, *, x: str | None = None, labels: Any = None) -> "Figure":
+    def _against(self, name: str, place: int) -> tuple[str, pd.DataFrame]:
+        """Each mean against that at one value of a covariate, and what that is called.
+
+        They are ratios under a link whose coefficients are, and for a logged response. Otherwise they are differences.
+        """
+        factors = [np.eye(len(values)) for values in self._grid.values()]
+        k = list(self._grid).index(name)
+        factors[k] = factors[k] - factors[k][place]
+        weights = reduce(np.kron, factors)
+        link = self._record.choices["link"]
+        as_ratios = self._logarithm is not None or link in ("log", "logit", "cloglog")
+        is_other = weights.any(axis=1)
+        table = pd.DataFrame(float(as_ratios), range(len(weights)), ["estimate", "conf_low", "conf_high"])
+        table.loc[is_other] = self._compared(weights[is_other], as_ratios)[table.columns].to_numpy()
+        quantity = GEOMETRIC_RATIO if self._logarithm else self._record.ratio_of_means if as_ratios else "Difference"
+        return quantity, _with_values(self._grid, table)
+
+    def plot(self, ax: Any = None, *, x: str | None = None, reference: Any = None, labels: Any = None) -> "Figure":
         """Draw the means and their intervals against one covariate, with a line for each group of the others.
 
         Args:
             ax: The matplotlib axes to draw on. By default a new figure is made.
             x: The covariate on the horizontal axis. By default it is the first of those with the most values.
+            reference: One of the values of `x`. The means are then drawn against that at this value: as ratios under a
+                log, logit or cloglog link or for a logged response, and otherwise as differences.
             labels: A mapping from any text in the plot, such as "time" or "girl = 1", to the text to show.
 
         Returns:
@@ -146,8 +191,26 @@ class MarginalMeans(Printable):
         if not self._grid:
             raise SORError("There is just one mean. Set a covariate, as in marginal_means({'time': [0, 2, 4]}).")
         x = max(self._grid, key=lambda name: len(self._grid[name])) if x is None else self._known(x)
-        quantity = f"Mean of {self._record.choices['response']} ({100 * self._level:g}% interval)"
-        return means_figure(self.tidy(), self._grid, x, quantity, ax, labels)
+        label = Labels(labels, vocabulary=self._names or self._record.vocabulary)
+        interval = f" ({100 * self._level:g}% interval)"
+        if reference is None:
+            response = self._record.choices["response"]
+            opening = "Rate of" if self._is_rate else "Mean of"
+            whole = f"{opening} {response}{interval}"
+            quantity = f"{label(opening)} {label.variable(response)}{self._per(label)}{interval}"
+            return means_figure(self.tidy(), self._grid, x, label(whole) if label.has(whole) else quantity, ax, label)
+        values = self._grid[x]
+        if len(values) < 2 or not np.isscalar(reference) or reference not in values:
+            raise SORError(f"reference must be one of two or more values of {x}: {listing(map(level_label, values))}.")
+        name, table = self._against(x, values.index(reference))
+        quantity = f"{label(name)} vs {label.level(x, level_label(reference))}{interval}"
+        return means_figure(table, self._grid, x, quantity, ax, label, no_effect=float(name != "Difference"))
+
+    def _per(self, label: Labels) -> str:
+        """The person-time that a rate is for, as in " per 1,000 years"."""
+        if self._per_time is None:
+            return ""
+        return f" per {self._grid[self._per_time][0]:,g} {label(self._per_time)}"
 
     def _known(self, name: object) -> str:
         if not isinstance(name, str) or name not in self._grid:
@@ -175,7 +238,9 @@ class MarginalMeans(Printable):
 
     def _blocks(self) -> Sequence[Block]:
         table, choices, percent = self.tidy(), self._record.choices, f"{100 * self._level:g}%"
-        heading = [f"Population mean of {choices['response']}, by the {choices['method']} fit"]
+        heading = [
+            f"Population {'rate' if self._is_rate else 'mean'} of {choices['response']}, by the {choices['method']} fit"
+        ]
         if choices["by"]:
             heading.append(f"Within each group of: {choices['by']}")
         if self._averaged_over:
@@ -186,7 +251,48 @@ class MarginalMeans(Printable):
         shown["conf_high"] = f"{percent} high"
         rows = [setting_text(dict(zip(self._grid, values, strict=True))) for values in product(*self._grid.values())]
         columns = {title: figures(table[name]) for name, title in shown.items()}
-        return ["\n".join(heading), pd.DataFrame(columns, [row or "overall" for row in rows]), *self._notes]
+        return ["\n".join(heading), pd.DataFrame(columns, [row or "overall" for row in rows]), *self._remarks()]
+
+    def _remarks(self) -> list[str]:
+        if self._logarithm is None:
+            return list(self._notes)
+        return [f"ratios() gives ratios of the geometric means of {self._logarithm.of}.", *self._notes]
+
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        label = style.label(self._names or self._record.vocabulary)
+        if not style.is_for_journal:
+            return [block if isinstance(block, str) else labelled(block, label) for block in self._blocks()]
+        record = replace(self._record, estimates=self._estimates)
+        notes = list(table_notes(record, style))
+        if fixed := [name for name, values in self._grid.items() if len(values) == 1 and name != self._per_time]:
+            notes.append(f"At: {', '.join(label.setting(name, level_label(self._grid[name][0])) for name in fixed)}.")
+        if self._averaged_over:
+            notes.append(f"Averaged over: {', '.join(map(label, self._averaged_over))}.")
+        return [with_sizes(self._journal_table(style, label), [[record]], style), "\n".join([*notes, *self._notes])]
+
+    def _journal_table(self, style: Style, label: Labels) -> JournalTable:
+        """The last covariate that varies gives the rows under each heading, and is compared with its first value."""
+        table = self.tidy()
+        quantity = f"Rate{self._per(label)}" if self._is_rate else "Mean"
+        if self._logarithm is not None:
+            quantity = "Geometric mean"
+            table = np.exp(self._logarithm.to_natural * table[["estimate", "conf_low", "conf_high"]])
+        columns = {quantity: with_intervals(table, style.digits)}
+        varying = {name: [*map(level_label, values)] for name, values in self._grid.items() if len(values) > 1}
+        rows = [Row(label("Overall"), (columns[quantity][0],))]
+        if varying:
+            *outer, inner = varying
+            name, compared = self._against(inner, 0)
+            columns[name] = with_intervals(compared, style.digits)
+            rows = []
+            for k, (*setting, level) in enumerate(product(*varying.values())):
+                mean, comparison = (column[k] for column in columns.values())
+                if is_first := k % len(varying[inner]) == 0:
+                    heading = ", ".join(map(label.setting, outer, setting)) or label.variable(inner)
+                    rows.append(Row(heading, ("", "")))
+                words = label.setting(inner, level) if outer else label.level(inner, level)
+                rows.append(Row(words, (mean, REFERENCE if is_first else comparison), "level"))
+        return JournalTable(tuple(f"{label(name)} ({100 * self._level:g}% interval)" for name in columns), tuple(rows))
 
 
 def _with_values(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
@@ -196,7 +302,7 @@ def _with_values(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
 @memory_guard()
 def marginal_means(fitted: Fitted, at: Any, by: Any, over: str, pi0: Any, level: float) -> MarginalMeans:
     fitted.require_convergence("its marginal means")
-    grid = read_grid(at, fitted.data)
+    grid = read_grid(with_values_filled_in(at, fitted), fitted.data)
     return means_on_grid(fitted, grid, matrices_at(fitted.data, grid), by, over, pi0, level)
 
 
@@ -219,7 +325,12 @@ def means_on_grid(
     if not (is_filled := counted.any(axis=1)).all():
         empty = dict(zip(groups, list(product(*groups.values()))[is_filled.argmin()], strict=True))
         raise SORError(f"No {'row' if over_visits else 'first visit'} has {setting_text(empty)}. Choose other groups.")
-    found = standardise(replace(fitted, prepared=prepared), matrices, count, counted)
+    matrices = iter(matrices)
+    first = next(matrices)
+    time_at_risk, of_offset = person_time(fitted, grid, first, over_visits)
+    is_rate = time_at_risk is not None
+    weighted = replace(fitted, prepared=prepared)
+    found = standardise(weighted, chain([first], matrices), count, counted * time_at_risk if is_rate else counted)
     notes = [note for note in prepared.notes if note not in fitted.prepared.notes]
     if found.needs_pi0:
         assumed = "They take pi0 to be the same in every stratum."
@@ -227,10 +338,15 @@ def means_on_grid(
             assumed = "They give each stratum its share of the sample."
         notes.append(ModelWarning(_NEEDS_PI0.format(assumed)))
     remarks = [] if over_visits else [f"Each subject counts once, at {first_row_words(fitted)}."]
+    remarks += filter(None, [of_offset])
+    if isinstance(doubt := doubt_about_groups(weighted, groups, counted), ModelWarning):
+        notes.append(doubt)
+    elif doubt is not None:
+        remarks.append(doubt)
     if over_visits and fitted.call.last_wave is not None:
         remarks.append("The means are over the visits at which subjects were still due.")
     record, others = Record.of(fitted), tuple(name for name in covariates(fitted.data) if name not in grid | groups)
-    if over_visits and others and visits is not None and visits.lost and fitted.dropout is None:
+    if over_visits and not is_rate and others and visits is not None and visits.lost and fitted.dropout is None:
         remarks.append(_AFTER_DROPOUT)
         if found.shift > _SHIFT_THAT_MATTERS:
             notes.append(ModelWarning(remarks.pop()))
@@ -240,7 +356,11 @@ def means_on_grid(
     averaging = {"over": "visits" if over_visits else "subjects", "by": ", ".join(groups)}
     record = replace(record, choices=record.choices | averaging)
     fewest = min(len(np.unique(fitted.sample.subjects.of_rows[rows > 0])) for rows in counted)
-    return MarginalMeans(estimates, grid | groups, record, others, level, (*remarks, *map(str, notes)), fewest)
+    times = [name for name in grid if is_rate and name in names_in(*fitted.data.x.formula.offsets)]
+    per_time = times[0] if len(times) == 1 and len(grid[times[0]]) == 1 else None
+    names = replace(record.vocabulary, from_file=fitted.data.table.variable_labels())
+    printed = (*remarks, *map(str, notes))
+    return MarginalMeans(estimates, grid | groups, record, others, level, printed, fewest, is_rate, per_time, names)
 
 
 def first_row_words(fitted: Fitted) -> str:

@@ -12,6 +12,7 @@ from pysor.fitting.grid import variable_that_differs
 from pysor.results.accounting import without_estimates
 from pysor.results.description import Description, follow_up_blocks, heading
 from pysor.results.estimates import pooled_estimates
+from pysor.results.events import pooled_events
 from pysor.results.loaded import Loaded, Pooled
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.methods import Methods
@@ -94,6 +95,7 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
             )
     notes = list(dict.fromkeys(note for saved in each for note in saved.record.notes))
     record = replace(first.record, estimates=_pooled([saved.record.estimates for saved in each]), notes=tuple(notes))
+    record = replace(record, events=pooled_events([saved.record.events for saved in each]))
     account = next((without_estimates(saved.account) for saved in each if saved.account is not None), None)
     pooled_over = f", pooled over {len(each)} imputations"
     above: list[Block] = [_heading_of_record(record, pooled_over)]
@@ -130,7 +132,8 @@ def _pool_means(means: Sequence[MarginalMeans]) -> MarginalMeans:
         if list(item._grid.items()) != list(first._grid.items()) or item._level != first._level:
             raise SORError(f"Items 1 and {number} differ in their covariates, values or level. Ask the same of each.")
     notes = tuple(dict.fromkeys(note for item in means for note in item._notes))
-    return replace(first, _estimates=_pooled([item._estimates for item in means]), _notes=notes)
+    record = replace(first._record, events=pooled_events([item._record.events for item in means]))
+    return replace(first, _estimates=_pooled([item._estimates for item in means]), _record=record, _notes=notes)
 
 
 def _require_one_analysis(analyses: Sequence[Record], not_known: Collection[str] = ()) -> None:

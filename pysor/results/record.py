@@ -14,8 +14,12 @@ from pysor.data.arguments import flag
 from pysor.errors import SORError
 from pysor.fitting.fitted import Fitted
 from pysor.formula.labels import deparse
+from pysor.results.account import Count
 from pysor.results.contrasts import read_contrast, separate_contrasts
 from pysor.results.estimates import estimates_of
+from pysor.results.events import event_count
+from pysor.results.logged import GEOMETRIC_RATIO, logarithm_of
+from pysor.results.render.labels import NamePart, Vocabulary, parts_of_term
 from pysor.results.wald import Estimates
 
 # A file of format 1 does not have these, whatever its fit was.
@@ -35,6 +39,9 @@ class Record:
         clustered_by: The column that names the independent units, if one does.
         rows, subjects: The size of the sample.
         notes: The warnings that the fit gave.
+        events: Their number in the sample, if the response has events.
+        levels: Each factor in the model, with its levels.
+        variable_labels: Each column that the fit used and that had a label in its file, with that label.
     """
 
     estimates: Estimates
@@ -48,17 +55,30 @@ class Record:
     subjects: int
     converged: bool
     notes: tuple[str, ...]
+    events: Count | None = None
+    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    variable_labels: tuple[tuple[str, str], ...] = ()
 
     @cached_property
     def index(self) -> pd.Index:
         """The names. They are kept, because pandas is slow to make an index of text."""
         return pd.Index(self.names)
 
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        parts: dict[str, tuple[NamePart, ...]] = {name: (NamePart(name, name),) for name in self.names}
+        for term, places in self.terms.items():
+            found = parts_of_term(term, [self.name_parts[k] for k in places], dict(self.levels))
+            parts |= {self.names[k]: each for k, each in zip(places, found, strict=True)}
+        return Vocabulary(dict(self.variable_labels), parts)
+
     @classmethod
     def of(cls, fitted: Fitted) -> "Record":
         x, sample, solution = fitted.data.x, fitted.sample, fitted.solution
         call, family = fitted.call, fitted.model.family
         unit = call.id if call.cluster is None else call.cluster
+        used = {*fitted.data.memory.columns, *fitted.data.exclusions.gaps}
+        used |= {call.waves} if isinstance(call.waves, str) else set()
         return cls(
             estimates=estimates_of(fitted),
             names=x.names,
@@ -71,6 +91,9 @@ class Record:
             subjects=len(sample.subjects),
             converged=solution.converged,
             notes=tuple(map(str, fitted.notes)),
+            events=event_count(fitted),
+            levels=tuple(x.levels.items()),
+            variable_labels=tuple(pair for pair in fitted.data.table.variable_labels().items() if pair[0] in used),
         )
 
     @property
@@ -90,9 +113,20 @@ class Record:
     def ratio_name(self) -> str:
         """What an exponentiated coefficient is."""
         link = self.choices["link"]
+        if link == "identity" and (logarithm := logarithm_of(self.choices["response"])) is not None:
+            if logarithm.to_natural != 1:
+                raise SORError(
+                    f"exponentiate needs the natural logarithm. Write log({logarithm.of}) as the response, or use "
+                    "the ratios() of marginal_means."
+                )
+            return GEOMETRIC_RATIO
         if link not in ("log", "logit", "cloglog"):
             raise SORError(f"Under link={link!r} an exponentiated coefficient is no ratio. Use exponentiate=False.")
         return {"log": self.ratio_of_means, "logit": "Odds ratio", "cloglog": "Hazard ratio"}[link]
+
+    def ratio_plural(self) -> str:
+        name = self.ratio_name().lower()
+        return name.replace("ratio of", "ratios of") if name.startswith("ratio of") else f"{name}s"
 
     def table(self, level: float = 0.95, exponentiate: bool = False, contrasts: Any = ...) -> pd.DataFrame:
         """The Wald table of the coefficients, or of some contrasts."""
@@ -102,10 +136,13 @@ class Record:
             estimates = estimates.combination(np.array(rows)[:, :-1], np.array(rows)[:, -1])
         return estimates.table(level, flag("exponentiate", exponentiate) and bool(self.ratio_name()), labels)
 
+    def require_convergence(self, purpose: str) -> None:
+        if not self.converged:
+            raise SORError(f"The {self.choices['method']} fit did not converge, so {purpose} would mean nothing.")
+
     def joint_test(self, terms: Any) -> dict[str, float]:
         """That all the given terms, coefficients or contrasts are zero."""
-        if not self.converged:
-            raise SORError(f"The {self.choices['method']} fit did not converge, so a test would mean nothing.")
+        self.require_convergence("a test")
         unit, rows = np.eye(len(self.names) + 1), list[np.ndarray]()
         for item in separate_contrasts(terms):
             columns = self._columns_of(item) if isinstance(item, str) else None

@@ -227,7 +227,9 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
         Args:
             at: A mapping from columns of the data to one or more values each. Every combination gets a mean.
-                By default nothing is set, which gives the population's overall mean.
+                By default nothing is set, which gives the population's overall mean. A column that is named alone,
+                or mapped to None, takes its levels, or round values over the middle 95% of its range for a curve.
+                In a rate model, set the offset's time, as in {"years": 1000}, to get events over person-time.
             by: The name of a column, or a list of names. Each of its groups gets means over its own rows.
             over: "visits" to count every row, and with `cbind` every trial. "subjects" to count each subject once, at
                 their first row, so that the means stand for the population at entry even if some left.
@@ -332,7 +334,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
         The weights are exp(a' lambda) / pi, with lambda such that the sample's weighted total of a is the cohort's
         total. Here a holds a unit's cell, and its score for the coefficients once what the cohort lacks is predicted.
-        See Breslow, Lumley, Ballantyne, Chatterjee and Kulich (2009), American Journal of Epidemiology 169, 1398-1405.
+        See Breslow, Lumley, Ballantyne, Chambless and Kulich (2009), American Journal of Epidemiology 169, 1398-1405.
 
         Returns:
             A `SORResult` whose `method` is "calibrated".
@@ -432,7 +434,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
     @cached_property
     def _html(self) -> str:
-        return self.summary().to_html()
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return self._text

@@ -14,10 +14,11 @@ from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.fitting.fitted import Fitted
 from pysor.formula.labels import deparse
 from pysor.formula.values import Factor
-from pysor.results.account import Account
+from pysor.results.account import Account, Count
 from pysor.results.accounting import account_of
 from pysor.results.description import Description, withheld_note
 from pysor.results.estimates import estimates_as_fields, estimates_from_fields
+from pysor.results.events import shareable_events
 from pysor.results.paper.disclosure import (
     DisclosureFilter,
     shareable_arguments,
@@ -62,10 +63,11 @@ class SavedFit:
         arguments = shareable_arguments(fitted, min_count)
         choices = record.choices | {name: arguments[name] for name in ("subset", "sampled") if name in record.choices}
         notes = (*account.warnings, *filter(None, [withheld_note(account)]))
+        call = shareable_call(fitted, min_count, keeps_sizes=not ledger.hides_any)
         return cls(
-            record=replace(record, choices=choices, notes=notes),
+            record=replace(record, choices=choices, notes=notes, events=shareable_events(fitted, ledger)),
             account=account,
-            description=Description.of(account, shareable_call(fitted, min_count, keeps_sizes=not ledger.hides_any)),
+            description=Description.of(account, call),
             methods=Methods.of(account),
             levels={label: list(levels) for label, levels in fitted.data.x.levels.items()},
             bases=_bases(fitted),
@@ -154,6 +156,8 @@ def write_saved(saved: SavedFit, path: Any) -> None:
         "clustered_by": record.clustered_by,
         "nobs": record.rows,
         "n_clusters": record.subjects,
+        "events": record.events,
+        "variable_labels": dict(record.variable_labels),
         "notes": list(record.notes),
         "levels": saved.levels,
         "bases": saved.bases,
@@ -220,6 +224,9 @@ def _from_fields(content: dict[str, Any]) -> SavedFit:
         subjects=content["n_clusters"],
         converged=True,
         notes=tuple(content["notes"]),
+        events=from_plain(Count | None, content.get("events")),
+        levels=tuple((label, tuple(levels)) for label, levels in content["levels"].items()),
+        variable_labels=tuple(content.get("variable_labels", {}).items()),
     )
     above: list[Block] = [block if isinstance(block, str) else pd.DataFrame(**block) for block in summary["above"]]
     description = Description(content["call"], above, summary["against_ipw"], summary["notes"])

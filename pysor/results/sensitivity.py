@@ -12,9 +12,12 @@ from pysor.diagnostics.sensitivity import Variation, refit_at, refit_warnings, t
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted
 from pysor.results.findings import Wording
+from pysor.results.journal import with_sizes
 from pysor.results.record import Record
+from pysor.results.render.labels import Labels
 from pysor.results.render.plots import sensitivity_figure
-from pysor.results.render.printing import Block, Printable, figures
+from pysor.results.render.printing import Block, Printable, decimals
+from pysor.results.render.tables import Exported, Style, coefficient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +47,7 @@ class Sensitivity(Printable):
             raise SORError(f"multiples must be positive, but has {grid[0]:g}.")
         level = number("level", level, 0, 1)
         self._exponentiate = exponentiate
+        self._record = Record.of(fitted)
         self._label = Record.of(fitted).ratio_name() if exponentiate else "Estimate"
         self._varied, self._scale = varied.name, Record.of(fitted).scale_words(exponentiate)
         self._in_prevalences = varied.prevalences is not None
@@ -98,17 +102,29 @@ class Sensitivity(Printable):
             4
         """
         axes = self._label, self._scale, self._varied, self._columns if self._in_prevalences else None
-        return sensitivity_figure(self._table, self.tipping_points, *axes, self._exponentiate, ax, terms, labels)
+        label = Labels(labels, vocabulary=self._record.vocabulary)
+        return sensitivity_figure(self._table, self.tipping_points, *axes, self._exponentiate, ax, terms, label)
 
-    def _blocks(self, wording: Wording | None = None) -> Sequence[Block]:
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        label = style.label(self._record.vocabulary)
+        heading, table, remarks = self._blocks(digits=style.digits, label=label)
+        return [heading, with_sizes(coefficient_table(table, label), [[self._record]], style), remarks]
+
+    def _blocks(
+        self, wording: Wording | None = None, digits: int | None = None, label: Labels | None = None
+    ) -> Sequence[Block]:
         """A report gives the `wording` of a text that is to be shared."""
         wording = wording or Wording("")
         scope = self._scopes[bool(wording.min_count)]
         heading = f"{self._label} at multiples of {self._varied}{scope}"
         if self._in_prevalences:
             heading = f"{self._label} at other prevalences{scope}. The one given is {self._given}."
-        columns = {self._columns[m]: figures(rows["estimate"], 3) for m, rows in self._table.groupby("multiple")}
-        changes = [sentence for term, sentence in self._changes.items() if term not in wording.hidden]
+        columns = {self._columns[m]: decimals(rows["estimate"], digits) for m, rows in self._table.groupby("multiple")}
+        changes = [
+            sentence if label is None else label.term(term) + sentence.removeprefix(term)
+            for term, sentence in self._changes.items()
+            if term not in wording.hidden
+        ]
         if not self._changes:
             percent = 100 * (1 - self._level)
             changes = [f"In this range no coefficient gains or loses significance at the {percent:g}% level."]

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pysor.results.description import Description
+from pysor.results.journal import INTERCEPT, NOT_A_RATIO, estimates_table, table_notes, with_sizes
 from pysor.results.record import Record
 from pysor.results.render.printing import Block, Printable, figures, p_text
+from pysor.results.render.tables import Exported, Style, coefficient_table, labelled
 
 
 class Summary(Printable):
@@ -48,8 +50,28 @@ class Summary(Printable):
                 for name, column in columns.items()
             } | {"Missing information": [f"{share:.0%}" for share in table["fmi"]]}
         notes = "\n".join(f"Note: {note}" for note in description.notes)
-        self._printed = [*description.above, pd.DataFrame(columns, self.coefnames)]
+        self._record = record
+        self._level = level
+        self._exponentiate = exponentiate
+        self._table = pd.DataFrame(columns, self.coefnames)
+        self._is_far_from_ipw = (description.against_ipw[0] or "").startswith("***")
+        self._printed = [*description.above, self._table]
         self._printed += filter(None, [description.against_ipw[bool(exponentiate)], notes])
 
     def _blocks(self) -> Sequence[Block]:
         return self._printed
+
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        record = self._record
+        if not style.is_for_journal:
+            label = style.label(record.vocabulary)
+            table = with_sizes(coefficient_table(self._table, label), [[record]], style)
+            return [
+                table if x is self._table else x if isinstance(x, str) else labelled(x, label) for x in self._printed
+            ]
+        record.require_convergence("a journal's table")
+        notes = list(table_notes(record, style, record.scale_words(self._exponentiate)))
+        notes += [NOT_A_RATIO] * (self._exponentiate and INTERCEPT in record.names)
+        notes += ["This fit is far from IPW. Run check() before you report it."] * self._is_far_from_ipw
+        notes += [f"Warning: {note}" for note in record.notes]
+        return [estimates_table(record, self._level, self._exponentiate, style), "\n".join(notes)]

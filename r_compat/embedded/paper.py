@@ -1,6 +1,7 @@
 """The parts of a paper for the R package, as text and as files, in the script's own words."""
 
 import html
+import warnings
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -9,27 +10,43 @@ import numpy as np
 import pandas as pd
 
 import pysor
-from pysor._for_r import means_on_grid, write_file
+from pysor._for_r import Caption, Exported, JournalTable, Style, means_on_grid, text_of, write_file, write_tables
 from r_compat.embedded.values import ByUserNames, as_list, with_user_names
 from r_compat.embedded.words import Words
 
 _DOTS_PER_INCH = 200
 
 
-def paper_table(words: Words, fit: pysor.SORResult, name: str, file: str | None, **arguments: Any) -> dict[str, Any]:
+def paper_table(
+    words: Words,
+    fit: pysor.SORResult,
+    name: str,
+    file: str | None,
+    labels: dict[str, str] | None,
+    column_labels: dict[str, str] | None,
+    caption: str | None,
+    digits: int | None,
+    **arguments: Any,
+) -> dict[str, Any]:
     """`name` is "summary" or "describe". The ending of `file` chooses Word, LaTeX or HTML."""
+    if file is not None and not str(file).lower().endswith((".docx", ".tex", ".html")):
+        raise pysor.SORError(f"file must be a name that ends in .docx, .tex or .html, not {file!r}.")
     table = getattr(fit, name)(**arguments)
-    shown = words.printed(table)
+    style = Style.of(labels, caption, digits)
+    in_python = {words.relabel(name): name for name in fit.coefnames}
+    labels = {in_python.get(name, name): label for name, label in style.labels.items()}
+    style = replace(style, labels=(column_labels or {}) | style.labels | labels)
+    blocks = [_in_script_words(block, words) for block in table._exported(style)]
     if file is not None:
-        ending = str(file).lower().rpartition(".")[2]
-        if ending not in ("docx", "tex", "html"):
-            raise pysor.SORError(f"file must be a name that ends in .docx, .tex or .html, not {file!r}.")
-        if ending == "docx":
-            shown.to_docx(file)
-        else:
-            text = shown.to_latex() if ending == "tex" else shown.to_html()
-            write_file(file, (f".{ending}",), lambda path: path.write_text(text, encoding="utf-8"))
-    return {"text": str(shown), "table": fit.tidy(**arguments) if name == "summary" else table.tidy()}
+        write_tables(blocks, file)
+    text = text_of(blocks) if style.is_for_journal else str(words.printed(table))
+    return {"text": text, "table": fit.tidy(**arguments) if name == "summary" else table.tidy()}
+
+
+def _in_script_words(block: Exported, words: Words) -> Exported:
+    if isinstance(block, Caption):
+        return block
+    return words.relabel(block) if isinstance(block, str) else JournalTable.of(block).reworded(words.relabel)
 
 
 def flow(words: Words, fit: Any) -> dict[str, Any]:
@@ -68,11 +85,15 @@ def marginal_means(words: Words, fit: pysor.SORResult, **arguments: Any) -> dict
     def comparisons(method: Any) -> ByUserNames:
         return ByUserNames({":".join(each): with_user_names(method(*each), names) for each in compared})
 
+    has_ratios = means._logarithm is not None or (table["estimate"] > 0).all()
+    with warnings.catch_warnings(record=True) as doubts:  # ratios that nobody asked for are left out, not warned of
+        warnings.simplefilter("always", pysor.SORWarning)
+        ratios = comparisons(means.ratios) if has_ratios else None
     return {
         "text": str(words.printed(means)),
         "table": with_user_names(table, names),
         "differences": comparisons(means.differences),
-        "ratios": comparisons(means.ratios) if (table["estimate"] > 0).all() else None,
+        "ratios": None if doubts else ratios,
         "python": means,
     }
 

@@ -1,6 +1,6 @@
 """The variables to which the weights are raked: the cells, and each unit's score in the completed cohort.
 
-The steps are those of Breslow, Lumley, Ballantyne, Chatterjee and Kulich:
+The steps are those of Breslow, Lumley, Ballantyne, Chambless and Kulich:
 
     completed_cohort   predict what the cohort lacks, by the models of `regressions`
     cohort_scores      take each row's score in the model

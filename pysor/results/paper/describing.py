@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import column_doubts
-from pysor.data.arguments import Call, whole_number
+from pysor.data.arguments import Call, flag, whole_number
 from pysor.data.table import Table
 from pysor.errors import (
     DataWarning,
@@ -32,9 +32,11 @@ from pysor.formula.values import Factor, Value, as_factor, is_missing, take
 from pysor.results.account import Account
 from pysor.results.accounting import account_of
 from pysor.results.marginal_means import first_row_words, first_rows
+from pysor.results.paper.balance import standardised_difference
 from pysor.results.paper.small_counts import Ledger, hidden_note
 from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, TableLayout
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
+from pysor.results.render.labels import Vocabulary
 from pysor.study.design import CohortRows
 from pysor.study.subgroup import read_condition
 from pysor.study.visits import columns_like_time, order_in_time, wave_order
@@ -59,7 +61,15 @@ class _Units:
 
 
 def describe(
-    fitted: Fitted, variables: Any, by: Any, pi0: Any, min_count: Any, on_page: tuple[Ledger, Account] | None = None
+    fitted: Fitted,
+    variables: Any,
+    by: Any,
+    pi0: Any,
+    min_count: Any,
+    on_page: tuple[Ledger, Account] | None = None,
+    *,
+    median: Any = None,
+    smd: Any = False,
 ) -> TableOne:
     """`on_page` has the ledger of a page that the table joins, and the account that is in it already."""
     least = whole_number("min_count", min_count, 0)
@@ -69,11 +79,17 @@ def describe(
     data = fitted.data
     study = fitted.study
     sample = prepared.sample
-    names = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
+    names = _listed(variables)
     if not names:
         raise shareable(SORError("Name the columns to describe, as in describe(['age', 'sex'])."))
     columns = {name: _column(name, fitted.call, data, "variables") for name in _texts(names, "variables")}
     grouping = None if by is None else _column(_texts([by], "by")[0], fitted.call, data, "by")
+    medians = [] if median is None else _texts(_listed(median), "median")
+    for name in medians:
+        if name not in columns:
+            raise SORError(f"median has {name!r}, which is not among the variables described.{suggest(name, columns)}")
+    if flag("smd", smd) and grouping is None:
+        raise SORError("smd compares groups, so it needs by, as in describe(['age'], by='sex', smd=True).")
     # Even alone, the table must not give away what the methods paragraph or the flow beside it hides.
     ledger, account = on_page or (ledger := Ledger(least), account_of(fitted, ledger, compares=False))
 
@@ -88,7 +104,7 @@ def describe(
         groups, member = _coded(grouping, _values(grouping, in_sample, cohort), in_sample, cohort, least)
         if cohort is not None and "cohort" not in member:
             cohort = None
-            notes = [f"The cohort is not described, because it does not have {grouping} for everyone."]
+            notes = ["The cohort is not described, because it does not have the groups' column for everyone."]
     weights = population_weights(fitted, sample)
     row_weights = weights.scale * (np.ones(len(chosen)) if weights.values is None else weights.values[chosen])
     is_weighted = fitted.estimator.uses_probabilities or weights.values is not None
@@ -104,18 +120,22 @@ def describe(
         numbers = values["sample"]
         # The mean of a column with two values would give away how many have each.
         if name != column or not isinstance(numbers, np.ndarray) or len(np.unique(numbers[~np.isnan(numbers)])) <= 2:
+            if name in medians:
+                raise SORError(f"{name} is text, a factor, or has only two values, so it has no median. Leave it out.")
             levels, codes = _coded(column, values, in_sample, cohort, least)
             layout.add_levels(column, levels, codes, defines_cells=column in account.design.variables)
         else:
-            layout.add_means(column, values)
+            layout.add_means(column, values, with_quartiles=name in medians)
         lacking += [column] * (cohort is not None and "cohort" not in values)
-    table = layout.table()
+    table = layout.table(with_quartiles=bool(medians))
+    if smd:
+        table["smd"] = _standardised_differences(table)
+    # With its quartiles, the mean and the standard deviation of a small group would give all of its values.
+    table.loc[table["variable"].isin(medians), ["mean", "sd"]] = np.nan
     if not (fitted.estimator.uses_probabilities and sample.sampling.knows_pi0) or study.source == "simple":
         table.loc[table["source"] == "weighted", "n"] = np.nan
 
     notes = [*_meaning(account, first_row_words(fitted), is_weighted), *notes]
-    if lacking:
-        notes.append(f"The cohort does not have {listing(lacking)} for the unsampled, or has it in another form.")
     if table["hidden"].any():
         notes.append(hidden_note(max(least, FEWEST_FOR_A_MEAN) if least < 2 else least))
     warnings: list[SORWarning] = [note for note in prepared.notes if note not in fitted.prepared.notes]
@@ -131,7 +151,20 @@ def describe(
     if doubts:  # they may quote the data, so the table only names them
         notes.append(f"There was a warning about the values of {listing(doubts)}. The analyst should read it.")
     warn(*warnings, *(DataWarning(doubt) for each in doubts.values() for doubt in each))
-    return TableOne(table, grouping, notes)
+    return TableOne(table, grouping, notes, medians, lacking, Vocabulary(data.table.variable_labels()))
+
+
+def _listed(names: Any) -> list[Any]:
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def _standardised_differences(table: pd.DataFrame) -> pd.Series:
+    """Each variable's, on all of its rows. Those whose value or group is missing take no part."""
+    known = table[(table["level"] != MISSING_LABEL) & (table["group"] != MISSING_LABEL)]
+    found = pd.Series(np.nan, table.index)
+    for _, rows in known.groupby(["variable", "source"], sort=False):
+        found[rows.index] = standardised_difference(rows)
+    return found
 
 
 def _has_hidden_shares(account: Account) -> bool:

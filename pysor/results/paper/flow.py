@@ -9,9 +9,10 @@ import pandas as pd
 from pysor.errors import require
 from pysor.results.account import Count, FlowFacts, Stage
 from pysor.results.paper.small_counts import count_cell, hidden_note
-from pysor.results.render.drawing import Labels
 from pysor.results.render.flow_figure import FlowBox, flow_figure
+from pysor.results.render.labels import Labels, Vocabulary
 from pysor.results.render.printing import Block, Printable
+from pysor.results.render.tables import Exported, Style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,8 @@ class Flow(Printable):
         ...
     """
 
-    def __init__(self, facts: FlowFacts, min_count: int) -> None:
+    def __init__(self, facts: FlowFacts, min_count: int, vocabulary: Vocabulary | None = None) -> None:
+        self._vocabulary = vocabulary or Vocabulary()
         self._facts = facts
         self._min_count = min_count
 
@@ -81,7 +83,7 @@ class Flow(Printable):
             1
         """
         require("matplotlib.pyplot", "plot", "Plotting")
-        return flow_figure(list(self._boxes(Labels(labels))), ax)
+        return flow_figure(list(self._boxes(Labels(labels, vocabulary=self._vocabulary))), ax)
 
     def _boxes(self, label: Labels) -> Iterator[FlowBox]:
         sizes = {each.stage: each.subjects for each in self._facts.stages}
@@ -104,16 +106,20 @@ class Flow(Printable):
         if rest:
             yield FlowBox([f"{label(what)} ({_size(rest)})"], is_aside=True)
 
-    def _blocks(self, labels: Any = None) -> Sequence[Block]:
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        """Counts have no decimals, so `digits` changes nothing."""
+        return self._blocks(style.label(self._vocabulary))
+
+    def _blocks(self, label: Labels | None = None) -> Sequence[Block]:
         facts = self._facts
-        label = Labels(labels, is_drawn=False)
+        label = label or Labels(None, is_drawn=False)
         counts = [count_cell(each.subjects) for each in facts.stages]
-        blocks: list[Block] = [pd.DataFrame({"Subjects": counts}, [_name(each, label) for each in facts.stages])]
+        blocks: list[Block] = [pd.DataFrame({label("Subjects"): counts}, [_name(each, label) for each in facts.stages])]
         notes = list(self._notes())
         shown = [each.subjects for each in facts.stages]
         if facts.waves is not None and len(facts.waves) <= _MOST_WAVES_PRINTED:
-            columns = {name.capitalize(): [*map(count_cell, column)] for name, column in facts.by_wave}
-            rows = [f"{label(facts.wave_column or 'wave')} = {wave}" for wave in facts.waves]
+            columns = {label(name.capitalize()): [*map(count_cell, column)] for name, column in facts.by_wave}
+            rows = [label.setting(facts.wave_column or "wave", str(wave)) for wave in facts.waves]
             blocks += ["The fitted subjects at each wave:", pd.DataFrame(columns, rows)]
             shown += [count for _, column in facts.by_wave for count in column]
             if len(columns) > 1 and not facts.says_last_wave:

@@ -20,7 +20,9 @@ from pysor.formula.syntax import names_in
 from pysor.results.accounting import account_of
 from pysor.results.checks import Check
 from pysor.results.description import design_blocks, follow_up_blocks, heading, notes, withheld_note
+from pysor.results.events import shareable_events
 from pysor.results.findings import Wording
+from pysor.results.journal import INTERCEPT, NOT_A_RATIO
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.describing import describe
 from pysor.results.paper.disclosure import DisclosureFilter, shareable_arguments, with_numbered_cuts
@@ -29,10 +31,12 @@ from pysor.results.paper.methods import Methods, version
 from pysor.results.paper.small_counts import Ledger
 from pysor.results.record import Record
 from pysor.results.render.check_figure import check_figure
-from pysor.results.render.drawing import Labels, chosen_terms
+from pysor.results.render.drawing import chosen_terms
+from pysor.results.render.labels import FACTOR_MAKERS, Labels, read_labels
 from pysor.results.render.page import Page, code, page, paragraph, picture, verdict
 from pysor.results.render.plots import forest_figure
 from pysor.results.render.printing import Block, figures, html_of, p_text
+from pysor.results.render.tables import Exported, labelled
 from pysor.results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -66,6 +70,8 @@ class ReportOptions:
     means: Any
     sensitivity: Any
     min_count: int
+    median: Any
+    smd: bool
 
 
 def report(fitted: Fitted, result_of: Callable[[Fitted], _Result], options: ReportOptions) -> Page:
@@ -84,7 +90,7 @@ def _check_arguments(fitted: Fitted, options: ReportOptions) -> None:
             f"pi0 changes the {fitted.method} estimates themselves, so the checks would be those of another fit. "
             f"Use fit.{fitted.method.lower()}(pi0).report()."
         )
-    Labels(options.labels)
+    read_labels(options.labels)
     Record.of(fitted).table(options.level, flag("exponentiate", options.exponentiate))
     varied, means = {} if options.sensitivity is None else options.sensitivity, options.means
     if not isinstance(varied, Mapping) or not set(varied) <= {"multiples", "where", "z_level"}:
@@ -114,12 +120,16 @@ class _Report:
         hidden = frozenset(self.filter.rare_terms)
         self.wording = Wording(fitted.model.link.name, options.exponentiate, options.min_count, hidden)
         self.record = Record.of(self.fitted)
+        vocabulary = replace(self.record.vocabulary, from_file=fitted.data.table.variable_labels())
+        self.label = Labels(options.labels, is_drawn=False, vocabulary=vocabulary)
+        self.drawn_label = Labels(options.labels, vocabulary=vocabulary)
         self.quantity = self.record.ratio_name() if options.exponentiate else "Estimate"
         shown = [name for name in self.fitted.names if name not in hidden]
         self.terms = [name for name in shown if name != "(Intercept)"][:_MOST_TERMS] or shown
         if options.terms is not None:
             renamed = dict(zip(fitted.names, self.fitted.names, strict=True))
-            self.terms = [renamed[name] for name in chosen_terms(options.terms, fitted.names) if renamed[name] in shown]
+            chosen = chosen_terms(options.terms, fitted.names, Record.of(fitted).vocabulary)
+            self.terms = [renamed[name] for name in chosen if renamed[name] in shown]
         self.check: Check[_Result] | SORError
         try:
             diagnosis = diagnose(self.fitted, with_pi0(self.fitted.prepared, options.pi0))
@@ -148,6 +158,8 @@ class _Report:
         title = f"{fitted.estimator.title}: {fitted.call.y_formula}" if title is None else str(title)
         today = datetime.now().astimezone().date().isoformat()
         size = f"{self.record.subjects:,} subjects, {self.record.rows:,} observations"
+        if isinstance(events := shareable_events(fitted, self.ledger), int):
+            size += f", {events:,} events"
         byline = paragraph(f"{today} \N{MIDDLE DOT} {size} \N{MIDDLE DOT} {_ABBREVIATIONS}", "byline")
         footer = (
             f"Made by pysor {version()} on {today}. This page holds summaries, and no row of the data. Counts, bars "
@@ -157,11 +169,15 @@ class _Report:
 
     def _html(self, blocks: Sequence[Block]) -> str:
         """Without the rows of the coefficients that are hidden."""
-        label = Labels(self.options.labels, is_drawn=False)
         shown = [block if isinstance(block, str) else block[~block.index.isin(self.wording.hidden)] for block in blocks]
-        return html_of(
-            [block if isinstance(block, str) else block.rename(index=label.row) for block in shown if len(block)]
-        )
+        return html_of([block if isinstance(block, str) else self._labelled(block) for block in shown if len(block)])
+
+    def _labelled(self, table: pd.DataFrame) -> Exported:
+        """Only a factor needs the headings of a journal's table."""
+        parts = self.label.vocabulary.parts
+        if all(part.is_whole for name in table.index for part in parts.get(name, ())):
+            return table.rename(index=self.label.row)
+        return labelled(table, self.label)
 
     def _part(self, absence: str, make: Callable[[], str]) -> str:
         """A part of the page, or why it could not be made."""
@@ -208,11 +224,12 @@ class _Report:
         }
         if not options.exponentiate:
             columns = {self.quantity: estimates, "Std. err.": figures(table["std_error"], 3)} | columns
-        response = Labels(options.labels, is_drawn=False)(self.record.choices["response"])
-        scale = f"{self.quantity}s for {response}{self.record.scale_words(options.exponentiate)}"
+        response = self.label.variable(self.record.choices["response"])
+        plural = self.record.ratio_plural().capitalize() if options.exponentiate else "Estimates"
+        scale = f"{plural} for {response}{self.record.scale_words(options.exponentiate)}"
         blocks: list[Block] = [f"{scale}, from the {self.fitted.method} fit.", pd.DataFrame(columns, self.fitted.names)]
-        if options.exponentiate and "(Intercept)" in self.fitted.names:
-            blocks.append("The intercept is not a ratio. It is the baseline that the ratios multiply.")
+        if options.exponentiate and INTERCEPT in self.fitted.names:
+            blocks.append(NOT_A_RATIO)
         if rare := self.wording.hidden:
             blocks.append(
                 f"{len(rare)} coefficient(s) are not shown, because they rest on under {options.min_count} subjects."
@@ -235,7 +252,7 @@ class _Report:
         tables = {fit.method: Record.of(fit).table(options.level, options.exponentiate) for fit in fits}
         table = pd.concat(tables, names=["fit"]).reset_index()
         axis = f"{self.quantity} ({100 * options.level:g}% interval)", self.record.scale_words(options.exponentiate)
-        draw = partial(forest_figure, table, *axis, options.exponentiate, None, self.terms, options.labels)
+        draw = partial(forest_figure, table, *axis, options.exponentiate, None, self.terms, self.drawn_label)
         return picture(draw, caption + self._terms_drawn())
 
     def _terms_drawn(self) -> str:
@@ -249,17 +266,19 @@ class _Report:
         return [heading(account) + marker, *design_blocks(account), *follow_up_blocks(account)]
 
     def _flow(self) -> str:
-        flow = Flow(self.account.flow, self.options.min_count)
+        flow = Flow(self.account.flow, self.options.min_count, self.label.vocabulary)
         draw = partial(flow.plot, labels=self.options.labels)
-        return html_of(flow._blocks(self.options.labels)) + self._figure(draw, "The flow of subjects.")
+        return html_of(flow._blocks(self.label)) + self._figure(draw, "The flow of subjects.")
 
     def _table_one(self) -> str:
         options = self.options
         pi0 = options.pi0 if self.fitted.estimator.uses_probabilities else None
 
         def table(variables: Any) -> str:
-            found = describe(self.fitted, variables, options.by, pi0, options.min_count, (self.ledger, self.account))
-            return html_of(found._blocks(options.labels))
+            on_page = self.ledger, self.account
+            asked = {"median": options.median, "smd": options.smd}
+            found = describe(self.fitted, variables, options.by, pi0, options.min_count, on_page, **asked)
+            return html_of(found._blocks(self.label))
 
         if options.describe is not None:
             return table(options.describe)
@@ -268,7 +287,9 @@ class _Report:
         used = names_in(*filter(None, [formula.response]), *formula.variables.values())
         skipped = {options.by, visits and visits.column, *(n for n in (self.fitted.call.id,) if isinstance(n, str))}
         columns = [name for name in self.fitted.data.table.names if name in used and name not in skipped]
-        if options.by is not None:
+        codes = _columns_made_factors(self.fitted)
+        columns = [f"factor({name})" if name in codes else name for name in columns]
+        if options.by is not None or options.median is not None or options.smd:
             return table(columns)
         return self._part("There is no Table 1.", partial(table, columns))
 
@@ -292,7 +313,7 @@ class _Report:
             raise check
 
         def draw() -> "Figure":
-            return check_figure(self.filter.panels(check._panels), None, self.terms, self.options.labels, columns=2)
+            return check_figure(self.filter.panels(check._panels), None, self.terms, self.drawn_label, columns=2)
 
         caption = f"The checks. Bars and points that may be of under {self.options.min_count} subjects are left out."
         return self._html(check._blocks()) + self._figure(draw, caption)
@@ -343,6 +364,17 @@ class _Report:
         self.fitted.require_convergence("an account of its methods")
         methods = Methods.of(self.account)
         return self._html([methods.paragraph, "\n".join(f"- {work}" for work in methods.references)])
+
+
+def _columns_made_factors(fitted: Fitted) -> set[str]:
+    """The columns whose values the model takes as levels, as it does in factor(race)."""
+    found = set()
+    for label, node in fitted.data.x.formula.variables.items():
+        while node.kind == "call" and node.args and node.value.rpartition("::")[2] in FACTOR_MAKERS:
+            node = node.args[0]
+        if node.kind == "name" and label in fitted.data.x.levels:
+            found.add(node.value)
+    return found
 
 
 def _without_bootstrap(fitted: Fitted) -> Fitted:

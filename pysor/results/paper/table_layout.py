@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor.results.paper.balance import QUARTILES, quartiles
 from pysor.results.paper.small_counts import CountedGroups, Ledger, is_small
 from pysor.results.paper.table_one import MISSING_LABEL
 
 FEWEST_FOR_A_MEAN = 3  # the mean and the standard deviation of two give both of their values
+_FEWEST_FOR_QUARTILES = 5
 _COLUMNS = ["variable", "level", "group", "source", "n", "percent", "mean", "sd", "hidden"]
 _Row = tuple[Any, ...]
 
@@ -43,6 +45,7 @@ class TableLayout:
         self._weights = weights
         self._weights_tell = weights_tell
         self._parts: list[Callable[[], Iterator[_Row]]] = []
+        self._quartiles: dict[tuple[str, str, str], np.ndarray] = {}  # by variable, group and source
         self._sizes: dict[str, CountedGroups] = {}
         # Even the pattern of the hidden cells would tell about the few by which a cohort's group exceeds the sample's.
         self._is_all_but_sampled = self._differs_by_few(dict.fromkeys(member, slice(None)))
@@ -140,13 +143,13 @@ class TableLayout:
 
         self._parts.append(rows)
 
-    def add_means(self, name: str, values: dict[str, np.ndarray]) -> None:
+    def add_means(self, name: str, values: dict[str, np.ndarray], with_quartiles: bool) -> None:
         """The variance is the weighted mean square times n / (n - 1), as in R's survey::svyvar."""
         gaps = {of: np.isnan(each).astype(np.intp) for of, each in values.items()}
         tallies = self._tallies(gaps, 2, self._weights_tell)
         # Two means of nearly the same subjects would give the values of the few by whom they differ.
         is_near_sample = self._is_all_but_sampled | self._differs_by_few({of: each == 0 for of, each in gaps.items()})
-        fewest = max(self._ledger.min_count, FEWEST_FOR_A_MEAN)
+        fewest = max(self._ledger.min_count, _FEWEST_FOR_QUARTILES if with_quartiles else FEWEST_FOR_A_MEAN)
 
         def rows() -> Iterator[_Row]:
             for source, of, weights in self._sources(values):
@@ -156,18 +159,30 @@ class TableLayout:
                     used = (self._member[of] == k) & (gaps[of] == 0)
                     has_no_mean = bool(is_small(len(np.unique(self._subjects[of][used])), fewest))
                     has_no_mean |= source == "cohort" and is_near_sample[k]
+                    # A quartile is a subject's value, so it is not shown for a group whose size is not.
+                    has_no_mean |= with_quartiles and bool(self._sizes[of].is_hidden[k])
                     mean = sd = np.nan
                     if used.any() and not has_no_mean:
                         used_weights = None if weights is None else weights[used]
                         mean = np.average(values[of][used], weights=used_weights)
                         square = np.average((values[of][used] - mean) ** 2, weights=used_weights)
                         sd = np.sqrt(square * used.sum() / (used.sum() - 1))
+                        if with_quartiles:
+                            # Equal weights must leave the sample's own quartiles as they are.
+                            is_equal = weights is None or np.ptp(weights) == 0
+                            found = quartiles(values[of][used], None if is_equal else used_weights)
+                            self._quartiles[name, group, source] = found
                     yield name, "", group, source, known, np.nan, mean, sd, bool(has_no_mean or is_hidden[0])
                     if any(each.any() for each in gaps.values()):
                         yield name, MISSING_LABEL, group, source, missing, np.nan, np.nan, np.nan, bool(is_hidden[1])
 
         self._parts.append(rows)
 
-    def table(self) -> pd.DataFrame:
+    def table(self, with_quartiles: bool) -> pd.DataFrame:
         self._ledger.decide()
-        return pd.DataFrame([row for part in self._parts for row in part()], columns=_COLUMNS)
+        table = pd.DataFrame([row for part in self._parts for row in part()], columns=_COLUMNS)
+        if with_quartiles:
+            keys = table[["variable", "group", "source"]].itertuples(index=False, name=None)
+            found = np.array([self._quartiles.get(key, np.full(len(QUARTILES), np.nan)) for key in keys])
+            table[list(QUARTILES)] = np.where((table[["level"]] == "").to_numpy(), found, np.nan)
+        return table

@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pysor.diagnostics.curves import Distributions
-from pysor.results.render.drawing import COLOURS, MARKERS, Labels, chosen_terms, name_entries, panels
+from pysor.results.render.drawing import (
+    COLOURS,
+    MARKERS,
+    chosen_terms,
+    line_count,
+    name_entries,
+    panels,
+    with_fonts,
+    wrapped,
+)
+from pysor.results.render.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +27,9 @@ if TYPE_CHECKING:
 _NORMAL_QUANTILE = 1.96
 _MOST_GROUPS = 16  # in one panel. Those that fit worst are kept
 _FLAGGED = COLOURS[1]
+_TICK_WIDTH = 26  # characters
+_TITLE_WIDTH = 38
+_LINE = 0.17  # inches
 
 
 @dataclass(frozen=True)
@@ -42,8 +55,8 @@ class CheckPanels:
     retention: pd.DataFrame | None
 
 
-def check_figure(content: CheckPanels, ax: Any, terms: Any, labels: Any, columns: int = 3) -> "Figure":
-    chosen = chosen_terms(terms, list(content.estimates.index))
+def check_figure(content: CheckPanels, ax: Any, terms: Any, label: Labels, columns: int = 3) -> "Figure":
+    chosen = chosen_terms(terms, list(content.estimates.index), label.vocabulary)
     drawers = []
     if content.estimates.shape[1] > 1 or content.means.empty:
         drawers.append(partial(_estimates, content.estimates.loc[chosen], content.errors.loc[chosen]))
@@ -59,8 +72,35 @@ def check_figure(content: CheckPanels, ax: Any, terms: Any, labels: Any, columns
         drawers.append(partial(_retention, content.retention, content.response))
     figure, axes = panels(ax, len(drawers), (5, 4), 2 if len(drawers) == 4 else min(columns, len(drawers)))
     for draw, axis in zip(drawers, axes, strict=True):
-        draw(axis, Labels(labels))
-    return figure
+        draw(axis, label)
+        axis.set_xlabel(wrapped(axis.get_xlabel(), _TITLE_WIDTH))
+        axis.set_ylabel(wrapped(axis.get_ylabel(), _TITLE_WIDTH))
+    if ax is None:
+        _make_room(figure, axes)
+    return with_fonts(figure)
+
+
+def _make_room(figure: "Figure", axes: list["Axes"]) -> None:
+    """Enlarge the figure where names take several lines."""
+    names = [[tick.get_text() for tick in axis.get_yticklabels()] for axis in axes]
+    lines = max(len(ticks) * line_count(ticks) for ticks in names)
+    below = line_count(axis.get_xlabel() for axis in axes) - 1
+    width, height = figure.get_size_inches()
+    is_long = any(line_count(ticks) > 1 for ticks in names)
+    figure.set_size_inches(width * (1.2 if is_long else 1), height * max(1, (1.2 + _LINE * (lines + below)) / 4))
+
+
+def _name_rows(axis: "Axes", names: list[str]) -> None:
+    axis.set_yticks(-np.arange(len(names)), [wrapped(name, _TICK_WIDTH) for name in names])
+
+
+def _legend_below(axis: "Axes", handles: list[Any], names: list[str]) -> None:
+    """It stands a fixed distance under the axis's label, however tall the panel is."""
+    from matplotlib.transforms import ScaledTranslation
+
+    drop = 0.25 + _LINE * line_count([wrapped(axis.get_xlabel(), _TITLE_WIDTH)])
+    below = axis.transAxes + ScaledTranslation(0, -drop, axis.figure.dpi_scale_trans)
+    _legend(axis, handles, names, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=2)
 
 
 def _legend(axis: "Axes", handles: list[Any], names: list[str], **placement: Any) -> None:
@@ -76,11 +116,11 @@ def _estimates(estimates: pd.DataFrame, errors: pd.DataFrame, axis: "Axes", labe
         axis.hlines(places, shift - half, shift + half, color=COLOURS[k % len(COLOURS)])
         points += axis.plot(shift, places, MARKERS[k % len(MARKERS)], color=COLOURS[k % len(COLOURS)], markersize=4)
     axis.axvline(0, color="0.6", linewidth=1, zorder=0)
-    axis.set_yticks(-np.arange(len(estimates)), [label.term(term) for term in estimates.index])
+    _name_rows(axis, [label.term(term) for term in estimates.index])
     axis.set(
         title=label("Estimators compared, with 95% intervals"), xlabel=label("Standard errors from the last estimator")
     )
-    _legend(axis, points, [*map(label, estimates)], loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
+    _legend_below(axis, points, [*map(label, estimates)])
 
 
 def _worst(table: pd.DataFrame) -> pd.DataFrame:
@@ -93,7 +133,7 @@ def _colours(table: pd.DataFrame) -> list[str]:
 
 def _group_label(text: str, label: Labels) -> str:
     name, space, rest = text.partition(" = " if " = " in text else " from ")
-    return label(name) + space + label(rest)
+    return label.setting(name, rest) if space == " = " else label.variable(name) + space + label(rest)
 
 
 def _means(means: pd.DataFrame, response: str, axis: "Axes", label: Labels) -> None:
@@ -103,10 +143,10 @@ def _means(means: pd.DataFrame, response: str, axis: "Axes", label: Labels) -> N
     axis.hlines(places, means["observed"] - half, means["observed"] + half, colors=colours)
     observed = axis.scatter(means["observed"], places, c=colours, s=20)
     (fitted,) = axis.plot(means["fitted"], places, "|", color=COLOURS[0], markersize=11, markeredgewidth=2)
-    axis.set_yticks(places, [_group_label(group, label) for group in means.index])
-    axis.set(title=label("Means by covariate"), xlabel=f"{label('Mean of')} {label(response)}")
+    _name_rows(axis, [_group_label(group, label) for group in means.index])
+    axis.set(title=label("Means by covariate"), xlabel=f"{label('Mean of')} {label.variable(response)}")
     names = [label("Observed, with 95% interval"), label("Fitted")]
-    _legend(axis, [observed, fitted], names, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
+    _legend_below(axis, [observed, fitted], names)
 
 
 def _auxiliary(shares: dict[str, pd.DataFrame], response: str, marker: str, axis: "Axes", label: Labels) -> None:
@@ -116,10 +156,12 @@ def _auxiliary(shares: dict[str, pd.DataFrame], response: str, marker: str, axis
         points += axis.plot(table["y"], table["observed"], MARKERS[k % len(MARKERS)], color=colour, markersize=4)
         axis.plot(table["y"], table["fitted"], color=colour)
     axis.set(
-        title=label("Auxiliary model: observed (points), fitted (lines)"), xlabel=label(response), ylim=(-0.03, 1.03)
+        title=label("Auxiliary model: observed (points), fitted (lines)"),
+        xlabel=label.variable(response),
+        ylim=(-0.03, 1.03),
     )
     axis.title.set_fontsize("medium")
-    axis.set_ylabel(f"{label('Share of the sample')}{' with ' + label(marker) if marker else ''}")
+    axis.set_ylabel(f"{label('Share of the sample')}{' with ' + label.row(marker) if marker else ''}")
     if len(shares) > 1:
         _legend(axis, points, [_group_label(name, label) for name in shares])
 
@@ -130,7 +172,7 @@ def _distributions(curves: Distributions, response: str, axis: "Axes", label: La
     style: dict[str, Any] = {"marker": "o" if curves.discrete and edges[1] - edges[0] == 1 else "", "markersize": 3.5}
     (sampled,) = axis.plot(curves.grid, curves.sampled, color=_FLAGGED, **style)
     (population,) = axis.plot(curves.grid, curves.population, linestyle="--", color=COLOURS[0], **style)
-    axis.set(title=label("Distribution"), xlabel=label(response), xlim=(edges[0], edges[-1]))
+    axis.set(title=label("Distribution"), xlabel=label.variable(response), xlim=(edges[0], edges[-1]))
     axis.set_ylabel(label("Probability" if curves.discrete else "Density"))
     if curves.discrete:
         axis.locator_params(axis="x", integer=True)
@@ -145,7 +187,7 @@ def _spread(spread: pd.DataFrame, axis: "Axes", label: Labels) -> None:
     axis.hlines(places, spread["ratio"] / factor, spread["ratio"] * factor, colors=colours)
     axis.scatter(spread["ratio"], places, c=colours, s=20)
     axis.axvline(1, color="0.6", linewidth=1)
-    axis.set_yticks(places, [_group_label(group, label) for group in spread["description"]])
+    _name_rows(axis, [_group_label(group, label) for group in spread["description"]])
     axis.set(title=label("Spread"), xlabel=label("Observed variance / fitted variance"))
 
 
@@ -154,6 +196,6 @@ def _retention(counts: pd.DataFrame, response: str, axis: "Axes", label: Labels)
     places = np.arange(len(table))
     lines = [axis.plot(places, table[name], marker=MARKERS[k], color=COLOURS[k])[0] for k, name in enumerate(table)]
     step = 1 + len(table) // _MOST_GROUPS
-    axis.set_xticks(places[::step], [label(wave) for wave in table.index[::step]])
+    axis.set_xticks(places[::step], [wrapped(label(wave), 12) for wave in table.index[::step]])
     axis.set(title=label("Retention"), xlabel=label(str(table.index.name)), ylabel=label("Share who are seen again"))
-    _legend(axis, lines, [f"{label(name)} {label(response)}" for name in table])
+    _legend(axis, lines, [f"{label(name)} {label.variable(response)}" for name in table])

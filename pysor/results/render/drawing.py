@@ -1,12 +1,15 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+import textwrap
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from pysor.errors import SORError, listing, require, suggest
+from pysor.results.render.labels import Vocabulary, split_at_mathematics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "D", "^", "v")
 LINES = ("-", "--", "-.", ":")
+_LEGEND_WIDTH = 28  # characters
 
 
 def panels(ax: Any, count: int, size: tuple[float, float], columns: int | None = None) -> tuple["Figure", list["Axes"]]:
@@ -48,56 +52,80 @@ def _show_once(figure: "Figure", **_: object) -> None:
         pyplot.close(figure)
 
 
-def plain(text: object) -> str:
-    """Text that matplotlib does not read as mathematics."""
-    return str(text).replace("$", r"\$")
+def wrapped(text: str, width: int) -> str:
+    """Text in lines of about `width` characters. Mathematics stays in one piece, as does an escaped dollar sign."""
+    pieces = split_at_mathematics(text)
+    pieces[1::2] = [piece.replace(" ", "\0") for piece in pieces[1::2]]
+    lines = "".join(pieces).replace(r"\$", "\1").split("\n")
+    breaks = len(pieces) == 1
+    filled = (textwrap.fill(line, width, break_long_words=breaks, break_on_hyphens=breaks) for line in lines)
+    return "\n".join(filled).replace("\0", " ").replace("\1", r"\$")
 
 
-class Labels:
-    """The user's words for the names in a figure. They may hold mathematics, and a name from the data may not."""
-
-    def __init__(self, labels: Any, is_drawn: bool = True) -> None:
-        if labels is not None and not isinstance(labels, Mapping):
-            raise SORError("labels must map names to the text to show, as in labels={'time': 'Years'}.")
-        self._plain = plain if is_drawn else str
-        self._words = {str(name): str(text) for name, text in (labels or {}).items()}
-
-    def __call__(self, name: object, otherwise: str | None = None) -> str:
-        """The label of `name`. If it has none, that of `otherwise` is shown in its place."""
-        return self._words.get(str(name), self._plain(name) if otherwise is None else self(otherwise))
-
-    def term(self, name: str) -> str:
-        """An interaction that has no label of its own takes the labels of its parts."""
-        parts = name.split(":")
-        if name in self._words or self._words.keys().isdisjoint(parts):
-            return self(name)
-        return " \N{MULTIPLICATION SIGN} ".join(map(self, parts))
-
-    def row(self, name: str) -> str:
-        """The name of a table's row: a coefficient, or settings such as "time = 0, girl = 1"."""
-        if name in self._words or " = " not in name:
-            return self.term(name)
-        settings = (part.partition(" = ") for part in name.split(", "))
-        return ", ".join(self._words.get("".join(one), self(one[0]) + "".join(one[1:])) for one in settings)
+def line_count(texts: Iterable[str]) -> int:
+    """The lines of the longest of these texts."""
+    return max((text.count("\n") + 1 for text in texts), default=1)
 
 
-def chosen_terms(terms: Any, names: Sequence[str]) -> list[str]:
-    """The coefficients that the user chose, in the user's order. By default, all."""
+def with_fonts(figure: "Figure") -> "Figure":
+    """The figure, in which a text whose font lacks a character falls back on an installed font that has it."""
+    from matplotlib.font_manager import findfont
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            usual = _characters(str(findfont(text.get_fontproperties())))
+            lacking = sorted({*map(ord, text.get_text())} - usual - {ord("\n")})
+            if others := list(dict.fromkeys(filter(None, map(_family_with, lacking)))):
+                text.set_fontfamily([*text.get_fontfamily(), *others])
+    return figure
+
+
+@cache
+def _characters(font_file: str) -> frozenset[int]:
+    from matplotlib.ft2font import FT2Font
+
+    with suppress(OSError, RuntimeError):  # a font may have been removed since matplotlib listed it
+        font = FT2Font(font_file)
+        return frozenset(font.get_charmap() if font.scalable else ())
+    return frozenset()
+
+
+@cache
+def _family_with(character: int) -> str | None:
+    from matplotlib.font_manager import fontManager
+
+    upright = (font for font in fontManager.ttflist if font.style == "normal" and font.weight in (400, "normal"))
+    # Last Resort has a placeholder for every character.
+    fonts = sorted((font for font in upright if "Last Resort" not in font.name), key=lambda f: "Sans" not in f.name)
+    return next((font.name for font in fonts if character in _characters(font.fname)), None)
+
+
+def chosen_terms(terms: Any, names: Sequence[str], vocabulary: Vocabulary | None = None) -> list[str]:
+    """The coefficients that the user chose, in the user's order. A term stands for all of its own. By default, all."""
     if terms is None:
         return list(names)
-    chosen = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
-    if not chosen:
-        raise SORError("terms is empty, so there is nothing to draw.")
-    for term in chosen:
-        if term not in names:
+    chosen = []
+    for term in listed_terms(terms):
+        of_term = vocabulary.coefficients_of(term) if vocabulary and isinstance(term, str) else []
+        found = [term] if term in names else [name for name in of_term if name in names]
+        if not found:
             raise SORError(f"terms has {term!r}, which is not one of {listing(names)}.{suggest(term, names)}")
+        chosen += found
     return list(dict.fromkeys(chosen))
+
+
+def listed_terms(terms: Any) -> list[Any]:
+    listed = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not listed:
+        raise SORError("terms is empty, so there is nothing to draw.")
+    return listed
 
 
 def name_entries(legend: "Legend", names: Iterable[str]) -> None:
     """Name a legend's entries afterwards, because matplotlib leaves out a label that starts with an underscore."""
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(name)
+        text.set_text(wrapped(name, _LEGEND_WIDTH))
 
 
 def log_axis(axis: "Axes", which: Literal["x", "y"]) -> None:

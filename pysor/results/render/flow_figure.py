@@ -1,12 +1,11 @@
 """The flow diagram that STROBE asks for: boxes down the page, with those who were left out beside them."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-from pysor.results.render.drawing import panels
+from pysor.results.render.drawing import panels, with_fonts, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,10 +54,11 @@ def flow_figure(boxes: Sequence[FlowBox], ax: Any) -> "Figure":
                 axes.annotate("", (spine, top), (spine, bottom_of_main), arrowprops=arrow)
             bottom_of_main = top + box_height
         top += box_height + gap
-    return figure
+    return with_fonts(figure)
 
 
 def _wrapped(box: FlowBox) -> list[str]:
     room = int((_SIDE if box.is_aside else _MAIN)[1] * _CHARACTERS_PER_INCH) - 2
     indent = "      " if box.is_aside else ""
-    return [part for line in box.lines for part in textwrap.wrap(line, room, subsequent_indent=indent)]
+    parts = (wrapped(line, room - len(indent)).split("\n") for line in box.lines)
+    return [indent * (k > 0) + part for of_line in parts for k, part in enumerate(of_line)]

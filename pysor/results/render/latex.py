@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from pysor.results.render.labels import printable
+
 _ASCII = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -17,9 +19,8 @@ _ASCII = {character: "\\" + character for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
-    "\r": " ",
 }
-# pdfLaTeX reads accented Latin letters by itself, but stops at mathematical signs and Greek letters.
+# pdfLaTeX reads the letters of western Europe by itself, but stops at mathematical signs and Greek letters.
 _SIGNS = {
     "LESS-THAN OR EQUAL TO": r"\leq",
     "GREATER-THAN OR EQUAL TO": r"\geq",
@@ -55,6 +56,34 @@ _GREEK = {
     "omega": None,
 }
 _LIGATURE = re.compile(r"(?<=-)(?=-)|(?<=')(?=')")
+_ACCENTS = {
+    "GRAVE ACCENT": "`",
+    "ACUTE ACCENT": "'",
+    "CIRCUMFLEX ACCENT": "^",
+    "TILDE": "~",
+    "MACRON": "=",
+    "BREVE": "u",
+    "DOT ABOVE": ".",
+    "DIAERESIS": '"',
+    "RING ABOVE": "r",
+    "DOUBLE ACUTE ACCENT": "H",
+    "CARON": "v",
+    "DOT BELOW": "d",
+    "CEDILLA": "c",
+    "MACRON BELOW": "b",
+    "COMMA BELOW": "textcommabelow",
+    "OGONEK": "k",
+}
+# These are not in LaTeX's default encoding, and nor is the ogonek. They are in T1, which needs no package either.
+_IN_T1 = {
+    **{"\xd0": "DH", "\xf0": "dh", "\xde": "TH", "\xfe": "th", "\u0110": "DJ", "\u0111": "dj"},
+    **{"\u014a": "NG", "\u014b": "ng", "\xab": "guillemotleft", "\xbb": "guillemotright"},
+    **{"\u201a": "quotesinglbase", "\u201e": "quotedblbase", "\u2039": "guilsinglleft", "\u203a": "guilsinglright"},
+}
+# What pdfLaTeX reads besides Latin-1: some letters, dashes, quotation marks and signs.
+_BEYOND_PDFLATEX = re.compile(
+    r"[^\x00-\xff\u0131\u0141\u0142\u0152\u0153\u2010-\u2015\u2018\u2019\u201c\u201d\u2020-\u2022\u2026\u2030\u20ac\u2122]"
+)
 
 
 def _greek_commands() -> dict[str, str]:
@@ -82,10 +111,34 @@ def _escaped(character: str) -> str:
         if name.startswith("VULGAR"):
             return f" {plain}"
         return rf"\textsuperscript{{{plain}}}" if name.startswith("SUPER") else rf"\textsubscript{{{plain}}}"
+    if character in _IN_T1:
+        return _in_t1(f"\\{_IN_T1[character]}")
+    if name.startswith("LATIN") and character > "\xff":
+        return _accented(character)
     return {"Zs": " ", "Cf": ""}.get(unicodedata.category(character), character)  # other spaces; invisible marks
 
 
+def _in_t1(command: str) -> str:
+    return rf"{{\fontencoding{{T1}}\selectfont{command}}}"
+
+
+def _accented(letter: str) -> str:
+    """The letter by LaTeX's commands for its accents, if it has one for each."""
+    text, *marks = unicodedata.normalize("NFD", letter)
+    accents = [_ACCENTS.get(unicodedata.name(mark).removeprefix("COMBINING ")) for mark in marks]
+    if not text.isascii() or None in accents:
+        return letter
+    for accent in accents:
+        text = f"\\{accent}{{{text}}}"
+    return _in_t1(text) if "k" in accents else text
+
+
+def needs_unicode_engine(escaped: str) -> bool:
+    """Whether what `latex` returned has a character at which pdfLaTeX stops."""
+    return _BEYOND_PDFLATEX.search(escaped) is not None
+
+
 def latex(text: str) -> str:
-    """The text, escaped. Other scripts than Latin and Greek are left as they are, for XeLaTeX or LuaLaTeX."""
-    escaped = "".join(map(_escaped, unicodedata.normalize("NFC", text)))
+    """The text, escaped. A letter for which LaTeX has no command is left as it is, for XeLaTeX or LuaLaTeX."""
+    escaped = "".join(map(_escaped, unicodedata.normalize("NFC", printable(text))))
     return _LIGATURE.sub("{}", escaped)

@@ -17,81 +17,119 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pysor.errors import SORError, require
-from pysor.results.render.latex import latex
+from pysor.errors import SORError
+from pysor.results.render.labels import Vocabulary
+from pysor.results.render.latex_tables import latex_of
+from pysor.results.render.tables import Caption, Exported, JournalTable, Style, labelled
+from pysor.results.render.word import word_document
 
 Block: TypeAlias = str | pd.DataFrame  # a paragraph, or a table of strings
 _WIDTH = 100
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")  # Word's XML cannot hold these
 
 
 class Printable(ABC):
     """Prints as text in a terminal and as HTML in a notebook."""
 
+    _vocabulary = Vocabulary()
+
     @abstractmethod
     def _blocks(self) -> Sequence[Block]: ...
 
+    def _styled(self, style: Style) -> Sequence[Exported]:
+        """What is exported. By default it is what is printed, in the user's words."""
+        if style.digits is not None:
+            raise SORError(f"The tables of a {type(self).__name__} do not take digits. Leave it out.")
+        label = style.label(self._vocabulary)
+        return [block if isinstance(block, str) else labelled(block, label) for block in self._blocks()]
+
+    def _exported(self, style: Style) -> list[Exported]:
+        caption = [Caption(style.caption)] if style.caption else []
+        return [*caption, *(block for block in self._styled(style) if not isinstance(block, str) or block)]
+
     def __str__(self) -> str:
-        return "\n\n".join(_text(block) for block in self._blocks())
+        return text_of(self._blocks())
 
     def __repr__(self) -> str:
         return str(self)
 
-    def to_html(self) -> str:
-        """Return what is printed, as HTML.
-
-        Returns:
-            A `<div>` of paragraphs and tables, in which all text from the data is escaped.
-
-        Examples:
-            >>> "<table" in fit.summary().to_html()
-            True
-        """
+    def _repr_html_(self) -> str:
         return html_of(self._blocks())
 
-    def _repr_html_(self) -> str:
-        return self.to_html()
+    def to_html(self, *, labels: Any = None, caption: str | None = None, digits: int | None = None) -> str:
+        """Return the tables and their notes as HTML, laid out as in `to_docx`.
 
-    def to_latex(self) -> str:
-        """Return what is printed, as LaTeX that needs no packages.
+        Args:
+            labels, caption, digits: As in `to_docx`.
 
         Returns:
-            Paragraphs and `tabular` environments, in which all text from the data is escaped.
+            A `<div>` of paragraphs and tables, in which all text is escaped.
 
         Examples:
-            >>> "tabular" in fit.summary().to_latex()
+            >>> "Female sex" in fit.summary().to_html(labels={"girl": "Female sex"})
             True
         """
-        parts = (_latex_paragraph(block) if isinstance(block, str) else _latex_table(block) for block in self._blocks())
-        return "\n\n".join(parts)
+        return html_of(self._exported(Style.of(labels, caption, digits)))
 
-    def to_docx(self, path: Any) -> None:
-        """Write what is printed to a Word file. It needs the extra `tables`.
+    def to_latex(self, *, labels: Any = None, caption: str | None = None, digits: int | None = None) -> str:
+        """Return the tables and their notes as LaTeX that needs no packages, laid out as in `to_docx`.
+
+        If some letters need XeLaTeX or LuaLaTeX, a comment in the first line says so.
+
+        Args:
+            labels, caption, digits: As in `to_docx`.
+
+        Returns:
+            Paragraphs and `tabular` environments, in which all text is escaped. With a caption they are in a `table`.
+
+        Examples:
+            >>> print(fit.summary().to_latex(caption="Symptoms by sex"))
+            \\begin{table}[htbp]
+            \\caption{Symptoms by sex}
+            ...
+        """
+        return latex_of(self._exported(Style.of(labels, caption, digits)))
+
+    def to_docx(self, path: Any, *, labels: Any = None, caption: str | None = None, digits: int | None = None) -> None:
+        """Write the tables and their notes to a Word file. It needs the extra `tables`.
+
+        A factor has a heading and its reference level, and a fit has its numbers of subjects and events. Given any of
+        `labels`, `caption` and `digits`, a summary or marginal means are cut to the one table that a journal prints.
 
         Args:
             path: The file, whose name ends in .docx.
+            labels: A mapping from names to the text to show. A variable's label serves for all its levels, and one
+                level is named as in "smoke = never". Labels that came with the data's file fill in for the rest.
+            caption: The table's caption.
+            digits: The number of decimals of estimates, means and their intervals.
 
         Examples:
             >>> import tempfile
             >>> with tempfile.TemporaryDirectory() as folder:
-            ...     fit.summary(exponentiate=True).to_docx(f"{folder}/estimates.docx")
+            ...     fit.summary(exponentiate=True).to_docx(f"{folder}/table.docx", labels={"girl": "Girl"}, digits=2)
         """
-        document = require("docx", "tables", "A Word file").Document()
-        for block in self._blocks():
-            if isinstance(block, str):
-                document.add_paragraph(_CONTROL.sub(" ", block))
-                continue
-            table = document.add_table(0, 1 + len(block.columns), "Table Grid")
-            for row in [["", *block.columns], *block.itertuples()]:
-                for cell, text in zip(table.add_row().cells, row, strict=True):
-                    cell.text = _CONTROL.sub(" ", str(text))
-        write_file(path, (".docx",), lambda file: document.save(str(file)))
+        write_tables(self._exported(Style.of(labels, caption, digits)), path, (".docx",))
+
+
+def write_tables(blocks: Sequence[Exported], path: Any, endings: tuple[str, ...] = (".docx", ".tex", ".html")) -> None:
+    """The ending of the file's name chooses Word, LaTeX or HTML."""
+
+    def write(file: Path) -> None:
+        ending = Path(path).suffix.lower()
+        if ending == ".docx":
+            word_document(blocks).save(str(file))
+        elif ending == ".tex":
+            file.write_text(latex_of(blocks), encoding="utf-8")
+        else:  # a browser would have to guess any other encoding
+            file.write_bytes(html_of(blocks).encode("ascii", "xmlcharrefreplace"))
+
+    write_file(path, endings, write)
 
 
 def write_file(path: Any, endings: tuple[str, ...], write: Callable[[Path], object]) -> None:
     """The ending keeps a slip from writing over the file of data."""
     if not isinstance(path, str | PathLike) or Path(path).suffix.lower() not in endings:
-        raise SORError(f"path must be the name of a file that ends in {endings[0]}, not {path!r}.")
+        wanted = " or ".join(ending for ending in endings if ending != ".htm")
+        raise SORError(f"path must be the name of a file that ends in {wanted}, not {path!r}.")
     # The file takes its name only once it is whole, so that a failure leaves any earlier one as it was.
     target = Path(os.path.realpath(Path(path).expanduser()))
     draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
@@ -109,10 +147,37 @@ def write_file(path: Any, endings: tuple[str, ...], write: Callable[[Path], obje
             draft.unlink()
 
 
-def html_of(blocks: Sequence[Block]) -> str:
-    parts = (_html_paragraph(block) if isinstance(block, str) else block.to_html(border=0) for block in blocks)
+def html_of(blocks: Sequence[Exported]) -> str:
+    parts = map(_html, blocks)
     # The classes keep a notebook from reading dollar signs in the data as mathematics.
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _html(block: Exported) -> str:
+    if isinstance(block, Caption):
+        return f"<p><strong>{html.escape(block.text)}</strong></p>"
+    if isinstance(block, JournalTable):
+        return _html_table(block)
+    return _html_paragraph(block) if isinstance(block, str) else str(block.to_html(border=0))
+
+
+def _html_table(table: JournalTable) -> str:
+    """The styles are inline, so that they survive being pasted into a manuscript."""
+    centred = "padding: 0.15em 0.6em; text-align: center"
+    rule = "1px solid"
+    lines = [f'<table style="border-collapse: collapse; border-top: {rule}; border-bottom: {rule}">']
+    lines.append(f'<thead style="border-bottom: {rule}">')
+    for headings in filter(None, [table.spans, [(name, 1) for name in table.columns]]):
+        cells = (f'<th colspan="{count}" style="{centred}">{html.escape(text)}</th>' for text, count in headings)
+        lines.append(f"<tr><th></th>{''.join(cells)}</tr>")
+    lines.append("</thead>\n<tbody>")
+    first_total = table.first_total
+    for k, row in enumerate(table.rows):
+        opening = f'<tr style="border-top: {rule}">' if k == first_total else "<tr>"
+        of_name = f"padding-left: {1.6 if row.kind == 'level' else 0.3}em; text-align: left; font-weight: normal"
+        cells = (f'<td style="{centred}">{html.escape(text)}</td>' for text in row.cells)
+        lines.append(f'{opening}<th scope="row" style="{of_name}">{html.escape(row.name)}</th>{"".join(cells)}</tr>')
+    return "\n".join([*lines, "</tbody>\n</table>"])
 
 
 def _html_paragraph(text: str) -> str:
@@ -122,29 +187,23 @@ def _html_paragraph(text: str) -> str:
     return "<p>" + "<br>".join(lines) + "</p>"
 
 
-def _text(block: Block) -> str:
+def text_of(blocks: Sequence[Exported]) -> str:
+    return "\n\n".join(_text(block.text if isinstance(block, Caption) else block) for block in blocks)
+
+
+def _text(block: Block | JournalTable) -> str:
     if isinstance(block, str):
         return "\n".join(
             textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
             for line in block.split("\n")
         )
-    rows = [["", *map(str, block.columns)], *([str(name), *cells] for name, *cells in block.itertuples())]
+    table = JournalTable.of(block)
+    rows = [["", *headings] for headings in ([table.groups] if table.groups else []) + [table.columns]]
+    rows += [["  " * (row.kind == "level") + row.name, *row.cells] for row in table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
     )
-
-
-def _latex_paragraph(text: str) -> str:
-    return " \\\\\n".join(latex(line) for line in text.split("\n"))
-
-
-def _latex_table(table: pd.DataFrame) -> str:
-    head, *body = (
-        " & ".join(latex(str(cell)) for cell in row) + r" \\" for row in [["", *table.columns], *table.itertuples()]
-    )
-    opening = rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}"
-    return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
 
 
 def to_csv(table: pd.DataFrame) -> str:
@@ -160,6 +219,23 @@ def figures(values: Any, digits: int = 4) -> list[str]:
         return [f"{value:.{digits - 1}e}" for value in values]
     tiny = min(1e-3, 10.0 ** (1 - digits))
     return [f"{value:.{digits}f}" if not 0 < abs(value) < tiny else f"{value:.1e}" for value in values]
+
+
+def decimals(values: Any, digits: int | None, otherwise: int = 3) -> list[str]:
+    """Numbers with just the decimals that were asked for. If none were, they are as `figures` gives them."""
+    if digits is None:
+        return figures(values, otherwise)
+    return [f"{value:z.{digits}f}" for value in np.asarray(values, dtype=float)]
+
+
+def with_intervals(table: pd.DataFrame, digits: int | None) -> list[str]:
+    """Each estimate of a Wald table, with its interval in brackets."""
+    parts = (decimals(table[name], digits) for name in ("estimate", "conf_low", "conf_high"))
+    return ["{} ({}, {})".format(*part) for part in zip(*parts, strict=True)]
+
+
+def p_for_journal(value: float) -> str:
+    return "<0.001" if value < 1e-3 else f"{value:.3f}"
 
 
 def p_text(value: float) -> str:

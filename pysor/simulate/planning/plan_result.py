@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from pysor.errors import listing
-from pysor.results.render.drawing import COLOURS, LINES, MARKERS, Labels, chosen_terms, name_entries, panels
+from pysor.results.render.drawing import COLOURS, LINES, MARKERS, chosen_terms, name_entries, panels
+from pysor.results.render.labels import Labels
 from pysor.results.render.printing import Block, Printable, figures
 from pysor.results.wald import critical_value
 from pysor.simulate.cell_tables import cell_name

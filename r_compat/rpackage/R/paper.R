@@ -1,20 +1,34 @@
 # The parts of a paper: tables, figures, the methods and the report.
 
-estimates_table <- function(fit, exponentiate = FALSE, level = 0.95, file = NULL) {
-  paper_table(fit, "estimates_table()", list(name = "summary", exponentiate = exponentiate, level = level), file)
+estimates_table <- function(fit, exponentiate = FALSE, level = 0.95, file = NULL, labels = NULL, caption = NULL,
+                            digits = NULL) {
+  python_fit(fit, "estimates_table()")
+  arguments <- list(name = "summary", exponentiate = exponentiate, level = level)
+  paper_table(fit, "estimates_table()", arguments, file, labels, caption, digits)
 }
 
-table_one <- function(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file = NULL, ...) {
+table_one <- function(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file = NULL, ..., median = NULL,
+                      smd = FALSE, labels = NULL, caption = NULL, digits = NULL) {
   python_fit(fit, "table_one()")
   found <- evaluated_in_fit(fit, "pi0")
   pi0 <- per_row(found, "pi0", fit$internal$data)
-  arguments <- list(name = "describe", variables = variables, by = by, pi0 = pi0, min.count = min.count)
-  paper_table(fit, "table_one()", c(arguments, further_arguments(...)), file)
+  arguments <- list(name = "describe", variables = variables, by = by, median = median, smd = smd, pi0 = pi0,
+                    min.count = min.count)
+  paper_table(fit, "table_one()", c(arguments, further_arguments(...)), file, labels, caption, digits)
 }
 
-paper_table <- function(fit, purpose, arguments, file) {
-  reply <- ask_fit(fit, purpose, "paper_table", for_python_by_name(c(arguments, list(file = whole_path(file)))))
+paper_table <- function(fit, purpose, arguments, file, labels, caption, digits) {
+  style <- list(file = whole_path(file), labels = mapping(labels, "labels"), caption = caption, digits = digits,
+                column.labels = mapping(column_labels(fit$internal$data), "labels"))
+  reply <- ask_fit(fit, purpose, "paper_table", for_python_by_name(c(arguments, style)))
   structure(reply, class = "pysor_report")
+}
+
+# The labels that haven and Hmisc keep with a column.
+column_labels <- function(data) {
+  labels <- lapply(data, attr, "label", exact = TRUE)
+  is_usable <- vapply(labels, function(label) is.character(label) && length(label) == 1 && !label %in% c(NA, ""), TRUE)
+  if (any(is_usable)) lapply(labels[is_usable & !duplicated(names(labels))], unname)
 }
 
 # Python does not follow R's setwd() on every platform.
@@ -48,7 +62,8 @@ draw_figure <- function(x, arguments) {
 }
 
 report <- function(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, terms = NULL, labels = NULL,
-                   describe = NULL, by = NULL, means = NULL, sensitivity = NULL, pi0 = NULL, min.count = 5) {
+                   describe = NULL, by = NULL, means = NULL, sensitivity = NULL, pi0 = NULL, min.count = 5,
+                   median = NULL, smd = FALSE) {
   python_fit(fit, "report()")
   if (missing(file)) fail("report() needs a file to write, as in report(fit, \"report.html\").")
   found <- evaluated_in_fit(fit, "pi0")
@@ -61,7 +76,7 @@ report <- function(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, 
   request <- for_python_by_name(list(
     path = whole_path(file), title = title, exponentiate = exponentiate, level = level, terms = terms,
     labels = mapping(labels, "labels"), describe = describe, by = by, pi0 = per_row(found, "pi0", fit$internal$data),
-    min.count = min.count
+    min.count = min.count, median = median, smd = smd
   ))
   if (!is.null(sensitivity)) request$sensitivity <- bundle(for_python_by_name(mapping(sensitivity, "sensitivity")))
   if (!is.null(means)) request$means <- bundle(means_request(fit, means$internal$arguments))

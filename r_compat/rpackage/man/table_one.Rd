@@ -17,15 +17,17 @@ writes one HTML page with the verdict, the estimates, Table 1, the checks and th
 data. The diagram and the page's figures need pysor's extra \code{plot} in Python.
 }
 \usage{
-estimates_table(fit, exponentiate = FALSE, level = 0.95, file = NULL)
-table_one(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file = NULL, ...)
+estimates_table(fit, exponentiate = FALSE, level = 0.95, file = NULL,
+                labels = NULL, caption = NULL, digits = NULL)
+table_one(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file = NULL, ...,
+          median = NULL, smd = FALSE, labels = NULL, caption = NULL, digits = NULL)
 \method{plot}{pysor}(x, terms = NULL, exponentiate = FALSE, level = 0.95, xlab = NULL, ...)
 methods_text(fit, min.count = 5)
 flow(fit)
 \method{plot}{pysor_flow}(x, ...)
 report(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, terms = NULL,
        labels = NULL, describe = NULL, by = NULL, means = NULL, sensitivity = NULL,
-       pi0 = NULL, min.count = 5)
+       pi0 = NULL, min.count = 5, median = NULL, smd = FALSE)
 }
 \arguments{
 \item{fit, x}{A fit from \code{\link{sor}}. To plot a flow, \code{x} is what \code{flow} returned.}
@@ -35,6 +37,8 @@ report(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, terms = NULL
   must have been installed in Python with the extra \code{tables}. The report's ends in \code{.html}.}
 \item{variables, describe}{The names of columns of the data. Write \code{"factor(stage)"} to count the values of a numeric one.}
 \item{by}{The name of a column whose groups stand side by side.}
+\item{median}{Those of the variables that get a median and quartiles, in place of a mean.}
+\item{smd}{Whether to give the standardised differences between the groups.}
 \item{pi0}{As for \code{\link{check}}. The weights need it if the fit has only a ratio, and that ratio varies.}
 \item{min.count}{Smaller counts are hidden, with any that would give them away.}
 \item{terms}{The coefficients to draw. By default, all but the intercept.}
@@ -42,7 +46,11 @@ report(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, terms = NULL
 \item{\dots}{For the plot of a fit, arguments of \code{\link{plot.default}}. Otherwise, any other argument of the same
   function in Python, where \code{table_one} is \code{describe}.}
 \item{title}{The page's heading.}
-\item{labels}{The text to show for coefficients and columns, as in \code{c(girl = "Girl")}.}
+\item{labels}{The text to show for columns, levels and coefficients, as in
+  \code{c(site = "Clinic", "girl = 1" = "Girls")}. A column's label serves for all its levels. In the two tables, a
+  column's attribute \code{label}, as haven gives it, is used where you give none.}
+\item{caption, digits}{The table's caption, and its number of decimals. Given either, or \code{labels},
+  \code{estimates_table} gives just the table that a journal prints, without the design.}
 \item{means}{What \code{\link{marginal_means}} returned for this fit, to show on the page.}
 \item{sensitivity}{A list with any of \code{multiples}, \code{where} and \code{z.level}, as for
   \code{\link{sensitivity}}. Give \code{where} as text.}
@@ -57,7 +65,8 @@ source(system.file("study.R", package = "pysor"))
 fit <- sor(symptoms ~ girl + time, referred ~ 1, id = id, family = "poisson", method = "ipw", data = children,
            cohort = everyone[c("id", "time", "referred", "girl", "age")])
 estimates_table(fit, exponentiate = TRUE, file = tempfile(fileext = ".tex"))
-table_one(fit, c("age", "site"), by = "girl")
+table_one(fit, c("age", "site"), by = "girl", median = "age", smd = TRUE,
+          labels = c(age = "Age, years", "girl = 0" = "Boys", "girl = 1" = "Girls"))
 plot(fit, exponentiate = TRUE)
 writeLines(strwrap(methods_text(fit)))
 }

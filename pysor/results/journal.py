@@ -1,0 +1,72 @@
+"""What the exported tables say of a fit: its size, and how it was fitted."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from pysor.fitting.estimators import ESTIMATORS
+from pysor.results.account import Count
+from pysor.results.paper.small_counts import HIDDEN
+from pysor.results.record import Record
+from pysor.results.render.printing import p_for_journal, with_intervals
+from pysor.results.render.tables import JournalTable, Row, Style, coefficient_table
+
+INTERCEPT = "(Intercept)"
+NOT_A_RATIO = "The intercept is not a ratio. It is the baseline that the ratios multiply."
+
+
+def with_sizes(table: JournalTable, columns: Sequence[Sequence[Record]], style: Style) -> JournalTable:
+    """The table with the subjects and events of the fits in each of its first columns. Several fits give a range."""
+    label = style.label(None)
+    sizes: dict[str, list[list[Count | None]]] = {
+        "Subjects": [[record.subjects for record in records] for records in columns],
+        "Observations": [[record.rows for record in records] for records in columns],
+        "Events": [[record.events for record in records] for records in columns],
+    }
+    if sizes["Observations"] == sizes["Subjects"]:
+        del sizes["Observations"]
+    blanks = ("",) * (len(table.columns) - len(columns))
+    rows = (Row(label(name), (*map(_range_text, counts), *blanks), "total") for name, counts in sizes.items())
+    return replace(table, rows=(*table.rows, *(row for row in rows if any(row.cells))))
+
+
+def _range_text(counts: Sequence[Count | None]) -> str:
+    if None in counts:
+        return ""
+    known = sorted(count for count in counts if isinstance(count, int))
+    if len(known) < len(counts):
+        return HIDDEN
+    return " to ".join(dict.fromkeys(f"{count:,}" for count in (known[0], known[-1])))
+
+
+def estimates_table(record: Record, level: float, exponentiate: bool, style: Style) -> JournalTable:
+    """Each estimate with its interval, and its p-value."""
+    table = record.table(level, exponentiate)
+    heading = f"{record.ratio_name() if exponentiate else 'Estimate'} ({100 * level:g}% interval)"
+    columns = {heading: with_intervals(table, style.digits), "p": [*map(p_for_journal, table["p_value"])]}
+    shown = coefficient_table(pd.DataFrame(columns, list(record.names)), style.label(record.vocabulary))
+    return with_sizes(shown, [[record]], style)
+
+
+def table_notes(record: Record, style: Style, scale: str = "") -> Iterator[str]:
+    """`scale` is that of the estimates, as `Record.scale_words` gives it."""
+    response = style.label(record.vocabulary).variable(record.choices["response"])
+    yield f"Response: {response}. Method: {method_words(record)}."
+    if scale:
+        yield f"The estimates are{scale}."
+    yield from events_note([record])
+
+
+def method_words(record: Record) -> str:
+    title = ESTIMATORS[record.choices["method"].lower()].title
+    words = title if title[1].isupper() else title[0].lower() + title[1:]
+    imputations = record.estimates.imputations
+    return words + (f", pooled over {imputations} imputations" if imputations > 1 else "")
+
+
+def events_note(records: Sequence[Record]) -> Iterator[str]:
+    if any(isinstance(record.events, int) and record.estimates.imputations > 1 for record in records):
+        yield "The events of a pooled fit are their mean over the imputations."
+    if any(isinstance(record.events, str) for record in records):
+        yield "Events are hidden where they would give away a small count."

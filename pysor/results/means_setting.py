@@ -1,0 +1,100 @@
+"""What marginal means are taken at and over: the values of a curve, person-time, and groups that the model lacks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pysor.errors import ModelWarning, listing, shareable
+from pysor.fitting.fitted import Fitted
+from pysor.fitting.grid import Grid, covariates
+from pysor.fitting.standardisation import population_weights
+from pysor.formula.model_matrix import ModelMatrix
+from pysor.formula.syntax import names_in
+from pysor.formula.values import Factor, Logical, Value, take
+from pysor.results.paper.small_counts import MIN_COUNT
+
+_MOST_VALUES = 12  # a column with more is continuous
+_TAIL = 0.025  # the share of the rows beyond each end of a curve
+_MOST_STEPS = 60
+_P_TO_WARN = 0.001
+
+
+def with_values_filled_in(at: Any, fitted: Fitted) -> Any:
+    """`at`, in which a column that is named without values gets those of the data."""
+    at = {at: None} if isinstance(at, str) else at
+    if not isinstance(at, Mapping):
+        return at
+    known = covariates(fitted.data)
+    subject = fitted.sample.subjects.of_rows
+    return {
+        name: _values_of(take(known[name], fitted.data.rows), subject) if values is None and name in known else values
+        for name, values in at.items()
+    }
+
+
+def _values_of(column: Value, subject: np.ndarray) -> list[Any] | None:
+    """Its levels; or round numbers over most of its range, so that neither end is a subject's value."""
+    if isinstance(column, Factor):
+        return list(column.used_levels())
+    if isinstance(column, Logical):
+        return [False, True]
+    if not isinstance(column, np.ndarray):
+        return None
+    known = column[np.isfinite(column)]
+    values = np.unique(known)
+    is_discrete = len(values) <= _MOST_VALUES and all(len(set(subject[column == v])) >= MIN_COUNT for v in values)
+    if len(values) > 2 and not is_discrete:
+        low, high = np.quantile(known, [_TAIL, 1 - _TAIL])
+        if low == high:
+            low, high = values[[0, -1]]
+        power = int(np.floor(np.log10((high - low) / _MOST_STEPS)))
+        step = next(k * 10.0**power for k in (1, 2, 5, 10) if (high - low) / (k * 10.0**power) <= _MOST_STEPS)
+        step = step if (values % 1).any() else max(step, 1)
+        values = np.round(step * np.arange(np.ceil(low / step), np.floor(high / step) + 1), max(-power, 0))
+    return values.tolist() if (values % 1).any() else [int(value) for value in values]
+
+
+def person_time(fitted: Fitted, grid: Grid, matrix: ModelMatrix, over_visits: bool) -> tuple[np.ndarray | None, str]:
+    """How much each row counts in a rate, if these means are rates; and what the table should say of the offset.
+
+    `matrix` is that of any one setting. A row that is set to one year stands for as many years as it was followed.
+    """
+    x = fitted.data.x
+    if x.offset is None or matrix.offset is None or fitted.model.link.name != "log":
+        return None, ""
+    in_offset = names_in(*x.formula.offsets) & set(covariates(fitted.data))
+    if in_offset & names_in(*x.formula.variables.values()) & set(grid):
+        return None, "A column of the offset is a covariate too, so the rows are not weighted by their person-time."
+    if np.allclose(matrix.offset, x.offset) and in_offset.isdisjoint(grid):
+        example = f", as in {{'{min(in_offset)}': 1}}" if len(in_offset) == 1 else ""
+        return None, f"Each row keeps its offset, so these are counts and not rates. For rates, set its time{example}."
+    if not over_visits:
+        return None, "These are the means of the subjects' rates, and not events over person-time."
+    ratio = x.offset - matrix.offset
+    return np.exp(ratio - ratio.max()), "These are rates: the expected events over the person-time in the offset."
+
+
+def doubt_about_groups(fitted: Fitted, groups: Grid, counted: np.ndarray) -> str | ModelWarning | None:
+    """Groups by a column that the model lacks get its predictions, which need not be their means.
+
+    That is a warning if some group's weighted residuals are far from 0, and otherwise a remark.
+    """
+    lacking = [name for name in groups if name not in covariates(fitted.data)]
+    if not lacking:
+        return None
+    text = f"The model does not have {listing(lacking)}, so the groups differ only through its own covariates."
+    sample = fitted.sample
+    weights = population_weights(fitted, sample).values
+    eta = fitted.solution.beta @ fitted.data.x.columns + (0 if fitted.data.x.offset is None else fitted.data.x.offset)
+    residuals = sample.y / sample.trials - fitted.model.link.inverse(eta)[0]
+    shares = counted if weights is None else counted * weights
+    # The overall residual is taken out, since only the differences between the groups are in question.
+    residuals = residuals - np.average(residuals, weights=shares.sum(axis=0))
+    totals = np.array([sample.cluster_totals(share * residuals) for share in shares])
+    z = np.abs(totals.sum(axis=1)) / np.linalg.norm(totals, axis=1).clip(1e-300)
+    if 2 * special.ndtr(-z.max()) * len(z) >= _P_TO_WARN:
+        return text
+    advice = f"Their responses are far from these means. Add {listing(lacking)} to y_formula."
+    return shareable(ModelWarning(f"{text} {advice}"))

@@ -1,0 +1,251 @@
+"""The words for a fit's names: the user's labels first, then those that came with the file, then the names."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pysor.errors import SORError
+from pysor.formula.labels import deparse
+from pysor.formula.syntax import Source, parse
+
+TIMES = " \N{MULTIPLICATION SIGN} "
+NO_AND_YES = ("FALSE", "TRUE")
+FACTOR_MAKERS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "droplevels", "C")
+_BASES = {"ns": "spline", "bs": "spline", "poly": "polynomial"}
+_TRENDS = {".L": "linear trend", ".Q": "quadratic trend", ".C": "cubic trend"}
+# As in Pandoc's Markdown, but that "US$" opens nothing. So prices are not taken for mathematics.
+_MATHEMATICS = re.compile(r"((?:(?<![\w\\])\$|(?<!\\)\$(?=[\^_\\]))(?!\s)[^$]+(?<![\s\\])\$(?!\d))")
+_NOT_PRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass(frozen=True)
+class NamePart:
+    """One variable's part of a coefficient's name.
+
+    Attributes:
+        text, variable: The part as R writes it, such as "smokeformer", and its variable as the formula has it.
+        levels: All the variable's levels, if this part marks one of them.
+        suffix: That level; or what tells this column from the variable's others; or nothing.
+        reference: The level that it is compared with, if there is one.
+    """
+
+    text: str
+    variable: str
+    suffix: str = ""
+    levels: tuple[str, ...] = ()
+    reference: str | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the variable's name says it all, as that of a number or a condition does."""
+        return not self.suffix or (self.levels == NO_AND_YES and self.reference == NO_AND_YES[0])
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What is known of the names: the labels that a file gave its columns, and the parts of each coefficient."""
+
+    from_file: Mapping[str, str] = field(default_factory=dict)
+    parts: Mapping[str, tuple[NamePart, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def merged(cls, several: Iterable["Vocabulary"]) -> "Vocabulary":
+        """That of several fits. Where they compare a level with different ones, none is named."""
+        from_file: dict[str, str] = {}
+        parts: dict[str, tuple[NamePart, ...]] = {}
+        for each in several:
+            from_file = {**each.from_file, **from_file}
+            for name, found in each.parts.items():
+                known = parts.setdefault(name, found)
+                if [part.reference for part in known] != [part.reference for part in found]:
+                    parts[name] = tuple(replace(part, reference=None) for part in known)
+        return cls(from_file, parts)
+
+    def coefficients_of(self, term: str) -> list[str]:
+        """Those of a term, which may be named as in the formula or by its column."""
+        label = Labels(None, is_drawn=False)
+        return [
+            name
+            for name, parts in self.parts.items()
+            if term in (":".join(part.variable for part in parts), ":".join(label.variable(p.variable) for p in parts))
+        ]
+
+
+def printable(text: str) -> str:
+    """Without the control characters, which neither Word's XML, nor LaTeX, nor a font can hold."""
+    return _NOT_PRINTABLE.sub(" ", text)
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib does not read as mathematics."""
+    return printable(str(text)).replace("$", r"\$")
+
+
+def split_at_mathematics(text: str) -> list[str]:
+    """The pieces of the text, of which every second is mathematics between dollar signs."""
+    return _MATHEMATICS.split(text)
+
+
+def _drawable(label: str) -> str:
+    """A label in which only what matplotlib can set as mathematics is left between dollar signs."""
+    pieces = split_at_mathematics(label)
+    for k, piece in enumerate(pieces):
+        if k % 2 == 0 or not _is_mathematics(piece):
+            pieces[k] = plain(piece.replace(r"\$", "$"))
+    return "".join(pieces)
+
+
+def _is_mathematics(text: str) -> bool:
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return False
+    return True
+
+
+def read_labels(labels: Any) -> dict[str, str]:
+    if labels is not None and not isinstance(labels, Mapping):
+        raise SORError("labels must map names to the text to show, as in labels={'time': 'Years'}.")
+    for name, text in (labels or {}).items():
+        if text is None or isinstance(text, Mapping | list | tuple):
+            raise SORError(
+                f"labels must give {name} some text. For one of its levels, write as in {{'{name} = 1': 'Yes'}}."
+            )
+    return {str(name): str(text) for name, text in (labels or {}).items()}
+
+
+class Labels:
+    """The words for the names in a table or a figure. In a figure, the user's own may hold mathematics."""
+
+    def __init__(self, labels: Any, is_drawn: bool = True, vocabulary: Vocabulary | None = None) -> None:
+        self.vocabulary = vocabulary or Vocabulary()
+        self._plain = plain if is_drawn else str
+        self._given = read_labels(labels)
+        self._is_drawn = is_drawn
+
+    def has(self, name: str) -> bool:
+        return name in self._given or name in self.vocabulary.from_file
+
+    def __call__(self, name: object, otherwise: str | None = None) -> str:
+        """The label of `name`. If it has none, that of `otherwise` is shown in its place."""
+        name = str(name)
+        if name in self._given:
+            return _drawable(self._given[name]) if self._is_drawn else self._given[name]
+        if otherwise is not None and not self.has(name):
+            return self(otherwise)
+        return self._plain(self.vocabulary.from_file.get(name, name))
+
+    def variable(self, text: str) -> str:
+        """A variable of a formula. factor(stage) takes the label of stage, and log(crp) has that of crp in it."""
+        if self.has(text):
+            return self(text)
+        try:
+            tree = parse(Source("labels", text))
+        except SORError:
+            return self(text)
+        if tree.kind == "name":  # in backticks, it may be an expression that R worked out
+            return self(tree.value) if self.has(tree.value) or text == tree.value else self.variable(tree.value.strip())
+        if tree.kind == "call" and tree.args and tree.keywords[:1] in ((), (None,), ("x",)):
+            function = tree.value.rpartition("::")[2]
+            if function in (*FACTOR_MAKERS, "cut", "I"):
+                return self.variable(deparse(tree.args[0]))
+            if function in _BASES:
+                return f"{self.variable(deparse(tree.args[0]))} ({self(_BASES[function])})"
+        pieces = []
+        end = 0
+        for node in sorted(tree.walk(), key=lambda node: node.at):
+            if node.kind == "name" and self.has(node.value):
+                pieces += [self._plain(text[end : node.at]), self(node.value)]
+                end = node.at + len(node.value) + 2 * (text[node.at] == "`")
+        return "".join([*pieces, self._plain(text[end:])])
+
+    def _name_of_level(self, variable: str, level: str) -> str | None:
+        """The name under which a level has a label: "smoke = never" or "smokenever"."""
+        column = Labels(None, is_drawn=False).variable(variable)
+        names = (f"{variable} = {level}", f"{column} = {level}", variable + level)
+        return next((name for name in names if name in self._given), None)
+
+    def names_level(self, variable: str, level: str) -> bool:
+        return self._name_of_level(variable, level) is not None or level in self._given
+
+    def level(self, variable: str, level: str) -> str:
+        """A level as it stands under its variable's heading."""
+        name = self._name_of_level(variable, level) or level
+        return self(name) if name in self._given else self._plain(level)
+
+    def setting(self, variable: str, level: str, between: str = " = ") -> str:
+        """A level where no heading names its variable. A label of the two together stands alone."""
+        if name := self._name_of_level(variable, level):
+            return self(name)
+        return self.variable(variable) + between + self.level(variable, level)
+
+    def suffix(self, part: NamePart) -> str:
+        """A coefficient's part as it stands under its variable's heading."""
+        if part.text in self._given:
+            return self(part.text)
+        if part.levels:
+            return self.level(part.variable, part.suffix)
+        return self(_TRENDS.get(part.suffix) or f"term {part.suffix}")
+
+    def _part(self, part: NamePart, with_reference: bool) -> str:
+        if part.text in self._given:
+            return self(part.text)
+        if part.is_whole:
+            return self.variable(part.variable)
+        text = f"{self.variable(part.variable)}: {self.suffix(part)}"
+        if with_reference and part.reference is not None:
+            text += f" vs {self.level(part.variable, part.reference)}"
+        return text
+
+    def term(self, name: str) -> str:
+        """A coefficient on one line. An interaction that has no label takes the labels of its parts."""
+        if name in self._given:
+            return self(name)
+        if parts := self.vocabulary.parts.get(name):
+            if len(parts) > 1 and all(part.is_whole and self._part(part, False) == part.text for part in parts):
+                return self(name)
+            return TIMES.join(self._part(part, len(parts) == 1) for part in parts)
+        pieces = name.split(":")
+        return TIMES.join(map(self, pieces)) if any(map(self.has, pieces)) else self(name)
+
+    def row(self, name: str) -> str:
+        """The name of a table's row: a coefficient, or settings such as "time = 0, girl = 1"."""
+        if name in self._given or name in self.vocabulary.parts or " = " not in name:
+            return self.term(name)
+        settings = (part.partition(" = ") for part in name.split(", "))
+        return ", ".join(self.setting(left, right) if sign else self(left) for left, sign, right in settings)
+
+
+def parts_of_term(
+    term: str, names: Sequence[Sequence[str]], levels: Mapping[str, Sequence[str]]
+) -> list[tuple[NamePart, ...]]:
+    """The parts of each of a term's coefficients, from their `names` by variable and the `levels` of the factors."""
+    by_variable = []
+    for variable, texts in zip(_variables(term, names[0]), zip(*names, strict=True), strict=True):
+        known = tuple(levels.get(variable, ()))
+        # A name that R would give twice has brackets, and a report numbers some levels after a colon.
+        spellings = {variable + form.format(level): level for form in ("[{}]", ": {}", "{}") for level in known}
+        # Sum and Helmert contrasts number their columns, and those numbers may look like levels.
+        has_other_contrasts = re.search(r"\bC\(.*,", variable) and not re.search("treatment|SAS|base", variable)
+        if has_other_contrasts or not set(texts) <= set(spellings):
+            by_variable.append([NamePart(text, variable, text.removeprefix(variable)) for text in texts])
+            continue
+        left = [level for level in known if level not in map(spellings.get, texts)]
+        reference = left[0] if len(left) == 1 else None
+        by_variable.append([NamePart(text, variable, spellings[text] or " ", known, reference) for text in texts])
+    return list(zip(*by_variable, strict=True))
+
+
+def _variables(term: str, name: Sequence[str]) -> list[str]:
+    """The variables of a term, given the parts of one of its names. A variable may hold a colon too."""
+    pieces = term.split(":")
+    variables = []
+    for k, part in enumerate(name):
+        most = len(pieces) - (len(name) - k - 1)
+        count = max((n for n in range(1, most + 1) if part.startswith(":".join(pieces[:n]))), default=1)
+        variables.append(":".join(pieces[:count]))
+        pieces = pieces[count:]
+    return variables

@@ -1,0 +1,113 @@
+"""Paragraphs and tables as LaTeX that needs no packages, and fits the page of the article class."""
+
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from pysor.results.render.latex import latex, needs_unicode_engine
+from pysor.results.render.tables import Caption, Exported, JournalTable
+
+# For each size of type, how many characters of a table fit in the article class's line.
+_ROOM = {r"\normalsize": 74, r"\small": 80, r"\footnotesize": 87}
+_PADDING = 2  # characters between columns
+_NAMES = 20, 34  # the characters that the names get at least, and those beyond which they wrap
+_SHORT_HEADING = 12
+_MOST_LINES = 38  # on one page
+_NUMBER_OF_TABLE = re.compile(r"^Table \d+[.:]\s+")
+_ENGINE = "% Some of these letters need XeLaTeX or LuaLaTeX, with a font that has them."
+
+
+def latex_of(blocks: Sequence[Exported]) -> str:
+    """What stands under a caption is a float. A table that is too large for the page goes on in another."""
+    sections: list[tuple[Caption | None, list[list[str]]]] = [(None, [[]])]
+    has_table = False
+    for block in blocks:
+        pages = sections[-1][1]
+        if isinstance(block, Caption):
+            sections.append((block, [[]]))
+            has_table = False
+        elif isinstance(block, str):
+            pages[-1].append(_paragraph(block, is_note=has_table))
+        else:
+            for tabular in _tabulars(JournalTable.of(block)):
+                if has_table and sum(part.count(r"\\") for part in [*pages[-1], tabular]) > _MOST_LINES:
+                    pages.append([])
+                pages[-1].append(tabular)
+                has_table = True
+    text = "\n\n".join(
+        _page(caption, parts, k) for caption, pages in sections for k, parts in enumerate(pages) if parts
+    )
+    return f"{_ENGINE}\n{text}" if needs_unicode_engine(text) else text
+
+
+def _page(caption: Caption | None, parts: Sequence[str], number: int) -> str:
+    body = "\n\n\\smallskip\n".join(parts)
+    if caption is None:
+        return body
+    # LaTeX numbers the table itself.
+    heading = rf"\caption{{{latex(_NUMBER_OF_TABLE.sub('', caption.text))}}}"
+    if number:
+        heading = r"\noindent\tablename~\thetable, continued\par"
+    return "\n".join([r"\begin{table}[htbp]", heading, r"\smallskip", body, r"\end{table}"])
+
+
+def _paragraph(text: str, is_note: bool) -> str:
+    lines = " \\\\\n".join(latex(line) for line in text.split("\n") if line.strip())
+    size = r"\footnotesize" if is_note else ""
+    return rf"{{\raggedright{size}\noindent {lines}\par}}"
+
+
+def _tabulars(table: JournalTable) -> Iterator[str]:
+    longest = max((len(row.name) + 2 * (row.kind == "level") for row in table.rows), default=0)
+    cells = sum(width + _PADDING for width in table.widths)
+    size = next((size for size, room in _ROOM.items() if min(longest, _NAMES[1]) + cells <= room), r"\footnotesize")
+    for piece in table.cut_to_width(_ROOM[size] - min(longest, _NAMES[0]), _PADDING):
+        for_names = max(_ROOM[size] - sum(width + _PADDING for width in piece.widths), _NAMES[0])
+        share = None if longest <= for_names else for_names / _ROOM[size]
+        start = lines = 0
+        for k, row in enumerate(piece.rows):
+            lines += 1 + len(row.name) // for_names
+            if lines > _MOST_LINES - 6 and (row.kind == "plain" or lines > _MOST_LINES):
+                yield _tabular(replace(piece, rows=piece.rows[start:k]), size, share)
+                start = k
+                lines = 1
+        yield _tabular(replace(piece, rows=piece.rows[start:]), size, share)
+
+
+def _heading(text: str, room: int) -> str:
+    lines = textwrap.wrap(text, room, break_long_words=False)
+    return latex(text) if len(lines) < 2 else r"\shortstack{" + r"\strut\\".join(map(latex, lines)) + r"\strut}"
+
+
+def _cell(text: str) -> str:
+    return re.sub(r"(?<![\w}])-(?=\d)", "$-$", latex(text))
+
+
+def _tabular(table: JournalTable, size: str, share: float | None) -> str:
+    """`share` is that of the line in which the names wrap, if they do."""
+    names = "l" if share is None else rf"p{{{share - 0.02:.2f}\linewidth}}"
+    widths = table.widths
+    lines = [
+        rf"{{{size}\setlength{{\tabcolsep}}{{4pt}}\noindent",
+        rf"\begin{{tabular}}{{@{{}}{names}{'c' * len(widths)}@{{}}}}",
+        r"\hline",
+    ]
+    if table.groups:
+        start = 0
+        headings = [""]
+        for group, count in table.spans:
+            room = max(sum(widths[start : start + count]), _SHORT_HEADING)
+            headings.append(rf"\multicolumn{{{count}}}{{c}}{{{_heading(group, room)}}}")
+            start += count
+        lines.append(" & ".join(headings) + r" \\")
+    headings = [_heading(text, max(width, _SHORT_HEADING)) for text, width in zip(table.columns, widths, strict=True)]
+    lines += [" & ".join(["", *headings]) + r" \\", r"\hline"]
+    for k, row in enumerate(table.rows):
+        opening = r"\quad " if row.kind == "level" else ""
+        if share is not None:
+            opening = rf"\raggedright\hangindent=2em\relax {opening}"
+        lines += [r"\hline"] * (k > 0 and k == table.first_total)
+        ending = r" \\" if table.columns else r" \tabularnewline"
+        lines.append(" & ".join([opening + latex(row.name), *map(_cell, row.cells)]) + ending)
+    return "\n".join([*lines, r"\hline", r"\end{tabular}\par}"])
