@@ -267,7 +267,7 @@ class MarginalMeans(Printable):
         if fixed := [name for name, values in self._grid.items() if len(values) == 1 and name != self._per_time]:
             notes.append(f"At: {', '.join(label.setting(name, level_label(self._grid[name][0])) for name in fixed)}.")
         if self._averaged_over:
-            notes.append(f"Averaged over: {', '.join(map(label, self._averaged_over))}.")
+            notes.append(f"Averaged over: {'; '.join(map(label, self._averaged_over))}.")
         return [with_sizes(self._journal_table(style, label), [[record]], style), "\n".join([*notes, *self._notes])]
 
     def _journal_table(self, style: Style, label: Labels) -> JournalTable:
@@ -288,9 +288,9 @@ class MarginalMeans(Printable):
             for k, (*setting, level) in enumerate(product(*varying.values())):
                 mean, comparison = (column[k] for column in columns.values())
                 if is_first := k % len(varying[inner]) == 0:
-                    heading = ", ".join(map(label.setting, outer, setting)) or label.variable(inner)
-                    rows.append(Row(heading, ("", "")))
-                words = label.setting(inner, level) if outer else label.level(inner, level)
+                    heading = "; ".join(label.setting(*pair, ": ") for pair in zip(outer, setting, strict=True))
+                    rows.append(Row(heading or label.variable(inner), ("", "")))
+                words = label.setting(inner, level, ": ") if outer else label.level(inner, level)
                 rows.append(Row(words, (mean, REFERENCE if is_first else comparison), "level"))
         return JournalTable(tuple(f"{label(name)} ({100 * self._level:g}% interval)" for name in columns), tuple(rows))
 

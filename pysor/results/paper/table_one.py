@@ -141,9 +141,8 @@ class TableOne(Printable):
             elif of_source["smd"].notna().any():
                 cells.append(f"{of_source['smd'].max():.{max(digits or 0, 2)}f}".replace("inf", "\N{INFINITY}"))
             else:
-                cells.append(
-                    HIDDEN if self._table["hidden"][self._table["variable"].isin(of_source["variable"])].any() else ""
-                )
+                of_variable = self._table["variable"].isin(of_source["variable"])
+                cells.append(HIDDEN if self._table["hidden"][of_variable].any() else "")
         return tuple(cells)
 
     def _footnote(self, label: Labels) -> str:

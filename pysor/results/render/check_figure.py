@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +29,7 @@ _NORMAL_QUANTILE = 1.96
 _MOST_GROUPS = 16  # in one panel. Those that fit worst are kept
 _FLAGGED = COLOURS[1]
 _TICK_WIDTH = 26  # characters
-_TITLE_WIDTH = 38
+_TITLE_WIDTH = 42
 _LINE = 0.17  # inches
 
 
@@ -83,7 +84,9 @@ def check_figure(content: CheckPanels, ax: Any, terms: Any, label: Labels, colum
 def _make_room(figure: "Figure", axes: list["Axes"]) -> None:
     """Enlarge the figure where names take several lines."""
     names = [[tick.get_text() for tick in axis.get_yticklabels()] for axis in axes]
-    lines = max(len(ticks) * line_count(ticks) for ticks in names)
+    # Ticks are evenly spaced, and each name reaches half of its height towards its neighbour.
+    heights = [[line_count([name]) for name in ticks] for ticks in names]
+    lines = max(len(each) * max(map(sum, pairwise(each)), default=2) / 2 for each in heights)
     below = line_count(axis.get_xlabel() for axis in axes) - 1
     width, height = figure.get_size_inches()
     is_long = any(line_count(ticks) > 1 for ticks in names)
@@ -92,6 +95,7 @@ def _make_room(figure: "Figure", axes: list["Axes"]) -> None:
 
 def _name_rows(axis: "Axes", names: list[str]) -> None:
     axis.set_yticks(-np.arange(len(names)), [wrapped(name, _TICK_WIDTH) for name in names])
+    axis.locator_params(axis="x", nbins=5)
 
 
 def _legend_below(axis: "Axes", handles: list[Any], names: list[str]) -> None:

@@ -60,5 +60,5 @@ def flow_figure(boxes: Sequence[FlowBox], ax: Any) -> "Figure":
 def _wrapped(box: FlowBox) -> list[str]:
     room = int((_SIDE if box.is_aside else _MAIN)[1] * _CHARACTERS_PER_INCH) - 2
     indent = "      " if box.is_aside else ""
-    parts = (wrapped(line, room - len(indent)).split("\n") for line in box.lines)
+    parts = (wrapped(line, room - len(indent) // 2).split("\n") for line in box.lines)
     return [indent * (k > 0) + part for of_line in parts for k, part in enumerate(of_line)]

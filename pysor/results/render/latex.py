@@ -56,6 +56,7 @@ _GREEK = {
     "omega": None,
 }
 _LIGATURE = re.compile(r"(?<=-)(?=-)|(?<=')(?=')")
+_ABOVE = 230  # Unicode's class for an accent above its letter
 _ACCENTS = {
     "GRAVE ACCENT": "`",
     "ACUTE ACCENT": "'",
@@ -126,9 +127,10 @@ def _accented(letter: str) -> str:
     """The letter by LaTeX's commands for its accents, if it has one for each."""
     text, *marks = unicodedata.normalize("NFD", letter)
     accents = [_ACCENTS.get(unicodedata.name(mark).removeprefix("COMBINING ")) for mark in marks]
-    if not text.isascii() or None in accents:
+    # LaTeX cannot set one accent above another. Those below come first in Unicode, and must be the outermost.
+    if not text.isascii() or None in accents or sum(unicodedata.combining(mark) == _ABOVE for mark in marks) > 1:
         return letter
-    for accent in accents:
+    for accent in reversed(accents):
         text = f"\\{accent}{{{text}}}"
     return _in_t1(text) if "k" in accents else text
 

@@ -9,11 +9,11 @@ from pysor.results.render.latex import latex, needs_unicode_engine
 from pysor.results.render.tables import Caption, Exported, JournalTable
 
 # For each size of type, how many characters of a table fit in the article class's line.
-_ROOM = {r"\normalsize": 74, r"\small": 80, r"\footnotesize": 87}
+_ROOM = {r"\normalsize": 72, r"\small": 77, r"\footnotesize": 83}
 _PADDING = 2  # characters between columns
-_NAMES = 20, 34  # the characters that the names get at least, and those beyond which they wrap
-_SHORT_HEADING = 12
-_MOST_LINES = 38  # on one page
+_NAMES = 18, 34  # the characters that the names get at least, and those beyond which they wrap
+_SHORT_HEADING = 14
+_MOST_LINES = 40  # on one page
 _NUMBER_OF_TABLE = re.compile(r"^Table \d+[.:]\s+")
 _ENGINE = "% Some of these letters need XeLaTeX or LuaLaTeX, with a font that has them."
 
@@ -42,7 +42,7 @@ def latex_of(blocks: Sequence[Exported]) -> str:
 
 
 def _page(caption: Caption | None, parts: Sequence[str], number: int) -> str:
-    body = "\n\n\\smallskip\n".join(parts)
+    body = "\n\n\\medskip\n".join(parts)
     if caption is None:
         return body
     # LaTeX numbers the table itself.
@@ -62,26 +62,35 @@ def _tabulars(table: JournalTable) -> Iterator[str]:
     longest = max((len(row.name) + 2 * (row.kind == "level") for row in table.rows), default=0)
     cells = sum(width + _PADDING for width in table.widths)
     size = next((size for size, room in _ROOM.items() if min(longest, _NAMES[1]) + cells <= room), r"\footnotesize")
-    for piece in table.cut_to_width(_ROOM[size] - min(longest, _NAMES[0]), _PADDING):
+    forms = table, table.in_two_lines()
+    for piece in min((form.cut_to_width(_ROOM[size] - min(longest, _NAMES[0]), _PADDING) for form in forms), key=len):
         for_names = max(_ROOM[size] - sum(width + _PADDING for width in piece.widths), _NAMES[0])
         share = None if longest <= for_names else for_names / _ROOM[size]
         start = lines = 0
         for k, row in enumerate(piece.rows):
-            lines += 1 + len(row.name) // for_names
-            if lines > _MOST_LINES - 6 and (row.kind == "plain" or lines > _MOST_LINES):
+            lines += max(1 + len(row.name) // for_names, 1 + any("\n" in cell for cell in row.cells))
+            if k > start and lines > _MOST_LINES - 4 and (row.kind == "plain" or lines > _MOST_LINES):
                 yield _tabular(replace(piece, rows=piece.rows[start:k]), size, share)
                 start = k
                 lines = 1
         yield _tabular(replace(piece, rows=piece.rows[start:]), size, share)
 
 
+def _stacked(lines: Sequence[str], aligned_at: str) -> str:
+    """Escaped lines as one cell, whose line at the top, "t", or at the bottom, "b", is level with the row."""
+    if len(lines) < 2:
+        return "".join(lines)
+    return rf"\begin{{tabular}}[{aligned_at}]{{@{{}}c@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
+
+
 def _heading(text: str, room: int) -> str:
-    lines = textwrap.wrap(text, room, break_long_words=False)
-    return latex(text) if len(lines) < 2 else r"\shortstack{" + r"\strut\\".join(map(latex, lines)) + r"\strut}"
+    pieces = text.replace(" (", "\n(", 1).split("\n") if len(text) > room else [text]
+    lines = [line for piece in pieces for line in textwrap.wrap(piece, room, break_long_words=False)]
+    return _stacked([*map(latex, lines)], "b")
 
 
 def _cell(text: str) -> str:
-    return re.sub(r"(?<![\w}])-(?=\d)", "$-$", latex(text))
+    return _stacked([re.sub(r"(?<![\w}])-(?=\d)", "$-$", latex(line)) for line in text.split("\n")], "t")
 
 
 def _tabular(table: JournalTable, size: str, share: float | None) -> str:
@@ -89,7 +98,7 @@ def _tabular(table: JournalTable, size: str, share: float | None) -> str:
     names = "l" if share is None else rf"p{{{share - 0.02:.2f}\linewidth}}"
     widths = table.widths
     lines = [
-        rf"{{{size}\setlength{{\tabcolsep}}{{4pt}}\noindent",
+        rf"{{{size}\setlength{{\tabcolsep}}{{4pt}}\renewcommand{{\arraystretch}}{{1.1}}\noindent",
         rf"\begin{{tabular}}{{@{{}}{names}{'c' * len(widths)}@{{}}}}",
         r"\hline",
     ]

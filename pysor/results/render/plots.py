@@ -153,5 +153,7 @@ def means_figure(
             ", ".join(label.setting(name, level_label(value)) for name, value in zip(others, key, strict=True))
             for key, _ in groups
         ]
-        name_entries(axis.legend(entries, [" "] * len(entries), frameon=False), names)
+        # matplotlib's search for a free corner does not see the bars.
+        above: dict[str, Any] = {} if as_lines else {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+        name_entries(axis.legend(entries, [" "] * len(entries), frameon=False, **above), names)
     return with_fonts(figure)

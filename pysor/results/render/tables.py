@@ -52,13 +52,18 @@ class JournalTable:
     def widths(self) -> list[int]:
         """The characters that each column needs, if its heading may wrap."""
         return [
-            max(map(len, [*heading.split(), *(row.cells[k] for row in self.rows), ""]))
+            max(map(len, [*heading.split(), *(line for row in self.rows for line in row.cells[k].split("\n")), ""]))
             for k, heading in enumerate(self.columns)
         ]
 
     def reworded(self, reword: Callable[[str], str]) -> "JournalTable":
         rows = tuple(replace(row, name=reword(row.name)) for row in self.rows)
         return JournalTable(tuple(map(reword, self.columns)), rows, tuple(map(reword, self.groups)))
+
+    def in_two_lines(self) -> "JournalTable":
+        """A narrower table, in which what a cell has in brackets stands below the rest."""
+        rows = (replace(row, cells=tuple(cell.replace(" (", "\n(", 1) for cell in row.cells)) for row in self.rows)
+        return replace(self, rows=tuple(rows))
 
     def cut_to_width(self, room: float, padding: float) -> list["JournalTable"]:
         """Tables whose cells each take at most `room` characters. A group's columns stay together if they fit."""
@@ -78,7 +83,8 @@ class JournalTable:
         def chosen(texts: tuple[str, ...]) -> tuple[str, ...]:
             return tuple(texts[k] for k in places) if texts else ()
 
-        rows = tuple(replace(row, cells=chosen(row.cells)) for row in self.rows)
+        kept = (row for row in self.rows if row.kind != "level" or any(chosen(row.cells)))
+        rows = tuple(replace(row, cells=chosen(row.cells)) for row in kept)
         return JournalTable(chosen(self.columns), rows, chosen(self.groups))
 
 

@@ -7,17 +7,16 @@ from pysor.errors import require
 from pysor.results.render.labels import printable
 from pysor.results.render.tables import Caption, Exported, JournalTable
 
-# All lengths are in points. The margins leave room on both A4 and letter paper.
+# All lengths are in points. The paper is of letter size.
 _FONT = "Times New Roman"
 _SIZE = 10
 _SMALL = 9
-_CHARACTER = 4.8  # the width of a digit or a letter, with some to spare
+_CHARACTER = 0.55  # the width of a digit or a letter, with some to spare, as a share of the size
 _PADDING = 12  # in each cell
 _INDENT = 10
-_MARGIN = 72
 _UPRIGHT = 468  # the width of the text
-_SIDEWAYS = 648
-_NAMES = 110, 190  # the least and the most for the column of names
+_SIDEWAYS = 720
+_NAMES = 110  # the least for the column of names
 _MOST_ROWS_KEPT_TOGETHER = 30
 
 
@@ -27,19 +26,20 @@ def word_document(blocks: Sequence[Exported]) -> Any:
     from docx.shared import Pt
 
     document.core_properties.author = document.core_properties.comments = ""
-    normal = document.styles["Normal"]
-    normal.font.name = _FONT
-    normal.font.size = Pt(_SIZE)
-    normal.paragraph_format.space_after = Pt(0)
-    normal.paragraph_format.line_spacing = 1
     tables = [JournalTable.of(block) for block in blocks if not isinstance(block, str | Caption)]
-    is_wide = any(_NAMES[0] + sum(_cell_widths(table)) > _UPRIGHT for table in tables)
+    is_wide = any(_NAMES + sum(_cell_widths(table, _SIZE)) > _UPRIGHT for table in tables)
+    width = _SIDEWAYS if is_wide else _UPRIGHT
+    size = _SMALL if is_wide else _SIZE
     section = document.sections[0]
-    section.left_margin = section.right_margin = Pt(_MARGIN)
     if is_wide:
         section.orientation = WD_ORIENT.LANDSCAPE
         section.page_width, section.page_height = section.page_height, section.page_width
-    width = _SIDEWAYS if is_wide else _UPRIGHT
+    section.left_margin = section.right_margin = (section.page_width - Pt(width)) // 2
+    normal = document.styles["Normal"]
+    normal.font.name = _FONT
+    normal.font.size = Pt(size)
+    normal.paragraph_format.space_after = Pt(0)
+    normal.paragraph_format.line_spacing = 1
 
     before: Exported | None = None
     is_below_table = False
@@ -51,18 +51,19 @@ def word_document(blocks: Sequence[Exported]) -> Any:
             _add_text(document, block, space=4, is_note=is_below_table)
         else:
             # A table that is too wide goes on below. That also keeps it within Word's 63 columns.
-            for piece in JournalTable.of(block).cut_to_width((width - _NAMES[0]) / _CHARACTER, _PADDING / _CHARACTER):
+            character = _CHARACTER * size
+            for piece in JournalTable.of(block).cut_to_width((width - _NAMES) / character, _PADDING / character):
                 if before is not None and not isinstance(before, str | Caption):
                     document.add_paragraph()  # Word joins two tables that touch
-                _add_table(document, piece, width)
+                _add_table(document, piece, _column_widths(piece, width, size))
                 before = piece
             is_below_table = True
         before = block
     return document
 
 
-def _cell_widths(table: JournalTable) -> list[float]:
-    return [_CHARACTER * characters + _PADDING for characters in table.widths]
+def _cell_widths(table: JournalTable, size: float) -> list[float]:
+    return [_CHARACTER * size * characters + _PADDING for characters in table.widths]
 
 
 def _add_text(document: Any, text: str, space: float, is_bold: bool = False, is_note: bool = False) -> None:
@@ -77,20 +78,19 @@ def _add_text(document: Any, text: str, space: float, is_bold: bool = False, is_
     paragraph.paragraph_format.keep_with_next = not is_note
 
 
-def _column_widths(table: JournalTable, room: float) -> list[float]:
+def _column_widths(table: JournalTable, room: float, size: float) -> list[float]:
     """What the cells need comes first, then the names, and what is left is shared."""
-    cells = _cell_widths(table)
-    longest = max((len(row.name) for row in table.rows), default=0) * _CHARACTER + _PADDING + _INDENT
-    names = max(min(longest, max(_NAMES[1], room / 2), room - sum(cells)), _NAMES[0])
-    spare = min(max(room - names - sum(cells), 0) / max(len(cells), 1), 4 * _PADDING)
+    cells = _cell_widths(table, size)
+    longest = max((len(row.name) for row in table.rows), default=0) * _CHARACTER * size + _PADDING + _INDENT
+    names = max(min(longest, room / 2, room - sum(cells)), _NAMES)
+    spare = min(max(room - names - sum(cells), 0) / max(len(cells), 1), 5 * _PADDING)
     return [names, *(width + spare for width in cells)]
 
 
-def _add_table(document: Any, table: JournalTable, room: float) -> None:
+def _add_table(document: Any, table: JournalTable, widths: Sequence[float]) -> None:
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
 
-    widths = _column_widths(table, room)
     grid = document.add_table(0, len(widths))
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
