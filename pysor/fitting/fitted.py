@@ -14,6 +14,7 @@ from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning,
 from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
+from pysor.fitting.cluster_term import small_clusters
 from pysor.fitting.estimators import ESTIMATORS, Estimator
 from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
@@ -123,7 +124,13 @@ class Fitted:
 
     @property
     def errors(self) -> np.ndarray:
-        return np.linalg.norm(self.root, axis=0)
+        return np.linalg.norm(self.reported_root, axis=0)
+
+    @property
+    def reported_root(self) -> np.ndarray:
+        """`root`, with NaN for the coefficients of a term for each cluster. The sandwich cannot give their errors."""
+        term = self.data.cluster_term
+        return self.root if term is None else np.where(term.has_no_error, np.nan, self.root)
 
     @property
     def reference_df(self) -> float:
@@ -152,7 +159,8 @@ class Fitted:
     @property
     def calibration_equals_ipw(self) -> bool:
         """Whether no score was worth raking to, so that the calibrated weights are those of IPW."""
-        return self.estimator.uses_cohort and self.sample.raking is not None and not self.sample.raking.names
+        raking = self.sample.raking
+        return self.estimator.uses_cohort and raking is not None and not raking.names and raking.chances is None
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # plain pickle can hold neither the equations nor a lambda given as hfunc
@@ -186,6 +194,9 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
         fitted = conclude(prepared, estimator, solution)
     notes = [*prepared.notes, *design_warnings(estimator, sample, model, data.x.columns)]
     notes += [*auxiliary_warnings(data.matrices, study, solution), *fitted.notes]
+    if data.cluster_term is not None:
+        is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
+        notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)
     replicates = None
     if prepared.covariance.kind == "bootstrap" and solution.converged:
         replicates, of_bootstrap = bootstrap(estimator, sample, model, solution, prepared.covariance)

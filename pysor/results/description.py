@@ -7,7 +7,15 @@ import pandas as pd
 
 from pysor.errors import listing, p_phrase
 from pysor.fitting.estimators import ESTIMATORS
-from pysor.results.account import Account, AuxiliaryFacts, CalibrationFacts, CellFacts, FollowUpFacts, Span
+from pysor.results.account import (
+    Account,
+    AuxiliaryFacts,
+    CalibrationFacts,
+    CellFacts,
+    FollowUpFacts,
+    SampledClusters,
+    Span,
+)
 from pysor.results.findings import Wording
 from pysor.results.paper.small_counts import HIDDEN, count_cell, count_text, counted, hidden_note
 from pysor.results.render.printing import Block, figures
@@ -139,10 +147,18 @@ def design_blocks(account: Account) -> list[Block]:
             "The ratio is the chance of being sampled with Z = 1, over that with Z = 0. It is taken as known.",
             f"The table counts the {design.unit} in the fit.",
         ]
+    elif design.sampled_clusters is not None:
+        sentences = [
+            f"Design: whole clusters were sampled, {_DESIGN_SOURCES[design.source]}.",
+            f"That is assumed because {clusters_in_or_out(design.sampled_clusters)}.",
+            "The table counts their subjects.",
+        ]
     else:
         sentences = [f"Design: {design.unit} were sampled, {_DESIGN_SOURCES[design.source]}."]
     if design.probability is not None:
-        sentences.append(f"They are {span_text(design.probability)}.")
+        sentences.append(
+            f"{'The probabilities' if design.sampled_clusters else 'They'} are {span_text(design.probability)}."
+        )
     if design.source == "count" and design.unit == "visits":
         sentences.append("Counts of visits are taken as known probabilities.")
     elif design.source == "count" and account.sizes.clusters is not None:
@@ -158,6 +174,13 @@ def design_blocks(account: Account) -> list[Block]:
     with_data = "With data" if design.says_who_was_chosen else "Fitted" if is_whole else "Sampled"
     table = _cell_table(design.cells, with_data)
     return [" ".join(sentences), table, *[hidden_note(account.min_count)] * bool((table == HIDDEN).any(axis=None))]
+
+
+def clusters_in_or_out(clusters: SampledClusters) -> str:
+    if not isinstance(clusters.in_cohort, int):
+        return "each cluster is wholly in the sample or wholly out of it"
+    counts = f"{clusters.sampled:,} of the {clusters.in_cohort:,}"
+    return f"{counts} clusters are wholly in the sample, and the rest wholly out"
 
 
 def _cell_table(cells: CellFacts, with_data: str) -> pd.DataFrame:
@@ -241,7 +264,12 @@ def notes(account: Account) -> list[str]:
             "model's. Put in calibrate whatever else it has that predicts the expensive variable."
         )
     found.append(_unmodelled_follow_up(account))
-    if (sizes.clusters or sizes.subjects) < _FEW_CLUSTERS and account.errors.kind == "robust":
+    if sizes.cluster_term is not None:
+        found.append(
+            f"{sizes.cluster_term} has a level for each cluster, so the other terms compare within clusters. The "
+            "clusters' levels, and any intercept, have no standard error, since each rests on one cluster."
+        )
+    elif (sizes.clusters or sizes.subjects) < _FEW_CLUSTERS and account.errors.kind == "robust":
         found.append("With so few clusters the sandwich runs small. Consider cov_type='bias_reduced'.")
     return list(filter(None, [*found, withheld_note(account)]))
 
