@@ -25,7 +25,7 @@ from pysor.results.logged import GEOMETRIC_RATIO, Logarithm, has_logarithm, loga
 from pysor.results.means_setting import doubt_about_groups, person_time, with_values_filled_in
 from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
 from pysor.results.record import Record
-from pysor.results.render.labels import Labels, Vocabulary
+from pysor.results.render.labels import Labels
 from pysor.results.render.plots import means_figure
 from pysor.results.render.printing import Block, Printable, figures, with_intervals
 from pysor.results.render.tables import REFERENCE, Exported, JournalTable, Row, Style, labelled
@@ -71,7 +71,6 @@ class MarginalMeans(Printable):
     _fewest: int  # the subjects in the smallest group
     _is_rate: bool = False
     _per_time: str | None = None  # the column of a rate's person-time, if that was set to one value
-    _names: Vocabulary | None = None  # with the labels of columns that the model does not use
 
     @property
     def _logarithm(self) -> Logarithm | None:
@@ -157,7 +156,7 @@ class MarginalMeans(Printable):
 
         They are ratios under a link whose coefficients are, and for a logged response. Otherwise they are differences.
         """
-        factors = [np.eye(len(values)) for values in self._grid.values()]
+        factors: list[np.ndarray] = [np.eye(len(values)) for values in self._grid.values()]
         k = list(self._grid).index(name)
         factors[k] = factors[k] - factors[k][place]
         weights = reduce(np.kron, factors)
@@ -191,7 +190,7 @@ class MarginalMeans(Printable):
         if not self._grid:
             raise SORError("There is just one mean. Set a covariate, as in marginal_means({'time': [0, 2, 4]}).")
         x = max(self._grid, key=lambda name: len(self._grid[name])) if x is None else self._known(x)
-        label = Labels(labels, vocabulary=self._names or self._record.vocabulary)
+        label = Labels(labels, vocabulary=self._record.vocabulary)
         interval = f" ({100 * self._level:g}% interval)"
         if reference is None:
             response = self._record.choices["response"]
@@ -259,7 +258,7 @@ class MarginalMeans(Printable):
         return [f"ratios() gives ratios of the geometric means of {self._logarithm.of}.", *self._notes]
 
     def _styled(self, style: Style) -> Sequence[Exported]:
-        label = style.label(self._names or self._record.vocabulary)
+        label = style.label(self._record.vocabulary)
         if not style.is_for_journal:
             return [block if isinstance(block, str) else labelled(block, label) for block in self._blocks()]
         record = replace(self._record, estimates=self._estimates)
@@ -360,9 +359,10 @@ def means_on_grid(
     fewest = min(len(np.unique(fitted.sample.subjects.of_rows[rows > 0])) for rows in counted)
     times = [name for name in grid if is_rate and name in names_in(*fitted.data.x.formula.offsets)]
     per_time = times[0] if len(times) == 1 and len(grid[times[0]]) == 1 else None
-    names = replace(record.vocabulary, from_file=fitted.data.table.variable_labels())
+    of_groups = (pair for pair in fitted.data.table.variable_labels().items() if pair[0] in groups)
+    record = replace(record, variable_labels=(*record.variable_labels, *of_groups))
     printed = (*remarks, *map(str, notes))
-    return MarginalMeans(estimates, grid | groups, record, others, level, printed, fewest, is_rate, per_time, names)
+    return MarginalMeans(estimates, grid | groups, record, others, level, printed, fewest, is_rate, per_time)
 
 
 def first_row_words(fitted: Fitted) -> str:

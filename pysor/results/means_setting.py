@@ -65,10 +65,11 @@ def person_time(fitted: Fitted, grid: Grid, matrix: ModelMatrix, over_visits: bo
     if x.offset is None or matrix.offset is None or fitted.model.link.name != "log":
         return None, ""
     in_offset = names_in(*x.formula.offsets) & set(covariates(fitted.data))
-    if in_offset & names_in(*x.formula.variables.values()) & set(grid):
+    in_both = in_offset & names_in(*x.formula.variables.values())
+    if in_both & set(grid):
         return None, "A column of the offset is a covariate too, so the rows are not weighted by their person-time."
     if np.allclose(matrix.offset, x.offset) and in_offset.isdisjoint(grid):
-        example = f", as in {{'{min(in_offset)}': 1}}" if len(in_offset) == 1 else ""
+        example = f", as in {{'{min(in_offset)}': 1}}" if len(in_offset) == 1 and not in_both else ""
         return None, f"Each row keeps its offset, so these are counts and not rates. For rates, set its time{example}."
     if not over_visits:
         return None, "These are the means of the subjects' rates, and not events over person-time."

@@ -183,7 +183,7 @@ def test_the_command_varies_the_dropout(command, counts, capsys):
         ("--describe age --format csv", "one table only"),
         ("--title T", "no effect without --format html"),
         ("--describe-by x", "no effect without --describe"),
-        ("--means time", "as in 'time=0,2,4'"),
+        ("--means time:0", "as in 'time=0,2,4'"),
         ("--means time=late", "holds numbers"),
         ("--sensitivity-dropout", "needs a fit with dropout"),
         ("--method naive --pi0 0.1", "no use for --pi0"),

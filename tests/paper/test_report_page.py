@@ -62,7 +62,7 @@ def test_the_page_holds_everything_and_no_row(counts, tmp_path):
     assert f"<td>{units.z.sum()}</td>" in design and "counts the subjects" in design
     assert f"{result.confint(0.9, exponentiate=True).loc['time', 'conf_low']:.3f} to " in estimates
     assert result.check(exponentiate=True).findings[0] in checks and "Zürich <script>" in estimates
-    assert html.unescape(result.sensitivity(exponentiate=True, level=0.9).to_html()) in sensitivity
+    assert html.unescape(result.sensitivity(exponentiate=True, level=0.9)._repr_html_()) in sensitivity
     assert "pi1_pi0_ratio=6.0" in call and f"pysor {pysor.__version__}" in page
     assert f'class="byline">{datetime.now().astimezone():%Y-}' in page
     pictures = re.findall(r'src="data:image/png;base64,([^"]*)"', page)
@@ -116,7 +116,7 @@ def test_a_bootstrap_is_not_repeated_for_each_multiple(counts):
     result = fit(counts, method="ipw", cov_type="bootstrap", n_boot=20, progress=False)
     _, estimates, _, sensitivity, _ = sections(result.report())
     assert f"{result.se_coefs['x']:.3f}" in estimates and "from the sandwich" in sensitivity
-    assert html.unescape(fit(counts, method="ipw").sensitivity().to_html()) in sensitivity
+    assert html.unescape(fit(counts, method="ipw").sensitivity()._repr_html_()) in sensitivity
 
 
 def test_a_fit_that_did_not_converge_says_so_in_every_part(counts):
@@ -251,7 +251,7 @@ def test_small_cells_of_the_design_and_of_the_waves_are_hidden():
     # The total of the cells would give back one that was hidden alone.
     is_hidden = [row[1] == "hidden" for name, row in table.items() if ", " in name]
     assert 1 < sum(is_hidden) < len(is_hidden)
-    assert html.unescape(result.sensitivity(2, dropout=True).to_html()) in hidden["Sensitivity to dropout"]
+    assert html.unescape(result.sensitivity(2, dropout=True)._repr_html_()) in hidden["Sensitivity to dropout"]
 
 
 MEASURE = """<!DOCTYPE html><body><script>

@@ -142,7 +142,7 @@ def test_the_cohort_is_described_at_entry_or_the_table_says_why_not():
     for changes in ({"subset": "y < 2"}, {"subset": young}, {"weights": 1.0 * young}):
         table = fitted(**changes).describe("age")
         assert "cohort" not in set(table.tidy().source) and "belongs to the subgroup" in str(table)
-    assert "does not have y for everyone" in str(fitted().describe("age", by="y"))
+    assert "does not have the groups' column for everyone" in str(fitted().describe("age", by="y"))
 
 
 def test_sampled_visits_are_described_as_visits():

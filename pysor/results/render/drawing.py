@@ -53,10 +53,10 @@ def _show_once(figure: "Figure", **_: object) -> None:
 
 
 def wrapped(text: str, width: int) -> str:
-    """Text in lines of about `width` characters. Mathematics stays in one piece, as does an escaped dollar sign."""
+    """Text in lines of about `width` characters. Mathematics stays in one piece, as do "95% interval" and a \\$."""
     pieces = split_at_mathematics(text)
     pieces[1::2] = [piece.replace(" ", "\0") for piece in pieces[1::2]]
-    lines = "".join(pieces).replace(r"\$", "\1").split("\n")
+    lines = "".join(pieces).replace("% interval", "%\0interval").replace(r"\$", "\1").split("\n")
     breaks = len(pieces) == 1
     filled = (textwrap.fill(line, width, break_long_words=breaks, break_on_hyphens=breaks) for line in lines)
     return "\n".join(filled).replace("\0", " ").replace("\1", r"\$")

@@ -125,7 +125,7 @@ def _in_t1(command: str) -> str:
 
 def _accented(letter: str) -> str:
     """The letter by LaTeX's commands for its accents, if it has one for each."""
-    text, *marks = unicodedata.normalize("NFD", letter)
+    text, *marks = list(unicodedata.normalize("NFD", letter))
     accents = [_ACCENTS.get(unicodedata.name(mark).removeprefix("COMBINING ")) for mark in marks]
     # LaTeX cannot set one accent above another. Those below come first in Unicode, and must be the outermost.
     if not text.isascii() or None in accents or sum(unicodedata.combining(mark) == _ABOVE for mark in marks) > 1:

@@ -11,7 +11,7 @@ from pysor.results.render.tables import Caption, Exported, JournalTable
 # For each size of type, how many characters of a table fit in the article class's line.
 _ROOM = {r"\normalsize": 72, r"\small": 77, r"\footnotesize": 83}
 _PADDING = 2  # characters between columns
-_NAMES = 18, 34  # the characters that the names get at least, and those beyond which they wrap
+_NAMES = 16, 34  # the characters that the names get at least, and those beyond which they wrap
 _SHORT_HEADING = 14
 _MOST_LINES = 40  # on one page
 _NUMBER_OF_TABLE = re.compile(r"^Table \d+[.:]\s+")
@@ -95,7 +95,7 @@ def _cell(text: str) -> str:
 
 def _tabular(table: JournalTable, size: str, share: float | None) -> str:
     """`share` is that of the line in which the names wrap, if they do."""
-    names = "l" if share is None else rf"p{{{share - 0.02:.2f}\linewidth}}"
+    names = "l" if share is None else rf"p{{{share - 0.04:.2f}\linewidth}}"
     widths = table.widths
     lines = [
         rf"{{{size}\setlength{{\tabcolsep}}{{4pt}}\renewcommand{{\arraystretch}}{{1.1}}\noindent",

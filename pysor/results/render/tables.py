@@ -127,7 +127,7 @@ class EstimateColumn:
     vocabulary: Vocabulary | None = None
 
     def at_level(self, variable: str, level: str, name: str | None) -> str:
-        if name in self.cells:
+        if name is not None and name in self.cells:
             return self.cells[name]
         parts = {} if self.vocabulary is None else self.vocabulary.parts
         shown = (parts[name][0] for name in self.cells if len(parts.get(name, ())) == 1)
@@ -173,10 +173,10 @@ def _level_rows(members: Mapping[str, NamePart], columns: Sequence[EstimateColum
             yield Row(label.level(variable, level) if name is None else label.suffix(members[name]), cells, "level")
 
 
-def coefficient_table(table: pd.DataFrame, label: Labels, marks_every_column: bool = False) -> JournalTable:
+def coefficient_table(table: pd.DataFrame, label: Labels) -> JournalTable:
     """A printed table that has a row for each coefficient of one fit."""
     columns = [
-        EstimateColumn(column.to_dict(), label.vocabulary if marks_every_column or k == 0 else None)
+        EstimateColumn(column.to_dict(), label.vocabulary if k == 0 else None)
         for k, (_, column) in enumerate(table.items())
     ]
     return JournalTable(tuple(map(label, table.columns)), tuple(coefficient_rows(list(table.index), columns, label)))
