@@ -249,7 +249,9 @@ def compare_fits(
         [1.73, 1.37]
     """
     items = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Mapping | Sequence) else []
-    columns: list[list[Any]] = [list(item) if isinstance(item, list | tuple) and isinstance(fits, Mapping) else [item] for item in items]
+    columns: list[list[Any]] = [
+        list(item) if isinstance(item, list | tuple) and isinstance(fits, Mapping) else [item] for item in items
+    ]
     if not columns or not all(column and all(isinstance(fit, Coefficients) for fit in column) for column in columns):
         raise SORError("compare_fits needs a list or a mapping of fits, as in compare_fits([fit.naive(), fit]).")
     names = [str(name) for name in fits] if isinstance(fits, Mapping) else [fit._record.name for fit in fits]

@@ -223,7 +223,7 @@ def test_the_plot_has_a_line_for_each_group(counts):
     [
         (lambda f: f.marginal_means({"tme": 1}), "Did you mean 'time'"),
         (lambda f: f.marginal_means({"y": 1}), "not a column that the right of y_formula uses"),
-        (lambda f: f.marginal_means("time"), "must map columns"),
+        (lambda f: f.marginal_means(["time"]), "must map columns"),
         (lambda f: f.marginal_means({"time": []}), "one value or a list"),
         (lambda f: f.marginal_means({"time": [1, 1.0]}), "twice"),
         (lambda f: f.marginal_means({"time": np.nan}), "missing or infinite"),

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pysor.results.render.latex import latex, needs_unicode_engine
 from pysor.results.render.tables import Caption, Exported, JournalTable
 
-# For each size of type, how many characters of a table fit in the article class's line.
-_ROOM = {r"\normalsize": 72, r"\small": 77, r"\footnotesize": 83}
-_PADDING = 2  # characters between columns
+# For each size of type, how many digits fit in the article class's line.
+_ROOM = {r"\normalsize": 69, r"\small": 75, r"\footnotesize": 82}
+_PADDING = 1.8  # characters between columns
 _NAMES = 16, 34  # the characters that the names get at least, and those beyond which they wrap
 _SHORT_HEADING = 14
 _MOST_LINES = 40  # on one page
@@ -68,7 +68,7 @@ def _tabulars(table: JournalTable) -> Iterator[str]:
         share = None if longest <= for_names else for_names / _ROOM[size]
         start = lines = 0
         for k, row in enumerate(piece.rows):
-            lines += max(1 + len(row.name) // for_names, 1 + any("\n" in cell for cell in row.cells))
+            lines += max(1 + int(len(row.name) / for_names), 1 + any("\n" in cell for cell in row.cells))
             if k > start and lines > _MOST_LINES - 4 and (row.kind == "plain" or lines > _MOST_LINES):
                 yield _tabular(replace(piece, rows=piece.rows[start:k]), size, share)
                 start = k
@@ -83,9 +83,9 @@ def _stacked(lines: Sequence[str], aligned_at: str) -> str:
     return rf"\begin{{tabular}}[{aligned_at}]{{@{{}}c@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
 
 
-def _heading(text: str, room: int) -> str:
+def _heading(text: str, room: float) -> str:
     pieces = text.replace(" (", "\n(", 1).split("\n") if len(text) > room else [text]
-    lines = [line for piece in pieces for line in textwrap.wrap(piece, room, break_long_words=False)]
+    lines = [line for piece in pieces for line in textwrap.wrap(piece, int(room), break_long_words=False)]
     return _stacked([*map(latex, lines)], "b")
 
 

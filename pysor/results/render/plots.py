@@ -115,7 +115,7 @@ def sensitivity_figure(
 def means_figure(
     table: pd.DataFrame, grid: Grid, x: str, quantity: str, ax: Any, label: Labels, no_effect: float | None = None
 ) -> "Figure":
-    """Three or more numbers on the axis give lines with bands. Anything else gives points with bars.
+    """Three or more numbers give lines with bands, unless each has a label. Anything else gives points with bars.
 
     `quantity` is labelled already. `no_effect` is 0 for differences and 1 for ratios.
     """
@@ -124,6 +124,7 @@ def means_figure(
     titles = {"xlabel": wrapped(label.variable(x), 60), "ylabel": wrapped(quantity, 42)}
     figure, (axis,) = panels(ax, 1, (6, 3.8 + _LINE * (line_count(ticks) + line_count([titles["xlabel"]]) - 2)))
     as_lines = len(values) > 2 and all(isinstance(value, int | float) for value in values)
+    as_lines &= not all(label.names_level(x, level_label(value)) for value in values)
     others = [name for name in grid if name != x and len(grid[name]) > 1]
     groups = list(table.groupby(others, sort=False)) if others else [((), table)]
     entries = []

@@ -13,6 +13,11 @@ from pysor.results.render.labels import TIMES, Labels, NamePart, Vocabulary, rea
 
 REFERENCE = "Reference"
 _MOST_DIGITS = 15
+_WIDTHS = dict.fromkeys(" .,", 0.6) | dict.fromkeys("()", 0.8) | dict.fromkeys("%<-W", 1.7)  # that of a digit is 1
+
+
+def _width(text: str) -> float:
+    return sum(_WIDTHS.get(character, 1.0) for character in text)
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,10 @@ class JournalTable:
         return next((k for k, row in enumerate(self.rows) if row.kind == "total"), None)
 
     @property
-    def widths(self) -> list[int]:
-        """The characters that each column needs, if its heading may wrap."""
+    def widths(self) -> list[float]:
+        """The width that each column needs, in digits, if its heading may wrap."""
         return [
-            max(map(len, [*heading.split(), *(line for row in self.rows for line in row.cells[k].split("\n")), ""]))
+            max(map(_width, [*heading.split(), *(line for row in self.rows for line in row.cells[k].split("\n")), ""]))
             for k, heading in enumerate(self.columns)
         ]
 

@@ -74,12 +74,21 @@ test_that("the parts of a paper have the fit's numbers and the script's words", 
   file <- tempfile(fileext = ".html")
   estimates <- estimates_table(reread(fit), exponentiate = TRUE, file = file)
   expect_equal(estimates$table$conf.low, unname(exp(confint(fit)[, 1])))
-  expect_true(any(grepl("<th>over(age)</th>", readLines(file, warn = FALSE), fixed = TRUE)))
+  expect_true(any(grepl(">over(age)</th>", readLines(file, warn = FALSE), fixed = TRUE)))
   expect_match(methods_text(fit), "symptoms ~ girl + over(age)", fixed = TRUE)
   first <- children$time == 0
   described <- table_one(fit, c("age", "site"), file = tempfile(fileext = ".docx"))$table
   expect_equal(described$mean[described$variable == "age"],
                c(mean(children$age[first]), weighted.mean(children$age[first], row_weights(fit)[first]), mean(everyone$age)))
+  labels <- c("over(age)" = "Years over 8", girl = "Girl", site = "Clinic")
+  journal <- estimates_table(fit, TRUE, labels = labels, caption = "Table 2", digits = 1)$text
+  expect_match(journal, sprintf("^Table 2.*Girl +%.1f \\(.*Years over 8 .*Subjects", exp(coef(fit)[["girl"]])))
+  by_sex <- table_one(fit, c("age", "site"), by = "girl", median = "age", smd = TRUE, labels = labels)
+  expect_match(by_sex$text, "SMD.*Clinic, n \\(%\\)")
+  expect_equal(subset(by_sex$table, variable == "age" & source == "sample")$median,
+               as.vector(tapply(children$age[first], children$girl[first], median)))
+  attr(fit$internal$data$girl, "label") <- "Female sex"
+  expect_match(estimates_table(fit, digits = 1)$text, "Female sex")
   expect_error(table_one(fit, "age", file = "children.csv"), "ends in .docx")
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
