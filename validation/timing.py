@@ -93,7 +93,10 @@ def in_turns(
 
 
 def in_python(name: str, work: Callable[[Any], Any], make_input: Callable[[int], Any]) -> Program:
-    """Return the program that calls `work` on `make_input(round)`. Making the input is not timed."""
+    """Return the program that calls `work` on `make_input(round)`. Its time is processor time.
+
+    Making the input is not timed.
+    """
 
     def seconds(number: int) -> float:
         given = make_input(number)
@@ -101,9 +104,9 @@ def in_python(name: str, work: Callable[[Any], Any], make_input: Callable[[int],
         if isinstance(given, pd.DataFrame) and len(given) > LARGE_ROWS:
             # A virtual machine can give idle memory up to its host, and is slow to get it back.
             np.ones(10**9, dtype=np.uint8)
-        start = time.perf_counter()
+        start = time.process_time()
         result = work(given)
-        elapsed = time.perf_counter() - start
+        elapsed = time.process_time() - start
         if not getattr(result, "converged", True):
             raise SORError(f"{name} did not converge.")
         return elapsed
@@ -127,9 +130,9 @@ def in_r(package: str, code: str, make_input: Callable[[int], pd.DataFrame]) -> 
     def seconds_and_megabytes(number: int) -> list[float]:
         _require_r_package(package)
         data = make_input(number)
-        measured = f"""before <- gc(reset = TRUE); start <- Sys.time()
+        measured = f"""before <- gc(reset = TRUE); start <- proc.time()
             {code}
-            c(as.numeric(Sys.time() - start, units = "secs"), sum(gc()[, 6] - before[, 2]))"""
+            c(sum((proc.time() - start)[1:2]), sum(gc()[, 6] - before[, 2]))"""
         columns = {name: from_python(data[name], name) for name in data}
         reply = shared_session().run(measured, {"d": columns}, _R_TIME_LIMIT)
         if reply.error:

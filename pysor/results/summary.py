@@ -32,7 +32,8 @@ class Summary(Printable):
     """
 
     def __init__(self, record: Record, description: Description, level: float, exponentiate: bool) -> None:
-        table, plain = record.table(level, exponentiate), record.table().rename_axis(None)
+        table = record.table(level, exponentiate)
+        plain = (record.table() if exponentiate else table).rename_axis(None)
         self.coefs, self.se_coefs = plain["estimate"], plain["std_error"]
         self.wald_test, self.p = plain["statistic"], plain["p_value"]
         self.coefnames, self.family, self.call = list(record.names), record.choices["family"], description.call
@@ -54,6 +55,7 @@ class Summary(Printable):
         self._level = level
         self._exponentiate = exponentiate
         self._table = pd.DataFrame(columns, self.coefnames)
+        # A file of format 1 has this fact only as its line of text.
         self._is_far_from_ipw = (description.against_ipw[0] or "").startswith("***")
         self._printed = [*description.above, self._table]
         self._printed += filter(None, [description.against_ipw[bool(exponentiate)], notes])

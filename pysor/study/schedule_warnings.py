@@ -181,7 +181,7 @@ def carried_forward(visits: Attendance, is_outside: np.ndarray | None) -> Iterat
     # A score can stay at the floor or the ceiling of its scale.
     can_move = is_later & (y[visits.previous] > y.min()) & (y[visits.previous] < y.max())
     run = np.cumsum(~repeats)
-    lasts = repeats & np.isin(run, run[~visits.is_followed])
+    lasts = repeats & np.isin(run, run[~visits.is_followed], kind="table")
     at_end = can_move & ~visits.is_followed
     before_end = can_move & visits.is_followed & ~lasts
     if before_end.sum() < _ENOUGH or not at_end.any():

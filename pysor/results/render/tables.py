@@ -41,8 +41,9 @@ class JournalTable:
     def of(cls, table: "pd.DataFrame | JournalTable") -> "JournalTable":
         if isinstance(table, JournalTable):
             return table
-        rows = (Row(str(name), tuple(map(str, cells))) for name, *cells in table.itertuples())
-        return cls(tuple(map(str, table.columns)), tuple(rows))
+        body = zip(table.index.tolist(), table.to_numpy(object).tolist(), strict=True)  # itertuples is slow
+        rows = (Row(str(name), tuple(map(str, cells))) for name, cells in body)
+        return cls(tuple(map(str, table.columns.tolist())), tuple(rows))
 
     @property
     def spans(self) -> list[tuple[str, int]]:
