@@ -11,9 +11,10 @@ from pysor.results.render.tables import Caption, Exported, JournalTable
 # For each size of type, how many digits fit in the article class's line.
 _ROOM = {r"\normalsize": 69, r"\small": 75, r"\footnotesize": 82}
 _PADDING = 1.8  # characters between columns
-_NAMES = 16, 34  # the characters that the names get at least, and those beyond which they wrap
-_SHORT_HEADING = 14
-_MOST_LINES = 40  # on one page
+_NAMES = 19, 34  # the characters that the names get at least, and those beyond which they wrap
+_SHORT_HEADING = 15
+_HEAD = 2  # lines
+_MOST_LINES = 32  # of tables on one page, which leaves room for the caption and the notes
 _NUMBER_OF_TABLE = re.compile(r"^Table \d+[.:]\s+")
 _ENGINE = "% Some of these letters need XeLaTeX or LuaLaTeX, with a font that has them."
 
@@ -21,20 +22,21 @@ _ENGINE = "% Some of these letters need XeLaTeX or LuaLaTeX, with a font that ha
 def latex_of(blocks: Sequence[Exported]) -> str:
     """What stands under a caption is a float. A table that is too large for the page goes on in another."""
     sections: list[tuple[Caption | None, list[list[str]]]] = [(None, [[]])]
-    has_table = False
+    lines_used = 0
     for block in blocks:
         pages = sections[-1][1]
         if isinstance(block, Caption):
             sections.append((block, [[]]))
-            has_table = False
+            lines_used = 0
         elif isinstance(block, str):
-            pages[-1].append(_paragraph(block, is_note=has_table))
+            pages[-1].append(_paragraph(block, is_note=lines_used > 0))
         else:
-            for tabular in _tabulars(JournalTable.of(block)):
-                if has_table and sum(part.count(r"\\") for part in [*pages[-1], tabular]) > _MOST_LINES:
+            for tabular, lines in _tabulars(JournalTable.of(block)):
+                if lines_used and lines_used + lines > _MOST_LINES:
                     pages.append([])
+                    lines_used = 0
                 pages[-1].append(tabular)
-                has_table = True
+                lines_used += lines
     text = "\n\n".join(
         _page(caption, parts, k) for caption, pages in sections for k, parts in enumerate(pages) if parts
     )
@@ -58,22 +60,29 @@ def _paragraph(text: str, is_note: bool) -> str:
     return rf"{{\raggedright{size}\noindent {lines}\par}}"
 
 
-def _tabulars(table: JournalTable) -> Iterator[str]:
+def _tabulars(table: JournalTable) -> Iterator[tuple[str, int]]:
+    """The table in pieces that each fit a page, with about how many lines each takes."""
     longest = max((len(row.name) + 2 * (row.kind == "level") for row in table.rows), default=0)
     cells = sum(width + _PADDING for width in table.widths)
     size = next((size for size, room in _ROOM.items() if min(longest, _NAMES[1]) + cells <= room), r"\footnotesize")
-    forms = table, table.in_two_lines()
-    for piece in min((form.cut_to_width(_ROOM[size] - min(longest, _NAMES[0]), _PADDING) for form in forms), key=len):
+    room = _ROOM[size] - min(longest, _NAMES[0])
+    # Cells take two lines only if more columns then stand side by side.
+    cuts = (form.cut_to_width(room, _PADDING) for form in (table, table.in_two_lines()))
+    for piece in max(cuts, key=lambda pieces: len(pieces[0].columns)):
         for_names = max(_ROOM[size] - sum(width + _PADDING for width in piece.widths), _NAMES[0])
         share = None if longest <= for_names else for_names / _ROOM[size]
-        start = lines = 0
+        start = 0
+        lines = _HEAD
         for k, row in enumerate(piece.rows):
-            lines += max(1 + int(len(row.name) / for_names), 1 + any("\n" in cell for cell in row.cells))
-            if k > start and lines > _MOST_LINES - 4 and (row.kind == "plain" or lines > _MOST_LINES):
-                yield _tabular(replace(piece, rows=piece.rows[start:k]), size, share)
+            of_name = 1 if share is None else len(textwrap.wrap(row.name, int(for_names) - 4))
+            height = max(of_name, 1 + any("\n" in cell for cell in row.cells))
+            # A new page begins with a new variable, if one comes soon enough.
+            if k > start and lines + height > _MOST_LINES + (0 if row.kind == "plain" else 4):
+                yield _tabular(replace(piece, rows=piece.rows[start:k]), size, share), lines
                 start = k
-                lines = 1
-        yield _tabular(replace(piece, rows=piece.rows[start:]), size, share)
+                lines = _HEAD
+            lines += height
+        yield _tabular(replace(piece, rows=piece.rows[start:]), size, share), lines
 
 
 def _stacked(lines: Sequence[str], aligned_at: str) -> str:
