@@ -62,7 +62,10 @@ def test_the_page_holds_everything_and_no_row(counts, tmp_path):
     assert f"<td>{units.z.sum()}</td>" in design and "counts the subjects" in design
     assert f"{result.confint(0.9, exponentiate=True).loc['time', 'conf_low']:.3f} to " in estimates
     assert result.check(exponentiate=True).findings[0] in checks and "Zürich <script>" in estimates
-    assert html.unescape(result.sensitivity(exponentiate=True, level=0.9)._repr_html_()) in sensitivity
+    refits = result.sensitivity(exponentiate=True, level=0.9)
+    estimates_at = re.findall(r">(\d\.\d{3})</td>", sensitivity)
+    assert sorted(estimates_at) == sorted(f"{estimate:.3f}" for estimate in refits.tidy()["estimate"])
+    assert str(refits).splitlines()[-1] in sensitivity and ">Reference</td>" in estimates
     assert "pi1_pi0_ratio=6.0" in call and f"pysor {pysor.__version__}" in page
     assert f'class="byline">{datetime.now().astimezone():%Y-}' in page
     pictures = re.findall(r'src="data:image/png;base64,([^"]*)"', page)
