@@ -31,19 +31,24 @@ from pysor.study.follow_up import FollowUp
 _MANY = 0.1  # a share of the subjects that is enough to bias a fit
 
 
-def counts_of(fitted: Fitted, ledger: Ledger | None) -> StudyCounts:
+def counts_of(fitted: Fitted, ledger: Ledger | None, shows_waves: bool = True) -> StudyCounts:
     """With a `ledger`, they are to be shared."""
     subset = fitted.call.subset
     subgroup = None if subset is None else subset if isinstance(subset, str) else ""
     if ledger is not None and subgroup:
         subgroup = shareable_condition(fitted, "subset", ledger.min_count)
-    return StudyCounts(fitted, ledger or Ledger(0), subgroup)
+    return StudyCounts(fitted, ledger or Ledger(0), subgroup, shows_waves)
 
 
-def account_of(fitted: Fitted, ledger: Ledger | None = None, *, compares: bool = True) -> Account:
-    """With a `ledger`, the account is one to share. `compares` adds what takes another fit, or a pass over the rows."""
+def account_of(
+    fitted: Fitted, ledger: Ledger | None = None, *, compares: bool = True, shows_waves: bool = True
+) -> Account:
+    """With a `ledger`, the account is one to share. `compares` adds what takes another fit, or a pass over the rows.
+
+    Unless it `shows_waves`, its counts at each wave are not protected, and must not be shown.
+    """
     is_shared = ledger is not None
-    counts = counts_of(fitted, ledger)
+    counts = counts_of(fitted, ledger, shows_waves)
     remarks = [*fitted.prepared.remarks, *(_spread_remarks(fitted) if compares else ())]
     wording = shareable_wording if is_shared else str
     of_remarks = [wording(remark) for remark in remarks]

@@ -38,10 +38,11 @@ class _Items:
 class StudyCounts:
     """The attributes are tallies. Which of them are hidden has been decided by the time that this is made."""
 
-    def __init__(self, fitted: Fitted, ledger: Ledger, subgroup: str | None) -> None:
-        """`subgroup` is its definition, as the flow is to show it."""
+    def __init__(self, fitted: Fitted, ledger: Ledger, subgroup: str | None, shows_waves: bool = True) -> None:
+        """`subgroup` is its definition, as the flow is to show it. `shows_waves` is as in `account_of`."""
         self._fitted = fitted
         self._ledger = ledger
+        self._of_waves = ledger if shows_waves else Ledger(0)
         self.subgroup = subgroup
         self.min_count = ledger.min_count
         self._subject_of_rows = self._numbered_rows()
@@ -296,8 +297,8 @@ class StudyCounts:
         self.ended_early = add(visits.subject[leavers])
         self.gaps = add(visits.subject[visits.skipped > 0])
         if self._fitted.call.models_follow_up:
-            self.seen = add(visits.subject, visits.wave, len(visits.labels))
-            self.left_after = add(visits.subject[leavers], visits.wave[leavers], len(visits.labels))
+            self.seen = self._of_waves.add(visits.subject, visits.wave, len(visits.labels))
+            self.left_after = self._of_waves.add(visits.subject[leavers], visits.wave[leavers], len(visits.labels))
 
     def _add_waves(self) -> tuple[tuple[str, ...], dict[str, CountedGroups]] | None:
         """The fitted subjects at each wave."""
@@ -310,7 +311,7 @@ class StudyCounts:
         made = np.flatnonzero(is_fitted[visits.subject])
         seen = visits.subject[made], visits.wave[made]
         if not fitted.call.says_who_was_due:
-            return visits.labels, {"seen": self._ledger.add(*seen, size)}
+            return visits.labels, {"seen": self._of_waves.add(*seen, size)}
 
         def absent(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The subject and the wave of each of so many waves after each visit."""
@@ -322,7 +323,7 @@ class StudyCounts:
         left = absent(np.where(visits.is_followed, 0, visits.last - visits.wave)[made])
         due = tuple(map(np.concatenate, zip(seen, missed, left, strict=True)))
         columns = {"due": due, "seen": seen, "missed": missed, "left": left}
-        tallies = {name: self._ledger.add(subject, wave, size) for name, (subject, wave) in columns.items()}
+        tallies = {name: self._of_waves.add(subject, wave, size) for name, (subject, wave) in columns.items()}
         return visits.labels, {name: tallies[name] for name in ("seen", "due", "missed", "left")}
 
     def _add_unshared_waves(self) -> tuple[tuple[str, ...], dict[str, CountedGroups]] | None:
@@ -339,7 +340,7 @@ class StudyCounts:
         if self._ledger.min_count > 1 and len(labels) * self._ledger.min_count > len(wave) / 2:
             return None
         subject, wave = np.divmod(pd.unique(self._subject_of_rows[data.rows] * len(labels) + wave), len(labels))
-        return labels, {"seen": self._ledger.add(subject, wave, len(labels))}
+        return labels, {"seen": self._of_waves.add(subject, wave, len(labels))}
 
     def flow(self) -> FlowFacts:
         fitted = self._fitted

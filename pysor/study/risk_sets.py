@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from pysor.data.arguments import Call
 from pysor.errors import ModelWarning, SORError, SORWarning, shareable
@@ -14,6 +15,7 @@ from pysor.formula.syntax import names_in
 from pysor.formula.values import vector
 from pysor.study.design import CohortRows, SampledRows
 from pysor.study.selection import WhoWasSampled
+from pysor.study.waves import ranks_if_plain
 
 _BEYOND_CHANCE = 3.3  # standard deviations, which a sample that was drawn evenly exceeds once in a thousand
 _NEARLY_ALL = 0.9
@@ -56,6 +58,7 @@ def _follow_up_times(
                 offset = vector(evaluate(node, formula.source, Context(cohort.table, sampled.scope)))
                 yield deparse(node), np.bincount(cohort.subject, np.exp(offset))
     if isinstance(call.last_wave, str) and call.last_wave in cohort.table.names:
-        last_waves = cohort.table.value(call.last_wave)
-        if isinstance(last_waves, np.ndarray):
-            yield call.last_wave, last_waves[cohort.one_row_each]
+        # Only the order of the times is used, so they may be dates or labels.
+        last_waves = pd.Series(cohort.table.raw(call.last_wave)).iloc[cohort.one_row_each]
+        if (ranks := ranks_if_plain(last_waves)) is not None:
+            yield call.last_wave, ranks

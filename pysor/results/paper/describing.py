@@ -90,8 +90,11 @@ def describe(
             raise SORError(f"median has {name!r}, which is not among the variables described.{suggest(name, columns)}")
     if flag("smd", smd) and grouping is None:
         raise SORError("smd compares groups, so it needs by, as in describe(['age'], by='sex', smd=True).")
-    # Even alone, the table must not give away what the methods paragraph or the flow beside it hides.
-    ledger, account = on_page or (ledger := Ledger(least), account_of(fitted, ledger, compares=False))
+    # Even alone, the table must not give away what the methods paragraph or the flow's stages hide.
+    ledger, account = on_page or (
+        ledger := Ledger(least),
+        account_of(fitted, ledger, compares=False, shows_waves=False),
+    )
 
     chosen = np.flatnonzero(first_rows(fitted)) if study.by_subject else np.arange(len(data.rows))
     in_sample = _Units(data.table, data.rows[chosen], sample.clusters.fitted[sample.subjects.of_rows[chosen]])

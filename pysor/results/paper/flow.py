@@ -114,8 +114,10 @@ class Flow(Printable):
     def _blocks(self, label: Labels | None = None) -> Sequence[Block]:
         facts = self._facts
         label = label or Labels(None, is_drawn=False)
-        counts = [count_cell(each.subjects) for each in facts.stages]
-        blocks: list[Block] = [pd.DataFrame({label("Subjects"): counts}, [_name(each, label) for each in facts.stages])]
+        # Those who refused an assay have a response, so "no data" may be 0 beside them, and would mislead.
+        stages = [each for each in facts.stages if (each.stage, each.subjects) != ("no data", 0)]
+        counts = [count_cell(each.subjects) for each in stages]
+        blocks: list[Block] = [pd.DataFrame({label("Subjects"): counts}, [_name(each, label) for each in stages])]
         notes = list(self._notes())
         shown = [each.subjects for each in facts.stages]
         if facts.waves is not None and len(facts.waves) <= _MOST_WAVES_PRINTED:
@@ -123,7 +125,9 @@ class Flow(Printable):
             rows = [label.setting(facts.wave_column or "wave", str(wave)) for wave in facts.waves]
             blocks += ["The fitted subjects at each wave:", pd.DataFrame(columns, rows)]
             shown += [count for _, column in facts.by_wave for count in column]
-            if len(columns) > 1 and not facts.says_last_wave:
+            if len(columns) > 1 and facts.says_last_wave:
+                notes.append("Left counts those who had left by that wave, and were still due at it.")
+            elif len(columns) > 1:
                 notes.append("Everyone is taken to be due up to the largest wave, since no last_wave was given.")
         if any(isinstance(count, str) for count in shown):
             notes.append(hidden_note(self._min_count))
