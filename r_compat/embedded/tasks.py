@@ -38,7 +38,13 @@ def run(task: str, request: Any, labels: Any, fit: Any = None) -> dict[str, Any]
 
 def _check(words: Words, fit: pysor.SORResult, **arguments: Any) -> dict[str, Any]:
     check = fit.check(**arguments)
-    return {name: getattr(check, name) for name in ("findings", "reason", "assumptions", "by_coefficient")} | {
+    return {
+        "verdict": check.verdict,
+        "findings": [words.prose(finding) for finding in check.findings],
+        "reason": words.prose(check.reason),
+        "assumptions": check.assumptions,
+        "by_coefficient": check.by_coefficient,
+        "means": check.means,
         "recommended": fits.record(words, check.recommended),
         "changes": _changes(fit, check.recommended),
         "text": str(words.printed(check)),

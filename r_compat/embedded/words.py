@@ -11,6 +11,18 @@ from r_compat.numbers.departures import DepartureWarning
 _DOTTED_IN_R = [name for name in inspect.signature(pysor.sor).parameters if "_" in name and name != "last_wave"]
 _UNDERSCORED = re.compile(rf"\b(?:{'|'.join(_DOTTED_IN_R)})\b")
 
+# Python's spellings that R cannot run. Text in quotes, a formula included, works in both.
+_IN_R = {
+    r"=True\b": " = TRUE",
+    r"=False\b": " = FALSE",
+    r"=None\b": " = NULL",
+    r"\bTrue or False\b": "TRUE or FALSE",
+    r'=\{"(\w+)": \[(.*?)\], "(\w+)": \[(.*?)\]\}': r" = data.frame(\1 = c(\2), \3 = c(\4))",
+    r"\bsee \.means\b": "see $means",
+    r"\bpysor\.pool\b": "mice::pool",
+    r"\bpysor\.read_table\b": "read.csv",
+}
+
 
 class Blocks(Printable):
     """Paragraphs and tables, printed as pysor prints them."""
@@ -32,19 +44,25 @@ class Words:
     def relabel(self, text: str) -> str:
         return self._stand_in.sub(lambda found: self.labels[found[0]], text)
 
+    def prose(self, text: str) -> str:
+        """Sentences whose advice can be pasted into R."""
+        text = _UNDERSCORED.sub(lambda found: found[0].replace("_", "."), text)
+        for in_python, in_r in _IN_R.items():
+            text = re.sub(in_python, in_r, text)
+        return self.relabel(text)
+
     def printed(self, printable: Printable) -> Blocks:
         """The labels go in before lines are wrapped and columns aligned."""
         return Blocks([self._relabel_block(block) for block in printable._blocks()])
 
     def _relabel_block(self, block: Block) -> Block:
         if isinstance(block, str):
-            return self.relabel(block)
+            return self.prose(block)
         return block.rename(index=lambda name: self.relabel(str(name)), columns=lambda name: self.relabel(str(name)))
 
     def message(self, message: object) -> str:
         """An error or a warning, with R's spelling of the arguments that it names."""
-        text = _UNDERSCORED.sub(lambda found: found[0].replace("_", "."), self.relabel(str(message)))
-        text = re.sub(r"=(None|True|False)\b", lambda found: " = " + found[1].upper().replace("NONE", "NULL"), text)
+        text = self.prose(str(message))
         if isinstance(message, DepartureWarning):
             text = re.sub(r"\bR(?:'s SOR)?\b", "SOR", text).replace("pysor.sor", "as.SOR = FALSE")
         return text

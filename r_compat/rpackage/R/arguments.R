@@ -46,12 +46,20 @@ origin_of <- function(expr, env) {
 
 # The call that made a frame, and the frame that it was made from. It is NULL once the function has returned.
 call_of <- function(frame) {
-  number <- Position(function(other) identical(other, frame), sys.frames())
-  if (is.na(number) || is.primitive(sys.function(number))) return(NULL)
-  parent <- sys.parents()[number]
-  caller <- if (parent < number) sys.frame(parent) else do.call(parent.frame, list(), envir = frame)
+  caller <- caller_of(frame)
+  if (is.null(caller)) return(NULL)
+  number <- frame_number(frame)
   matched <- match.call(sys.function(number), sys.call(number), expand.dots = FALSE, envir = caller)
   list(arguments = as.list(matched)[-1], caller = caller)
+}
+
+frame_number <- function(frame) Position(function(other) identical(other, frame), sys.frames())
+
+caller_of <- function(frame) {
+  number <- frame_number(frame)
+  if (is.na(number) || is.primitive(sys.function(number))) return(NULL)
+  parent <- sys.parents()[number]
+  if (parent < number) sys.frame(parent) else do.call(parent.frame, list(), envir = frame)
 }
 
 # The frame of the latest call to any of these functions of another package, if one is running.
@@ -121,6 +129,7 @@ is_from_formula <- function(variable, argument, name, search) {
 # The dots of a function that has returned still give their values, but no longer say where they were written.
 untraced <- function(argument, name, search, variables) {
   argument$env <- search$env
+  argument$is_untraced <- TRUE
   variables <- Filter(function(variable) !exists(variable, baseenv()), variables)
   if (length(variables) && uses_columns(argument, search$columns)) {
     caution("DataWarning", name, " = ", text_of(argument$expr), " came through the dots of a function that has ",
@@ -135,10 +144,9 @@ is_column <- function(expr, columns) is.name(expr) && as.character(expr) %in% na
 
 # The argument's value with the columns first, or the error that it gives.
 attempted <- function(argument, columns) {
-  tryCatch(
-    if (uses_columns(argument, columns)) eval(argument$expr, columns, argument$env) else argument$value(),
-    error = identity
-  )
+  # A call can reach a column without naming it.
+  may_use_columns <- uses_columns(argument, columns) || (is.call(argument$expr) && !isTRUE(argument$is_untraced))
+  tryCatch(if (may_use_columns) eval(argument$expr, columns, argument$env) else argument$value(), error = identity)
 }
 
 # survey writes ~clinic for a column. This takes such a formula's right side for the argument.
@@ -151,7 +159,10 @@ without_tilde <- function(formula, name) {
 }
 
 # An argument as a list of its `expr`, its `env` and its `value` on the columns. The value may be an error.
+# `from_text` is the argument without its quotes, if it was a condition in text.
 evaluated <- function(argument, name, search) {
+  argument <- spelt_out_argument(argument, name, search)
+  written_in <- argument$env
   if (is_call(argument$expr, "~")) {
     value <- argument$value()
   } else {
@@ -159,6 +170,10 @@ evaluated <- function(argument, name, search) {
     value <- attempted(argument, search$columns)
   }
   if (inherits(value, "formula")) return(evaluated(without_tilde(value, name), name, search))
+  if (name %in% c(CONDITIONS, "where") && is_text(value) && !uses_columns(argument, search$columns)) {
+    argument <- condition_from_text(value, if (is.null(written_in)) search$env else written_in, name, search$columns)
+    return(c(evaluated(argument, name, search), list(from_text = argument)))
+  }
   list(expr = argument$expr, env = argument$env, value = value)
 }
 

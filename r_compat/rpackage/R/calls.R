@@ -21,6 +21,11 @@ remembered_argument <- function(argument, name, value, found, columns) {
   memory
 }
 
+# Text that is read in a function may name that function's variables, so it is remembered as an expression is.
+in_place_of_text <- function(argument, expr, env) {
+  if (is_local(env) && is.null(argument$memory)) new_argument(expr, env, is_forwarded = TRUE) else argument
+}
+
 # A call that names a function's variables would find others, or none, if it were run elsewhere. So its model is a
 # formula whose environment has the memories.
 with_way_back <- function(memories, formula) {
@@ -94,7 +99,7 @@ update.pysor <- function(object, formula., ..., evaluate = TRUE) {
     earlier <- names(arguments)[key_of(names(arguments)) == key_of(name)]
     if (length(earlier) && grepl(FORMULAS, dotted(name)) && !is.null(change$expr)) {
       before <- if (name == "y.formula") formula(object) else arguments[[earlier]]$value()
-      change <- changed_formula(change, name, before, caller)
+      change <- changed_formula(change, name, before, caller, object$internal$data)
     }
     arguments[setdiff(earlier, name)] <- NULL
     arguments[[name]] <- if (!is.null(change$expr)) change
@@ -131,13 +136,14 @@ recalled <- function(memory, caller) {
 }
 
 # A dot stands for the old terms, whether the change is a formula, text, or a variable that holds either.
-changed_formula <- function(change, name, before, caller) {
+changed_formula <- function(change, name, before, caller, columns) {
   formula <- change$value()
   if (is.null(formula) || is.null(before)) return(change)
-  formula <- as_formula(formula, name, if (is.null(change$env)) caller else change$env)
+  formula <- as_formula(formula, name, if (is.null(change$env)) caller else change$env, columns)
   takes_every_column <- name == "calibrate" && identical(formula[[2]], quote(.))
   if (!"." %in% all.vars(formula) || takes_every_column) return(change)
-  before <- as_formula(before, name, caller)
+  before <- as_formula(before, name, caller, columns)
+  formula <- spelt_out(formula, environment(formula), columns, "I")
   # The new terms mean what they mean here, and the old ones what they meant in the fit.
   variables <- snapshot(formula, environment(formula), ".")
   parent.env(variables) <- environment(before)

@@ -11,15 +11,31 @@ condition_use <- function(found, argument, home, columns) {
     fail(argument, " = ", text_of(use$expr), " is NULL. Check its spelling.")
   }
   if (is.null(value)) return(NULL)
-  if (is.character(value) && length(value) == 1) {
-    use$expr <- if (value %in% names(columns)) as.name(value) else str2lang(value)
-    if (is.null(use$env)) use$env <- globalenv()
-  } else if (!is.language(use$expr) || !identical(attempted_again(use, columns), value)) {
-    # It is random, or was written where it cannot be read again, so its first value stands.
+  has_row_numbers <- argument == "subset" && is_row_numbers(value, nrow(columns))
+  if (has_row_numbers) value <- rows_numbered(value, nrow(columns))
+  if (is_text(value)) {
+    use[c("expr", "env")] <- condition_from_text(value, use$env, argument, columns)[c("expr", "env")]
+    use$expr <- spelt_out(use$expr, use$env, columns)
+  } else if (has_row_numbers || !is.language(use$expr) || !identical(attempted_again(use, columns), value)) {
+    # It is no condition, is random, or was written where it cannot be read again, so its first value stands.
     use$expr <- as.name(paste0("(", argument, ")"))
     use$env <- list2env(setNames(list(value), as.character(use$expr)), parent = baseenv())
   }
   use
+}
+
+# A 0 or a 1 for each row is a condition.
+is_row_numbers <- function(value, count) is.numeric(value) && !(length(value) == count && all(value %in% c(0, 1, NA)))
+
+rows_numbered <- function(numbers, count) {
+  if (!all(numbers %in% seq_len(count)) && !all(-numbers %in% seq_len(count))) {
+    fail("subset must be a condition, or row numbers from 1 to ", count, ". To leave rows out, make all the numbers negative.")
+  }
+  if (anyDuplicated(numbers) && numbers[1] > 0) {
+    fail("subset has the row number ", numbers[anyDuplicated(numbers)], " more than once, and a row can be fitted only ",
+         "once. If these are codes, write a condition, as in subset = group == 1.")
+  }
+  replace(logical(count), numbers, TRUE)
 }
 
 attempted_again <- function(use, columns) {
@@ -30,12 +46,13 @@ subset_text <- function(reading, found, given) {
   use <- condition_use(found, "subset", "data", reading$given)
   if (is.null(use)) return(NULL)
   expr <- variable(reading, use)
+  if (is.language(found$expr) && identical(expr, quote(`(subset)`))) reading$labels[[python_text(expr)]] <- text_of(found$expr)
   label <- reading$labels[[python_text(expr)]]
   outcomes <- unlist(lapply(given[intersect(c("y.formula", "w1.formula"), formulas_in(given))], function(formula) {
     if (length(formula) == 3) all.vars(formula[[2]])
   }))
   # pysor refuses some fits of a subgroup that the response or Z defines, so a stand-in must not hide those names.
-  hidden <- intersect(intersect(values_used(use$expr), outcomes), names(reading$frames$data))
+  hidden <- intersect(intersect(values_used(found$expr), outcomes), names(reading$frames$data))
   if (!is.null(label) && length(hidden) && all(reading$added$data[[as.character(expr)]] %in% c(0, 1, NA))) {
     for (name in hidden) expr <- bquote(.(expr) | FALSE & is.na(.(as.name(name))))
     reading$labels[[python_text(expr)]] <- label

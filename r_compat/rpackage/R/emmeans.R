@@ -33,7 +33,17 @@ warn_of_counterfactuals <- function() {
   }
 }
 
+# emmeans counts the rows at each level of a nuisance factor, whatever their weights.
+refuse_counted_nuisance <- function() {
+  frame <- running("emmeans", "ref_grid")
+  if (length(frame[["nuisance"]]) && !identical(frame[["wt.nuis"]], "equal")) {
+    fail("With nuisance, the proportional weights of emmeans are the sample's, which is biased. Leave out nuisance, ",
+         "non.nuisance and wt.nuis, and give weights = \"proportional\". Or use marginal_means().")
+  }
+}
+
 emm_basis.pysor <- function(object, trms, xlev, grid, vcov. = vcov(object), misc = NULL, ...) {
+  refuse_counted_nuisance()
   # emmeans heads the means "prob" if the family's name has the word binomial in it.
   name <- if (family_key(object) == "negative_binomial") "counts" else family(object)$family
   labels <- emmeans::.std.link.labels(list(family = name, link = link_in_r(object)), list())

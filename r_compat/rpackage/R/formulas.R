@@ -57,10 +57,11 @@ frame_for_python <- function(reading, home) {
   for_python(frame)
 }
 
-as_formula <- function(x, argument, env) {
-  if (is.character(x) && length(x) == 1) x <- tryCatch(str2lang(x), error = function(e) x)
+as_formula <- function(x, argument, env, columns) {
+  if (is_text(x)) x <- tryCatch(str2lang(x), error = function(e) x)
   if (!is_call(x, "~")) fail(argument, " must be a formula, with a ~ in it.")
-  if (inherits(x, "formula") && !is.null(environment(x))) x else eval(as.call(as.list(x)), env)
+  if (inherits(x, "formula") && !is.null(environment(x))) return(x)
+  eval(as.call(as.list(x)), environment_of_text(x, env, argument, columns))
 }
 
 without_dot <- function(formula, data) {
@@ -187,13 +188,14 @@ coding_of <- function(value, use) {
 pysor_agrees <- function(reading, use, frame, value, coding) {
   expr <- use$expr
   columns <- intersect(names_in(expr), names(frame))
+  if (!length(columns)) return(FALSE)
   others <- mget(setdiff(names_in(expr), columns), use$env, ifnotfound = list(NULL), inherits = TRUE)
   others <- Filter(Negate(is.function), others)
   clashes <- vapply(names(others), function(name) {
     name %in% names(reading$scope) && !identical(reading$scope[[name]], others[[name]])
   }, TRUE)
   is_vector <- vapply(others, function(x) is.atomic(x) && length(x) > 0, TRUE)
-  if (!length(columns) || any(clashes) || !all(is_vector) || !calls_only_rs_own(expr, use$env)) return(FALSE)
+  if (any(clashes) || !all(is_vector) || !calls_only_rs_own(expr, use$env)) return(FALSE)
   seen <- list(expr, use$home, use$is_term, coding, others)
   if (any(vapply(reading$agreed, identical, TRUE, seen))) return(TRUE)
   if (!use$is_term) expr <- call("I", expr)

@@ -45,6 +45,21 @@ means_request <- function(fit, arguments) {
   request
 }
 
+# d$girl keeps its values when girl is set, and so may anything else that gets its rows from outside the data.
+refuse_outside_rows <- function(expr, fit, set) {
+  data <- fit$internal$data
+  if (!is.language(expr) || is_call(expr, "function") || is_column(expr, data)) return()
+  if (is_call(expr, "$") && as.character(expr[[3]]) %in% setdiff(names(data), set)) return()
+  is_outside <- !any(names_in(expr) %in% names(data))
+  if (is_outside && NROW(quietly(eval(expr, environment(fit$terms)))) != nrow(data)) return()
+  is_row_by_row <- is_call(expr, c(OPERATORS, "I", "offset", "log", "factor"))
+  if (is_outside && !is_row_by_row) {
+    fail("marginal_means() cannot set ", paste(set, collapse = " or "), " inside ", text_of(expr), ", which does not ",
+         "come from the data's columns. Write the formula with the columns' own names, as x for d$x, and fit it again.")
+  }
+  for (k in seq_along(expr)[-1]) if (!identical(expr[[k]], quote(expr = ))) refuse_outside_rows(expr[[k]], fit, set)
+}
+
 # The fitted rows' design for each combination. The first covariate varies slowest.
 designs_at <- function(fit, at) {
   rows <- fit$internal$data[fitted_rows(fit, "marginal_means()"), , drop = FALSE]
@@ -56,6 +71,7 @@ designs_at <- function(fit, at) {
   fitted <- variables_of(fit, terms)
   # The other variables stay as they were fitted, even those that depend on other rows, as a lag does.
   variables <- as.list(attr(terms, "variables"))[-1]
+  for (expr in variables) refuse_outside_rows(expr, fit, names(at))
   changing <- vapply(variables, function(expr) any(names_in(expr) %in% names(at)), TRUE)
   changed_terms <- terms
   attr(changed_terms, "variables") <- as.call(c(quote(list), variables[changing]))

@@ -40,8 +40,18 @@ start_python <- function(python) {
   })
 }
 
+# reticulate frees Python's objects without Python's lock, which aborts a Python that has R inside it. The test is of
+# R's own command line, since an ordinary R inherits the environment variables of a notebook that starts it.
+refuse_r_inside_python <- function() {
+  if (identical(commandArgs()[1], "rpy2")) {
+    fail("The R package cannot run under rpy2, as in a notebook's %%R cell, because it would crash Python. Call ",
+         "pysor.sor in Python, or run this code in an ordinary R.")
+  }
+}
+
 tasks <- function() {
   if (!is.null(session$tasks)) return(session$tasks)
+  refuse_r_inside_python()
   home <- remembered()
   was_running <- reticulate::py_available()
   if (!was_running) start_python(home[1])

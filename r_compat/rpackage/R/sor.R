@@ -33,21 +33,33 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   given <- lapply(arguments[setdiff(names(arguments), by_row)], function(argument) argument$value())
 
   source <- if (is.environment(given[["data"]])) given$data
+  has_frame <- "data" %in% names(given) && is.null(source)
+  if (has_frame) given$data <- own_copy(plain_frame(given$data, "data"))
+  if (!is.null(given[["cohort"]])) given$cohort <- own_copy(plain_frame(given$cohort, "cohort"))
+  columns <- c(if (has_frame) given$data, given[["cohort"]])
   for (name in formulas_in(given)) {
-    given[[name]] <- as_formula(given[[name]], name, if (is.null(arguments[[name]]$env)) caller else arguments[[name]]$env)
-    if (!is.null(source)) environment(given[[name]]) <- source
+    was_text <- is.character(given[[name]])
+    env <- if (is.null(arguments[[name]]$env)) caller else arguments[[name]]$env
+    formula <- as_formula(given[[name]], name, env, columns)
+    if (!is.null(source)) environment(formula) <- source
+    given[[name]] <- spelt_out(formula, environment(formula), columns, "I")
+    if (was_text) arguments[[name]] <- in_place_of_text(arguments[[name]], as.call(as.list(formula)), environment(formula))
   }
   if (is.null(given$y.formula)) fail("y.formula must be a formula, with a ~ in it.")
-  has_frame <- "data" %in% names(given) && is.null(source)
-  data <- if (has_frame) own_copy(plain_frame(given$data, "data")) else no_columns(given$y.formula)
-  if (has_frame) given$data <- data
-  if (!is.null(given[["cohort"]])) given$cohort <- own_copy(plain_frame(given$cohort, "cohort"))
+  data <- if (has_frame) given$data else no_columns(given$y.formula)
+  other_columns <- if (!has_frame) columns_of_with(environment(given$y.formula))
+  in_any_frame <- new_search(columns, environment(given$y.formula), source)
+  for (name in by_row) arguments[[name]] <- spelt_out_argument(arguments[[name]], name, in_any_frame)
   searches <- lapply(setNames(nm = by_row), function(name) {
     new_search(columns_for(name, arguments[[name]]$expr, data, given[["cohort"]]), environment(given$y.formula), source)
   })
   found <- Map(function(argument, name, search) {
     if (name == "pi1.pi0.ratio") evaluated_ratio(argument, name, search) else evaluated(argument, name, search)
   }, arguments[by_row], by_row, searches)
+  for (name in by_row) {
+    unquoted <- found[[name]]$from_text
+    if (!is.null(unquoted)) arguments[[name]] <- in_place_of_text(arguments[[name]], unquoted$expr, unquoted$env)
+  }
   given$y.formula <- fixed_formula(without_dot(given$y.formula, data), data)
   memories <- lapply(names(arguments), function(name) {
     remembered_argument(arguments[[name]], name, given[[name]], found[[name]], searches[[name]]$columns)
@@ -58,9 +70,12 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   kept$formula <- given$y.formula
   given$y.formula <- with_offset(given$y.formula, found[["offset"]], data)
   for (name in intersect(PER_ROW, by_row)) given[name] <- list(per_row(found[[name]], name, searches[[name]]$columns))
+  if (is_text(given[["id"]]) && !is.null(given[["cohort"]])) given$cohort <- with_ids_as_in(data, given$cohort, given$id)
   reading <- new_reading(data, given[["cohort"]], sors_order(given, data), as_sor)
   if (!has_frame) given <- with_design_columns(reading, given, found)
-  kept$request <- request_for(arguments_as_text(reading, given, found), reading)
+  sent <- arguments_as_text(reading, given, found)
+  add_columns_of_with(reading, other_columns)
+  kept$request <- request_for(sent, reading)
   list2env(mget(c("labels", "worked_out", "as_sor"), reading), kept)
   kept$data <- reading$frames$data
   kept$contrasts <- getOption("contrasts")

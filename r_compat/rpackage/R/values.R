@@ -82,6 +82,25 @@ plain_frame <- function(data, what) {
 
 plain_column <- function(x) if (inherits(x, "integer64")) from_integer64(x) else declared_missing(x)
 
+# factor() and as.character() write 100000 as "1e+05". If only one frame has its ids as text, the cohort's are made to match.
+with_ids_as_in <- function(data, cohort, id) {
+  in_data <- data[[id]]
+  in_cohort <- cohort[[id]]
+  if (is.null(in_data) || is.null(in_cohort) || is.numeric(in_data) == is.numeric(in_cohort)) return(cohort)
+  labels <- as.character(if (is.numeric(in_data)) in_cohort else in_data)
+  # From 1e+15 on, R rounds, so that one label can stand for several ids.
+  powers <- unique(grep("^[1-9]([.][0-9]+)?e[+](0[0-9]|1[0-4])$", labels, value = TRUE))
+  if (!length(powers)) return(cohort)
+  digits <- function(numbers) ifelse(is.na(numbers), NA, sprintf("%.16g", as.double(unclass(numbers))))
+  respelt <- function(text, from, to) ifelse(text %in% from, to[match(text, from)], text)
+  cohort[[id]] <- if (is.numeric(in_data)) {
+    respelt(labels, powers, digits(powers))
+  } else {
+    respelt(digits(in_cohort), digits(powers), powers)
+  }
+  cohort
+}
+
 # data.table changes vectors in place, even those that a data frame or a fit shares with it.
 own_copy <- function(x) {
   if (!length(x) || isS4(x) || !(is.atomic(x) || is.data.frame(x))) return(x)
