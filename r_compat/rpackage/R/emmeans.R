@@ -59,7 +59,7 @@ emm_basis.pysor <- function(object, trms, xlev, grid, vcov. = vcov(object), misc
 contrast_df <- function(fit) {
   if (!uses_t(fit)) return(function(weights) Inf)
   function(weights) {
-    if (length(weights) != length(fit$coefs) || anyNA(weights) || all(weights == 0)) return(min(fit$df))
+    if (length(weights) != length(fit$coefs) || anyNA(weights) || all(weights == 0)) return(min(fit$df, na.rm = TRUE))
     ask_fit(fit, "emmeans", "contrast_df", list(weights = for_python(as.vector(weights))))
   }
 }

@@ -11,7 +11,7 @@ nobs.pysor <- function(object, ...) as.integer(object$nobs)
 
 # mice takes these for the degrees of freedom of complete data, as pysor does when it pools.
 df.residual.pysor <- function(object, ...) {
-  if (uses_t(object)) return(min(object$df))
+  if (uses_t(object)) return(min(object$df, na.rm = TRUE))
   if (is.null(object$internal$complete.df)) max(object$n.clusters - length(object$coefs), 1) else object$internal$complete.df
 }
 
@@ -84,7 +84,7 @@ predicted_as_saved <- function(fit, newdata, type, level) {
     eta <- drop(x %*% fit$coefs) + design$offset
   }
   error <- sqrt(rowSums(x %*% fit$vcov * x))
-  half <- qt((1 + level) / 2, min(fit$df)) * error
+  half <- qt((1 + level) / 2, min(fit$df, na.rm = TRUE)) * error
   link <- make.link(if (type == "link") "identity" else link_in_r(fit))
   ends <- list(link$linkinv(eta - half), link$linkinv(eta + half))
   data.frame(estimate = link$linkinv(eta), std.error = error * abs(link$mu.eta(eta)), conf.low = do.call(pmin, ends),

@@ -89,7 +89,7 @@ plot.pysor <- function(x, terms = NULL, exponentiate = FALSE, level = 0.95, xlab
   on.exit(graphics::par(before))
   places <- rev(seq_along(terms))
   no_effect <- if (exponentiate) 1 else 0
-  plot(range(drawn, no_effect), c(0.5, length(terms) + 0.5), type = "n", log = if (exponentiate) "x" else "", yaxt = "n",
+  plot(range(drawn, no_effect, na.rm = TRUE), c(0.5, length(terms) + 0.5), type = "n", log = if (exponentiate) "x" else "", yaxt = "n",
        xlab = xlab, ylab = "", ...)
   graphics::abline(v = no_effect, col = "grey")
   graphics::segments(drawn[, 2], places, drawn[, 3])

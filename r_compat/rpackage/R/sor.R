@@ -98,6 +98,7 @@ columns_for <- function(name, expr, data, cohort) {
   if (!name %in% c("sampling", "last.wave")) return(data)
   # An expression is worked out in one frame, since the two have different rows.
   wanted <- intersect(all.vars(expr), c(names(data), names(cohort)))
+  if (name == "sampling" && all(wanted %in% names(cohort))) return(cohort)
   if (all(wanted %in% names(data))) data else cohort
 }
 
@@ -160,8 +161,8 @@ sors_order <- function(given, data) {
 arguments_as_text <- function(reading, given, found) {
   sent <- with_family_as_text(given[setdiff(names(given), c("data", "as.SOR"))])
   for (name in formulas_in(given)) sent[[name]] <- formula_text(reading, given[[name]], name)
-  if (is.numeric(sent[["sampling"]])) sent$sampling <- as_added_column(reading, sent$sampling, "sampling")
-  if (length(sent[["last.wave"]]) > 1) sent$last.wave <- as_added_column(reading, sent$last.wave, "last_wave")
+  if (is.numeric(sent[["sampling"]])) sent$sampling <- as_added_column(reading, found$sampling, sent$sampling, "sampling")
+  if (length(sent[["last.wave"]]) > 1) sent$last.wave <- as_added_column(reading, found$last.wave, sent$last.wave, "last_wave")
   sent$subset <- subset_text(reading, found[["subset"]], given)
   sent$sampled <- sampled_text(reading, found[["sampled"]])
   if (is.function(given[["hfunc"]])) sent$hfunc <- h_for_python(reading, given$hfunc, given$y.formula)
@@ -169,10 +170,14 @@ arguments_as_text <- function(reading, given, found) {
 }
 
 # pysor takes these only from a column.
-as_added_column <- function(reading, values, name) {
+as_added_column <- function(reading, found, values, name) {
   fits <- Filter(function(frame) !is.null(frame) && nrow(frame) == length(values), reading$frames)
   if (!length(fits)) fail(name, " has ", length(values), " value(s), but the data has ", nrow(reading$given), " rows.")
+  if (length(fits) == 2 && !reading$cohort_is_data) {
+    fail("data and cohort have the same number of rows, so the values of ", name, " could be of either. Make them a column.")
+  }
   column <- paste0("(", name, ")")
+  if (is.language(found$expr)) reading$labels[[column]] <- text_of(found$expr)
   reading$added[[names(fits)[1]]][[column]] <- values
   column
 }

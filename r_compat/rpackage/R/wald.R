@@ -67,7 +67,11 @@ restrictions <- function(smaller, larger) {
   # The restrictions are found among the orthonormal columns, where units do not matter.
   within <- qr.qty(outer, inner)[seq_along(larger$coefs), , drop = FALSE]
   beyond <- qr.Q(qr(within, tol = 1e-12), complete = TRUE)[, -seq_len(ncol(inner)), drop = FALSE]
-  t(beyond) %*% qr.R(outer)[, order(outer$pivot)]
+  columns <- qr.R(outer)[, order(outer$pivot)]
+  weights <- t(beyond) %*% columns
+  # Rounding must not bring in a coefficient that has no standard error.
+  weights[abs(weights) < 1e-12 * sqrt(colSums(columns^2))[col(weights)]] <- 0
+  weights
 }
 
 wald_test <- function(fit, hypothesis) {

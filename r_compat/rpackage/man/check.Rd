@@ -31,8 +31,9 @@ missed_table(fit, level = 0.95)
 \item{level}{The confidence level.}
 }
 \value{
-\code{check} returns a list that prints as a report. It has the \code{findings} in sentences, the tables
-\code{assumptions} and \code{by.coefficient}, and the \code{recommended} fit with the \code{reason} for it. A
+\code{check} returns a list that prints as a report. It has the \code{verdict} in a line, the \code{findings} in
+sentences, the tables \code{assumptions}, \code{by.coefficient} and \code{means}, and the \code{recommended} fit with
+the \code{reason} for it. An argument that a finding suggests can be pasted into \code{sor} as it is. A
 confirmatory study should fix its estimator beforehand instead.
 
 \code{sensitivity} returns a list that prints as a report, with the tables \code{estimates} and \code{tipping.points}.

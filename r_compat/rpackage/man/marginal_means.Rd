@@ -12,7 +12,8 @@ marginal_means(fit, at = NULL, by = NULL, over = "visits", pi0 = NULL, level = 0
 }
 \arguments{
 \item{fit}{A fit from \code{\link{sor}}.}
-\item{at}{A list with one or more values for each column to set. Every combination gets a mean.}
+\item{at}{A list with one or more values for each column to set. Every combination gets a mean. The formula must
+  name the columns themselves: \code{girl} cannot be set inside \code{d$girl}, and that is an error.}
 \item{by}{The names of columns whose groups get means over their own rows.}
 \item{over}{\code{"visits"} to count every row, or \code{"subjects"} to count each subject once, at their first row.}
 \item{pi0}{As for \code{\link{check}}. The averages need it if the fit has only a ratio, and that ratio varies.}

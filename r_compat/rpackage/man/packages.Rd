@@ -30,7 +30,8 @@ covariates are not the population's, so take care with anything that averages ov
 \describe{
 \item{emmeans}{Its proportional, outer and cell weights stand for the population. It holds a covariate at its mean in
   the sample, and the output says so: set it with \code{at}. Its \code{counterfactuals} are averages over the sample,
-  and give a warning. Under t, each contrast has its own degrees of freedom.}
+  and give a warning. Proportional weights with \code{nuisance} would be the sample's too, and are an error.
+  Under t, each contrast has its own degrees of freedom.}
 \item{marginaleffects}{Give \code{wts = TRUE} for the population's averages. An average with no weights gives a warning.
   Its standard errors take the covariates as fixed, where those of \code{\link{marginal_means}} allow for their
   sampling. \code{datagrid} uses the sample's means. If the fit uses t, give \code{df}.}

@@ -47,12 +47,13 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
   weights; \code{"calibrated"} for those weights raked to \code{cohort}; or \code{"naive"} for plain GEE.}
 \item{sampling}{In place of the ratio, a data frame with a row for each cell of the design. It has a column for Z and for
   each stratum, and either \code{probability} or the cohort's \code{count}. Or each row's known probability, as a
-  column or a vector.}
+  column or a vector. Beside \code{cohort}, that is a column of the cohort, or a value for each of its rows.}
 \item{cohort}{In place of the ratio, a data frame of everyone who could have been sampled, with the id and Z.}
 \item{strata}{A formula of what the sampling from \code{cohort} used besides Z.}
 \item{calibrate}{A formula of further columns of \code{cohort} that help to predict what it lacks. \code{~ .} takes
   every column that can help.}
-\item{subset}{The subgroup to fit, such as \code{age < 8}. The sampling probabilities still come from everyone.}
+\item{subset}{The subgroup to fit, such as \code{age < 8}, or row numbers with no repeats. Negative numbers leave rows
+  out, and a 0 or 1 for each row is a condition. The sampling probabilities still come from everyone.}
 \item{cluster}{A unit that holds whole subjects, such as a clinic, given as \code{id} is.}
 \item{dropout}{A formula for the chance that a subject is seen again after a visit. The response's name in it means the
   last response seen. \code{baseline(y)} is the value at the first visit, and \code{previous(y)} that at the visit before.}
@@ -89,14 +90,21 @@ name, even if the formula is global. And an argument that comes through \code{la
 meant where it was written. If the formula was made in a function that has its own variable of that name, that one is
 taken, with a warning if the name has another value where the call was made.
 
-The fit keeps its own copy of the data. If it was made in a function, its call and \code{update} also keep the values of
+In these arguments and in formulas, \code{get(v)} and \code{eval(q)} are replaced by the name or expression that they
+hold. So with \code{v <- "age"}, the coefficient of \code{get(v)} is called \code{age}.
+
+A formula or a condition in text takes its variables from the function that calls \code{sor}, directly or through
+\code{lapply} and its kin. If it would take a global variable, and a function further out has another of that name,
+that is an error. Use a formula instead.
+
+The fit keeps its own copy of the data, which inside \code{with} is the whole frame. If it was made in a function, its call and \code{update} also keep the values of
 that function's variables. Global variables are read again, as for any model.
 }
 \section{Python}{
 Python does the computing. The package uses the Python that ran \samp{python -m r_compat setup --r-package}, and never
 downloads one. Run that command again after you move that Python or upgrade pysor. The environment variable
 \env{PYSOR_PYTHON} names another. R can hold only one Python, so if reticulate has already started one, that one must
-have pysor.
+have pysor. The package refuses to fit under rpy2, where R is itself inside Python.
 }
 \value{
 A list of class \code{"pysor"}, with \link[=predict.pysor]{the usual methods}. Like a fit from \code{glm}, it holds the

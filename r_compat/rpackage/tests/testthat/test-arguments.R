@@ -112,7 +112,7 @@ test_that("a subgroup and clusters are given unquoted, and no marker is needed",
   expect_same_fit(update(fit, subset = "age < 8", cluster = d$clinic, sampling = d$p), fit)
   expect_same_fit(update(fit, subset = under(age), cluster = paste(clinic, "st")), fit)
   expect_same_fit(update(fit, subset = d$young), fit)
-  expect_error(update(fit, subset = 1:10), "one value for each", class = "pysor_error")
+  expect_error(update(fit, subset = c(TRUE, FALSE)), "one value for each", class = "pysor_error")
   expect_error(update(fit, subset = d$yung), "is NULL", class = "pysor_error")
 })
 

@@ -12,7 +12,7 @@ test_that("get() and eval() reach the column, and not a leftover variable", {
   expect_coefs(weighted(symptoms ~ time, subset = eval(condition)), young)
   expect_coefs(weighted(symptoms ~ time, subset = eval(parse(text = "age < 8"))), young)
   expect_coefs(weighted(symptoms ~ time, subset = eval(bquote(age < .(2 * 4)))), young)
-  expect_coefs(weighted(symptoms ~ time, subset = "get(name) < 8"), young)
+  expect_coefs(update(weighted(symptoms ~ time), subset = "get(name) < 8"), young)
   expect_coefs(weighted(symptoms ~ time, subset = column(name) < 8), young)
   chance <- "p"
   fit <- sor(symptoms ~ time, id = get("id"), family = poisson, method = "ipw", sampling = get(chance), data = drawn)

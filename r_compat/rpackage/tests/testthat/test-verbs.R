@@ -126,3 +126,15 @@ test_that("a name with an accent is a column in the C locale too", {
   judge <- by_weighted_glm(symptoms ~ age + I(age^2), subset = quote(age < 9))
   expect_equal(unname(coef(fit)), unname(coef(judge)), tolerance = 1e-6)
 })
+
+test_that("with a term for each cluster, the other terms keep their tests and their plot", {
+  d <- transform(drawn, area = factor(clinic %% 10))
+  fit <- suppressWarnings(weighted(symptoms ~ time + area, data = d, cluster = area))
+  expect_equal(coef(fit), coef(by_weighted_glm(symptoms ~ time + area, data = d)), tolerance = 1e-6)
+  expect_equal(names(which(is.finite(fit$se.coefs))), "time")
+  expect_equal(df.residual(fit), fit$df[2])
+  expect_equal(anova(suppressWarnings(update(fit, . ~ . - time)), fit)$`Pr(>F)`[2], summary(fit)$p[2], tolerance = 1e-4)
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_equal(plot(fit)["time", -1], confint(fit)["time", ])
+})
