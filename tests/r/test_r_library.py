@@ -72,7 +72,7 @@ def installed(tmp_path_factory):
     return folder
 
 
-# One test, so that the package is installed once however the tests are shared out.
+# These share one test, since each worker that runs a test here installs the package.
 def test_r_gives_pythons_numbers_and_a_saved_fit_needs_no_python(installed):
     page = (ROOT / "docs/from-r.md").read_text(encoding="utf-8")
     example, shown = re.search(r"```R\n(.*?)```\n\n```text\n(.*?)```", page, re.DOTALL).groups()
@@ -108,3 +108,25 @@ def test_r_gives_pythons_numbers_and_a_saved_fit_needs_no_python(installed):
     cat(tryCatch(predict(fit), pysor_error = conditionMessage))
     """
     assert re.search("no longer at /moved/bin/python.*setup --r-package", run_r(later, installed))
+
+
+def test_the_package_refuses_under_rpy2_but_runs_in_an_r_that_python_starts(installed):
+    pytest.importorskip("rpy2")
+    code = (
+        'library(pysor); d <- read.csv("examples/referrals.csv"); '
+        'cat(tryCatch(nobs(sor(symptoms ~ girl, id = id, family = "poisson", method = "naive", data = d)), '
+        'pysor_error = conditionMessage), "\\n"); invisible(gc())'
+    )
+    (installed / "fit.R").write_text(code, encoding="utf-8")
+    script = (
+        "import os, subprocess, sys; notebook = dict(os.environ); from rpy2.robjects import r; r.source('fit.R'); "
+        "subprocess.run([sys.argv[1], '--slave', '--no-restore', '-f', 'fit.R'], env=notebook, check=True)"
+    )
+    libraries = os.pathsep.join([str(installed / "library"), os.environ.get("R_LIBS", "")])
+    variables = os.environ | {"R_LIBS": libraries, "PYSOR_PYTHON": ""}
+    command = [sys.executable, "-u", "-c", script, r_program()]
+    done = subprocess.run(command, cwd=installed, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    inside, beside = done.stdout.splitlines()
+    assert "cannot run under rpy2" in inside
+    assert int(beside) == len(pd.read_csv(ROOT / "examples/referrals.csv"))
