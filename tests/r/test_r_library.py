@@ -123,7 +123,7 @@ def test_the_package_refuses_under_rpy2_but_runs_in_an_r_that_python_starts(inst
         "subprocess.run([sys.argv[1], '--slave', '--no-restore', '-f', 'fit.R'], env=notebook, check=True)"
     )
     libraries = os.pathsep.join([str(installed / "library"), os.environ.get("R_LIBS", "")])
-    variables = os.environ | {"R_LIBS": libraries, "PYSOR_PYTHON": ""}
+    variables = os.environ | {"R_LIBS": libraries, "PYSOR_PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
     command = [sys.executable, "-u", "-c", script, r_program()]
     done = subprocess.run(command, cwd=installed, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
