@@ -47,8 +47,9 @@ def test_a_variance_that_matters_to_the_standard_errors_is_warned_of():
 
 def test_a_level_that_one_subject_has_is_warned_of(counts):
     counts["site"] = np.where(counts.id == counts.id[counts.y.idxmax()], "rare", "usual")
-    with pytest.warns(pysor.ModelWarning, match="siteusual rest on one or two subjects"):
+    with pytest.warns(pysor.ModelWarning) as given:
         fit(counts, y_formula="y ~ time + site")
+    assert "siteusual rest on one or two subjects" in str(given[0].message)
 
 
 def test_a_support_too_coarse_for_the_tilt_or_the_density_is_warned_of():

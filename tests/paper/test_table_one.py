@@ -126,8 +126,8 @@ def test_each_method_and_design_with_a_subgroup_clinics_dropout_and_t(method, de
     result.save(tmp_path / "fit.json")
     loaded = pysor.load(tmp_path / "fit.json")
     # A file words a warning without its figures.
-    assert str(loaded).split("Warning:")[0] == str(result).split("Warning:")[0]
-    assert str(loaded).count("Warning:") == str(result).count("Warning:")
+    assert str(loaded).split("Note:")[0] == str(result).split("Note:")[0]
+    assert str(loaded).count("Note:") == str(result).count("Note:")
     assert loaded.methods_text() == text and "P70" not in (tmp_path / "fit.json").read_text()
     pd.testing.assert_frame_equal(loaded.contrast("x + 2 * time"), result.contrast("x + 2 * time"), check_exact=True)
     pd.testing.assert_frame_equal(loaded.wald_test(), result.wald_test(), check_exact=True)

@@ -152,7 +152,7 @@ def test_a_factor_in_the_weights_that_the_script_has_never_heard_of_is_handed_ov
         def weights(self, places, draws):
             return Weights(1.0 + places % 2)
 
-    monkeypatch.setattr(prepare, "_weight_factors", lambda *args: ((Novel(),), []))
+    monkeypatch.setattr(prepare, "_factors_at_entry", lambda *args: ([Novel()], None, []))
     report = r_compat.compare(**study("probabilities"))
     assert report.verdict == "unchecked" and "R was handed the weights" in report.reason
 
