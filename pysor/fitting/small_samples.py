@@ -31,10 +31,13 @@ def with_warning_if_small(fitted: Fitted) -> Fitted:
             "a coefficient rests on one subject or cluster. Merge that rare group with another, and fit again."
         )
         return replace(fitted, notes=(*fitted.notes, shareable(ModelWarning(text))))
+    of_errors = np.linalg.norm(corrected[MEAN], axis=0) / fitted.errors
+    if covariance.t_reference and of_errors.max() < _CORRECTED:
+        return fitted  # so slight a correction hardly moves the degrees of freedom, which are costly to find
     average_df = corrected.degrees_of_freedom
     freedom = freedom_of(MEAN, corrected.stack, fitted.sample, fitted.solution, True, average_df, has_contrasts=False)
     by_t = _widening_by_t(freedom.each()) / _widening_by_t(fitted.coefficient_df)
-    widening = by_t * np.linalg.norm(corrected[MEAN], axis=0) / fitted.errors
+    widening = by_t * of_errors
     if widening.max() < _WARNED:
         return fitted
     advice = f"Give cov_type='bias_reduced'{'' if covariance.t_reference else ' and t_reference=True'}."

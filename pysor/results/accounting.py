@@ -45,7 +45,7 @@ def account_of(
 ) -> Account:
     """With a `ledger`, the account is one to share. `compares` adds what takes another fit, or a pass over the rows.
 
-    Unless it `shows_waves`, its counts at each wave are not protected, and must not be shown.
+    Unless it `shows_waves`, its flow has no waves, and its other counts at each wave are not protected by the ledger.
     """
     is_shared = ledger is not None
     counts = counts_of(fitted, ledger, shows_waves)

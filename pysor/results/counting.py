@@ -59,7 +59,7 @@ class StudyCounts:
         self._add_left_out()
         self._cells = self._add_cells()
         self._add_visits()
-        self._by_wave = self._add_waves()
+        self._by_wave = self._add_waves() if shows_waves else None
         # The printed call has the sizes of the frames.
         ledger.add(self._subject_of_rows)
         if fitted.study.everyone is not None:
@@ -311,7 +311,7 @@ class StudyCounts:
         made = np.flatnonzero(is_fitted[visits.subject])
         seen = visits.subject[made], visits.wave[made]
         if not fitted.call.says_who_was_due:
-            return visits.labels, {"seen": self._of_waves.add(*seen, size)}
+            return visits.labels, {"seen": self._ledger.add(*seen, size)}
 
         def absent(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The subject and the wave of each of so many waves after each visit."""
@@ -323,7 +323,7 @@ class StudyCounts:
         left = absent(np.where(visits.is_followed, 0, visits.last - visits.wave)[made])
         due = tuple(map(np.concatenate, zip(seen, missed, left, strict=True)))
         columns = {"due": due, "seen": seen, "missed": missed, "left": left}
-        tallies = {name: self._of_waves.add(subject, wave, size) for name, (subject, wave) in columns.items()}
+        tallies = {name: self._ledger.add(subject, wave, size) for name, (subject, wave) in columns.items()}
         return visits.labels, {name: tallies[name] for name in ("seen", "due", "missed", "left")}
 
     def _add_unshared_waves(self) -> tuple[tuple[str, ...], dict[str, CountedGroups]] | None:
@@ -340,7 +340,7 @@ class StudyCounts:
         if self._ledger.min_count > 1 and len(labels) * self._ledger.min_count > len(wave) / 2:
             return None
         subject, wave = np.divmod(pd.unique(self._subject_of_rows[data.rows] * len(labels) + wave), len(labels))
-        return labels, {"seen": self._of_waves.add(subject, wave, len(labels))}
+        return labels, {"seen": self._ledger.add(subject, wave, len(labels))}
 
     def flow(self) -> FlowFacts:
         fitted = self._fitted

@@ -43,7 +43,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
     @cached_property
     def _description(self) -> Description:  # type: ignore[override]
-        return Description.of(account_of(self._fitted), self.call, self.converged)
+        return Description.of(account_of(self._fitted, shows_waves=False), self.call, self.converged)
 
     @property
     def call(self) -> str:
