@@ -160,7 +160,10 @@ class Fitted:
     def calibration_equals_ipw(self) -> bool:
         """Whether no score was worth raking to, so that the calibrated weights are those of IPW."""
         raking = self.sample.raking
-        return self.estimator.uses_cohort and raking is not None and not raking.names and raking.chances is None
+        if not self.estimator.uses_cohort or raking is None or raking.names:
+            return False
+        # Weights that differ within a cell do not add up to its size until they are raked.
+        return raking.chances is None and raking.nonresponse is None
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # plain pickle can hold neither the equations nor a lambda given as hfunc

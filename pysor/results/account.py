@@ -34,13 +34,17 @@ class CalibrationFacts:
         predicted: The model's variables that the cohort lacks.
         predictors: The columns or terms of `calibrate` that helped to predict them.
         left_out: The columns that a dot stood for and that were not used, each with its reason.
-        equals_ipw: Whether nothing was worth raking to.
+        equals_ipw: Whether nothing was worth raking to, and the weights are those of IPW.
+        only_cells: Whether nothing was worth raking to but the sizes of the cells.
+        has_dot: Whether `calibrate` took every column.
     """
 
     predicted: tuple[str, ...]
     predictors: tuple[str, ...]
     left_out: tuple[tuple[str, str], ...]
     equals_ipw: bool
+    only_cells: bool = False
+    has_dot: bool = False
 
 
 @dataclass(frozen=True)

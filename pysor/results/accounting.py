@@ -130,6 +130,8 @@ def _calibration(fitted: Fitted) -> CalibrationFacts | None:
         predictors=tuple(column.name for column in columns.used),
         left_out=tuple((column.name, column.reason) for column in columns.left_out),
         equals_ipw=fitted.calibration_equals_ipw,
+        only_cells=fitted.sample.raking is not None and not fitted.sample.raking.names,
+        has_dot=columns.has_dot,
     )
 
 

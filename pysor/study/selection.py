@@ -21,6 +21,7 @@ class WhoWasSampled:
         cell, is_sampled: For each unit, its cell and whether it was sampled.
         chance: For each unit, its chance of being sampled.
         cluster: For each unit, its cluster, if whole clusters were drawn. Otherwise each unit was a draw by itself.
+        is_chosen: For each unit, whether it was chosen, if the call says so and some of the chosen lack data.
     """
 
     unit: np.ndarray
@@ -28,6 +29,7 @@ class WhoWasSampled:
     is_sampled: np.ndarray
     chance: np.ndarray
     cluster: np.ndarray | None = None
+    is_chosen: np.ndarray | None = None
 
     @cached_property
     def sizes(self) -> np.ndarray:
