@@ -40,6 +40,7 @@ _DESIGN_SOURCES = {
 }
 _LEFT_OUT_OF_CALIBRATION = {
     "lacking": "the cohort lacks it",
+    "many gaps": "the cohort lacks too many of its values",
     "gaps tell": "its gaps tell who was sampled",
     "values tell": "its values tell who was sampled",
     "changes within subjects": "it changes within subjects",
@@ -133,6 +134,18 @@ def _calibration_lines(calibration: CalibrationFacts) -> Iterator[str]:
         yield "Left out of it: " + "; ".join(
             f"{listing(names, _MOST_NAMED)} ({why})" for why, names in by_cause.items()
         )
+
+
+def _calibration_without_gain(calibration: CalibrationFacts) -> str:
+    effect = "Calibration only scaled the weights to the sizes of the cells, so this is close to the IPW fit."
+    if calibration.equals_ipw:
+        effect = "Calibration changed nothing, so this is the IPW fit."
+    if not calibration.predicted:
+        return f"{effect} The cohort added nothing to its counts."
+    note = f"{effect} The cohort's predictions added nothing to the model's."
+    if calibration.has_dot:
+        return note
+    return f"{note} Put in calibrate whatever else it has that predicts the expensive variable."
 
 
 def design_blocks(account: Account) -> list[Block]:
@@ -260,11 +273,8 @@ def notes(account: Account) -> list[str]:
     found = [model.response_coding, design.marker_coding, *account.remarks, *account.warnings]
     if model.method != "naive" and design.ratio == (1, 1):
         found.append("pi1_pi0_ratio is 1, so no correction for the sampling was made.")
-    if model.calibration is not None and model.calibration.equals_ipw:
-        found.append(
-            "Calibration changed nothing, so this is the IPW fit. The cohort's predictions added nothing to the "
-            "model's. Put in calibrate whatever else it has that predicts the expensive variable."
-        )
+    if model.calibration is not None and (model.calibration.equals_ipw or model.calibration.only_cells):
+        found.append(_calibration_without_gain(model.calibration))
     found.append(_unmodelled_follow_up(account))
     if sizes.cluster_term is not None:
         found.append(

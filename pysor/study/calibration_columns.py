@@ -12,6 +12,7 @@ Reason = Literal[
     "sampled",
     "in the model",  # it is Z or a variable of y_formula, from which calibration predicts in any case
     "lacking",  # it is what the cohort lacks of the model
+    "many gaps",  # it is a variable of the model that the cohort has for too few, so it is predicted
     "gaps tell",  # its gaps tell who was sampled
     "values tell",  # a code in it, or a range of its values, tells who was sampled
     "changes within subjects",  # and the unsampled do not have the visits to compare

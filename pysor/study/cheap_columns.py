@@ -11,9 +11,10 @@ from pysor.data.table import Table
 from pysor.errors import SORError
 from pysor.formula.values import Factor, Matrix, Unreadable, Value, from_text, numbers
 from pysor.study.calibration_columns import Kind, Reason, UsedColumn
-from pysor.study.selection import WhoWasSampled
+from pysor.study.selection import Tally
+from pysor.study.telling_columns import ColumnScreen
 
-_FEWEST_SAMPLED = 5.0  # a level or a flag needs this many sampled units to be expected
+_FEWEST_SAMPLED = 5.0  # a level or a flag needs this many of the sample's subjects, visits or clusters to be expected
 _SKEWED = 1.0
 _FARTHEST = 5.0  # standard deviations, so that no outlier rules the predictions
 _MOSTLY = 0.8  # the share of a text column that must be numbers or dates for it to be read as such
@@ -85,32 +86,40 @@ def _from_text(value: Factor) -> tuple[np.ndarray | Factor, Kind]:
     return value, "levels"
 
 
-def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, selection: WhoWasSampled) -> CheapColumn | Reason:
+def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, screen: ColumnScreen) -> CheapColumn | Reason:
     """The column's terms, or else why it cannot help."""
     missing = value.codes < 0 if isinstance(value, Factor) else np.isnan(value)
     if missing.all():
         return "constant"
-    if selection.gaps_tell(missing):
+    if screen.gaps_tell(missing):
         return "gaps tell"
     facts = UsedColumn(name, is_named=False, kind=kind, filled_rows=int(missing.sum()))
     if isinstance(value, Factor):
-        return _from_levels(facts, value.codes + 1, selection)
-    return _from_numbers(facts, value, selection)
+        return _from_levels(facts, value.codes + 1, screen)
+    return _from_numbers(facts, value, screen)
 
 
-def _from_levels(facts: UsedColumn, codes: np.ndarray, selection: WhoWasSampled) -> CheapColumn | Reason:
+def _from_levels(facts: UsedColumn, codes: np.ndarray, screen: ColumnScreen) -> CheapColumn | Reason:
     """A gap is a level like any other."""
-    tally = selection.tally(codes)
+    tally = screen.selection.tally(codes)
     if np.count_nonzero(tally.rows) == 1:
         return "constant"
     # Rarity is judged by the number expected in the sample, since the number seen there would tell who was sampled.
-    is_common = tally.expected >= _FEWEST_SAMPLED
+    is_common = _is_common(codes, tally, screen)
     groups = np.where(is_common, is_common.cumsum(), 0)
     joined = tally.joined(groups)
+    of_rows = groups[codes]
     # Only the joined levels tell where each of the sampled has a different word, such as a specimen's label.
-    if tally.values_tell(are_ordered=False) or joined.values_tell(are_ordered=False):
+    if (
+        screen.values_tell(codes, tally, are_ordered=False)
+        or screen.values_tell(of_rows, joined, are_ordered=False)
+        or screen.values_tell_within_cells(of_rows, joined, are_ordered=False)
+    ):
         return "values tell"
-    levels = np.flatnonzero(joined.expected >= _FEWEST_SAMPLED)
+    has_term = _is_common(of_rows, joined, screen)
+    if screen.only_the_chosen_have(of_rows, has_term):
+        return "values tell"
+    levels = np.flatnonzero(has_term)
     if len(levels) < 2:
         return "too rare"
     # Every level has a term, so that the shrinkage treats them alike. With just two, one term says it all.
@@ -121,29 +130,45 @@ def _from_levels(facts: UsedColumn, codes: np.ndarray, selection: WhoWasSampled)
     return CheapColumn(replace(facts, joined_levels=rare if rare > 1 else 0), terms, len(levels))
 
 
-def _from_numbers(facts: UsedColumn, value: np.ndarray, selection: WhoWasSampled) -> CheapColumn | Reason:
+def _from_numbers(facts: UsedColumn, value: np.ndarray, screen: ColumnScreen) -> CheapColumn | Reason:
     """The terms are worked out for each distinct value. NaN is the last of those."""
     distinct, codes = numbered(value)
     if len(distinct) == 1:
         return "constant"
-    tally = selection.tally(codes)
+    tally = screen.selection.tally(codes)
     is_gap = np.isnan(distinct)
     running = tally.rows[~is_gap].cumsum()
     filled = np.where(is_gap, np.searchsorted(running, running[-1] / 2), np.arange(len(distinct)))
-    if tally.values_tell(are_ordered=True):
+    if screen.values_tell(codes, tally, are_ordered=True) or screen.values_tell_within_cells(
+        codes, tally, are_ordered=True
+    ):
         return "values tell"
     of_filled = tally.joined(filled)
+    # The column varies enough if enough differ from its commonest value. The flag of its gaps is judged alike.
+    is_unusual = 1 * (filled != of_filled.expected.argmax())
+    unusual_rows = is_unusual[codes]
+    is_common = _is_common(unusual_rows, tally.joined(is_unusual), screen)
+    if screen.only_the_chosen_have(unusual_rows, is_common):
+        return "values tell"
     terms = []
-    if of_filled.expected.sum() - of_filled.expected.max() >= _FEWEST_SAMPLED:
+    if is_common[1:].any():
         terms.append(distinct[filled])
         if len(running) > 2 and _is_skewed(distinct[filled], tally.rows):
             terms.append(ranks(of_filled.rows)[filled])
     facts = replace(facts, has_rank=len(terms) == 2)
-    if min(tally.expected[is_gap].sum(), tally.expected[~is_gap].sum()) >= _FEWEST_SAMPLED:
+    if is_gap.any() and _is_common(1 * is_gap[codes], tally.joined(1 * is_gap), screen).all():
         terms.append(1.0 * is_gap)
     if not terms:
         return "too rare"
     return CheapColumn(facts, [_term(term, tally.rows)[codes] for term in terms], len(running))
+
+
+def _is_common(codes: np.ndarray, tally: Tally, screen: ColumnScreen) -> np.ndarray:
+    """Whether enough of the sample's draws are expected to have each value. The tally never counts too many."""
+    is_common = tally.expected >= _FEWEST_SAMPLED
+    if is_common[tally.rows > 0].all():
+        return is_common
+    return screen.expected_draws(codes, tally) >= _FEWEST_SAMPLED
 
 
 def _term(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from pysor.study.calibration_columns import CalibrationColumns, Kind, LeftOutCol
 from pysor.study.cheap_columns import CheapColumn, as_terms, read_column
 from pysor.study.design import CheapPredictors, CohortRows, SampledRows
 from pysor.study.selection import WhoWasSampled
+from pysor.study.telling_columns import ColumnScreen
 
 # A cluster's other subjects would predict each one, though the standard errors take them as one unit. Weights and
 # probabilities are often made from who was sampled. The waves are an ordinary column.
 _DESIGN_ARGUMENTS: tuple[Reason, ...] = ("id", "cluster", "weights", "sampling", "sampled")
+_NEARLY_ALL = 0.9  # of the unsampled rows. If more lack a variable, the cohort is simply said to lack it
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,18 @@ class CohortView:
         everyone: All of the cohort's rows.
         one_row_each: Whether just one row of each subject is compared, since the unsampled lack their visits.
         selection: Who was sampled, on the rows that are compared.
+        known: The model's variables that the cohort has, on those rows.
     """
 
     everyone: CohortRows
     one_row_each: bool
     selection: WhoWasSampled
+    known: Collection[Value] = ()
+
+    @cached_property
+    def screen(self) -> ColumnScreen:
+        gaps = [is_missing(value) for value in self.known]
+        return ColumnScreen(self.selection, ~np.any(gaps, axis=0) if gaps else None)
 
     def compared(self, value: Any) -> Any:
         """A value on the rows that are compared, or None if one row cannot stand for its subject."""
@@ -76,7 +86,7 @@ def named_predictors(named: Formula, view: CohortView, scope: Mapping[str, Any])
     for label in named.variables:
         value = _named_value(label, named, view, scope)
         missing = is_missing(value)
-        if view.selection.gaps_tell(missing):
+        if view.screen.gaps_tell(missing):
             rows = view.everyone.one_row_each[missing] if view.one_row_each else np.flatnonzero(missing)
             raise SORError(
                 f"In cohort, {label} is missing in {len(rows):,} row(s), first in "
@@ -154,6 +164,8 @@ def with_columns(
     row_count = len(view.selection.unit)
     for name in names:
         column = taken.get(name) or _cheap_column(name, view)
+        if column == "lacking" and _is_partly_known(name, view):
+            column = "many gaps"
         if not isinstance(column, CheapColumn):
             left_out.append(LeftOutColumn(name, column))
             continue
@@ -172,9 +184,18 @@ def with_columns(
     return CheapPredictors(predictors.named, tuple(terms), numeric, tuple(coarse), columns)
 
 
+def _is_partly_known(name: str, view: CohortView) -> bool:
+    """Whether a fair part of the unsampled have this column, and another part do not."""
+    everyone = view.everyone
+    missing = is_missing(everyone.table.value(name))
+    unit = everyone.subject if view.one_row_each else view.selection.unit
+    of_unsampled = missing[~view.selection.is_sampled[unit]]
+    return bool(0 < of_unsampled.sum() < _NEARLY_ALL * len(of_unsampled))
+
+
 def _cheap_column(name: str, view: CohortView) -> CheapColumn | Reason:
     read = read_column(view.everyone.table, name)
     if read is None:
         return "unreadable"
     value = view.compared(read[0])
-    return "changes within subjects" if value is None else as_terms(name, value, read[1], view.selection)
+    return "changes within subjects" if value is None else as_terms(name, value, read[1], view.screen)

@@ -19,6 +19,9 @@ from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
 from pysor.study.design import ChosenUnits, CohortRows, CohortVariables, SampledRows, is_unusable, right_side
+from pysor.study.nonresponse import has_terms
+from pysor.study.selection import WhoWasSampled
+from pysor.study.telling_columns import who_was_chosen
 
 # The cohort has a variable if it is missing hardly more often outside the sampled subjects than among them.
 _ORDINARY_GAPS = 0.1
@@ -49,11 +52,23 @@ def cohort_variables(
     one_row_each = layout.by_subject and _rows_tell(sampled, everyone, layout, chosen)
     rows = everyone.one_row_each if one_row_each else slice(None)
 
+    is_chosen = None
+    if chosen is not None and not chosen.responded.all():
+        is_chosen = np.zeros(everyone.subject_count if layout.by_subject else len(everyone.subject), dtype=bool)
+        is_chosen[chosen.subject if layout.by_subject else chosen.rows] = True
+    # The weights take gaps to be random within cells, as calibration does, unless a model says otherwise.
+    as_chosen = None
+    if chosen is not None and is_chosen is not None and not (has_terms(call.nonresponse) or call.models_follow_up):
+        with_data = (chosen.subject if layout.by_subject else chosen.rows)[chosen.responded]
+        as_chosen = who_was_chosen(
+            replace(everyone.who_was_sampled(cell, with_data, layout.by_subject), is_chosen=is_chosen)
+        )
+
     known = {}
     lacking = {}
     columns = names_in(*named.variables.values())
     for label, node, source in variables_of([sampled.formulas["y_formula"]]):
-        value = _in_cohort(label, node, source, sampled, everyone, layout)
+        value = _in_cohort(label, node, source, sampled, everyone, layout, as_chosen)
         if value is None or (one_row_each and not everyone.is_constant(as_array(value))):
             lacking[label] = sampled.values[label]
         else:
@@ -72,8 +87,8 @@ def cohort_variables(
     selection = everyone.who_was_sampled(
         cell, layout.sampled.subject if layout.by_subject else matches, layout.by_subject
     )
-    selection = replace(selection, unit=selection.unit[rows])
-    view = CohortView(everyone, one_row_each, selection)
+    selection = replace(selection, unit=selection.unit[rows], is_chosen=is_chosen)
+    view = CohortView(everyone, one_row_each, selection, known.values())
     predictors = named_predictors(named, view, sampled.scope)
     if of_dot is not None:
         predictors = with_columns(predictors, of_dot, view, spoken_for(call, sampled, lacking))
@@ -101,7 +116,13 @@ def _rows_tell(sampled: SampledRows, everyone: CohortRows, layout: CellLayout, c
 
 
 def _in_cohort(
-    label: str, node: Node, source: Source, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
+    label: str,
+    node: Node,
+    source: Source,
+    sampled: SampledRows,
+    everyone: CohortRows,
+    layout: CellLayout,
+    as_chosen: WhoWasSampled | None,
 ) -> Value | None:
     """A variable of the model on the cohort's rows, or None if the cohort lacks what it is made from."""
     names = names_in(node)
@@ -112,7 +133,7 @@ def _in_cohort(
         return None
     # The columns are judged as well as the variable, since `%in%` and `is.na` hide that a value was not measured.
     columns = [everyone.table.value(name) for name in names & set(sampled.memory.columns)]
-    if not all(_has_only_ordinary_gaps(is_missing(column), sampled, everyone, layout) for column in columns):
+    if not all(_has_only_ordinary_gaps(is_missing(column), sampled, everyone, layout, as_chosen) for column in columns):
         return None
     is_baseline = everyone.subject_count == len(everyone.subject) and len(sampled.rows) > len(sampled.subjects)
     if is_baseline and columns and all(np.ptp(as_array(column)) == 0 for column in columns):
@@ -124,25 +145,36 @@ def _in_cohort(
         raise SORError(f"{label} is text or a factor in one of data and cohort, and numbers in the other.")
     if not isinstance(value, Factor) and np.isinf(numbers(value)).any():
         raise SORError(f"In cohort, {label} is infinite in some rows. Mend those values, or set them to missing.")
-    return value if _has_only_ordinary_gaps(is_missing(value), sampled, everyone, layout) else None
+    return value if _has_only_ordinary_gaps(is_missing(value), sampled, everyone, layout, as_chosen) else None
 
 
 def _has_only_ordinary_gaps(
-    missing: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout
+    missing: np.ndarray, sampled: SampledRows, everyone: CohortRows, layout: CellLayout, as_chosen: WhoWasSampled | None
 ) -> bool:
     """Whether the values are missing as they are in any study, and not because they were measured only if sampled."""
     if not missing.any():
         return True
+    are_alike = as_chosen is not None and _as_common_among_the_chosen(missing, as_chosen)
     if not layout.by_subject:
         # The visits that are in the fit have no gaps.
-        return bool(missing.sum() <= _ORDINARY_GAPS * (len(missing) - len(sampled.rows)))
+        return are_alike or bool(missing.sum() <= _ORDINARY_GAPS * (len(missing) - len(sampled.rows)))
     gaps = np.bincount(everyone.subject, missing)
     has_none = gaps == np.bincount(everyone.subject)
     of_sampled, others = has_none[: len(sampled.subjects)], has_none[len(sampled.subjects) :]
-    if of_sampled.all() or (len(others) and (others.all() or others.mean() > of_sampled.mean() + _ORDINARY_GAPS)):
+    if of_sampled.all() or (len(others) and others.all()):
+        return False
+    if len(others) and others.mean() > of_sampled.mean() + _ORDINARY_GAPS and not are_alike:
         return False
     # Those with no value at all are like nonresponse. The others must have their gaps whether sampled or not.
     return not _tells_who_was_sampled(gaps, ~has_none, everyone, layout)
+
+
+def _as_common_among_the_chosen(missing: np.ndarray, as_chosen: WhoWasSampled) -> bool:
+    """Those with data have no gaps, so only the chosen can show that many gaps have nothing to do with the sampling."""
+    is_chosen = as_chosen.is_sampled[as_chosen.unit]
+    if missing[~is_chosen].all() or missing[~is_chosen].mean() > missing[is_chosen].mean() + _ORDINARY_GAPS:
+        return False
+    return not as_chosen.gaps_tell(missing)
 
 
 def _tells_who_was_sampled(values: np.ndarray, among: np.ndarray, everyone: CohortRows, layout: CellLayout) -> bool:

@@ -78,7 +78,8 @@ def _thinned(selection: WhoWasSampled, complete: np.ndarray) -> tuple[np.ndarray
     chance = selection.chance[units]
     chance = chance / (chance + share * (1 - chance))
     cluster = None if selection.cluster is None else selection.cluster[units]
-    return rows, WhoWasSampled(unit, selection.cell[units], is_sampled[units], chance, cluster)
+    is_chosen = None if selection.is_chosen is None else selection.is_chosen[units]
+    return rows, WhoWasSampled(unit, selection.cell[units], is_sampled[units], chance, cluster, is_chosen)
 
 
 def _other_columns(
@@ -92,7 +93,7 @@ def _other_columns(
     for name in everyone.table.columns[:_MOST_COLUMNS]:
         if name not in cohort.predictors.numeric and (read := read_column(everyone.table, name)):
             value = view.compared(read[0])
-            column = None if value is None else as_terms(name, take(value, rows), read[1], selection)  # type: ignore[arg-type]
+            column = None if value is None else as_terms(name, take(value, rows), read[1], view.screen)  # type: ignore[arg-type]
             if isinstance(column, CheapColumn):
                 columns[name] = column
     return columns

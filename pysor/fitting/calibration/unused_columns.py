@@ -41,7 +41,7 @@ def gain_from_unused_columns(fitted: Fitted) -> UnusedColumns | None:
         return None
     if not cohort.lacking or cohort.predictors.columns.has_dot:
         return None
-    view = CohortView(everyone, len(cohort.subject) < len(everyone.subject), cohort.selection)
+    view = CohortView(everyone, len(cohort.subject) < len(everyone.subject), cohort.selection, cohort.known.values())
     taken = spoken_for(fitted.call, fitted.data.sampled, cohort.lacking)
     named = [column.name for column in cohort.predictors.columns.used]
     unused = [name for name in everyone.table.columns if name not in named and name not in taken]

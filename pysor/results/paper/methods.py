@@ -214,6 +214,8 @@ def _model(account: Account) -> Iterator[str]:
         yield f"An auxiliary {kind} regression related {design.marker} to {terms}{varying}."
     if (calibration := model.calibration) is not None and calibration.equals_ipw:
         yield "The cohort added nothing to its counts, so the raking left the weights as they were."
+    elif calibration is not None and calibration.only_cells:
+        yield "The cohort added nothing to its counts, so the raking only scaled the weights to those counts."
     elif calibration is not None and calibration.predicted:
         predictors = calibration.predictors
         named = _joined(predictors) if 0 < len(predictors) <= _MOST_NAMED else f"{len(predictors)} other variables"
