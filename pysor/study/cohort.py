@@ -94,7 +94,7 @@ def design_from_cohort(
     elif chosen is not None:
         drawn_units = chosen.rows[: len(drawn.sampled.cell)]
     marking = frozenset() if selection is None else selection.names
-    notes += cohort_warnings(call, layout, everyone, sampled, drawn_units, marking)
+    notes += cohort_warnings(call, layout, everyone, sampled, drawn_units, marking, chosen)
     notes += map(DataWarning, table.doubts)
     return replace(
         design, cohort=for_calibration, notes=tuple(notes), everyone=everyone, chosen=chosen, cohort_units=cohort_units

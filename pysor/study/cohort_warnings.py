@@ -14,7 +14,7 @@ from pysor.data.arguments import Call
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.formula.values import level_label
 from pysor.study.cells import CellLayout
-from pysor.study.design import CohortRows, SampledRows
+from pysor.study.design import ChosenUnits, CohortRows, SampledRows
 from pysor.study.risk_sets import uneven_follow_up
 from pysor.study.selection import WhoWasSampled
 
@@ -28,6 +28,7 @@ _UNITS_EXAMINED = 5000  # at most so many of the sampled, and as many of the oth
 _GROUPS = 10
 _BEYOND_CHANCE = 4.5  # standard deviations
 _UNLIKELY = 0.02
+_BY_LUCK = 0.05  # a share of the sample, by which the others may outnumber it in small cells
 
 
 def cohort_warnings(
@@ -37,6 +38,7 @@ def cohort_warnings(
     sampled: SampledRows,
     drawn: np.ndarray | None,
     marking: frozenset[str],
+    chosen: ChosenUnits | None,
 ) -> list[SORWarning]:
     """At most one warning.
 
@@ -68,7 +70,10 @@ def cohort_warnings(
         note = _first_visits_of_the_unsampled(layout, sampled, counts)
     if note is None and who is not None and not who.is_sampled.all():
         note = uneven_follow_up(call, everyone, sampled, who) if layout.by_subject else None
-        note = note or _filtered(call, layout, everyone, rows, who.is_sampled, marking)
+        is_chosen = who.is_sampled.copy()
+        if chosen is not None:
+            is_chosen[chosen.subject if layout.by_subject else chosen.rows] = True
+        note = note or _filtered(call, layout, everyone, rows, who.is_sampled, is_chosen, marking)
     return [] if note is None else [note]
 
 
@@ -150,14 +155,21 @@ def _visits_twice(call: Call, everyone: CohortRows, sampled: SampledRows) -> SOR
 
 
 def _filtered(
-    call: Call, layout: CellLayout, everyone: CohortRows, rows: np.ndarray, sampled: np.ndarray, marking: frozenset[str]
+    call: Call,
+    layout: CellLayout,
+    everyone: CohortRows,
+    rows: np.ndarray,
+    sampled: np.ndarray,
+    is_chosen: np.ndarray,
+    marking: frozenset[str],
 ) -> SORWarning | None:
-    """A kind of unit that is common in the cohort and rare in the fit. `rows` and `sampled` are by unit."""
+    """A kind of unit that is common in the cohort and rare in the fit. The arrays are by unit."""
     parts = [own[:: 1 + len(own) // _UNITS_EXAMINED] for own in (np.flatnonzero(sampled), np.flatnonzero(~sampled))]
     stands_for = (~sampled).sum() / len(parts[1]) * len(parts[0]) / sampled.sum()
     examined = np.concatenate(parts)
     rows = rows[examined]
     sampled = sampled[examined]
+    is_chosen = is_chosen[examined]
     cell = layout.cells.of_other[rows]
     pi = (np.bincount(cell, sampled) / np.bincount(cell).clip(1))[cell]
     if everyone.chance is not None:
@@ -180,10 +192,10 @@ def _filtered(
             is_rare = (seen < expected / 2) & (expected - seen > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2)))
             if not is_rare.any() or re.search(rf"\b{re.escape(name)}\b", doubts):
                 continue
-            # A column that records who was chosen leaves few others once its rare values are set aside.
-            rest = ~is_rare[group]
-            taken, left = (np.bincount(cell[known][rest], own[known][rest]) for own in (sampled, ~sampled))
-            if (taken >= stands_for * left).all():
+            # A column that records who was chosen leaves few others once the values that the fit is short of are set aside.
+            rest = (seen >= expected)[group]
+            taken, left = (np.bincount(cell[known][rest], units[known][rest]) for units in (sampled, ~is_chosen))
+            if (stands_for * left - taken).clip(0).sum() <= _BY_LUCK * taken.sum():
                 continue
             own = values[known][group == (worst := np.argmax(is_rare * (expected - seen)))]
             kind = f"{name} = {level_label(own[0])}" if (own == own[0]).all() else f"some values of {name}"
