@@ -19,7 +19,7 @@ from pysor.study.calibration_columns import CalibrationColumns, Kind, LeftOutCol
 from pysor.study.cheap_columns import CheapColumn, as_terms, read_column
 from pysor.study.design import CheapPredictors, CohortRows, SampledRows
 from pysor.study.selection import WhoWasSampled
-from pysor.study.telling_columns import ColumnScreen
+from pysor.study.telling_columns import ColumnScreen, who_was_chosen
 
 # A cluster's other subjects would predict each one, though the standard errors take them as one unit. Weights and
 # probabilities are often made from who was sampled. The waves are an ordinary column.
@@ -189,7 +189,7 @@ def _is_partly_known(name: str, view: CohortView) -> bool:
     everyone = view.everyone
     missing = is_missing(everyone.table.value(name))
     unit = everyone.subject if view.one_row_each else view.selection.unit
-    of_unsampled = missing[~view.selection.is_sampled[unit]]
+    of_unsampled = missing[~who_was_chosen(view.selection).is_sampled[unit]]
     return bool(0 < of_unsampled.sum() < _NEARLY_ALL * len(of_unsampled))
 
 
