@@ -227,7 +227,9 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
         Args:
             at: A mapping from columns of the data to one or more values each. Every combination gets a mean.
-                By default nothing is set, which gives the population's overall mean.
+                By default nothing is set, which gives the population's overall mean. A column that is named alone,
+                or mapped to None, takes its levels, or round values over the middle 95% of its range for a curve.
+                In a rate model, set the offset's time, as in {"years": 1000}, to get events over person-time.
             by: The name of a column, or a list of names. Each of its groups gets means over its own rows.
             over: "visits" to count every row, and with `cbind` every trial. "subjects" to count each subject once, at
                 their first row, so that the means stand for the population at entry even if some left.
@@ -432,7 +434,7 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
 
     @cached_property
     def _html(self) -> str:
-        return self.summary().to_html()
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return self._text
