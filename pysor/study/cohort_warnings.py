@@ -192,7 +192,7 @@ def _filtered(
             is_rare = (seen < expected / 2) & (expected - seen > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2)))
             if not is_rare.any() or re.search(rf"\b{re.escape(name)}\b", doubts):
                 continue
-            # A column that records who was chosen leaves few others once the values that the fit is short of are set aside.
+            # A column that records who was chosen leaves few others once its scarcer values are set aside.
             rest = (seen >= expected)[group]
             taken, left = (np.bincount(cell[known][rest], units[known][rest]) for units in (sampled, ~is_chosen))
             if (stands_for * left - taken).clip(0).sum() <= _BY_LUCK * taken.sum():

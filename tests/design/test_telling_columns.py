@@ -1,4 +1,4 @@
-"""What a dot in calibrate keeps and leaves out when the chosen lack data, clinics are drawn, or covariates have gaps."""
+"""What a dot in calibrate keeps and leaves out, with nonresponse, sampled clinics, or gaps in a covariate."""
 
 import numpy as np
 import pandas as pd
