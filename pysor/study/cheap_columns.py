@@ -117,7 +117,7 @@ def _from_levels(facts: UsedColumn, codes: np.ndarray, screen: ColumnScreen) -> 
     ):
         return "values tell"
     has_term = _is_common(of_rows, joined, screen)
-    if screen.only_the_chosen_have(of_rows, has_term):
+    if screen.only_the_chosen_have(of_rows, joined, has_term):
         return "values tell"
     levels = np.flatnonzero(has_term)
     if len(levels) < 2:
@@ -147,8 +147,9 @@ def _from_numbers(facts: UsedColumn, value: np.ndarray, screen: ColumnScreen) ->
     # The column varies enough if enough differ from its commonest value. The flag of its gaps is judged alike.
     is_unusual = 1 * (filled != of_filled.expected.argmax())
     unusual_rows = is_unusual[codes]
-    is_common = _is_common(unusual_rows, tally.joined(is_unusual), screen)
-    if screen.only_the_chosen_have(unusual_rows, is_common):
+    of_unusual = tally.joined(is_unusual)
+    is_common = _is_common(unusual_rows, of_unusual, screen)
+    if screen.only_the_chosen_have(unusual_rows, of_unusual, is_common):
         return "values tell"
     terms = []
     if is_common[1:].any():

@@ -13,6 +13,7 @@ _BEYOND_CHANCE = 8.0  # minus the log of the chance
 _NEARLY_NONE = 0.05  # of the number that sampling within cells would give
 _ENOUGH_EXPECTED = 12.0  # units, for nearly none to be beyond chance
 _MANY_OF_THE_OTHERS = 0.25
+_ROUNDING = 1e-6
 _DIGITS = 12  # so that a chance of 1 is still 1 when it has been rescaled
 
 
@@ -50,6 +51,11 @@ class ColumnScreen:
     def _choice(self) -> "_Choice":
         return _Choice(who_was_chosen(self._compared[1]))
 
+    @cached_property
+    def _chosen_without_data(self) -> int:
+        is_chosen = self.selection.is_chosen
+        return 0 if is_chosen is None else int(np.count_nonzero(is_chosen & ~self.selection.is_sampled))
+
     def gaps_tell(self, missing: np.ndarray) -> bool:
         rows, with_data = self._compared
         return with_data.gaps_tell(missing[rows])
@@ -79,8 +85,10 @@ class ColumnScreen:
         draw, code = _pairs(selection.draw[selection.unit], codes)
         return np.bincount(code, _cell_means(selection.draw, selection.chance)[draw], len(tally.rows))
 
-    def only_the_chosen_have(self, codes: np.ndarray, is_judged: np.ndarray) -> bool:
+    def only_the_chosen_have(self, codes: np.ndarray, tally: Tally, is_judged: np.ndarray) -> bool:
         """Whether one of the values that `is_judged` marks is on some row of many chosen draws, and of no other."""
+        if (tally.units - tally.sampled)[is_judged].min(initial=np.inf) > self._chosen_without_data + _ROUNDING:
+            return False  # some of the others have each value
         choice = self._choice
         codes = codes[self._compared[0]]
         if len(choice.is_drawn) == len(codes):
@@ -128,6 +136,10 @@ class _Choice:
         return np.asarray((2 * places[who.cell] + who.is_sampled)[who.unit])
 
     @cached_property
+    def _place_count(self) -> int:
+        return int(self._places.max()) // 2 + 1
+
+    @cached_property
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's share of its draw, and that times its chance. Those who were sure to be chosen do not count."""
         chance = self.who.chance[self.who.unit]
@@ -139,7 +151,7 @@ class _Choice:
 
         In a case-cohort study, the subcohort's flag tells nothing among the cases, and everything among the rest.
         """
-        shape = (self._places.max() // 2 + 1, 2, codes.max() + 1)
+        shape = (self._place_count, 2, codes.max() + 1)
         keys = self._places * shape[2] + codes
         units, expected = (np.bincount(keys, each, np.prod(shape)).reshape(shape) for each in self._shares)
         counts = np.array([units[:, 0], units[:, 1], expected.sum(axis=1)])
