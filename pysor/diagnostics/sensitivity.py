@@ -16,6 +16,7 @@ from pysor.fitting.refits import level_of_z, with_leaving, with_ratio_times
 from pysor.method.sampling import Prevalence
 
 _CONCLUSIONS = {1: "positive", -1: "negative", 0: "inconclusive"}
+NOT_TESTED = "no standard error"
 _TIPPING_TOLERANCE = 1e-4  # on the log of the multiple
 
 
@@ -150,6 +151,7 @@ def tipping_points(
     multiples = sorted(fits)
     paths = {"below": [m for m in reversed(multiples) if m <= 1], "above": [m for m in multiples if m >= 1]}
     directions = {1: "above 1", -1: "below 1"} if as_ratios else _CONCLUSIONS
+    errors = fits[1].errors
     rows = []
     sentences = {}
     for j, term in enumerate(fits[1].names):
@@ -167,7 +169,7 @@ def tipping_points(
                         where = f"at a prevalence {'above' if is_higher else 'below'} {varied.label(points[side])}"
                     changes.append(f"{change} {where}")
                     break
-        rows.append({"conclusion": _CONCLUSIONS[sign], **points})
+        rows.append({"conclusion": NOT_TESTED if np.isnan(errors[j]) else _CONCLUSIONS[sign], **points})
         if changes:
             state = f"significantly {directions[sign]}" if sign else "not significant"
             sentences[term] = f"{term} is {state}. It {', and '.join(changes)}."

@@ -31,8 +31,13 @@ def _expressions(data: ModelData) -> dict[str, Node]:
 
 def covariates(data: ModelData) -> dict[str, Value]:
     """The columns that the right of y_formula reads, on all of the data's rows."""
-    memory, found = data.memory, {}
-    for name in sorted(names_in(*_expressions(data).values())):
+    return _columns_in(data, *_expressions(data).values())
+
+
+def _columns_in(data: ModelData, *nodes: Node) -> dict[str, Value]:
+    memory = data.memory
+    found = {}
+    for name in sorted(names_in(*nodes)):
         if name in memory.columns:
             found[name] = data.table.value(name)
         elif len(memory.variables.get(name, ())) == len(data.index):
@@ -99,18 +104,37 @@ def setting_text(setting: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {level_label(value)}" for name, value in setting.items())
 
 
-def variable_that_differs(first: ModelData, second: ModelData) -> str | None:
-    """A variable that two fits of one formula compute differently, since each took its own knots or centre."""
-    columns = {name: take(value, first.rows) for name, value in covariates(first).items()}
-    for label, node in _expressions(first).items():
-        if _calls_own_function(node, first):
-            continue
-        one, other = (_evaluated(node, data, columns) for data in (first, second))
-        if not isinstance(one, Factor) and not isinstance(other, Factor):
-            a, b = numbers(one), numbers(other)
-            if not np.abs(a - b).max() <= _ROUNDING * np.abs(a).max():
-                return label
-    return None
+def variables_that_differ(first: ModelData, second: ModelData) -> tuple[list[str], list[str]]:
+    """The variables that two fits of one formula compute differently, each with its own knots, breaks or centre.
+
+    The second list has those of which that cannot be told, because a function of the user's looks across the rows.
+    """
+    differing = []
+    unknown = []
+    for label, node, _ in variables_of([first.x.formula]):
+        try:
+            if node.kind != "name" and not (_agree(node, first, second) and _agree(node, second, first)):
+                differing.append(label)
+        except SORError:
+            if not _calls_own_function(node, first):
+                raise
+            unknown.append(label)
+    return differing, unknown
+
+
+def _agree(node: Node, data: ModelData, other: ModelData) -> bool:
+    """Whether the other fit would give the rows of this one the values that they have."""
+    columns = _columns_in(data, node)
+    rows: Any = data.rows
+    if not _calls_own_function(node, data):
+        columns = {name: take(value, rows) for name, value in columns.items()}
+        rows = slice(None)
+    ours, theirs = (take(_evaluated(node, each, columns), rows) for each in (data, other))
+    known = ~is_missing(ours) & ~is_missing(theirs)  # a row may lie beyond the other's outer breaks
+    if isinstance(ours, Factor) or isinstance(theirs, Factor):
+        return bool((as_factor(ours).labels() == as_factor(theirs).labels())[known].all())
+    difference = np.abs(numbers(ours) - numbers(theirs))[known]
+    return bool((difference <= _ROUNDING * np.abs(numbers(ours)[known]).max(initial=0)).all())
 
 
 def groups_of(by: Any, data: ModelData, grid: Grid) -> tuple[Grid, np.ndarray]:

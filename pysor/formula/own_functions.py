@@ -67,6 +67,12 @@ def call_own(function: Callable[..., Any], node: Node, args: list[Value | None],
     fitted, fitted_result = Learner(context, deparse(node)).learn(lambda: (given, call(list(map(_unwrap, given)))))
     if not context.replay:
         context.memory.functions[node.value] = snapshot(function)  # after a call, in which it may have set itself up
+        if _differs_for_floats(call, given, fitted_result):
+            text = (
+                f"{node.value}() gives other values for integers than for the same numbers as floats, as happens when "
+                "a power overflows. Convert its argument with astype(float) inside the function."
+            )
+            context.memory.notes[node.value] = shareable(ModelWarning(text))
         return fitted_result
     count = len(fitted_result)
     is_column = [item is not None and len(item) == count for item in fitted]
@@ -111,6 +117,20 @@ def call_own(function: Callable[..., Any], node: Node, args: list[Value | None],
     return result
 
 
+def _differs_for_floats(call: Callable[[list[_Argument]], Value], given: list[_Argument], result: Value) -> bool:
+    """Even 64-bit integers overflow in silence. They stay integers all the same, since a function may index by them."""
+    is_integer = [isinstance(item, pd.Series) and item.dtype.kind in "iu" for item in given]
+    if not any(is_integer) or isinstance(result, Factor):
+        return False
+    floats = [item.astype(float) if converts else item for item, converts in zip(given, is_integer, strict=True)]
+    try:
+        differs = not _same(call(list(map(_unwrap, floats))), result)
+        # A function that draws random numbers differs from itself.
+        return differs and _same(call(list(map(_unwrap, given))), result)
+    except SORError:
+        return False
+
+
 def _call(function: Callable[..., Any], node: Node, arguments: list[_Argument]) -> Value:
     pairs = list(zip(node.keywords, arguments, strict=True))
     try:
@@ -132,6 +152,8 @@ def _to_python(value: Value | None) -> _Argument:
         return pd.Series(value.labels() if value.text else pd.Categorical.from_codes(value.codes, value.levels))
     if isinstance(value, Logical):
         return pd.Series(value.values).astype("boolean" if np.isnan(value.values).any() else bool)
+    if value.dtype.kind in "iu" and value.max(initial=0) <= np.iinfo(np.int64).max:
+        return pd.Series(value.astype(np.int64))  # a narrower type would overflow, and an unsigned one wrap below 0
     return pd.Series(value, copy=True)
 
 

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import number
-from pysor.errors import ModelWarning, SORError, choose, listing, memory_guard, suggest, warn
+from pysor.errors import ModelWarning, SORError, choose, listing, memory_guard, shareable, suggest, warn
 from pysor.fitting.fitted import Fitted
 from pysor.fitting.grid import Grid, covariates, groups_of, matrices_at, read_grid, setting_text
 from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import standardise
 from pysor.formula.model_matrix import ModelMatrix
-from pysor.formula.syntax import names_in
 from pysor.formula.values import level_label
 from pysor.method.links import LINKS
+from pysor.results.bases import bases_of
 from pysor.results.journal import table_notes, with_sizes
-from pysor.results.logged import GEOMETRIC_RATIO, Logarithm, has_logarithm, logarithm_of
-from pysor.results.means_setting import doubt_about_groups, person_time, with_values_filled_in
+from pysor.results.logged import GEOMETRIC_RATIO, Logarithm, is_transformed, logarithm_of
+from pysor.results.means_setting import doubt_about_groups, person_time, time_column, with_values_filled_in
 from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
 from pysor.results.record import Record
 from pysor.results.render.labels import Labels
@@ -71,10 +71,11 @@ class MarginalMeans(Printable):
     _fewest: int  # the subjects in the smallest group
     _is_rate: bool = False
     _per_time: str | None = None  # the column of a rate's person-time, if that was set to one value
+    _response_basis: str | None = None  # a digest of any centre or breaks that the response has
 
     @property
     def _logarithm(self) -> Logarithm | None:
-        return logarithm_of(self._record.choices["response"])
+        return logarithm_of(self._record.choices)
 
     def tidy(self) -> pd.DataFrame:
         """Return the table of means.
@@ -122,7 +123,8 @@ class MarginalMeans(Printable):
         """Return the mean at each value of a covariate, over the mean at its first value.
 
         For a yes/no response these are risk ratios, whatever the link. For a response such as log(y), they are ratios
-        of the geometric means of y.
+        of the geometric means of y. For any other transformation they are ratios of the transformed response's means,
+        and a warning says so.
 
         Args:
             *covariates: The covariate to compare, as in `differences`. Name two for the ratios of their ratios.
@@ -135,12 +137,20 @@ class MarginalMeans(Printable):
             [0.66, 0.85]
         """
         grid, weights = self._comparisons(covariates)
-        if self._logarithm is None and has_logarithm(response := self._record.choices["response"]):
+        response = self._record.choices["response"]
+        if self._ratios_are_in_doubt(response):
             text = (
-                f"{response} has a logarithm in it, so a ratio of its means may depend on the unit. Use differences()."
+                "These are ratios of the means of {} itself. They are not taken back to the original scale, and may "
+                "depend on the unit. Use differences(), or write the response as log(y) for ratios of geometric means."
             )
-            warn(ModelWarning(text))
+            warn(shareable(ModelWarning(text.format(response)), text.format("the transformed response")))
         return _with_values(grid, self._compared(weights, as_ratios=True))
+
+    def _ratios_are_in_doubt(self, response: str) -> bool:
+        """`response` is as the user wrote it. R may have handed over its values as a column."""
+        choices = self._record.choices
+        counts_events = self._record.events is not None or choices["family"] == "binomial"
+        return self._logarithm is None and not counts_events and is_transformed(choices | {"response": response})
 
     def _compared(self, weights: np.ndarray, as_ratios: bool) -> pd.DataFrame:
         if not as_ratios:
@@ -165,8 +175,16 @@ class MarginalMeans(Printable):
         is_other = weights.any(axis=1)
         table = pd.DataFrame(float(as_ratios), range(len(weights)), ["estimate", "conf_low", "conf_high"])
         table.loc[is_other] = self._compared(weights[is_other], as_ratios)[table.columns].to_numpy()
-        quantity = GEOMETRIC_RATIO if self._logarithm else self._record.ratio_of_means if as_ratios else "Difference"
-        return quantity, _with_values(self._grid, table)
+        return self._ratio_name() if as_ratios else "Difference", _with_values(self._grid, table)
+
+    def _ratio_name(self) -> str:
+        if self._logarithm is not None:
+            return GEOMETRIC_RATIO
+        name = self._record.ratio_of_means
+        # Counts over unequal times are not rates.
+        if name == "Rate ratio" and self._record.choices["offset"] != "none" and not self._is_rate:
+            return "Mean ratio"
+        return name
 
     def plot(self, ax: Any = None, *, x: str | None = None, reference: Any = None, labels: Any = None) -> "Figure":
         """Draw the means and their intervals against one covariate, with a line for each group of the others.
@@ -357,12 +375,13 @@ def means_on_grid(
     averaging = {"over": "visits" if over_visits else "subjects", "by": ", ".join(groups)}
     record = replace(record, choices=record.choices | averaging)
     fewest = min(len(np.unique(fitted.sample.subjects.of_rows[rows > 0])) for rows in counted)
-    times = [name for name in grid if is_rate and name in names_in(*fitted.data.x.formula.offsets)]
-    per_time = times[0] if len(times) == 1 and len(grid[times[0]]) == 1 else None
+    time = time_column(fitted)
+    per_time = time if is_rate and time in grid and len(grid[time]) == 1 else None
     of_groups = (pair for pair in fitted.data.table.variable_labels().items() if pair[0] in groups)
     record = replace(record, variable_labels=(*record.variable_labels, *of_groups))
     printed = (*remarks, *map(str, notes))
-    return MarginalMeans(estimates, grid | groups, record, others, level, printed, fewest, is_rate, per_time)
+    basis = bases_of(fitted).get(fitted.data.y.name)
+    return MarginalMeans(estimates, grid | groups, record, others, level, printed, fewest, is_rate, per_time, basis)
 
 
 def first_row_words(fitted: Fitted) -> str:

@@ -13,12 +13,14 @@ from pysor.fitting.standardisation import population_weights
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.formula.syntax import names_in
 from pysor.formula.values import Factor, Logical, Value, take
+from pysor.results.logged import logged_column
 from pysor.results.paper.small_counts import MIN_COUNT
 
 _MOST_VALUES = 12  # a column with more is continuous
 _TAIL = 0.025  # the share of the rows beyond each end of a curve
 _MOST_STEPS = 60
 _P_TO_WARN = 0.001
+_ROUNDING = 1e-9
 
 
 def with_values_filled_in(at: Any, fitted: Fitted) -> Any:
@@ -69,12 +71,37 @@ def person_time(fitted: Fitted, grid: Grid, matrix: ModelMatrix, over_visits: bo
     if in_both & set(grid):
         return None, "A column of the offset is a covariate too, so the rows are not weighted by their person-time."
     if np.allclose(matrix.offset, x.offset) and in_offset.isdisjoint(grid):
-        example = f", as in {{'{min(in_offset)}': 1}}" if len(in_offset) == 1 and not in_both else ""
-        return None, f"Each row keeps its offset, so these are counts and not rates. For rates, set its time{example}."
+        advice = "" if in_both else f" {_how_to_get_rates(fitted)}"
+        return None, f"Each row keeps its offset, so these are counts and not rates.{advice}"
+    is_partly_set = not in_offset.isdisjoint(grid) and not in_offset <= set(grid)
+    if is_partly_set or np.ptp(matrix.offset) > _ROUNDING:
+        advice = "" if in_both else f" {_how_to_get_rates(fitted)}"
+        return None, f"Each row keeps a part of its offset, so these are counts and not rates.{advice}"
+    unit = ""
+    if time_column(fitted) not in grid:
+        unit = " They are per exp(offset) units of that time"
+        has_one_value = bool(in_offset & set(grid)) and all(len(grid[name]) == 1 for name in in_offset)
+        unit += f", which is {np.exp(matrix.offset[0]):,g} here." if has_one_value else ", at the values that were set."
     if not over_visits:
-        return None, "These are the means of the subjects' rates, and not events over person-time."
-    ratio = x.offset - matrix.offset
-    return np.exp(ratio - ratio.max()), "These are rates: the expected events over the person-time in the offset."
+        return None, f"These are the means of the subjects' rates, and not events over person-time.{unit}"
+    remark = f"These are rates: the expected events over the person-time in the offset.{unit}"
+    return np.exp(x.offset - x.offset.max()), remark
+
+
+def time_column(fitted: Fitted) -> str | None:
+    """The column of person-time, if the whole offset is its logarithm."""
+    offsets = fitted.data.x.formula.offsets
+    return logged_column(offsets[0], fitted.data.memory.functions) if len(offsets) == 1 else None
+
+
+def _how_to_get_rates(fitted: Fitted) -> str:
+    """In words that serve in Python and in R."""
+    if (time := time_column(fitted)) is not None:
+        return f"For rates, set {time} to the time that they are for, such as 1."
+    first, *others = fitted.data.x.formula.offsets
+    if not others and first.args[0].kind == "name":
+        return f"If {first.args[0].value} is the logarithm of person-time, set it to 0 for rates per unit of time."
+    return "For rates, set every column of the offset."
 
 
 def doubt_about_groups(fitted: Fitted, groups: Grid, counted: np.ndarray) -> str | ModelWarning | None:

@@ -6,9 +6,9 @@ from typing import overload
 
 import numpy as np
 
-from pysor.errors import DataWarning, SORError, warn
+from pysor.errors import DataWarning, ModelWarning, SORError, shareable, shareable_wording, warn
 from pysor.fitting.estimators import ESTIMATORS
-from pysor.fitting.grid import variable_that_differs
+from pysor.fitting.grid import variables_that_differ
 from pysor.results.accounting import without_estimates
 from pysor.results.description import Description, follow_up_blocks, heading
 from pysor.results.estimates import pooled_estimates
@@ -81,19 +81,21 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
     )
     _require_one_analysis(records, CHOICES_SINCE_FORMAT_2 if is_of_format_1 else ())
     first = each[0]
+    doubts: dict[str, ModelWarning] = {}
     for number, (fit, other) in enumerate(zip(fits[1:], each[1:], strict=True), 2):
         for label, levels in first.levels.items():
             if other.levels.get(label) != levels:
                 raise SORError(f"{label} has other levels in fit {number} than in fit 1, or has them in another order.")
-        moved = next((label for label, digest in first.bases.items() if other.bases.get(label) != digest), None)
         if isinstance(fits[0], SORResult) and isinstance(fit, SORResult):
-            moved = variable_that_differs(fits[0]._fitted.data, fit._fitted.data)
+            moved, unknown = variables_that_differ(fits[0]._fitted.data, fit._fitted.data)
+            doubts |= {label: _doubt_about(label) for label in unknown}
+        else:  # an older file has digests for fewer kinds of variable
+            moved = [label for label, digest in first.bases.items() if other.bases.get(label, digest) != digest]
         if moved:
-            raise SORError(
-                f"{moved} takes its knots or its centre from the data, so its coefficients mean one thing in "
-                f"fit 1 and another in fit {number}. Give those as numbers in the formula, or pool marginal means."
-            )
+            raise _moved_error(moved[0], first.record, number)
+    warn(*doubts.values())
     notes = list(dict.fromkeys(note for saved in each for note in saved.record.notes))
+    notes += filter(None, map(shareable_wording, doubts.values()))
     record = replace(first.record, estimates=_pooled([saved.record.estimates for saved in each]), notes=tuple(notes))
     record = replace(record, events=pooled_events([saved.record.events for saved in each]))
     account = next((without_estimates(saved.account) for saved in each if saved.account is not None), None)
@@ -104,6 +106,22 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
     description = Description(first.description.call, above, [None, None], notes)
     methods = Methods.pooled([saved.methods for saved in each])
     return Pooled(replace(first, record=record, account=account, description=description, methods=methods))
+
+
+def _moved_error(label: str, record: Record, number: int) -> SORError:
+    other_way = "" if label == record.choices["response"] else ", or pool marginal means"
+    return SORError(
+        f"{label} takes its breaks, its knots or its centre from the data, so it means one thing in fit 1 and another "
+        f"in fit {number}. Give those as numbers in the formula{other_way}."
+    )
+
+
+def _doubt_about(label: str) -> ModelWarning:
+    text = (
+        "The value of {} for a row depends on the other rows. If it takes a centre or breaks from imputed data, it "
+        "means something else in each fit, and cannot be pooled. Give those as numbers."
+    )
+    return shareable(ModelWarning(text.format(label)), text.format("a function in the formula"))
 
 
 def _heading_of_record(record: Record, after_title: str) -> str:
@@ -129,8 +147,20 @@ def _pool_means(means: Sequence[MarginalMeans]) -> MarginalMeans:
     for number, item in enumerate(means, 1):
         if item._estimates.imputations > 1:
             raise SORError(f"Item {number} is pooled already. Pool the means of all the imputations at once.")
-        if list(item._grid.items()) != list(first._grid.items()) or item._level != first._level:
-            raise SORError(f"Items 1 and {number} differ in their covariates, values or level. Ask the same of each.")
+        if item._response_basis != first._response_basis:
+            raise _moved_error(first._record.choices["response"], first._record, number)
+        if list(item._grid) != list(first._grid) or item._level != first._level:
+            raise SORError(f"Items 1 and {number} differ in their covariates or level. Ask the same of each.")
+        for name, values in first._grid.items():
+            if item._grid[name] == values:
+                continue
+            advice = (
+                f"Give each the same list, as in marginal_means({{{name!r}: [...]}}). A column that is named without "
+                "values takes them from its own imputed data."
+            )
+            if name in first._record.choices["by"].split(", "):
+                advice = "Every imputation must have the same groups, in the same order."
+            raise SORError(f"Items 1 and {number} have different values of {name}. {advice}")
     notes = tuple(dict.fromkeys(note for item in means for note in item._notes))
     record = replace(first._record, events=pooled_events([item._record.events for item in means]))
     return replace(first, _estimates=_pooled([item._estimates for item in means]), _record=record, _notes=notes)

@@ -18,7 +18,7 @@ from pysor.results.account import Count
 from pysor.results.contrasts import read_contrast, separate_contrasts
 from pysor.results.estimates import estimates_of
 from pysor.results.events import event_count
-from pysor.results.logged import GEOMETRIC_RATIO, logarithm_of
+from pysor.results.logged import GEOMETRIC_RATIO, choice_of_function, logarithm_of
 from pysor.results.render.labels import NamePart, Vocabulary, parts_of_term
 from pysor.results.wald import Estimates
 
@@ -35,7 +35,7 @@ class Record:
         names, name_parts: The name of each coefficient, whole and by variable.
         terms: The coefficients of each term.
         choices: What defines the analysis, by the name that a message gives it, such as "method" and "link".
-        ratio_of_means: What the family calls a ratio of its means.
+        ratio_of_means: What a ratio of the response's means is called.
         clustered_by: The column that names the independent units, if one does.
         rows, subjects: The size of the sample.
         notes: The warnings that the fit gave.
@@ -75,7 +75,7 @@ class Record:
     @classmethod
     def of(cls, fitted: Fitted) -> "Record":
         x, sample, solution = fitted.data.x, fitted.sample, fitted.solution
-        call, family = fitted.call, fitted.model.family
+        call = fitted.call
         unit = call.id if call.cluster is None else call.cluster
         used = {*fitted.data.memory.columns, *fitted.data.exclusions.gaps}
         used |= {call.waves} if isinstance(call.waves, str) else set()
@@ -85,7 +85,7 @@ class Record:
             name_parts=x.name_parts,
             terms=x.terms,
             choices=_choices_of(fitted),
-            ratio_of_means=family.ratio_name,
+            ratio_of_means=_ratio_of_means(fitted),
             clustered_by=unit if isinstance(unit, str) else None,
             rows=len(sample.y),
             subjects=len(sample.subjects),
@@ -113,13 +113,19 @@ class Record:
     def ratio_name(self) -> str:
         """What an exponentiated coefficient is."""
         link = self.choices["link"]
-        if link == "identity" and (logarithm := logarithm_of(self.choices["response"])) is not None:
+        if link == "identity" and (logarithm := logarithm_of(self.choices)) is not None:
             if logarithm.to_natural != 1:
                 raise SORError(
                     f"exponentiate needs the natural logarithm. Write log({logarithm.of}) as the response, or use "
                     "the ratios() of marginal_means."
                 )
             return GEOMETRIC_RATIO
+        if link == "identity":
+            raise SORError(
+                "Under link='identity' an exponentiated coefficient is no ratio, unless the response is a logarithm. "
+                "pysor knows that only if it is written as log(y), with R's or numpy's log. Otherwise use "
+                "exponentiate=False."
+            )
         if link not in ("log", "logit", "cloglog"):
             raise SORError(f"Under link={link!r} an exponentiated coefficient is no ratio. Use exponentiate=False.")
         return {"log": self.ratio_of_means, "logit": "Odds ratio", "cloglog": "Hazard ratio"}[link]
@@ -164,6 +170,14 @@ class Record:
         return next((columns for term, columns in self.terms.items() if variables(term) == variables(text)), None)
 
 
+def _ratio_of_means(fitted: Fitted) -> str:
+    """The mean of a yes/no response with no time at risk is the risk in one row, whatever the working variance."""
+    family = fitted.model.family
+    y = fitted.sample.y
+    is_risk = family.discrete and fitted.data.x.offset is None and ((y == 0) | (y == 1)).all()
+    return "Risk ratio" if is_risk else family.ratio_name
+
+
 def _choices_of_weights(fitted: Fitted) -> dict[str, str]:
     """A column counts by its name, since its values may have been imputed."""
     call = fitted.call
@@ -202,6 +216,7 @@ def _choices_of(fitted: Fitted) -> dict[str, str]:
     for name in ("subset", "cluster", "dropout", "t_reference"):
         if name in fitted.call.shown:
             choices[name] = fitted.call.shown[name]
+    choices |= choice_of_function(fitted.data.y.name, fitted.data.memory.functions)
     choices |= _choices_of_weights(fitted)
     if fitted.estimator.uses_probabilities:
         choices |= {"marker Z": fitted.study.z.name, "kind of design": fitted.study.source}

@@ -1,6 +1,5 @@
 """A fit without its rows, and its file. docs/reference/saved.md describes the format."""
 
-import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
@@ -12,10 +11,9 @@ import pandas as pd
 
 from pysor.errors import DataWarning, SORError, SORWarning, listing
 from pysor.fitting.fitted import Fitted
-from pysor.formula.labels import deparse
-from pysor.formula.values import Factor
 from pysor.results.account import Account, Count
 from pysor.results.accounting import account_of
+from pysor.results.bases import bases_of, digest
 from pysor.results.description import Description, withheld_note
 from pysor.results.estimates import estimates_as_fields, estimates_from_fields
 from pysor.results.events import shareable_events
@@ -43,7 +41,7 @@ class SavedFit:
         account: The facts. A file of format 1 has none.
         description, methods: The texts, as they were when the fit was saved.
         levels: Those of each factor in the model.
-        bases: For each variable that took knots or a centre from the data, a digest of those. `pool` compares them.
+        bases: For each variable that has knots, breaks or a centre, a digest of those. `pool` compares them.
     """
 
     record: Record
@@ -70,7 +68,7 @@ class SavedFit:
             description=Description.of(account, call),
             methods=Methods.of(account),
             levels={label: list(levels) for label, levels in fitted.data.x.levels.items()},
-            bases=_bases(fitted),
+            bases=bases_of(fitted),
         )
 
 
@@ -92,35 +90,6 @@ def what_a_file_gives_away(fitted: Fitted, min_count: int) -> list[SORWarning]:
     return found
 
 
-def _bases(fitted: Fitted) -> dict[str, str]:
-    """The numbers themselves are not kept, since a boundary knot is one subject's value."""
-    memory, found = fitted.data.memory, {}
-    nodes = fitted.data.x.formula.variables | {deparse(node): node for node in fitted.data.x.formula.offsets}
-    for label, node in nodes.items():
-        calls = [deparse(part) for part in node.walk() if part.kind == "call" and part.value not in memory.functions]
-        learned = [memory.learned[key] for key in calls if key in memory.learned]
-        numbers = _numbers_in(learned)
-        if len(numbers) and not isinstance(fitted.data.covariates.get(label), Factor):
-            size = np.abs(numbers).max() or 1.0  # the last digits depend on the order of the rows
-            found[label] = _digest([f"{size:.8g}", np.rint(1e7 * numbers / size).astype(int).tolist()])[:8]
-    return found
-
-
-def _numbers_in(item: Any) -> np.ndarray:
-    if hasattr(item, "tck"):  # a spline of scipy's is known by its knots
-        item = item.t
-    elif hasattr(item, "__dict__"):
-        item = list(vars(item).values())
-    if isinstance(item, list | tuple):
-        return np.concatenate([np.empty(0), *map(_numbers_in, item)])
-    values = np.ravel(item)
-    return values[np.isfinite(values)] if values.dtype.kind in "iuf" else np.empty(0)
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
-
-
 def _with_floats(item: Any) -> Any:
     """Every number as a float, since other programs write 0.0 as 0, and -0.0 too."""
     if isinstance(item, dict):
@@ -133,9 +102,9 @@ def _with_floats(item: Any) -> Any:
 def _checksums(content: dict[str, Any]) -> list[str]:
     """What the checksum of this content may be."""
     if content["format"] > 1:
-        return [_digest(_with_floats(content))]
+        return [digest(_with_floats(content))]
     as_written = content | {name: _with_floats(content[name]) for name in _FLOATS_OF_FORMAT_1}
-    return [_digest(content), _digest(as_written)]
+    return [digest(content), digest(as_written)]
 
 
 def write_saved(saved: SavedFit, path: Any) -> None:

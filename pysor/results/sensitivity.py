@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import finite_numbers, number
-from pysor.diagnostics.sensitivity import Variation, refit_at, refit_warnings, tipping_points
+from pysor.diagnostics.sensitivity import NOT_TESTED, Variation, refit_at, refit_warnings, tipping_points
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted
 from pysor.results.findings import Wording
@@ -32,8 +32,9 @@ class Sensitivity(Printable):
 
     Attributes:
         tipping_points: A row for each coefficient. `conclusion` is "positive" or "negative" if the coefficient is
-            significant at the given ratio, and "inconclusive" if it is not. `below` and `above` are the multiples
-            nearest to 1 at which it stops being significant, or becomes so. NaN means not within the range tried.
+            significant at the given ratio, and "inconclusive" if it is not. It is "no standard error" for the levels
+            of a term for each cluster, which are not tested. `below` and `above` are the multiples nearest to 1 at
+            which it stops being significant, or becomes so. NaN means not within the range tried.
 
     Examples:
         >>> fit.sensitivity([0.5, 2]).tipping_points.loc["girl", "conclusion"]
@@ -128,6 +129,8 @@ class Sensitivity(Printable):
         if not self._changes:
             percent = 100 * (1 - self._level)
             changes = [f"In this range no coefficient gains or loses significance at the {percent:g}% level."]
+        if (self.tipping_points["conclusion"] == NOT_TESTED).any():
+            changes.append("The coefficients that have no standard error are not tested.")
         remarks = [
             *[f"The estimates are{self._scale}."] * bool(self._scale),
             *changes,

@@ -1,7 +1,6 @@
 """The parts of a paper for the R package, as text and as files, in the script's own words."""
 
 import html
-import warnings
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -86,14 +85,13 @@ def marginal_means(words: Words, fit: pysor.SORResult, **arguments: Any) -> dict
         return ByUserNames({":".join(each): with_user_names(method(*each), names) for each in compared})
 
     has_ratios = means._logarithm is not None or (table["estimate"] > 0).all()
-    with warnings.catch_warnings(record=True) as doubts:  # ratios that nobody asked for are left out, not warned of
-        warnings.simplefilter("always", pysor.SORWarning)
-        ratios = comparisons(means.ratios) if has_ratios else None
+    # Ratios that nobody asked for are left out, not warned of.
+    is_in_doubt = means._ratios_are_in_doubt(words.relabel(fit._record.choices["response"]))
     return {
         "text": str(words.printed(means)),
         "table": with_user_names(table, names),
         "differences": comparisons(means.differences),
-        "ratios": None if doubts else ratios,
+        "ratios": comparisons(means.ratios) if has_ratios and not is_in_doubt else None,
         "python": means,
     }
 

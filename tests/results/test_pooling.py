@@ -104,6 +104,56 @@ def test_knots_and_centres_that_move_with_the_imputation_are_refused(term):
     assert len(pysor.pool([each.marginal_means({"age": [40, 60]}) for each in fits]).tidy()) == 2
 
 
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ cut({0}, 3, labels = c('a', 'b', 'c'))",
+        "y ~ cut({0}, quantile({0}, 0:2/2), include.lowest = TRUE, labels = c('low', 'high'))",
+        "y ~ I({0} - centre)",
+        "scale({0}) ~ x",
+        "as.numeric({0} > median({0})) ~ x",
+    ],
+)
+def test_breaks_and_responses_are_pooled_only_if_they_stay_the_same(formula, tmp_path):
+    def fits_with(column):
+        found = []
+        for data in imputations(2):
+            frame = data.assign(complete=imputations(1)[0].age, y=data.y + data.age, x=data.x + data.age / 100)
+            centre = frame[column].mean()  # noqa: F841
+            found.append(pysor.sor(formula.format(column), data=frame, family="normal", method="naive"))
+        return found
+
+    same = fits_with("complete")
+    moved = fits_with("age")
+    for form in (list, lambda fits: saved(fits, tmp_path)):
+        np.testing.assert_allclose(pysor.pool(form(same)).coefs, (same[0].coefs + same[1].coefs) / 2)
+        with pytest.raises(pysor.SORError, match="its breaks, its knots or its centre"):
+            pysor.pool(form(moved))
+    if not formula.startswith("y"):
+        with pytest.raises(pysor.SORError, match=r"as numbers in the formula\.$"):
+            pysor.pool([each.marginal_means({"x": 1}) for each in moved])
+
+
+def test_a_users_function_that_looks_across_imputed_rows_is_doubted():
+    def centred(values):
+        return values - values.mean()
+
+    def pooled(formula):
+        return pysor.pool([pysor.sor(formula, data=data, family="normal", method="naive") for data in imputations(2)])
+
+    with pytest.warns(pysor.ModelWarning, match=r"centred\(age\) for a row depends on the other rows"):
+        assert "depends on the other rows" in pooled("y ~ centred(age)").notes[-1]
+    assert not any("other rows" in note for note in pooled("y ~ age + centred(time)").notes)
+
+
+def test_curves_over_an_imputed_column_are_told_to_give_their_values():
+    data = sample("poisson")
+    fits = [fit(data.assign(age=data.age + shift), y_formula="y ~ age", method="ipw") for shift in (0, 5)]
+    with pytest.raises(pysor.SORError, match="named without values takes them from its own"):
+        pysor.pool([each.marginal_means("age") for each in fits])
+    assert pysor.pool([each.marginal_means({"age": [40, 50]}) for each in fits]).tidy().age.tolist() == [40, 50]
+
+
 def test_a_spline_of_a_complete_column_can_be_pooled():
     fits = [fit(data.sample(frac=1, random_state=1), y_formula="y ~ age + ns(time, 2)") for data in imputations(2)]
     assert len(pysor.pool(fits).tidy()) == 4
@@ -114,7 +164,7 @@ def test_what_is_not_a_set_of_imputations_is_refused(fits):
     for wrong in (fits[0], fits[:1], [], [fits[0], means[0]], "fits"):
         with pytest.raises(pysor.SORError, match="two or more fits"):
             pysor.pool(wrong)
-    with pytest.raises(pysor.SORError, match="Ask the same of each"):
+    with pytest.raises(pysor.SORError, match="different values of x"):
         pysor.pool(means)
     with pytest.warns(pysor.DataWarning, match="same estimates"):
         twice = pysor.pool([means[0], means[0]])

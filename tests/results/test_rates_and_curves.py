@@ -44,7 +44,9 @@ def test_a_rate_is_weighted_events_over_weighted_person_time():
     assert "not events over person-time" in str(of_subjects) and "counts and not rates" in str(result.marginal_means())
 
 
-@pytest.mark.parametrize("response", ["log(level)", "log10(1000 * level)", "I(log(level, base = 2))"])
+@pytest.mark.parametrize(
+    "response", ["log(level)", "log10(1000 * level)", "I(log(level, base = 2))", "np.log(level)", "numpy.log2(level)"]
+)
 def test_a_logged_response_has_ratios_of_geometric_means(response):
     geometric = people().groupby("x").apply(lambda d: np.exp(np.average(np.log(d.level), weights=1 / d.p)))
     natural = fitted("log(level) ~ x", "normal")
@@ -61,6 +63,60 @@ def test_other_logarithms_are_not_taken_for_the_natural_one():
         fitted("log2(level) ~ x", "normal").tidy(exponentiate=True)
     with pytest.warns(pysor.ModelWarning, match="may depend on the unit"):
         fitted("I(log(level) + 5) ~ x", "normal").marginal_means("x").ratios()
+
+
+@pytest.mark.parametrize("response", ["ln(level)", "log(level)", "sqrt(level)", "I(1 / level)", "I(level^2)"])
+def test_ratios_of_a_response_with_an_unknown_transformation_say_what_they_are(response):
+    def ln(values):
+        return np.log(values)
+
+    def log(values):
+        return np.log10(values)
+
+    result = pysor.sor(f"{response} ~ x", data=people(), family="normal", method="ipw", sampling="p")
+    with pytest.warns(pysor.ModelWarning, match="ratios of the means of .* itself"):
+        ratio = result.marginal_means("x").ratios().estimate[0]
+    assert ratio == pytest.approx(result.coefs.sum() / result.coefs.iloc[0])
+    with pytest.raises(pysor.SORError, match="unless the response is a logarithm"):
+        result.tidy(exponentiate=True)
+
+
+@pytest.mark.parametrize("response", ["level", "I(level / 10)", "I(level + age)", "as.numeric(level > 3)"])
+def test_ratios_on_the_original_scale_are_quiet(response, recwarn):
+    fitted(f"{response} ~ x", "normal").marginal_means("x").ratios()
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("offset", "setting", "time", "heading"),
+    [
+        ("logged", {"logged": 0}, 1, "Rate ("),
+        ("logged", {"logged": 1}, np.e, "Rate ("),
+        ("log(stop - age)", {"stop": 70, "age": 60}, 10, "Rate ("),
+        ("log(size * each)", {"size": 2, "each": 50}, 100, "Rate ("),
+        ("np.log(days / 365)", {"days": 730}, 2, "Rate per 730 days ("),
+    ],
+)
+def test_a_rate_names_the_person_time_that_it_is_for(offset, setting, time, heading):
+    data = people().eval(
+        "logged = log(years)\nstop = age + years\nsize = 1 + female\neach = years / size\ndays = 365 * years"
+    )
+    result = pysor.sor(f"events ~ x + offset({offset})", data=data, family="poisson", method="ipw", sampling="p")
+    means = result.marginal_means(setting)
+    assert means.tidy().estimate[0] == pytest.approx(time * (data.events / data.p).sum() / (data.years / data.p).sum())
+    assert heading in means.to_html(digits=1)
+    assert "per" in heading or f"which is {time:g} here" in " ".join(str(means).split())
+    assert ("set it to 0" in " ".join(str(result.marginal_means()).split())) == (offset == "logged")
+    if len(setting) > 1:
+        partly = result.marginal_means(
+            dict([next(iter(setting.items()))]) | {"x": [0, 1]} if "size" in setting else {"stop": 200}
+        )
+        assert "counts and not rates" in str(partly) and "Rate" not in partly.to_html(digits=1)
+
+
+@pytest.mark.parametrize(("offset", "name"), [("", "Risk ratio"), ("+ offset(log(years))", "Rate ratio")])
+def test_a_poisson_fit_of_yes_or_no_gives_rates_only_with_an_offset(offset, name):
+    assert name in str(fitted(f"I(events > 0) ~ x {offset}", "poisson").summary(exponentiate=True))
 
 
 def test_a_curve_has_round_values_and_its_band_is_that_of_the_contrast():

@@ -11,11 +11,18 @@ tidy.pysor <- function(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FA
   if (uses_t(x)) table$df <- x$df
   if (conf.int) table[c("conf.low", "conf.high")] <- unname(confint(x, level = conf.level))
   if (exponentiate) {
-    if (!x$link %in% c("log", "logit", "cloglog")) fail("With the ", x$link, " link, exponentiate gives no ratios.")
+    require_ratios(x)
     ratios <- intersect(c("estimate", "conf.low", "conf.high"), names(table))
     table[ratios] <- exp(table[ratios])
   }
   as_tibble(table)
+}
+
+# Under any other link it depends on whether the response is a logarithm, which Python judges.
+require_ratios <- function(fit) {
+  if (fit$link %in% c("log", "logit", "cloglog")) return(invisible())
+  ask_fit(fit, "exponentiate = TRUE", "table", for_python_by_name(list(name = "tidy", exponentiate = TRUE)))
+  invisible()
 }
 
 glance.pysor <- function(x, ...) {

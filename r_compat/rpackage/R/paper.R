@@ -91,13 +91,12 @@ methods_text <- function(fit, min.count = 5) {
 plot.pysor <- function(x, terms = NULL, exponentiate = FALSE, level = 0.95, xlab = NULL, ...) {
   if (is.null(terms)) terms <- if (length(x$coefs) > 1) setdiff(x$coefnames, "(Intercept)") else x$coefnames
   if (length(unknown <- setdiff(terms, x$coefnames))) fail("The fit has no coefficient ", unknown[1], ".")
-  if (exponentiate && !x$link %in% c("log", "logit")) {
-    fail("Under the ", x$link, " link an exponentiated coefficient is no ratio. Use exponentiate = FALSE.")
-  }
+  if (exponentiate) require_ratios(x)
   drawn <- cbind(estimate = coef(x), confint(x, level = level))[terms, , drop = FALSE]
   if (exponentiate) drawn <- exp(drawn)
   if (is.null(xlab)) {
-    ratio <- if (x$link == "logit") "Odds ratio" else "Ratio of means"
+    ratio <- switch(x$link, logit = "Odds ratio", cloglog = "Hazard ratio", identity = "Ratio of geometric means",
+                    "Ratio of means")
     xlab <- paste0(if (exponentiate) ratio else paste("Estimate on the", x$link, "scale"), " (", 100 * level, "% interval)")
   }
   before <- graphics::par(mai = replace(graphics::par("mai"), 2, max(graphics::strwidth(terms, "inches")) + 0.4))

@@ -19,7 +19,8 @@ covariates are not the population's, so take care with anything that averages ov
 \item{x}{A fit from \code{\link{sor}}.}
 \item{conf.int, interval}{Whether to add a Wald confidence interval.}
 \item{conf.level}{The confidence level.}
-\item{exponentiate}{Whether to give rate or odds ratios. The standard error stays on the log scale.}
+\item{exponentiate}{Whether to give rate, risk or odds ratios, or ratios of geometric means for a response
+  such as \code{log(y)}. The standard error stays on the log scale.}
 \item{data}{The data of the fit, or its fitted rows, in the same order.}
 \item{newdata}{Other rows, which get predictions but no residuals.}
 \item{type.predict, type.residuals}{As \code{type} in \code{\link{predict.pysor}} and \code{\link{residuals.pysor}}.}

@@ -34,6 +34,17 @@ test_that("the recommended fit has an R call that gives it again", {
   }
 })
 
+test_that("a logged response has ratios of geometric means, and no other transformation has ratios", {
+  skip_if_not_installed("broom")
+  d <- data.frame(id = 1:200, x = 0:1, p = rep(c(0.3, 0.9), each = 100), level = exp(2 + sin(1:200) + 0:1 / 2))
+  fit <- sor(log(level) ~ x, data = d, id = id, sampling = p, method = "ipw", family = "normal")
+  expect_equal(broom::tidy(fit, exponentiate = TRUE)$estimate, unname(exp(coef(lm(log(level) ~ x, d, weights = 1 / p)))))
+  log <- function(values) log10(values)
+  other <- sor(log(level) ~ x, data = d, id = id, sampling = p, method = "ipw", family = "normal")
+  expect_error(broom::tidy(other, exponentiate = TRUE), "unless the response is a logarithm")
+  expect_null(marginal_means(other, list(x = 0:1))$ratios)
+})
+
 test_that("broom and mice take a fit", {
   skip_if_not_installed("broom")
   skip_if_not_installed("mice")
