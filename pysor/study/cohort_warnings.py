@@ -177,13 +177,13 @@ def _filtered(
             seen = np.bincount(group, sampled[known])
             expected = np.bincount(group, pi[known])
             variance = np.bincount(group, (pi * (1 - pi))[known] * _drawn_together(everyone, rows[known], group))
-            is_rare = (seen < expected / 2) & (expected - seen > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2)))
+            is_rare = _is_rare(seen, expected, variance)
             if not is_rare.any() or re.search(rf"\b{re.escape(name)}\b", doubts):
                 continue
             # A column that records who was chosen leaves few others once its rare values are set aside.
             rest = ~is_rare[group]
             taken, left = (np.bincount(cell[known][rest], own[known][rest]) for own in (sampled, ~sampled))
-            if (taken >= stands_for * left).all():
+            if not seen[is_rare].any() and (taken >= stands_for * left).all():
                 continue
             own = values[known][group == (worst := np.argmax(is_rare * (expected - seen)))]
             kind = f"{name} = {level_label(own[0])}" if (own == own[0]).all() else f"some values of {name}"
@@ -197,6 +197,19 @@ def _filtered(
             note = ModelWarning(f"The {layout.units} with {kind} {text}")
             return shareable(note, f"The {layout.units} with some values of {name} {text}")
     return None
+
+
+def _is_rare(seen: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The groups that were sampled at under half the rate of the others, and not by chance."""
+    others_seen = seen.sum() - seen
+    others_expected = expected.sum() - expected
+    others_rate = (others_seen / others_expected.clip(1)).clip(1)
+    shortfall = expected - seen
+    is_short = shortfall > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2))
+    # A large group sets most of the rate that is expected of it. Its shortfall is plainer as the others' surplus.
+    surplus = np.minimum(shortfall, others_seen - others_expected)
+    others_abound = surplus > _BEYOND_CHANCE * np.sqrt((variance.sum() - variance).clip(1) * others_rate)
+    return (seen < others_rate * expected / 2) & (is_short | others_abound)
 
 
 def _drawn_together(everyone: CohortRows, rows: np.ndarray, group: np.ndarray) -> np.ndarray | int:
