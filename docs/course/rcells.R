@@ -2,8 +2,17 @@
 local({
   options(warn = 1, width = 100)
   requests <- file("stdin", "r")
+  received <- list()
   while (length(folder <- readLines(requests, 1))) {
-    load(file.path(folder, "data.RData"), globalenv())
+    data <- readRDS(file.path(folder, "data.rds"))
+    for (name in names(data)) {
+      here <- globalenv()[[name]]
+      if (!is.null(here) && !identical(here, received[[name]]) && !identical(here, data[[name]])) {
+        cat("Note: the", name, "of the %%Rpysor cells is replaced by a newer one, from a %%R cell or from -i.\n")
+      }
+      assign(name, data[[name]], globalenv())
+    }
+    received[names(data)] <- data
     png(file.path(folder, "figure-%02d.png"), width = 560, height = 340)
     tryCatch(
       source(file.path(folder, "cell.R"), print.eval = TRUE, encoding = "UTF-8"),

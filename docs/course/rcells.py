@@ -29,12 +29,8 @@ SAVED_MARK = "[Saved output."
 _END_OF_CELL = "rcells: done\n"
 # rpy2 adds variables that would tell another R that it is inside this Python.
 _ENVIRONMENT_BEFORE_RPY2 = dict(os.environ)
-_SAVE_DATA = """
-function(file) {
-  is_data <- function(name) is.data.frame(globalenv()[[name]]) || is.atomic(globalenv()[[name]])
-  save(list = Filter(is_data, ls(globalenv())), envir = globalenv(), file = file, compress = FALSE)
-}
-"""
+_GET_DATA = "Filter(function(value) is.data.frame(value) || is.atomic(value), as.list(globalenv()))"
+_SAVE = "function(data, names, file) saveRDS(data[names], file, compress = FALSE)"
 
 
 class SecondR:
@@ -51,6 +47,7 @@ class SecondR:
             encoding="utf-8",
             errors="replace",
         )
+        self.sent = {}
         atexit.register(self.close)
 
     def close(self) -> None:
@@ -59,12 +56,21 @@ class SecondR:
         self.folder.cleanup()
         atexit.unregister(self.close)
 
+    def send_new_data(self, file: Path) -> None:
+        """Only what was assigned since the last cell is sent, so that changes made in this R last."""
+        from rpy2 import rinterface
+
+        data = rinterface.evalr(_GET_DATA)
+        values = dict(zip(data.names, data, strict=True)) if len(data) else {}
+        # Objects are compared, and not their contents, so that running a %%R cell again restores what it makes.
+        new = [name for name, value in values.items() if name not in self.sent or self.sent[name].rid != value.rid]
+        rinterface.evalr(_SAVE)(data, rinterface.StrSexpVector(new), str(file))
+        self.sent = values
+
     def run(self, code: str) -> None:
         """Run `code` where it sees the data of the `%%R` cells, and show what it prints and draws."""
-        from rpy2.robjects import r
-
         folder = Path(self.folder.name)
-        r(_SAVE_DATA)(str(folder / "data.RData"))
+        self.send_new_data(folder / "data.rds")
         (folder / "cell.R").write_text(code, encoding="utf-8")
         print(folder, file=self.process.stdin, flush=True)
         for line in self.process.stdout:

@@ -77,6 +77,19 @@ def check_faulty_cells(execute):
     assert shown(after_an_error) == "2"
 
 
+def check_the_last_assignment_holds(execute):
+    make = "%%R\nkept <- c(1, 2)"
+    show = "%%Rpysor\ncat(kept)"
+    *_, edited = execute([make, "%%Rpysor\nkept[1] <- 5", "%%R\nunrelated <- 1", show])
+    assert shown(edited) == "5 2"
+    _, restored = execute([make, show])
+    note, value = shown(restored).splitlines()
+    assert "kept of the %%Rpysor cells is replaced" in note
+    assert value == "1 2"
+    _, changed_in_place = execute(["%%R\nkept[2] <- 7", show])
+    assert shown(changed_in_place) == "1 7"
+
+
 def check_r_cells_without_r(execute, no_r):
     execute([f"__import__('os').environ['R_HOME'] = {str(no_r)!r}", "rcells.start()"])
     cells = [cell for path in NOTEBOOKS for cell in code_cells(read(path)) if is_r(cell)]
@@ -98,6 +111,7 @@ def test_every_notebook_runs_with_r_and_without(tmp_path):
             assert [cell.source for cell in not_run if not needs_sor(cell)] == []
         if not any(cell.source.startswith("%%Rpysor") for cell in not_run):
             check_faulty_cells(execute)
+            check_the_last_assignment_holds(execute)
         check_r_cells_without_r(execute, tmp_path)
 
 
