@@ -183,7 +183,9 @@ def _filtered(
             # A column that records who was chosen leaves few others once its rare values are set aside.
             rest = ~is_rare[group]
             taken, left = (np.bincount(cell[known][rest], own[known][rest]) for own in (sampled, ~sampled))
-            if not seen[is_rare].any() and (taken >= stands_for * left).all():
+            # So can a marker. That is the likelier reading if the call has no cells, and the rare were sampled too.
+            may_be_marker = len(layout.cells) == 1 and seen[is_rare].any()
+            if not may_be_marker and (taken >= stands_for * left).all():
                 continue
             own = values[known][group == (worst := np.argmax(is_rare * (expected - seen)))]
             kind = f"{name} = {level_label(own[0])}" if (own == own[0]).all() else f"some values of {name}"
