@@ -115,7 +115,9 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
     checked = diagnosis.compared.checked
     chosen = diagnosis.recommendation.fitted
     shifts = np.abs(chosen.solution.beta - checked.solution.beta) / checked.errors
-    is_same = not diagnosis.is_of_naive and name_of(chosen) == name_of(checked) and shifts.max() < _SAME_FIT
+    is_ipw_again = checked is diagnosis.compared.plain_ipw and chosen.calibration_equals_ipw
+    is_same = (is_ipw_again or name_of(chosen) == name_of(checked)) and shifts.max() < _SAME_FIT
+    is_same &= not diagnosis.is_of_naive
     advice = "Report this fit" if is_same else f"In place of this fit, report {name_of(chosen)}"
     if recommended.covariance != checked.covariance:
         advice += ", corrected for a small sample"

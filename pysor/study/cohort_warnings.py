@@ -208,6 +208,12 @@ def _filtered(
                 f"choose rows with subset=. If the sampling used {name}, add it to strata. If {name} says who was "
                 "chosen, give it as sampled=. If they were chosen and did not respond, give sampled= and nonresponse=."
             )
+            if call.sampled is not None:
+                text = (
+                    f"are common in cohort, but {share} the fit, and the sampling does not explain that. It can bias "
+                    f"the fit. If they were less often chosen, add {name} to strata. If they more often lack data, add "
+                    "it to nonresponse."
+                )
             note = ModelWarning(f"The {layout.units} with {kind} {text}")
             return shareable(note, f"The {layout.units} with some values of {name} {text}")
     return None

@@ -155,3 +155,10 @@ def test_a_late_first_visit_is_said_to_be_taken_for_late_entry():
     assert "taken to have entered then" in " ".join(str(result).split())
     assert "taken to have entered then" in result.methods_text()
     assert any("If they missed a first visit" in finding for finding in result.check().findings)
+
+
+def test_a_calibration_that_changes_nothing_is_not_recommended_in_place_of_ipw():
+    rows = study(by_last).query("time == 0 and id < 3000").assign(y=lambda d: d.y.where(d.chosen))
+    assert (
+        fitted(rows, y_formula="y ~ 1", sampling=None, data=rows, cohort=rows).check().verdict.startswith("Report this")
+    )

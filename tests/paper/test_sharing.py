@@ -137,3 +137,11 @@ def test_the_methods_state_nothing_that_the_call_did_not_declare():
     text = result.methods_text() + str(result)
     assert "left" not in text and "even if it was sampled and then lacked a covariate" in text
     assert json.dumps(str(pysor.sor(**model, data=frame, cohort=frame, waves="year"))).count("If they left") == 1
+
+
+def test_a_count_that_the_totals_imply_is_still_not_given_away_by_its_own_row():
+    """Everyone made every visit but three, who missed one. So the rows and the subjects already say how many."""
+    rows = sample("normal")
+    rows = rows[~(rows.id.isin(rows.id.unique()[:3]) & (rows.time == 1))]
+    by_wave = fit(rows, "normal", method="ipw", waves="time", last_wave=rows.time.max()).flow(min_count=5).by_wave
+    assert by_wave.loc[1, ["seen", "missed"]].isna().all() and by_wave["seen"].notna().any()

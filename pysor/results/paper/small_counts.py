@@ -5,6 +5,7 @@ than `min_count` subjects, and so is the difference of two counts if that is. A 
 shown, which reaches just the vectors in its span. So a count is shown only if that span then holds no sensitive one.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,7 +127,7 @@ class Ledger:
         is_few = is_small(np.diff(vectors.indptr), self.min_count)
         is_count = np.repeat([not entry.is_weighted for entry in entries], np.diff(starts))
         sensitive = self._sensitive(vectors, is_few & is_count, is_count, starts)
-        span = _Span(vectors, sensitive) if sensitive.shape[0] else None
+        spans = [_Span(vectors, sensitive)] if sensitive.shape[0] else []
 
         for number, entry in enumerate(entries):
             tally = entry.tally
@@ -134,12 +135,10 @@ class Ledger:
             if not is_settled:
                 tally.is_few = is_few[starts[number] : starts[number + 1]]
                 tally.is_hidden |= tally.is_few
-            if span is None:
-                continue
             # The largest come first, so that the counts which are hidden to protect another are the smallest.
-            for k in np.argsort(-tally.values, kind="stable"):
+            for k in np.argsort(-tally.values, kind="stable") if spans else ():
                 if not tally.is_hidden[k]:
-                    tally.is_hidden[k] = not span.extend(starts[number] + k, must=is_settled)
+                    tally.is_hidden[k] = not _show(spans, starts[number] + k, must=is_settled)
         self._decided = len(entries)
 
     def _sensitive(
@@ -168,6 +167,23 @@ class Ledger:
         return sparse.csr_array(sparse.vstack(small))
 
 
+def _show(spans: list["_Span"], number: int, must: bool) -> bool:
+    """Add one count, unless a sensitive one would then be in the span. Returns whether it may be shown.
+
+    The totals of rows and subjects must be shown, and may give a small count away to a reader who knows the schedule.
+    A second span then goes on without that total, so that the other counts do not give it away outright.
+    """
+    exposes = [span.would_expose(number) for span in spans]
+    if any(exposes) and not must:
+        return False
+    extended = [span for k, span in enumerate(spans) if k == 0 or not exposes[k]]
+    if exposes == [True]:
+        spans.append(deepcopy(spans[0]))
+    for span in extended:
+        span.extend(number)
+    return True
+
+
 class _Span:
     """The span of the counts that are shown, by Gram and Schmidt's method on their inner products."""
 
@@ -183,19 +199,23 @@ class _Span:
         self._directions = np.empty((min(vectors.shape[0], both.shape[1]), both.shape[0]))
         self._rank = 0
 
-    def extend(self, number: int, must: bool) -> bool:
-        """Add one count, unless a sensitive one would then be in the span. Returns whether it may be shown."""
+    def _new_direction(self, number: int) -> np.ndarray | None:
+        """The inner products with what a count adds to the span. It is None if the count adds nothing."""
         if self._left[number] <= _IN_THE_SPAN * self._lengths[number] or self._rank == len(self._directions):
-            return True
+            return None
         earlier = self._directions[: self._rank]
         direction = self._products[:, [number]].toarray().ravel() - earlier[:, number] @ earlier
-        direction /= np.sqrt(self._left[number])
-        left = self._left - direction**2
-        is_exposed = self._is_guarded & (left <= _IN_THE_SPAN * self._lengths)
-        if is_exposed.any() and not must:
+        return np.asarray(direction / np.sqrt(self._left[number]))
+
+    def would_expose(self, number: int) -> bool:
+        if (direction := self._new_direction(number)) is None:
             return False
-        self._is_guarded &= ~is_exposed
+        return bool((self._is_guarded & (self._left - direction**2 <= _IN_THE_SPAN * self._lengths)).any())
+
+    def extend(self, number: int) -> None:
+        if (direction := self._new_direction(number)) is None:
+            return
+        self._left = self._left - direction**2
+        self._is_guarded &= self._left > _IN_THE_SPAN * self._lengths
         self._directions[self._rank] = direction
         self._rank += 1
-        self._left = left
-        return True
