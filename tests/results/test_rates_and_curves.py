@@ -108,9 +108,8 @@ def test_a_rate_names_the_person_time_that_it_is_for(offset, setting, time, head
     assert "per" in heading or f"which is {time:g} here" in " ".join(str(means).split())
     assert ("set it to 0" in " ".join(str(result.marginal_means()).split())) == (offset == "logged")
     if len(setting) > 1:
-        partly = result.marginal_means(
-            dict([next(iter(setting.items()))]) | {"x": [0, 1]} if "size" in setting else {"stop": 200}
-        )
+        first = next(iter(setting))
+        partly = result.marginal_means({first: 100}, by="x")
         assert "counts and not rates" in str(partly) and "Rate" not in partly.to_html(digits=1)
 
 

@@ -73,7 +73,9 @@ def test_nothing_passes_on_an_error_for_a_clinic(tmp_path):
         with pytest.warns(pysor.ModelWarning, match=r"factor\(clinic\) has no test"):
             assert each.wald_test().p_value.isna().tolist() == [False, True]
     assert result.predict().std_error.isna().all()
-    assert result.sensitivity([2]).tidy().query("term != 'x'").std_error.isna().all()
+    varied = result.sensitivity([2])
+    assert varied.tidy().query("term != 'x'").std_error.isna().all()
+    assert varied.tipping_points.query("conclusion != 'no standard error'").index.tolist() == ["x"]
     result.report(tmp_path / "page.html")
     assert "no standard errors are given" in (tmp_path / "page.html").read_text()
     with pytest.raises(pysor.SORError, match="one cluster's mean"):
