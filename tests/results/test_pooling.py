@@ -117,7 +117,8 @@ def test_knots_and_centres_that_move_with_the_imputation_are_refused(term):
 def test_breaks_and_responses_are_pooled_only_if_they_stay_the_same(formula, tmp_path):
     def fits_with(column):
         found = []
-        for data in imputations(3)[1:]:  # the first two have the same median
+        for shift, data in zip((0, 40), imputations(2), strict=True):
+            data.loc[data.id % 4 == 0, "age"] += shift  # so that both the median and the range move
             frame = data.assign(complete=imputations(1)[0].age, y=data.y + data.age, x=data.x + data.age / 100)
             centre = frame[column].mean()  # noqa: F841
             found.append(pysor.sor(formula.format(column), data=frame, family="normal", method="naive"))
