@@ -1,5 +1,6 @@
 """What the exported tables say of a fit: its size, and how it was fitted."""
 
+from ast import literal_eval
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from pysor.fitting.estimators import ESTIMATORS
 from pysor.results.account import Count
 from pysor.results.paper.small_counts import HIDDEN
 from pysor.results.record import Record
+from pysor.results.render.labels import Labels
 from pysor.results.render.printing import p_for_journal, with_intervals
 from pysor.results.render.tables import JournalTable, Row, Style, coefficient_table
 
@@ -53,9 +55,22 @@ def table_notes(record: Record, style: Style, scale: str = "") -> Iterator[str]:
     """`scale` is that of the estimates, as `Record.scale_words` gives it."""
     response = style.label(record.vocabulary).variable(record.choices["response"])
     yield f"Response: {response}. Method: {method_words(record)}."
+    if subgroup := subgroup_words(record, style.label(record.vocabulary)):
+        yield f"Subgroup: {subgroup}."
     if scale:
         yield f"The estimates are{scale}."
     yield from events_note([record])
+
+
+def subgroup_words(record: Record, label: Labels) -> str | None:
+    """The record has `subset` as it stands in the call, so a condition is in quotes."""
+    if (given := record.choices.get("subset")) is None:
+        return None
+    try:
+        condition = literal_eval(given)
+    except (SyntaxError, ValueError):
+        condition = None
+    return label.variable(condition) if isinstance(condition, str) else label("selected observations")
 
 
 def method_words(record: Record) -> str:

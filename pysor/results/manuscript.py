@@ -35,7 +35,8 @@ class Manuscript(Coefficients):
     ) -> TableOne:
         """Return Table 1: the sample as it is, the sample weighted, and the cohort where it has the column.
 
-        Each subject counts once, at their first visit in the fit. If visits were sampled, the table counts visits.
+        Each subject counts once, at their first visit in the fit. An event that ends a subject's rows is counted over
+        the whole follow-up. If visits were sampled, the table counts visits.
         The weights w are those of `row_weights`. A weighted mean is sum(w x) / sum(w), and the variance is the weighted
         mean square about it, times n / (n - 1). These are the numbers of `svymean` and `svyvar` in R's survey.
         For a fit of a subgroup, every column is of that subgroup.

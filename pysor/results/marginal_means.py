@@ -267,6 +267,7 @@ class MarginalMeans(Printable):
             notes.append(f"At: {', '.join(label.setting(name, level_label(self._grid[name][0])) for name in fixed)}.")
         if self._averaged_over:
             notes.append(f"Averaged over: {'; '.join(map(label, self._averaged_over))}.")
+        notes += [f"Warning: {note}" for note in record.notes]
         return [with_sizes(self._journal_table(style, label), [[record]], style), "\n".join([*notes, *self._notes])]
 
     def _journal_table(self, style: Style, label: Labels) -> JournalTable:
