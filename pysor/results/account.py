@@ -168,7 +168,12 @@ class Stage:
 
 @dataclass(frozen=True)
 class FlowFacts:
-    """Every subject's stage; and for the fitted subjects, some columns of counts with a row for each wave."""
+    """Every subject's stage; and for the fitted subjects, some columns of counts with a row for each wave.
+
+    Attributes:
+        lost: The fitted subjects who were last seen before their last wave, if the call says who was due.
+        visits: If visits were sampled, their number at each stage for which it is known.
+    """
 
     stages: tuple[Stage, ...]
     says_who_was_chosen: bool
@@ -178,6 +183,8 @@ class FlowFacts:
     waves: tuple[str | int | float, ...] | None = None
     by_wave: tuple[tuple[str, tuple[Count, ...]], ...] = ()
     sampled_clusters: SampledClusters | None = None
+    lost: Count | None = None
+    visits: tuple[tuple[str, Count], ...] = ()
 
 
 @dataclass(frozen=True)

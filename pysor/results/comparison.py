@@ -1,6 +1,6 @@
 """Several fits next to each other, as in the paper's Table 5."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +11,10 @@ from pysor.errors import SORError, listing, suggest
 from pysor.results.coefficients import Coefficients
 from pysor.results.contrasts import read_contrast
 from pysor.results.inference import correlation_criterion
-from pysor.results.journal import INTERCEPT, NOT_A_RATIO, events_note, method_words, with_sizes
+from pysor.results.journal import INTERCEPT, NOT_A_RATIO, events_note, method_words, subgroup_words, with_sizes
 from pysor.results.record import Record
 from pysor.results.render.drawing import listed_terms
-from pysor.results.render.labels import Labels, Vocabulary
+from pysor.results.render.labels import TIMES, Labels, Vocabulary
 from pysor.results.render.plots import forest_figure
 from pysor.results.render.printing import Block, Printable, with_intervals
 from pysor.results.render.tables import EstimateColumn, Exported, JournalTable, Row, Style, coefficient_rows
@@ -146,9 +146,61 @@ class Comparison(Printable):
         responses = {name: label.variable(record.choices["response"]) for name, record in firsts.items()}
         methods = {name: method_words(record) for name, record in firsts.items()}
         notes = [f"{_by_column('Response', responses)} {_by_column('Method', methods)}", *self._notes(label)]
+        notes += self._notes_on_fits(label)
         notes += [NOT_A_RATIO] * (self._exponentiate and INTERCEPT in self._terms)
         notes += events_note([record for records in self._records.values() for record in records])
         return [label(self._label, self._label + self._scale), table, "\n".join(notes)]
+
+    def _notes_on_fits(self, label: Labels) -> Iterator[str]:
+        """Each is given once, with the columns that it is about unless it is about them all."""
+        columns_of: dict[str, list[str]] = {}
+        for name, records in self._records.items():
+            rows = list(self._table["term"][self._table["fit"] == name])
+            shared = {term for term in records[0].terms if all(term in other.terms for other in records)}
+            for record in records:
+                shown = _terms_shown(record, rows)
+                # What all of a column's fits have is named in a note of its own.
+                omitted = [term for term in record.terms if term not in (INTERCEPT, *shown)]
+                omitted = [term for term in omitted if shown and (len(records) == 1 or term not in shared)]
+                notes = list(_omitted_notes(record, shown, omitted, label))
+                notes += [f"Subgroup: {words}."] if (words := subgroup_words(record, label)) else []
+                notes += [f"Warning: {note}" for note in dict.fromkeys(record.notes)]
+                which = f" ({'; '.join(_term_words(record, term, label) for term in shown)})"
+                for note in notes:
+                    columns_of.setdefault(note, []).append(
+                        f'"{label(name)}"' + which * (len(records) > 1 and bool(shown))
+                    )
+        count = sum(map(len, self._records.values()))
+        for note, columns in columns_of.items():
+            where = f"{'Columns' if len(columns) > 1 else 'Column'} {', '.join(columns)}"
+            yield note if len(columns) == count else f"{where}, {note[0].lower()}{note[1:]}"
+
+
+def _terms_shown(record: Record, rows: Sequence[str]) -> list[str]:
+    """Those of which a coefficient is among the rows, or is in a contrast that is."""
+    is_shown = np.isin(record.names, rows)
+    for text in rows:
+        if text not in record.names and _has_contrast(record, text):
+            is_shown |= read_contrast(text, record.names)[1][:-1] != 0
+    return [term for term, places in record.terms.items() if term != INTERCEPT and is_shown[places].any()]
+
+
+def _variables_of(record: Record, term: str) -> list[str]:
+    return [part.variable for part in record.vocabulary.parts[record.names[record.terms[term][0]]]]
+
+
+def _term_words(record: Record, term: str, label: Labels) -> str:
+    return label(term) if label.has(term) else TIMES.join(map(label.variable, _variables_of(record, term)))
+
+
+def _omitted_notes(record: Record, shown: Sequence[str], omitted: Sequence[str], label: Labels) -> Iterator[str]:
+    """An interaction with a variable that is shown is no adjustment: it changes what that variable's row means."""
+    variables = {variable for term in shown for variable in _variables_of(record, term)}
+    interactions = [term for term in omitted if ":" in term and variables.intersection(_variables_of(record, term))]
+    if adjusted := [_term_words(record, term, label) for term in omitted if term not in interactions]:
+        yield f"Adjusted for {'; '.join(adjusted)}{', and for the other terms shown' * (len(shown) > 1)}."
+    if interactions:
+        yield f"Also in the model: {'; '.join(_term_words(record, term, label) for term in interactions)}."
 
 
 def _by_column(title: str, texts: Mapping[str, str]) -> str:

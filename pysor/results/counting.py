@@ -4,7 +4,7 @@ Each goes into a `Ledger` with the subjects that it is about. The sampled subjec
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,7 +49,7 @@ class StudyCounts:
         data = fitted.data
         self.in_fit = fitted.sample.clusters.fitted
         ledger.add(self.in_fit, is_public=True)
-        ledger.add(self._subject_of_rows[data.rows], is_public=True)
+        self._rows_in_fit = ledger.add(self._subject_of_rows[data.rows], is_public=True)
 
         self._units = self._units_of_design()
         self.in_cohort, self.chosen = (self._total(self._units.get(name)) for name in ("count", "chosen"))
@@ -59,6 +59,7 @@ class StudyCounts:
         self._add_left_out()
         self._cells = self._add_cells()
         self._add_visits()
+        self._lost = self._add_lost()
         self._by_wave = self._add_waves() if shows_waves else None
         # The printed call has the sizes of the frames.
         ledger.add(self._subject_of_rows)
@@ -300,6 +301,12 @@ class StudyCounts:
             self.seen = self._of_waves.add(visits.subject, visits.wave, len(visits.labels))
             self.left_after = self._of_waves.add(visits.subject[leavers], visits.wave[leavers], len(visits.labels))
 
+    def _add_lost(self) -> CountedGroups | None:
+        """The fitted subjects who left when they were still due."""
+        if (visits := self.visits) is None or not self._fitted.call.says_who_was_due:
+            return None
+        return self._ledger.add(np.intersect1d(visits.subject[visits.at_risk[~visits.stays]], self.in_fit))
+
     def _add_waves(self) -> tuple[tuple[str, ...], dict[str, CountedGroups]] | None:
         """The fitted subjects at each wave."""
         fitted = self._fitted
@@ -351,8 +358,17 @@ class StudyCounts:
         )
         says = "chosen" in self._units, fitted.call.last_wave is not None
         unit = "subjects" if fitted.study.by_subject else "visits"
+        of_visits = {"cohort": self.in_cohort, "sampled": self.chosen, "fitted": self._rows_in_fit}
+        facts = FlowFacts(
+            stages,
+            *says,
+            unit,
+            sampled_clusters=self.sampled_clusters,
+            lost=None if self._lost is None else self._lost.count,
+            visits=tuple((stage, tally.count) for stage, tally in of_visits.items() if tally and unit == "visits"),
+        )
         if self._by_wave is None:
-            return FlowFacts(stages, *says, unit, sampled_clusters=self.sampled_clusters)
+            return facts
         labels, tallies = self._by_wave
         column = (
             self.visits.column if self.visits else fitted.call.waves if isinstance(fitted.call.waves, str) else None
@@ -361,7 +377,7 @@ class StudyCounts:
             RARE_WAVE if few else _as_number(x) for x, few in zip(labels, tallies["seen"].is_few, strict=True)
         )
         by_wave = tuple((name, each.counts) for name, each in tallies.items())
-        return FlowFacts(stages, *says, unit, column, waves, by_wave, self.sampled_clusters)
+        return replace(facts, wave_column=column, waves=waves, by_wave=by_wave)
 
 
 def _as_number(label: str) -> str | float:

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import pysor
+from pysor.results.render.drawing import wrapped
 from tests.as_run import CHANCES, declared, population, recorded
 from tests.samples import quietly
 
@@ -56,6 +57,52 @@ def test_each_who_was_due_was_seen_or_missed_the_wave_or_had_left():
     states = {"seen": rows.seen, "due": due, "missed": ~rows.seen & (rows.time < last_seen)}
     expected = pd.DataFrame(states | {"left": due & (rows.time > last_seen)}).groupby(rows.time.rename("wave")).sum()
     pd.testing.assert_frame_equal(declared(recorded()).flow().by_wave, expected.reset_index())
+
+
+def diagram(flow):
+    figure = flow.plot()
+    pyplot.close(figure)
+    return [text.get_text() for text in figure.axes[0].texts if text.get_text()]
+
+
+def test_the_flow_says_where_one_who_lacks_two_values_is_counted():
+    with quietly():
+        flow = declared(with_gaps(), y_formula="y ~ x + w", w1_formula="z ~ 1").flow()
+    assert "counted under the first" in str(flow) and "counted under the first" in " ".join(diagram(flow)[3].split())
+    assert "under the first" not in str(declared(recorded()).flow())
+
+
+def test_the_diagram_counts_the_fitted_who_were_lost_unless_they_are_few(tmp_path):
+    frame = recorded()
+    last = frame.dropna().query("age < 1").groupby("id").last()
+    lost = last.index[last.time < last.last_due]
+    with quietly():
+        result = declared(frame, subset="age < 1")
+        of_few = declared(frame[~frame.id.isin(lost[3:])], subset="age < 1")
+        result.save(tmp_path / "fit.json")
+    for flow in (result.flow(), pysor.load(tmp_path / "fit.json").flow()):
+        assert diagram(flow)[-1].split()[-4:] == ["follow-up", "(n", "=", f"{len(lost)})"]
+    assert diagram(of_few.flow())[-1].endswith("(n = 3)")
+    assert diagram(of_few.flow(min_count=5))[-1].endswith("(n hidden)")
+    assert "lost" not in diagram(declared(frame, **PLAIN | {"waves": "time"}).flow())[-1]
+
+
+def test_the_diagram_counts_the_sampled_visits_and_clusters():
+    frame = population().assign(y=lambda d: d.y.where(d.index % 7 < 2), taken=lambda d: d.index % 7 < 3)
+    model = {"y_formula": "y ~ x", "id": "id", "family": "normal", "method": "ipw"}
+    with quietly():
+        boxes = diagram(pysor.sor(**model, data=frame, cohort=frame, sampled="taken").flow())
+    assert boxes[0] == "Cohort\n(n = 1,200 subjects)\nVisits (n = 6,000)"
+    assert f"Visits (n = {frame.taken.sum():,})" in boxes[1] and f"Visits (n = {frame.y.count():,})" in boxes[-1]
+    frame = population().query("time == 0").assign(y=lambda d: d.y.where(d.clinic < 25))
+    with quietly():
+        boxes = diagram(pysor.sor(**model, data=frame, cohort=frame, cluster="clinic").flow())
+    assert "Clusters (n = 60)\nClusters sampled (n = 25)" in boxes[0]
+
+
+def test_a_count_is_never_broken_across_lines():
+    for length in range(20, 45):
+        assert "(n = 4,351 subjects)" in wrapped(f"{'x' * length} (n = 4,351 subjects)", 42)
 
 
 def test_the_diagram_has_every_count_and_no_text_runs_out_of_its_box():

@@ -1,5 +1,6 @@
 """Tables as a journal prints them, and figures that take the same labels."""
 
+import html
 import json
 import re
 import shutil
@@ -220,3 +221,32 @@ def test_the_command_exports_its_tables(tmp_path):
 def test_bad_requests_name_their_cause(action, message):
     with pytest.raises(pysor.SORError, match=message):
         action(fitted())
+
+
+def test_a_comparison_says_what_was_adjusted_for_and_of_whom():
+    subset = "age >= 40 & age <= 70 & smoke != 'former' & stage %in% c(1, 2, 3) & female <= 1 & stage >= 1 & age > 0"
+    crude = fitted("y ~ age", subset=subset)
+    adjusted = fitted("y ~ age * female + smoke", subset=subset)
+    text = html.unescape(pysor.compare_fits({"A": crude, "B": adjusted}, terms="5 * age").to_html(labels=LABELS))
+    assert 'Column "B", adjusted for female; Smoking.' in text and 'Column "A"' not in text
+    assert 'Column "B", also in the model: Age, years \N{MULTIPLICATION SIGN} female.' in text
+    assert text.count("Subgroup: Age, years \N{GREATER-THAN OR EQUAL TO} 40 and") == 1 and "in c(1, 2, 3) and" in text
+    assert "Subgroup: age" in crude.summary().to_html(digits=2)
+    assert "Subgroup: selected" in fitted(subset=people().age > 40).summary().to_html(digits=2)
+    assert "djusted for" not in pysor.compare_fits([fitted()]).to_html()
+
+
+def test_every_table_of_estimates_has_the_fits_warnings():
+    result = fitted(data=people().assign(y=np.where(people().y, "Relapse", "Relapse-free")))
+    for table in (pysor.compare_fits([result, fitted()]), result.summary(), result.marginal_means({"age": 50})):
+        assert table.to_html(digits=2).count("y is 1 for &#x27;Relapse-free") == 1
+
+
+def test_a_level_or_a_condition_is_named_in_full():
+    labels = {"stage": "Stage", "stage = 1": "I", "stage = 2": "II", "female = 1": "Women", "age": "Age"}
+    result = fitted("y ~ I(stage == 2) + I(age >= 50) + I(smoke == 'never') + female")
+    names = [row[0] for row in rows(result.summary(), labels=labels)]
+    assert names[2:5] == ["Stage = II", "Age \N{GREATER-THAN OR EQUAL TO} 50", "smoke = never"]
+    assert pysor.compare_fits([result], terms="stage == 2").tidy().term.tolist() == ["I(stage == 2)TRUE"]
+    means = result.marginal_means({"stage": [1, 2], "female": [0, 1]})
+    assert [row[0] for row in rows(means, labels=labels)][1:5] == ["Stage: I", "female: 0", "Women", "Stage: II"]

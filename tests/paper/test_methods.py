@@ -1,10 +1,18 @@
 """The methods paragraph says what happened, and nothing else."""
 
+import re
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pytest
 
 import pysor
+from pysor.results.accounting import account_of
+from pysor.results.paper.methods import Methods
 from tests import designs
+from tests.as_run import declared, recorded
+from tests.paper.test_table_one import DESIGNS, fitted
 from tests.samples import fit, quietly
 
 
@@ -31,6 +39,26 @@ def test_the_methods_and_the_notes_count_whole_subjects_and_rows_outside_the_sub
     assert f"whole sample, we left out {len(gone)} observations with a missing value" in text
     assert f"and so lost {gone.id.nunique()} subjects" in text
     assert f"Outside the subgroup, {(gone.x == 0).sum()} rows have missing values" in str(result)
+
+
+@pytest.mark.parametrize("design", [*DESIGNS, "declared", "gaps"])
+def test_every_sentence_reads_with_any_of_its_counts_hidden(design):
+    if design in DESIGNS:
+        result = fitted(design)
+    else:
+        result = declared(recorded(), **{} if design == "declared" else {"sampled": None, "nonresponse": None})
+    account = replace(account_of(result._fitted, compares=False), min_count=5)
+    places = [("design", name) for name in ("in_cohort", "chosen", "with_data")]
+    places += [("sizes", name) for name in ("incomplete_rows", "incomplete_subjects", "late_rows")]
+    places += [("follow_up", name) for name in ("subjects", "ended_early")]
+    places = [(part, name) for part, name in places if getattr(getattr(account, part), name) is not None]
+    for counts in product([77, "few", "hidden"], repeat=2):
+        for k in range(len(places)):
+            changed = account
+            for j, (part, name) in enumerate(places):
+                changed = replace(changed, **{part: replace(getattr(changed, part), **{name: counts[j == k]})})
+            text = Methods.of(changed).paragraph
+            assert not re.search(r"(,|had|out|lost) (subjects|visits|observations)|None|hidden|few\b|  ", text), text
 
 
 def test_calibration_that_changes_nothing_says_so():

@@ -137,12 +137,12 @@ def test_the_cohort_is_described_at_entry_or_the_table_says_why_not():
     everyone = study()
     table = fitted().describe(["age", "lab"])
     assert column(table.tidy(), "cohort", "age", "mean") == pytest.approx(everyone.query("time == 0").age.mean())
-    assert not len(column(table.tidy(), "cohort", "lab", "mean")) and "does not have lab" in str(table)
+    assert not len(column(table.tidy(), "cohort", "lab", "mean")) and "whole cohort: lab" in str(table)
     young = everyone.id.isin(everyone.id[everyone.age < 45])[everyone.sampled]
     for changes in ({"subset": "y < 2"}, {"subset": young}, {"weights": 1.0 * young}):
         table = fitted(**changes).describe("age")
-        assert "cohort" not in set(table.tidy().source) and "belongs to the subgroup" in str(table)
-    assert "does not have the groups' column for everyone" in str(fitted().describe("age", by="y"))
+        assert "cohort" not in set(table.tidy().source) and "membership of the subgroup" in str(table)
+    assert "the groups were not known for all of it" in str(fitted().describe("age", by="y"))
 
 
 def test_sampled_visits_are_described_as_visits():
@@ -200,4 +200,70 @@ def test_bad_requests_for_table_one(counts):
         with pytest.raises(pysor.SORError, match=message):
             result.describe(**arguments)
     with pytest.warns(pysor.DataWarning, match="N/A"):
-        assert "warning about the values of bmi" in str(result.describe("bmi"))
+        assert "Warning: some values of bmi" in str(result.describe("bmi"))
+
+
+def assayed(**changes):
+    """A third are chosen, mostly by a marker of `lab`. A few others have `lab` too, and a tenth of all lack `age`."""
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"id": range(900), "true": rng.binomial(1, 0.3, 900), "age": rng.normal(50, 9, 900)})
+    frame["z"] = rng.binomial(1, 0.1 + 0.7 * frame.true)
+    frame["chosen"] = rng.random(900) < 0.15 + 0.7 * frame.z
+    frame["lab"] = frame.true.where(frame.chosen | (frame.id % 50 == 1))
+    frame["y"] = (frame.true + rng.standard_normal(900)).where(frame.chosen)
+    frame = frame.assign(age=frame.age.mask(frame.id % 10 == 0), w=1.0 + frame.id % 3)
+    model = {"id": "id", "family": "normal", "method": "ipw", "data": frame, "cohort": frame, "sampled": "chosen"}
+    with quietly():
+        return frame, pysor.sor("y ~ lab + age", "z ~ 1", **model | changes)
+
+
+@pytest.mark.parametrize("sampled", ["chosen", None])
+def test_the_sample_does_not_pass_for_the_cohort_when_some_of_it_lacks_a_covariate(sampled):
+    frame, result = assayed(sampled=sampled)
+    table = result.describe(["lab", "age"]).tidy()
+    assert not len(column(table, "cohort", "lab", "n"))
+    assert column(table, "cohort", "age", "mean") == pytest.approx(frame.age.mean())
+    assert "cohort" not in set(result.describe("age", by="lab").tidy().source)
+    _, of_subgroup = assayed(sampled=sampled, subset="lab >= 0")
+    assert "cohort" not in set(of_subgroup.describe("age").tidy().source)
+
+
+@pytest.mark.parametrize("is_data", [True, False])
+def test_sampled_visits_do_not_pass_for_the_cohorts(is_data):
+    everyone = study("visits")
+    everyone = everyone.assign(y=everyone.y.where(everyone.sampled))
+    data = everyone if is_data else everyone[everyone.sampled]
+    with quietly():
+        result = pysor.sor("y ~ x", "level ~ 1", id="id", data=data, cohort=everyone, method="ipw")
+    assert set(result.describe(["y", "lab", "age"]).tidy().query("source == 'cohort'").variable) == {"Visits", "age"}
+
+
+def test_the_cohort_is_said_to_be_without_the_survey_weights():
+    assert "The Cohort column is unweighted" in str(assayed(weights="w")[1].describe("age"))
+    assert "survey" not in str(assayed()[1].describe("age"))
+
+
+def test_an_event_that_ends_the_rows_is_counted_over_the_follow_up():
+    rng = np.random.default_rng(4)
+    people = pd.DataFrame({"id": range(500), "x": rng.binomial(1, 0.5, 500), "end": rng.integers(0, 4, 500)})
+    people["died"] = rng.binomial(1, 0.3, 500)
+    people["chosen"] = (people.died == 1) | (people.id % 3 == 0)
+    rows = (
+        people.merge(pd.DataFrame({"band": range(4)}), how="cross").query("band <= end").sample(frac=1, random_state=1)
+    )
+    rows = rows.assign(event=rows.died * (rows.band == rows.end), dose=rng.random(len(rows)), late=1 * (rows.band > 0))
+    model = {"id": "id", "waves": "band", "last_wave": "end", "sampled": "chosen", "method": "ipw"}
+    with quietly():
+        result = pysor.sor("event ~ x + dose", "died ~ 1", data=rows, cohort=rows, **model)
+        at_entry = pysor.sor("event ~ x", "died ~ 1", data=rows[rows.chosen], cohort=rows[rows.band == 0], **model)
+    table = result.describe(["event", "dose", "late", "x"])
+    assert table.tidy().query("variable == 'event' and level == '1'").n.tolist() == pytest.approx(
+        [people.died.sum()] * 3
+    )
+    for words in ("event during follow-up, n", "dose at first visit, mean", "late at first visit, n", ">x, n (%)"):
+        assert words in table.to_html()
+    assert "event = 1 during follow-up" in str(table)
+    by_event = result.describe("x", by="event")
+    assert by_event.tidy().query("variable == 'Subjects' and group == '1'").n.iloc[0] == people.died.sum()
+    assert "defined by event during follow-up" in str(by_event)
+    assert "Not available for the whole cohort: event" in str(at_entry.describe("event"))

@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,36 +26,23 @@ from pysor.fitting.prepare import ModelData
 from pysor.fitting.refits import with_pi0
 from pysor.fitting.standardisation import population_weights
 from pysor.formula.syntax import Source, parse
-from pysor.formula.values import Factor, Value, as_factor, is_missing, take
+from pysor.formula.values import Factor, Value, as_factor
 from pysor.results.account import Account
 from pysor.results.accounting import account_of
-from pysor.results.marginal_means import first_row_words, first_rows
 from pysor.results.paper.balance import standardised_difference
+from pysor.results.paper.described_units import Course, Units, cohort_units, course_of, sample_units, values_of
 from pysor.results.paper.small_counts import Ledger, hidden_note
 from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, TableLayout
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
 from pysor.results.render.labels import Vocabulary
-from pysor.study.design import CohortRows
-from pysor.study.subgroup import read_condition
-from pysor.study.visits import columns_like_time, order_in_time, wave_order
+from pysor.study.visits import order_in_time
 
 _MOST_LEVELS = 50
-_ABOUT_AS_MANY = 0.8
 _OTHER = "(other)"
 _NEEDS_PI0 = (
     "The weighted column depends on how large each sampling stratum is in the population, and the ratios do not say. "
     "It may be far off. Give pi0, the probability of being sampled at Z = 0 in each row's stratum."
 )
-
-
-@dataclass(frozen=True)
-class _Units:
-    """The subjects or visits that are described: a row of `table` for each, and the study's number for its subject."""
-
-    table: Table
-    rows: np.ndarray
-    subject: np.ndarray
-    is_unsampled: np.ndarray | None = None
 
 
 def describe(
@@ -96,18 +81,20 @@ def describe(
         account_of(fitted, ledger, compares=False, shows_waves=False),
     )
 
-    chosen = np.flatnonzero(first_rows(fitted)) if study.by_subject else np.arange(len(data.rows))
-    in_sample = _Units(data.table, data.rows[chosen], sample.clusters.fitted[sample.subjects.of_rows[chosen]])
-    cohort, notes = _cohort(fitted)
+    in_sample, chosen = sample_units(fitted)
+    cohort, notes = cohort_units(fitted)
+    courses = {column: course_of(fitted, in_sample, column, name != column) for name, column in columns.items()}
     groups = [""]
     member = {"sample": np.zeros(len(chosen), dtype=np.intp)}
     if grouping is None and cohort is not None:
         member["cohort"] = np.zeros(len(cohort.rows), dtype=np.intp)
     elif grouping is not None:
-        groups, member = _coded(grouping, _values(grouping, in_sample, cohort), in_sample, cohort, least)
+        course = courses.setdefault(grouping, course_of(fitted, in_sample, grouping, as_levels=True))
+        of_groups = values_of(fitted, grouping, course, in_sample, cohort)
+        groups, member = _coded(grouping, of_groups, in_sample, cohort, least)
         if cohort is not None and "cohort" not in member:
             cohort = None
-            notes = ["The cohort is not described, because it does not have the groups' column for everyone."]
+            notes = ["The cohort is not shown, because the groups were not known for all of it."]
     weights = population_weights(fitted, sample)
     row_weights = weights.scale * (np.ones(len(chosen)) if weights.values is None else weights.values[chosen])
     is_weighted = fitted.estimator.uses_probabilities or weights.values is not None
@@ -119,7 +106,7 @@ def describe(
     layout.add_sizes("Subjects" if study.by_subject else "Visits")
     lacking = []
     for name, column in columns.items():
-        values = _values(column, in_sample, cohort)
+        values = values_of(fitted, column, courses[column], in_sample, cohort)
         numbers = values["sample"]
         # The mean of a column with two values would give away how many have each.
         if name != column or not isinstance(numbers, np.ndarray) or len(np.unique(numbers[~np.isnan(numbers)])) <= 2:
@@ -138,7 +125,9 @@ def describe(
     if not (fitted.estimator.uses_probabilities and sample.sampling.knows_pi0) or study.source == "simple":
         table.loc[table["source"] == "weighted", "n"] = np.nan
 
-    notes = [*_meaning(account, first_row_words(fitted), is_weighted), *notes]
+    notes = [*_meaning(account, is_weighted, has_cohort=cohort is not None), *notes]
+    is_in_order = order_in_time(fitted.call, data.sampled)[1]
+    times = {column: _time_of(course, is_in_order) for column, course in courses.items() if course.changes}
     if table["hidden"].any():
         notes.append(hidden_note(max(least, FEWEST_FOR_A_MEAN) if least < 2 else least))
     warnings: list[SORWarning] = [note for note in prepared.notes if note not in fitted.prepared.notes]
@@ -148,13 +137,19 @@ def describe(
         if pd.Series(stratum).groupby(member["sample"]).nunique().max() > 1:
             warnings.append(shareable(ModelWarning(_NEEDS_PI0)))
         else:
-            notes.append("The weights take the chance of being sampled to depend on Z alone within each column.")
-    notes += filter(None, map(shareable_wording, warnings))
+            notes.append(f"Within each column, sampling is assumed to have depended only on {account.design.marker}.")
+    notes += [f"Warning: {text}" for text in map(shareable_wording, warnings) if text]
     doubts = _doubts(data.table, [*columns.values(), *filter(None, [grouping])])
     if doubts:  # they may quote the data, so the table only names them
-        notes.append(f"There was a warning about the values of {listing(doubts)}. The analyst should read it.")
+        notes.append(f"Warning: some values of {listing(doubts)} may have been misread. Check them before publication.")
     warn(*warnings, *(DataWarning(doubt) for each in doubts.values() for doubt in each))
-    return TableOne(table, grouping, notes, medians, lacking, Vocabulary(data.table.variable_labels()))
+    return TableOne(table, grouping, notes, medians, lacking, Vocabulary(data.table.variable_labels()), times)
+
+
+def _time_of(course: Course, is_in_order: bool) -> str:
+    if course.at_risk is not None:
+        return "during follow-up"
+    return "at first visit" if is_in_order else "in first record"
 
 
 def _listed(names: Any) -> list[Any]:
@@ -204,101 +199,34 @@ def _doubts(table: Table, columns: list[str]) -> dict[str, list[str]]:
     return {name: doubts for name, doubts in found.items() if doubts}
 
 
-def _meaning(account: Account, first_row: str, is_weighted: bool) -> Iterator[str]:
+def _meaning(account: Account, is_weighted: bool, has_cohort: bool) -> Iterator[str]:
     is_of_visits = account.design.unit == "visits"
+    has_survey_weights = account.weight("weights") is not None
     if is_of_visits:
         yield "Visits were sampled, so the table counts visits and not subjects."
     elif account.sizes.rows > account.sizes.subjects:
-        yield f"Each subject counts once, at {first_row}."
+        yield "Each subject is counted once."
     if account.sizes.subgroup is not None:
-        yield "Every column is of the subgroup that was fitted."
+        yield "All columns are restricted to the subgroup that was analysed."
     if account.model.method == "naive":
-        ending = "its weights do not undo it" if is_weighted else "there is no weighted column"
-        yield f"The naive fit ignores the sampling, so {ending}."
+        yield "No correction was made for the sampling."
     elif account.model.calibration is not None:
-        yield "The weighted column has the calibrated weights, and stands for the population."
+        yield "Weighted values are estimates for the population, from sampling weights calibrated to the cohort."
     elif account.design.is_equal and not account.weights:
-        yield "All are taken to have had the same chance of being sampled, so weighting changes nothing."
+        yield "All are assumed to have had the same probability of being sampled, so the weights are equal."
     else:
-        yield "The weighted column undoes the sampling, and stands for the population."
+        yield "Weighted values are estimates for the population, corrected for the sampling."
     if account.design.has_nonresponse and account.model.method != "naive":
-        yield "It also stands for those who were chosen and lack complete data."
+        yield "The weights also account for those who were sampled but lacked complete data."
     if is_of_visits and (account.weight("dropout") or account.weight("missed")):
-        yield "The weights also stand for the visits that were not made, which the cohort does not have."
-    yield "Percentages are among those whose value is known."
-
-
-def _cohort(fitted: Fitted) -> tuple[_Units | None, list[str]]:
-    """The cohort's units, within any subgroup; and what the table must say of them."""
-    everyone, notes = fitted.study.everyone, []
-    if everyone is None:
-        return None, []
-    rows = np.arange(len(everyone.subject))
-    if fitted.is_of_subgroup:
-        if (inside := _in_subgroup(fitted, everyone)) is None:
-            return None, ["The cohort is not described, because it does not show who belongs to the subgroup."]
-        if np.setdiff1d(everyone.subject, everyone.subject[~np.isnan(inside)]).size:
-            notes.append(
-                "The cohort's column leaves out those of whom it is not known whether they are in the subgroup."
-            )
-        rows = rows[inside == 1]
-    if fitted.study.by_subject:
-        waves = fitted.call.waves
-        if waves is None and order_in_time(fitted.call, fitted.data.sampled)[1]:
-            waves = next(
-                (name for name in columns_like_time(fitted.data.sampled) if name in everyone.table.names), None
-            )
-        if waves is not None and (everyone.is_data or (isinstance(waves, str) and waves in everyone.table.names)):
-            with suppress(SORError):
-                time = wave_order(waves, replace(fitted.data.sampled, table=everyone.table, rows=rows))
-                rows = rows[np.argsort(np.where(time < 0, len(time), time), kind="stable")]
-        rows = rows[np.unique(everyone.subject[rows], return_index=True)[1]]
-    subject = everyone.subject[rows]
-    return _Units(everyone.table, rows, subject, subject >= len(fitted.data.sampled.subjects)), notes
-
-
-def _in_subgroup(fitted: Fitted, everyone: CohortRows) -> np.ndarray | None:
-    """1, 0 or NaN for each of the cohort's rows. It is None unless that is known, and is the fit's own subgroup."""
-    subset, sampled = fitted.call.subset, fitted.data.sampled
-    if subset is None or not (everyone.is_data or isinstance(subset, str)):
-        return None
-    with suppress(SORError):
-        inside = read_condition(subset, "subset", everyone.table, fitted.data.memory.variables).inside
-        is_sampled = everyone.subject < len(sampled.subjects)
-        if len(inside) != len(is_sampled) or (not is_sampled.all() and np.isnan(inside[~is_sampled]).all()):
-            return None
-        # A subgroup of visits says nothing of subjects whose visits the cohort does not have.
-        sizes = np.bincount(everyone.subject)
-        count = len(sampled.subjects)
-        has_fewer_rows = count < len(sizes) and sizes[count:].mean() < _ABOUT_AS_MANY * sizes[:count].mean()
-        if has_fewer_rows and not everyone.is_constant(inside):
-            return None
-        there, in_fit = everyone.subject[is_sampled & (inside == 1)], sampled.subjects.of_rows[fitted.sample.places]
-        # A condition such as age > median(age) means something else in the cohort, as do weights of 0.
-        if not np.isin(in_fit, there).all():
-            return None
-        of_data = read_condition(subset, "subset", fitted.data.table, fitted.data.memory.variables).inside[sampled.rows]
-        is_whole = (of_data == 1).sum() == len(fitted.data.rows)
-        is_same = everyone.is_data or not everyone.is_constant(inside) or np.isin(there, in_fit).all()
-        return inside if is_whole and is_same else None
-    return None
-
-
-def _values(column: str, in_sample: _Units, everyone: _Units | None) -> dict[str, Any]:
-    """A column in the sample; and in the cohort, if that has it in the same form for more than the sampled."""
-    found: dict[str, Value] = {"sample": take(in_sample.table.value(column), in_sample.rows)}
-    if isinstance(found["sample"], np.ndarray) and np.isinf(found["sample"]).any():
-        raise shareable(SORError(f"{column} has an infinite value, so it has no mean. Mend it, or make it missing."))
-    if everyone is not None and column in everyone.table.names:
-        value = take(everyone.table.value(column), everyone.rows)
-        unsampled = np.asarray(everyone.is_unsampled)
-        if type(value) is type(found["sample"]) and not (unsampled.any() and is_missing(value)[unsampled].all()):
-            found["cohort"] = value
-    return found
+        yield "The weights also account for visits that were not made, which the cohort does not include."
+    if has_survey_weights and is_weighted:
+        yield "Only the weighted values use the survey weights." + " The Cohort column is unweighted." * has_cohort
+    yield "Percentages exclude missing values."
 
 
 def _coded(
-    column: str, values: dict[str, Value], in_sample: _Units, everyone: _Units | None, least: int
+    column: str, values: dict[str, Value], in_sample: Units, everyone: Units | None, least: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """The levels that occur, with the missing last, and each unit's place among them."""
     factors: dict[str, Factor] = {source: as_factor(value) for source, value in values.items()}

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _MAIN_STAGES = {"cohort": "Cohort", "sampled": "Sampled", "fitted": "Fitted"}
 _MOST_WAVES_PRINTED = 40
+_UNDER_THE_FIRST = "A subject who lacks several values is counted under the first."
 
 
 class Flow(Printable):
@@ -72,6 +73,8 @@ class Flow(Printable):
     def plot(self, ax: Any = None, *, labels: Any = None) -> "Figure":
         """Draw the flow diagram that the STROBE statement asks for.
 
+        It also counts the fitted subjects who were lost to follow-up, and any clusters or visits that were sampled.
+
         Args:
             ax: The matplotlib axes to draw on. By default a new figure is made.
             labels: A mapping from a column's name, or from any other text in the diagram, to the text to show.
@@ -93,9 +96,29 @@ class Flow(Printable):
             if stage == "sampled" and "cohort" in sizes:
                 yield from self._rest_of_cohort(sizes, label)
             if stage == "fitted" and left_out:
-                yield FlowBox([f"{_name(each, label)} ({_size(each.subjects)})" for each in left_out], is_aside=True)
+                lines = [f"{_name(each, label)} {self._subjects(each.subjects, label)}" for each in left_out]
+                yield FlowBox(lines, is_aside=True, note=label(_UNDER_THE_FIRST) if self._lacks_several else "")
             if stage in sizes:
-                yield FlowBox([label(name), f"({_size(sizes[stage])})"])
+                yield FlowBox([label(name), self._subjects(sizes[stage], label), *self._details(stage, label)])
+
+    @property
+    def _lacks_several(self) -> bool:
+        return sum(each.stage == "missing values" for each in self._facts.stages) > 1
+
+    def _subjects(self, count: Count, label: Labels) -> str:
+        """Where visits were sampled, a bare n could be taken for theirs."""
+        unit = label("subject" if count == 1 else "subjects") if self._facts.unit == "visits" else ""
+        return _size(count, unit)
+
+    def _details(self, stage: str, label: Labels) -> Iterator[str]:
+        facts = self._facts
+        if (visits := dict(facts.visits).get(stage)) is not None:
+            yield f"{label('Visits')} {_size(visits)}"
+        if stage == "cohort" and (clusters := facts.sampled_clusters) is not None:
+            yield f"{label('Clusters')} {_size(clusters.in_cohort)}"
+            yield f"{label('Clusters sampled')} {_size(clusters.sampled)}"
+        if stage == "fitted" and facts.lost:
+            yield f"{label('Of whom lost to follow-up')} {self._subjects(facts.lost, label)}"
 
     def _rest_of_cohort(self, sizes: dict[str, Count], label: Labels) -> Iterator[FlowBox]:
         cohort = sizes["cohort"]
@@ -105,7 +128,7 @@ class Flow(Printable):
             what = "Not sampled, or left out of the fit"
         rest: Count = cohort - kept if isinstance(cohort, int) and isinstance(kept, int) else "hidden"
         if rest:
-            yield FlowBox([f"{label(what)} ({_size(rest)})"], is_aside=True)
+            yield FlowBox([f"{label(what)} {self._subjects(rest, label)}"], is_aside=True)
 
     def _styled(self, style: Style) -> Sequence[Exported]:
         """Counts have no decimals, so `digits` changes nothing."""
@@ -144,6 +167,8 @@ class Flow(Printable):
             )
         elif not facts.says_who_was_chosen:
             yield "The sampled are taken to be those in the data. Any who were chosen and have no row are not counted."
+        if self._lacks_several:
+            yield _UNDER_THE_FIRST
         if facts.sampled_clusters is not None:
             yield f"Whole clusters are taken to have been sampled, since {clusters_in_or_out(facts.sampled_clusters)}."
         if facts.unit == "visits":
@@ -154,8 +179,8 @@ def _numbers(counts: Iterable[Count]) -> list[float]:
     return [count if isinstance(count, int) else np.nan for count in counts]
 
 
-def _size(count: Count) -> str:
-    return f"n = {count:,}" if isinstance(count, int) else "n hidden"
+def _size(count: Count, unit: str = "") -> str:
+    return f"(n = {count:,} {unit}".rstrip() + ")" if isinstance(count, int) else "(n hidden)"
 
 
 def _name(stage: Stage, label: Labels) -> str:

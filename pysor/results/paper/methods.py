@@ -96,10 +96,12 @@ def _design(account: Account) -> Iterator[str]:
     design = account.design
     is_corrected = account.model.method != "naive"
     drawn = design.with_data if design.chosen is None else design.chosen
-    size = f"{drawn:,} {design.unit}" if isinstance(drawn, int) else design.unit
+    size = counted(drawn, design.unit.removesuffix("s"), account.min_count) if isinstance(drawn, int) else None
     lost = account.sizes.incomplete_subjects if design.unit == "subjects" else account.sizes.incomplete_rows
-    if design.chosen is None and lost:
+    if size and design.chosen is None and lost:
         size += " with usable data"
+    sample = "The sample" if size or design.unit == "subjects" else "The sample of visits"
+    opening = f"{sample} had {size}," if size else f"{sample} was"
     by = f"that depended on {_joined(design.variables)}" if design.variables else "that was the same for all"
     if design.in_cohort is not None:
         yield from _from_a_cohort(
@@ -107,31 +109,41 @@ def _design(account: Account) -> Iterator[str]:
         )
         yield from _whole_clusters(account)
     elif design.source == "probability":
-        yield f"The sample had {size}, drawn with a known probability {by}."
+        yield f"{opening} drawn with a known probability {by}."
     elif design.source == "column":
-        yield f"The sample had {size}, each drawn with a known probability."
+        yield f"{opening} {'each drawn with a known probability' if size else 'drawn with known probabilities'}."
+    elif design.source == "simple" and is_corrected:
+        yield f"{opening} {'and was ' if size else ''}taken to be a simple random sample."
     elif design.source == "simple":
-        yield f"The sample had {size}" + (", and was taken to be a simple random sample." if is_corrected else ".")
+        yield from [f"{sample} had {size}."] if size else []
     elif design.ratio == (1, 1):
-        yield f"The sample had {size}, and the probability of being sampled was taken not to depend on {design.marker}."
+        start = f"{opening} and the" if size else "The"
+        yield f"{start} probability of being sampled was taken not to depend on {design.marker}."
     else:
-        yield f"The sample had {size}, drawn with a probability that depended on {design.marker}."
+        yield f"{opening} drawn with a probability that depended on {design.marker}."
         if is_corrected:
             yield from _ratios(account)
-    if design.has_nonresponse:
+    if design.has_nonresponse and design.with_data == "hidden":
+        yield "Not all of those who were chosen had complete data."
+    elif design.has_nonresponse:
         yield f"Of those who were chosen, {count_text(design.with_data, account.min_count)} had complete data."
 
 
-def _from_a_cohort(design: DesignFacts, size: str, by: str, is_corrected: bool) -> Iterator[str]:
+def _from_a_cohort(design: DesignFacts, size: str | None, by: str, is_corrected: bool) -> Iterator[str]:
+    """`size` is None if it is hidden."""
     cohort = f"a cohort of {design.in_cohort:,} {design.unit}" if isinstance(design.in_cohort, int) else "a cohort"
+    sample = "a sample" if design.unit == "subjects" else "a sample of visits"
     if design.says_who_was_chosen:
-        yield f"From {cohort}, {size} were chosen, with a probability {by}."
+        chosen = f"{size} were chosen" if size else f"{sample} was chosen"
+        yield f"From {cohort}, {chosen}, with a probability {by}."
         counted_as = "that was chosen"
     elif design.data_is_the_cohort:
-        yield f"In {cohort}, {size} had complete data. They were taken to have been sampled with a probability {by}."
+        who = f"{size} had complete data. They" if size else f"the {design.unit} with complete data"
+        yield f"In {cohort}, {who} were taken to have been sampled with a probability {by}."
         counted_as = "that had complete data"
     else:
-        yield f"From {cohort}, {size} were sampled and seen, with a probability {by}."
+        seen = f"{size} were sampled and seen" if size else f"{sample} was drawn and seen"
+        yield f"From {cohort}, {seen}, with a probability {by}."
         counted_as = "that was sampled and seen"
     if is_corrected and design.cells is not None and design.source != "column":
         cells = f" in each of {len(design.cells.names):,} cells" if len(design.cells.names) > 1 else ""
@@ -274,7 +286,7 @@ def _follow_up(account: Account) -> Iterator[str]:
         else:
             wave = "the final wave" if follow_up.last_wave is None else "their last wave"
             ending = "" if account.weight("dropout") else ", and their leaving was not modelled"
-            yield f"{among}, {count} were last seen before {wave}{ending}."
+            yield f"{among}, {count} {'was' if follow_up.ended_early == 1 else 'were'} last seen before {wave}{ending}."
     yield from (each.sentence for each in models)
     if follow_up.gaps and account.weight("missed") is None and (models or follow_up.last_wave):
         yield "A missed visit from which the subject came back was not weighted for."

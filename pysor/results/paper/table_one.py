@@ -1,12 +1,11 @@
 """Table 1 as it is printed and exported."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysor.errors import listing
 from pysor.results.paper.small_counts import HIDDEN
 from pysor.results.render.labels import NO_AND_YES, Labels, Vocabulary
 from pysor.results.render.printing import Block, Printable
@@ -34,8 +33,13 @@ class TableOne(Printable):
         medians: Sequence[str] = (),
         lacking: Sequence[str] = (),
         vocabulary: Vocabulary | None = None,
+        times: Mapping[str, str] | None = None,
     ) -> None:
-        """`medians` are the variables that have them, and `lacking` those that the cohort does not have."""
+        """`medians` are the variables that have them, and `lacking` those that the cohort does not have.
+
+        `times` says when each variable that changes within subjects is described, as in "at first visit".
+        """
+        self._times = dict(times or {})
         self._table = table
         self._by = by
         self._notes = list(notes)
@@ -70,7 +74,8 @@ class TableOne(Printable):
         cells = []
         for variable, levels in self._variables():
             for k, (level, rows) in enumerate(levels.items()):
-                names.append(label.setting(variable, level) if level else self._title(variable, rows, label))
+                of_level = label.setting(variable, level) + self._time(variable, label)
+                names.append(of_level if level else self._title(variable, rows, label))
                 cells.append(self._cells(rows, None) + self._differences(rows if k == 0 else None, None))
         return [pd.DataFrame(cells, names, headings), self._footnote(label)]
 
@@ -88,7 +93,7 @@ class TableOne(Printable):
         known = {level: rows for level, rows in levels.items() if level != MISSING_LABEL}
         first = next(iter(levels.values()))
         differences = self._differences(first, digits)
-        title = f"{label(name)}, {label('n (%)')}"
+        title = f"{label(name)}{self._time(name, label)}, {label('n (%)')}"
         if "" in known:
             yield Row(self._title(name, first, label), self._cells(known.pop(""), digits) + differences)
         elif tuple(known) in (("0", "1"), NO_AND_YES) and not any(label.names_level(name, each) for each in known):
@@ -121,7 +126,11 @@ class TableOne(Printable):
     def _title(self, variable: str, rows: pd.DataFrame, label: Labels) -> str:
         if rows.index[0] == 0:
             return label(variable)
-        return f"{label(variable)}, {label('median (Q1, Q3)' if variable in self._medians else 'mean (SD)')}"
+        summary = label("median (Q1, Q3)" if variable in self._medians else "mean (SD)")
+        return f"{label(variable)}{self._time(variable, label)}, {summary}"
+
+    def _time(self, variable: str, label: Labels) -> str:
+        return f" {label(self._times[variable])}" if variable in self._times else ""
 
     def _cells(self, rows: pd.DataFrame, digits: int | None) -> tuple[str, ...]:
         if rows.index[0] == 0 or rows["level"].iloc[0]:
@@ -147,9 +156,11 @@ class TableOne(Printable):
 
     def _footnote(self, label: Labels) -> str:
         notes = list(self._notes)
+        if self._by in self._times:
+            notes.append(f"The groups are defined by {label(self._by)}{self._time(self._by, label)}.")
         if self._lacking:
-            lacking = listing(map(label, self._lacking))
-            notes.append(f"The cohort does not have {lacking} for the unsampled, or has it in another form.")
+            lacking = "; ".join(map(label, self._lacking))
+            notes.append(f"Not available for the whole cohort: {lacking}.")
         if self._medians:
             notes.append("Q1 and Q3 are the lower and upper quartiles.")
         if self._sources_compared:

@@ -1,5 +1,6 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -53,10 +54,11 @@ def _show_once(figure: "Figure", **_: object) -> None:
 
 
 def wrapped(text: str, width: int) -> str:
-    """Text in lines of about `width` characters. Mathematics stays in one piece, as do "95% interval" and a \\$."""
+    """Lines of about `width` characters. Mathematics is kept whole, as are "95% interval", (n = 9) and \\$."""
     pieces = split_at_mathematics(text)
     pieces[1::2] = [piece.replace(" ", "\0") for piece in pieces[1::2]]
-    lines = "".join(pieces).replace("% interval", "%\0interval").replace(r"\$", "\1").split("\n")
+    text = re.sub(r"\(n (= |hidden)[^()]*\)", lambda count: count[0].replace(" ", "\0"), "".join(pieces))
+    lines = text.replace("% interval", "%\0interval").replace(r"\$", "\1").split("\n")
     breaks = len(pieces) == 1
     filled = (textwrap.fill(line, width, break_long_words=breaks, break_on_hyphens=breaks) for line in lines)
     return "\n".join(filled).replace("\0", " ").replace("\1", r"\$")

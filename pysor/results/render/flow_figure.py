@@ -21,10 +21,11 @@ _CHARACTERS_PER_INCH = 12.5
 
 @dataclass(frozen=True)
 class FlowBox:
-    """Some lines of text. A box that `is_aside` holds those who go no further."""
+    """Some lines of text. A box that `is_aside` holds those who go no further. A `note` stands last."""
 
     lines: Sequence[str]
     is_aside: bool = False
+    note: str = ""
 
 
 def flow_figure(boxes: Sequence[FlowBox], ax: Any) -> "Figure":
@@ -61,4 +62,5 @@ def _wrapped(box: FlowBox) -> list[str]:
     room = int((_SIDE if box.is_aside else _MAIN)[1] * _CHARACTERS_PER_INCH) - 2
     indent = "      " if box.is_aside else ""
     parts = (wrapped(line, room - len(indent) // 2).split("\n") for line in box.lines)
-    return [indent * (k > 0) + part for of_line in parts for k, part in enumerate(of_line)]
+    lines = [indent * (k > 0) + part for of_line in parts for k, part in enumerate(of_line)]
+    return [*lines, "", *wrapped(box.note, room).split("\n")] if box.note else lines

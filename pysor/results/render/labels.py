@@ -12,7 +12,11 @@ from pysor.formula.syntax import Source, parse
 TIMES = " \N{MULTIPLICATION SIGN} "
 NO_AND_YES = ("FALSE", "TRUE")
 FACTOR_MAKERS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "droplevels", "C")
+_SIGNS = {"==": "=", "!=": "\N{NOT EQUAL TO}", "<=": "\N{LESS-THAN OR EQUAL TO}", ">=": "\N{GREATER-THAN OR EQUAL TO}"}
+_SIGNS |= {"&": "and", "|": "or", "%in%": "in"}
+_TEXT_OR_SIGN = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`| *([=!<>]=|&|\||%in%) *""")
 _BASES = {"ns": "spline", "bs": "spline", "poly": "polynomial"}
+_LITERALS = ("number", "string")
 _TRENDS = {".L": "linear trend", ".Q": "quadratic trend", ".C": "cubic trend"}
 # As in Pandoc's Markdown, but that "US$" opens nothing. So prices are not taken for mathematics.
 _MATHEMATICS = re.compile(r"((?:(?<![\w\\])\$|(?<!\\)\$(?=[\^_\\]))(?!\s)[^$]+(?<![\s\\])\$(?!\d))")
@@ -64,12 +68,21 @@ class Vocabulary:
 
     def coefficients_of(self, term: str) -> list[str]:
         """Those of a term, which may be named as in the formula or by its column."""
-        label = Labels(None, is_drawn=False)
         return [
             name
             for name, parts in self.parts.items()
-            if term in (":".join(part.variable for part in parts), ":".join(label.variable(p.variable) for p in parts))
+            if term in (":".join(part.variable for part in parts), ":".join(_bare(p.variable) for p in parts))
         ]
+
+
+def _bare(variable: str) -> str:
+    """A variable as it may be named in an argument: stage for factor(stage), and study == 4 for I(study == 4)."""
+    return Labels(None, is_drawn=False).variable(variable, as_code=True)
+
+
+def _in_print(code: str) -> str:
+    """R's comparisons, as a journal prints them."""
+    return _TEXT_OR_SIGN.sub(lambda found: f" {_SIGNS[found[1]]} " if found[1] else found[0], code)
 
 
 def printable(text: str) -> str:
@@ -138,7 +151,7 @@ class Labels:
             return self(otherwise)
         return self._plain(self.vocabulary.from_file.get(name, name))
 
-    def variable(self, text: str) -> str:
+    def variable(self, text: str, as_code: bool = False) -> str:
         """A variable of a formula. factor(stage) takes the label of stage, and log(crp) has that of crp in it."""
         if self.has(text):
             return self(text)
@@ -147,24 +160,29 @@ class Labels:
         except SORError:
             return self(text)
         if tree.kind == "name":  # in backticks, it may be an expression that R worked out
-            return self(tree.value) if self.has(tree.value) or text == tree.value else self.variable(tree.value.strip())
+            is_column = self.has(tree.value) or text == tree.value
+            return self(tree.value) if is_column else self.variable(tree.value.strip(), as_code)
         if tree.kind == "call" and tree.args and tree.keywords[:1] in ((), (None,), ("x",)):
             function = tree.value.rpartition("::")[2]
             if function in (*FACTOR_MAKERS, "cut", "I"):
-                return self.variable(deparse(tree.args[0]))
+                return self.variable(deparse(tree.args[0]), as_code)
             if function in _BASES:
-                return f"{self.variable(deparse(tree.args[0]))} ({self(_BASES[function])})"
+                return f"{self.variable(deparse(tree.args[0]), as_code)} ({self(_BASES[function])})"
+        if not as_code and tree.is_operator("==") and tree.args[0].kind == "name" and tree.args[1].kind in _LITERALS:
+            column, value = tree.args
+            return self.setting(deparse(column), value.value if value.kind == "string" else deparse(value))
+        written = str if as_code else _in_print
         pieces = []
         end = 0
         for node in sorted(tree.walk(), key=lambda node: node.at):
             if node.kind == "name" and self.has(node.value):
-                pieces += [self._plain(text[end : node.at]), self(node.value)]
+                pieces += [self._plain(written(text[end : node.at])), self(node.value)]
                 end = node.at + len(node.value) + 2 * (text[node.at] == "`")
-        return "".join([*pieces, self._plain(text[end:])])
+        return "".join([*pieces, self._plain(written(text[end:]))])
 
     def _name_of_level(self, variable: str, level: str) -> str | None:
         """The name under which a level has a label: "smoke = never" or "smokenever"."""
-        column = Labels(None, is_drawn=False).variable(variable)
+        column = _bare(variable)
         names = (f"{variable} = {level}", f"{column} = {level}", variable + level)
         return next((name for name in names if name in self._given), None)
 
@@ -177,10 +195,16 @@ class Labels:
         return self(name) if name in self._given else self._plain(level)
 
     def setting(self, variable: str, level: str, between: str = " = ") -> str:
-        """A level where no heading names its variable. A label of the two together stands alone."""
-        if name := self._name_of_level(variable, level):
-            return self(name)
-        return self.variable(variable) + between + self.level(variable, level)
+        """A level where no heading names its variable.
+
+        A label of the two together stands alone, unless the variable has a label too that this one does not repeat.
+        """
+        of_variable = self.variable(variable)
+        of_level = self.level(variable, level)
+        is_labelled = self.has(variable) or self.has(_bare(variable))
+        if self._name_of_level(variable, level) and (not is_labelled or of_variable.casefold() in of_level.casefold()):
+            return of_level
+        return of_variable + between + of_level
 
     def suffix(self, part: NamePart) -> str:
         """A coefficient's part as it stands under its variable's heading."""
