@@ -20,7 +20,7 @@ _ABOUT_AS_MANY = 0.8
 
 
 @dataclass(frozen=True)
-class Units:
+class DescribedUnits:
     """The subjects or visits that are described.
 
     Attributes:
@@ -57,7 +57,7 @@ class Course:
     at_risk: str | None = None
 
 
-def sample_units(fitted: Fitted) -> tuple[Units, np.ndarray]:
+def sample_units(fitted: Fitted) -> tuple[DescribedUnits, np.ndarray]:
     """The units of the fit, and the place of each one's first row among the fit's rows."""
     data = fitted.data
     sample = fitted.sample
@@ -66,10 +66,10 @@ def sample_units(fitted: Fitted) -> tuple[Units, np.ndarray]:
         first = np.flatnonzero(first_rows(fitted))
         of_rows = sample.subjects.of_rows
     subject = sample.clusters.fitted[sample.subjects.of_rows[first]]
-    return Units(data.table, data.rows[first], subject, data.rows, of_rows), first
+    return DescribedUnits(data.table, data.rows[first], subject, data.rows, of_rows), first
 
 
-def course_of(fitted: Fitted, units: Units, column: str, as_levels: bool) -> Course:
+def course_of(fitted: Fitted, units: DescribedUnits, column: str, as_levels: bool) -> Course:
     """An event ends the rows if all rows but the subjects' last have one value, which some keep to the end."""
     if len(units.all_rows) == len(units.rows):
         return Course()
@@ -90,7 +90,9 @@ def course_of(fitted: Fitted, units: Units, column: str, as_levels: bool) -> Cou
     return Course(changes=True, at_risk=earlier.pop() if len(earlier) == 1 and some_have_none else None)
 
 
-def values_of(fitted: Fitted, column: str, course: Course, in_sample: Units, cohort: Units | None) -> dict[str, Any]:
+def values_of(
+    fitted: Fitted, column: str, course: Course, in_sample: DescribedUnits, cohort: DescribedUnits | None
+) -> dict[str, Any]:
     """A column in the sample; and in the cohort, if that has it in the same form, and not just for the sampled."""
     found = {"sample": in_sample.described(column, course.at_risk)}
     if isinstance(found["sample"], np.ndarray) and np.isinf(found["sample"]).any():
@@ -132,7 +134,7 @@ def _stands_for_cohort(fitted: Fitted, everyone: CohortRows, rows: np.ndarray, i
     return bool(outside > 0 and outside >= _ABOUT_AS_MANY * is_known[is_inside].mean())
 
 
-def cohort_units(fitted: Fitted) -> tuple[Units | None, list[str]]:
+def cohort_units(fitted: Fitted) -> tuple[DescribedUnits | None, list[str]]:
     """The cohort's units, within any subgroup; and what the table must say of them."""
     everyone, notes = fitted.study.everyone, []
     if everyone is None:
@@ -156,7 +158,7 @@ def cohort_units(fitted: Fitted) -> tuple[Units | None, list[str]]:
                 time = wave_order(waves, replace(fitted.data.sampled, table=everyone.table, rows=rows))
                 rows = rows[np.argsort(np.where(time < 0, len(time), time), kind="stable")]
         _, first, of_rows = np.unique(everyone.subject[rows], return_index=True, return_inverse=True)
-    return Units(everyone.table, rows[first], everyone.subject[rows[first]], rows, of_rows), notes
+    return DescribedUnits(everyone.table, rows[first], everyone.subject[rows[first]], rows, of_rows), notes
 
 
 def _in_subgroup(fitted: Fitted, everyone: CohortRows) -> np.ndarray | None:

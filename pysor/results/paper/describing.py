@@ -30,7 +30,7 @@ from pysor.formula.values import Factor, Value, as_factor
 from pysor.results.account import Account
 from pysor.results.accounting import account_of
 from pysor.results.paper.balance import standardised_difference
-from pysor.results.paper.described_units import Course, Units, cohort_units, course_of, sample_units, values_of
+from pysor.results.paper.described_units import Course, DescribedUnits, cohort_units, course_of, sample_units, values_of
 from pysor.results.paper.small_counts import Ledger, hidden_note
 from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, TableLayout
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
@@ -226,7 +226,7 @@ def _meaning(account: Account, is_weighted: bool, has_cohort: bool) -> Iterator[
 
 
 def _coded(
-    column: str, values: dict[str, Value], in_sample: Units, everyone: Units | None, least: int
+    column: str, values: dict[str, Value], in_sample: DescribedUnits, everyone: DescribedUnits | None, least: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """The levels that occur, with the missing last, and each unit's place among them."""
     factors: dict[str, Factor] = {source: as_factor(value) for source, value in values.items()}
