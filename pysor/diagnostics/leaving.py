@@ -1,6 +1,7 @@
 """Whether leaving, or missing a visit, depends on the responses; and the model that would allow for it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,9 @@ _FEW_VALUES = 10
 _ROWS_EXAMINED = 10_000
 _SUSPECT = 0.05
 _MARKER_MATTERS = 0.005
-_CHANGE, _MARKER = "the change", "the marker"
+_CHANGE = "the change"
+_MARKER = "the marker"
+_AS_IT_IS = "the response as it is"
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,15 @@ class _Search:
         self.narrow = narrow[:_MOST_COVARIATES]
         self.responses, self.products = self._terms_of(visits.responses - visits.responses.mean())
         self.curve = f"ns({self.last}, 4)"
+        self.logged = f"log1p({self.last})"
+
+    @cached_property
+    def _scales(self) -> dict[str, np.ndarray]:
+        """A count as it is, and logged. A straight line in its long tail can give a few subjects enormous weights."""
+        assert self.visits.responses is not None
+        y = self.visits.responses[None, self.trials.visit]
+        is_count = self.fitted.model.family.name in ("poisson", "negative_binomial") and y.min() >= 0 and y.max() > 1
+        return {_AS_IT_IS: y, self.logged: np.log1p(y)} if is_count else {}
 
     def _terms_of(self, y: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The last, previous and baseline values of `y`, and the products of the last with the covariates."""
@@ -153,6 +165,8 @@ class _Search:
     def _shapes(self, labels: list[str], wave_terms: list[str]) -> dict[str, np.ndarray]:
         """Curves, and effects of covariates that differ by wave. A model of the wrong shape gives the wrong weights."""
         shapes = {self.curve: _bends(self.responses[self.last])}
+        if self._scales:
+            shapes[self.logged] = self._scales[self.logged]
         by_group = self.trials.group == np.arange(1, self.trials.group.max() + 1)[:, None]
         has_term_by_wave = wave_terms and len(self.visits.labels) <= _MOST_WAVES
         for label in self.narrow:
@@ -213,7 +227,7 @@ class _Search:
         labels = [label for label in self.covariates if label not in self.of_wave or not wave_terms]
         # If only the covariates matter, in whatever shape, the residuals tell nothing. The responses themselves would.
         responses, products = self._terms_of(self._residuals())
-        scores = self._scores(self._fit(labels), responses | products)
+        scores = self._scores(self._fit(labels), responses | products | self._scales)
         if (found := self._strongest(scores, {})) is None:
             return None
         test, first = found
@@ -222,10 +236,15 @@ class _Search:
             tried = self.responses | self.products
             shapes = self._shapes(labels, wave_terms)
             # A strong effect of the last response would distort the scores of the others, so it is fitted first.
-            scores = self._scores(self._fit(labels, self.responses[self.last]), tried | shapes)
-            added = scores.chosen(list(tried), list(dict.fromkeys([self.last, first])), list(shapes))
-        terms = _without_lines_of_curves([*added, *labels, *wave_terms])
-        return Dependence(test, terms, tuple(added), self._marker_matters(scores, added))
+            last = self.last
+            if self._scales and scores.p_value(self.logged) < scores.p_value(_AS_IT_IS):
+                last = self.logged
+            terms = tried | shapes
+            scores = self._scores(self._fit(labels, terms[last]), terms)
+            start = list(dict.fromkeys([last, last if first == self.last else first]))
+            added = scores.chosen(list(tried), start, list(shapes))
+        chosen = _without_lines_of_curves([*added, *labels, *wave_terms])
+        return Dependence(test, chosen, tuple(added), self._marker_matters(scores, added))
 
     def beyond(self, formula: str, fit: FittedLogistic, has_waves: bool) -> Dependence | None:
         """The tests of what the user's own model lacks."""

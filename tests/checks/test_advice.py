@@ -162,3 +162,11 @@ def test_a_calibration_that_changes_nothing_is_not_recommended_in_place_of_ipw()
     assert (
         fitted(rows, y_formula="y ~ 1", sampling=None, data=rows, cohort=rows).check().verdict.startswith("Report this")
     )
+
+
+def test_leaving_that_goes_with_the_log_of_a_count_gets_the_log():
+    rows = study(lambda y, arm: 2 - np.log1p(np.floor(np.exp(y)))).query("id < 4000")
+    rows = rows.assign(y=np.floor(np.exp(rows.y)))
+    with quietly():
+        call = fitted(rows, family="poisson", waves="time", last_wave=4).check().recommended.call
+    assert "dropout='~ log1p(y) + " in call
