@@ -11,7 +11,6 @@ from pysor.data.table import Table
 from pysor.errors import SORError
 from pysor.formula.values import Factor, Matrix, Unreadable, Value, from_text, numbers
 from pysor.study.calibration_columns import Kind, Reason, UsedColumn
-from pysor.study.selection import Tally
 from pysor.study.telling_columns import ColumnScreen
 
 _FEWEST_SAMPLED = 5.0  # a level or a flag needs this many of the sample's subjects, visits or clusters to be expected
@@ -93,7 +92,7 @@ def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, screen: ColumnSc
         return "constant"
     if screen.gaps_tell(missing):
         return "gaps tell"
-    facts = UsedColumn(name, is_named=False, kind=kind, filled_rows=int(missing.sum()))
+    facts = UsedColumn(name, is_named=False, kind=kind, filled_rows=int(np.count_nonzero(missing)))
     if isinstance(value, Factor):
         return _from_levels(facts, value.codes + 1, screen)
     return _from_numbers(facts, value, screen)
@@ -101,29 +100,29 @@ def as_terms(name: str, value: np.ndarray | Factor, kind: Kind, screen: ColumnSc
 
 def _from_levels(facts: UsedColumn, codes: np.ndarray, screen: ColumnScreen) -> CheapColumn | Reason:
     """A gap is a level like any other."""
-    tally = screen.selection.tally(codes)
+    values = screen.count(codes)
+    tally = values.tally
     if np.count_nonzero(tally.rows) == 1:
         return "constant"
     # Rarity is judged by the number expected in the sample, since the number seen there would tell who was sampled.
-    is_common = _is_common(codes, tally, screen)
+    is_common = screen.are_common(values, _FEWEST_SAMPLED)
     groups = np.where(is_common, is_common.cumsum(), 0)
-    joined = tally.joined(groups)
-    of_rows = groups[codes]
+    joined = values.joined(groups)
     # Only the joined levels tell where each of the sampled has a different word, such as a specimen's label.
     if (
-        screen.values_tell(codes, tally, are_ordered=False)
-        or screen.values_tell(of_rows, joined, are_ordered=False)
-        or screen.values_tell_within_cells(of_rows, joined, are_ordered=False)
+        screen.values_tell(values, are_ordered=False)
+        or screen.values_tell(joined, are_ordered=False)
+        or screen.values_tell_within_cells(joined, are_ordered=False)
     ):
         return "values tell"
-    has_term = _is_common(of_rows, joined, screen)
-    if screen.only_the_chosen_have(of_rows, joined, has_term):
+    has_term = screen.are_common(joined, _FEWEST_SAMPLED)
+    if screen.only_the_chosen_have(joined, has_term):
         return "values tell"
     levels = np.flatnonzero(has_term)
     if len(levels) < 2:
         return "too rare"
     # Every level has a term, so that the shrinkage treats them alike. With just two, one term says it all.
-    if np.count_nonzero(joined.rows) == 2:
+    if np.count_nonzero(joined.tally.rows) == 2:
         levels = levels[:1]
     terms = [_term(1.0 * (groups == level), tally.rows)[codes] for level in levels]
     rare = int(np.count_nonzero(tally.rows[~is_common]))
@@ -135,21 +134,18 @@ def _from_numbers(facts: UsedColumn, value: np.ndarray, screen: ColumnScreen) ->
     distinct, codes = numbered(value)
     if len(distinct) == 1:
         return "constant"
-    tally = screen.selection.tally(codes)
+    values = screen.count(codes)
+    tally = values.tally
     is_gap = np.isnan(distinct)
     running = tally.rows[~is_gap].cumsum()
     filled = np.where(is_gap, np.searchsorted(running, running[-1] / 2), np.arange(len(distinct)))
-    if screen.values_tell(codes, tally, are_ordered=True) or screen.values_tell_within_cells(
-        codes, tally, are_ordered=True
-    ):
+    if screen.values_tell(values, are_ordered=True) or screen.values_tell_within_cells(values, are_ordered=True):
         return "values tell"
     of_filled = tally.joined(filled)
     # The column varies enough if enough differ from its commonest value. The flag of its gaps is judged alike.
-    is_unusual = 1 * (filled != of_filled.expected.argmax())
-    unusual_rows = is_unusual[codes]
-    of_unusual = tally.joined(is_unusual)
-    is_common = _is_common(unusual_rows, of_unusual, screen)
-    if screen.only_the_chosen_have(unusual_rows, of_unusual, is_common):
+    is_unusual = values.joined(1 * (filled != of_filled.expected.argmax()))
+    is_common = screen.are_common(is_unusual, _FEWEST_SAMPLED)
+    if screen.only_the_chosen_have(is_unusual, is_common):
         return "values tell"
     terms = []
     if is_common[1:].any():
@@ -157,19 +153,11 @@ def _from_numbers(facts: UsedColumn, value: np.ndarray, screen: ColumnScreen) ->
         if len(running) > 2 and _is_skewed(distinct[filled], tally.rows):
             terms.append(ranks(of_filled.rows)[filled])
     facts = replace(facts, has_rank=len(terms) == 2)
-    if is_gap.any() and _is_common(1 * is_gap[codes], tally.joined(1 * is_gap), screen).all():
+    if is_gap.any() and screen.are_common(values.joined(1 * is_gap), _FEWEST_SAMPLED).all():
         terms.append(1.0 * is_gap)
     if not terms:
         return "too rare"
     return CheapColumn(facts, [_term(term, tally.rows)[codes] for term in terms], len(running))
-
-
-def _is_common(codes: np.ndarray, tally: Tally, screen: ColumnScreen) -> np.ndarray:
-    """Whether enough of the sample's draws are expected to have each value. The tally never counts too many."""
-    is_common = tally.expected >= _FEWEST_SAMPLED
-    if is_common[tally.rows > 0].all():
-        return is_common
-    return screen.expected_draws(codes, tally) >= _FEWEST_SAMPLED
 
 
 def _term(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -195,12 +183,16 @@ def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     width = np.fmax.reduce(values) - lowest
     if width < len(values):
         # Most of a cohort's columns are small whole numbers, and those need only be counted.
-        steps = np.fmin(values - lowest, np.ceil(width) + 1)
+        of_gaps = int(np.ceil(width)) + 1
+        steps = values - lowest
+        np.fmin(steps, of_gaps, out=steps)
         whole = steps.astype(np.intp)
         if (whole == steps).all():
-            is_seen = np.bincount(whole) > 0
+            is_seen = np.zeros(of_gaps + 1, dtype=bool)
+            is_seen[whole] = True
             seen = np.flatnonzero(is_seen)
-            return np.where(seen > width, np.nan, lowest + seen), (is_seen.cumsum() - 1)[whole]
+            places = whole if is_seen[: len(seen)].all() else (is_seen.cumsum() - 1)[whole]
+            return np.where(seen > width, np.nan, lowest + seen), places
     codes, distinct = pd.factorize(values, use_na_sentinel=False)  # quicker than sorting, where values repeat
     order = np.argsort(distinct)
     places = np.empty_like(order)

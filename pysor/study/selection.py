@@ -86,7 +86,7 @@ class WhoWasSampled:
         """Whether, within cells, the sampled have more or fewer of these rows than chance allows."""
         if not missing.any():
             return False
-        shares = np.bincount(self.unit, missing) / self.sizes
+        shares = np.bincount(self.unit[np.flatnonzero(missing)], minlength=len(self.cell)) / self.sizes
         deviations = self._within_cells(shares, self._is_left_to_chance)
         variance = self.variance_of_total(deviations)
         largest = np.abs(self._by_draw(deviations)).max()
@@ -96,29 +96,20 @@ class WhoWasSampled:
         ratio = largest * abs(deviations @ (self.is_sampled - self.chance)) / variance
         return bool(variance / largest**2 * ((1 + ratio) * np.log1p(ratio) - ratio) > _BEYOND_CHANCE)
 
-    def tally(self, codes: np.ndarray) -> "Tally":
-        """`codes` number each row's value."""
-        size = codes.max() + 1
-        rows, shares = self._sampled_rows
-        sampled = np.bincount(codes[rows], shares, size)
-        certain = np.bincount(codes[rows], shares * (self.chance[self.unit[rows]] == 1), size)
-        units, expected = (np.bincount(codes, weights) for weights in self._units_and_expected)
-        return Tally(np.bincount(codes), units, sampled, expected, certain)
+    def tally(self, unit: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> "Tally":
+        """Each entry stands for so many `rows` that have its code, in units that were sampled like its `unit`."""
+        shares = rows * self.share_of_draw[unit]
+        chance = self.chance[unit]
+        units = np.bincount(codes, shares)
+        drawn = np.flatnonzero(self.is_sampled[unit])
+        sampled = np.bincount(codes[drawn], shares[drawn], len(units))
+        certain = np.bincount(codes[drawn], shares[drawn] * (chance[drawn] == 1), len(units))
+        return Tally(np.bincount(codes, rows), units, sampled, np.bincount(codes, shares * chance), certain)
 
     @cached_property
-    def _share_of_draw(self) -> np.ndarray:
-        """The share of its draw that each of the cohort's rows is. So a cluster that was drawn whole counts once."""
-        return (1 / self._by_draw(self.sizes))[self.draw][self.unit]
-
-    @cached_property
-    def _sampled_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the sampled units, and the share of its draw that each one is."""
-        rows = np.flatnonzero(self.is_sampled[self.unit])
-        return rows, self._share_of_draw[rows]
-
-    @cached_property
-    def _units_and_expected(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._share_of_draw, self._share_of_draw * self.chance[self.unit]
+    def share_of_draw(self) -> np.ndarray:
+        """For each unit, the share of its draw that one row is. So a cluster that was drawn whole counts once."""
+        return np.asarray((1 / self._by_draw(self.sizes))[self.draw])
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """Whether a column of the cohort gives away who was chosen, or who has data. Calibration cannot use one that does."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pysor.study.selection import Tally, WhoWasSampled
+from pysor.study.counted_values import CountedValues, RowCounts, ValueCounter
+from pysor.study.selection import WhoWasSampled
 
 _MOST_GROUPS = 50  # of cells, and of a measurement's values
 _BEYOND_CHANCE = 8.0  # minus the log of the chance
@@ -19,7 +21,7 @@ _DIGITS = 12  # so that a chance of 1 is still 1 when it has been rescaled
 
 @dataclass(frozen=True)
 class ColumnScreen:
-    """The tests of a column. Each takes a value for each of the cohort's rows.
+    """The tests of a column. Most take its values as `count` gives them.
 
     Attributes:
         selection: Who was sampled and has data.
@@ -31,15 +33,26 @@ class ColumnScreen:
     complete: np.ndarray | None = None
 
     @cached_property
+    def _is_compared(self) -> np.ndarray:
+        if self.complete is None or self.complete.all():
+            return np.ones(len(self.selection.cell), dtype=bool)
+        return np.bincount(self.selection.unit, self.complete) > 0
+
+    @cached_property
+    def _place_among_compared(self) -> np.ndarray:
+        return self._is_compared.cumsum() - 1
+
+    @cached_property
     def _compared(self) -> tuple[np.ndarray | slice, WhoWasSampled]:
         """The rows of the units that are compared, and the selection among those units."""
         whole = self.selection
-        if self.complete is None or (is_kept := np.bincount(whole.unit, self.complete) > 0).all():
+        is_kept = self._is_compared
+        if is_kept.all():
             return slice(None), whole
         rows = np.flatnonzero(is_kept[whole.unit])
         chance = _rescaled(whole, _cell_means(whole.cell, whole.is_sampled, is_kept))
         return rows, WhoWasSampled(
-            unit=(is_kept.cumsum() - 1)[whole.unit[rows]],
+            unit=self._place_among_compared[whole.unit[rows]],
             cell=whole.cell[is_kept],
             is_sampled=whole.is_sampled[is_kept],
             chance=chance[is_kept],
@@ -52,6 +65,14 @@ class ColumnScreen:
         return _Choice(who_was_chosen(self._compared[1]))
 
     @cached_property
+    def _counter(self) -> ValueCounter:
+        return ValueCounter(self.selection, self._is_compared)
+
+    @cached_property
+    def _chance_of_draws(self) -> np.ndarray:
+        return _cell_means(self.selection.draw, self.selection.chance)
+
+    @cached_property
     def _chosen_without_data(self) -> int:
         is_chosen = self.selection.is_chosen
         return 0 if is_chosen is None else int(np.count_nonzero(is_chosen & ~self.selection.is_sampled))
@@ -60,39 +81,59 @@ class ColumnScreen:
         rows, with_data = self._compared
         return with_data.gaps_tell(missing[rows])
 
-    def values_tell(self, codes: np.ndarray, tally: Tally, *, are_ordered: bool) -> bool:
-        """Whether some values tell who has data. `tally` is that of `codes` in the whole cohort."""
-        rows, with_data = self._compared
+    def count(self, codes: np.ndarray) -> CountedValues:
+        """`codes` number the value of each of the cohort's rows."""
+        return self._counter.count(codes)
+
+    def _among_compared(self, counts: RowCounts) -> RowCounts:
+        if self._compared[1] is self.selection:
+            return counts
+        kept = np.flatnonzero(self._is_compared[counts.unit])
+        return RowCounts(self._place_among_compared[counts.unit[kept]], counts.code[kept], counts.rows[kept])
+
+    def values_tell(self, values: CountedValues, *, are_ordered: bool) -> bool:
+        """Whether some values tell who has data."""
+        with_data = self._compared[1]
+        tally = values.tally
         if with_data is not self.selection:
-            tally = with_data.tally(codes[rows])
+            counts = self._among_compared(values.counts)
+            tally = with_data.tally(counts.unit, counts.code, counts.rows)
         return tally.values_tell(are_ordered=are_ordered)
 
-    def values_tell_within_cells(self, codes: np.ndarray, tally: Tally, *, are_ordered: bool) -> bool:
+    def values_tell_within_cells(self, values: CountedValues, *, are_ordered: bool) -> bool:
         """Whether some values tell who was chosen, if only in some cells."""
-        if are_ordered and len(tally.rows) > _MOST_GROUPS:
-            middles = tally.rows.cumsum() - tally.rows / 2
-            codes = (middles * (_MOST_GROUPS / len(codes))).astype(np.intp)[codes]
-        return self._choice.is_told_by(codes[self._compared[0]], are_ordered)
+        counts = self._among_compared(values.counts)
+        rows = values.tally.rows
+        if are_ordered and len(rows) > _MOST_GROUPS:
+            middles = rows.cumsum() - rows / 2
+            groups = (middles * (_MOST_GROUPS / len(values.codes))).astype(np.intp)
+            counts = replace(counts, code=groups[counts.code])
+        return self._choice.is_told_by(counts, are_ordered)
 
-    def expected_draws(self, codes: np.ndarray, tally: Tally) -> np.ndarray:
-        """How many of the sample's draws are expected to have each value on some row.
+    def are_common(self, values: CountedValues, fewest: float) -> np.ndarray:
+        """For each value, whether the `fewest` of the sample's draws, or more, are expected to have it on some row.
 
         A value that a tenth of each clinic's subjects have is known from every clinic, and not from a tenth of them.
         """
         selection = self.selection
-        if selection.draw.max() + 1 == len(codes):
-            return tally.expected
-        draw, code = _pairs(selection.draw[selection.unit], codes)
-        return np.bincount(code, _cell_means(selection.draw, selection.chance)[draw], len(tally.rows))
+        is_common = values.tally.expected >= fewest
+        # The tally shares a draw among its values, so it never counts too many.
+        is_in_doubt = ~is_common & (values.tally.rows > 0)
+        if not is_in_doubt.any() or len(self._chance_of_draws) == len(values.codes):
+            return is_common
+        rows, codes = values.rows_with(is_in_doubt)
+        draw, code = _pairs(selection.draw[selection.unit[rows]], codes)
+        return is_common | (np.bincount(code, self._chance_of_draws[draw], len(is_common)) >= fewest)
 
-    def only_the_chosen_have(self, codes: np.ndarray, tally: Tally, is_judged: np.ndarray) -> bool:
+    def only_the_chosen_have(self, values: CountedValues, is_judged: np.ndarray) -> bool:
         """Whether one of the values that `is_judged` marks is on some row of many chosen draws, and of no other."""
+        tally = values.tally
         if (tally.units - tally.sampled)[is_judged].min(initial=np.inf) > self._chosen_without_data + _ROUNDING:
             return False  # some of the others have each value
         choice = self._choice
-        codes = codes[self._compared[0]]
-        if len(choice.is_drawn) == len(codes):
+        if len(choice.is_drawn) == len(choice.draw_of_rows):
             return False  # each draw has one value, and the other tests have counted those
+        codes = values.groups[values.codes[self._compared[0]]]
         is_suspect = is_judged & (np.bincount(codes[choice.other_rows], minlength=len(is_judged)) == 0)
         if not is_suspect.any():
             return False
@@ -129,11 +170,11 @@ class _Choice:
 
     @cached_property
     def _places(self) -> np.ndarray:
-        """For each row, twice its cell's place by the share that was chosen, plus 1 if it was chosen."""
+        """For each unit, twice its cell's place by the share that was chosen, plus 1 if it was chosen."""
         who = self.who
         places = _cell_means(who.cell, who.is_sampled).argsort(kind="stable").argsort()
         places = places * min(len(places), _MOST_GROUPS) // len(places)
-        return np.asarray((2 * places[who.cell] + who.is_sampled)[who.unit])
+        return np.asarray(2 * places[who.cell] + who.is_sampled)
 
     @cached_property
     def _place_count(self) -> int:
@@ -141,19 +182,21 @@ class _Choice:
 
     @cached_property
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's share of its draw, and that times its chance. Those who were sure to be chosen do not count."""
-        chance = self.who.chance[self.who.unit]
-        shares = (chance < 1) / np.bincount(self.draw_of_rows)[self.draw_of_rows]
+        """For each unit, a row's share of its draw, and that times its chance. The surely chosen do not count."""
+        chance = self.who.chance
+        shares = (chance < 1) * self.who.share_of_draw
         return shares, shares * chance
 
-    def is_told_by(self, codes: np.ndarray, are_ordered: bool) -> bool:
+    def is_told_by(self, values: RowCounts, are_ordered: bool) -> bool:
         """Each cell is tried alone, and together with all that were sampled more thinly, since cells may be small.
 
         In a case-cohort study, the subcohort's flag tells nothing among the cases, and everything among the rest.
         """
-        shape = (self._place_count, 2, codes.max() + 1)
-        keys = self._places * shape[2] + codes
-        units, expected = (np.bincount(keys, each, np.prod(shape)).reshape(shape) for each in self._shares)
+        shape = (self._place_count, 2, values.code.max() + 1)
+        keys = self._places[values.unit] * shape[2] + values.code
+        units, expected = (
+            np.bincount(keys, each[values.unit] * values.rows, math.prod(shape)).reshape(shape) for each in self._shares
+        )
         counts = np.array([units[:, 0], units[:, 1], expected.sum(axis=1)])
         counts = np.concatenate([counts, counts.cumsum(axis=1)], axis=1)
         whole = counts.sum(axis=2, keepdims=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 _CHANGES_MUCH = 0.1  # the share of a term's variance that must lie within subjects, for its mean to be a term too
 
@@ -27,11 +28,13 @@ class DotTerms:
     @classmethod
     def of(cls, terms: tuple[np.ndarray, ...], subject: np.ndarray, complete: np.ndarray) -> "DotTerms":
         """The `terms` are nearly centred, and `complete` marks the rows that get a prediction."""
-        sizes = np.bincount(subject)
+        sizes = 1.0 * np.bincount(subject)
+        # For many terms, this product is quicker than counting each.
+        adder = sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
         means = np.empty((len(terms), len(sizes)))
         within = np.empty(len(terms))
         for j, term in enumerate(terms):
-            means[j] = np.bincount(subject, term) / sizes
+            means[j] = adder @ term / sizes
             within[j] = 1 - np.square(means[j]) @ sizes / (term @ term)
         changes = within > 1e-9
         by_row = tuple(term for term, is_changing in zip(terms, changes, strict=True) if is_changing)
@@ -47,8 +50,13 @@ class DotTerms:
     def at(self, rows: np.ndarray) -> np.ndarray:
         """The matrix on some rows, (terms, rows)."""
         in_cohort = self.complete[rows]
-        means = np.take(self.by_subject, self.subject[rows], axis=1)[self.has_mean]
-        return np.vstack([*(term[in_cohort] for term in self.by_row), means])
+        subject = self.subject[rows]
+        matrix = np.empty((len(self), len(rows)))
+        for j, term in enumerate(self.by_row):
+            matrix[j] = term[in_cohort]
+        for j, term in enumerate(np.flatnonzero(self.has_mean), start=len(self.by_row)):
+            matrix[j] = self.by_subject[term][subject]
+        return matrix
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """The linear predictor of every row."""
@@ -57,6 +65,8 @@ class DotTerms:
         of_all_means[self.has_mean] = of_means
         total = (of_all_means @ self.by_subject)[self.subject]
         if self.by_row:
-            parts = (coefficient * term for coefficient, term in zip(of_rows, self.by_row, strict=True))
-            total += np.take(sum(parts), self.complete)
+            by_row = np.zeros(len(self.by_row[0]))
+            for coefficient, term in zip(of_rows, self.by_row, strict=True):
+                by_row += coefficient * term
+            total += by_row[self.complete]
         return np.asarray(total)

@@ -1,11 +1,13 @@
 """The quick regressions of calibration. They only choose the variables to rake to, so they need not be exact."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pysor.errors import SORError
 from pysor.fitting.calibration.dot_terms import DotTerms
+from pysor.fitting.calibration.leaving_out import LeastSquares, with_ridge
 from pysor.method.families import FAMILIES, Floats
 from pysor.method.links import LINKS
 from pysor.method.sampling import Sampling
@@ -21,7 +23,6 @@ LEAST_SQUARES = Model(FAMILIES["normal"], LINKS["identity"], known_dispersion=1.
 _LOGISTIC = Model(FAMILIES["binomial"], LINKS["logit"])
 # With fewer units or events for each column, least squares is used, for which leaving a unit out is exact.
 _UNITS_PER_COLUMN = 5
-_RIDGE = 1e-6  # so that a level which rests on one unit has a prediction without that unit
 # The penalties that are tried on the terms of a dot, as multiples of the information in one such term.
 _PENALTIES = (3.0, 0.6, 0.12, 0.02, 0.003)
 _NEWTON_STEPS = 15
@@ -122,20 +123,36 @@ class Predictors:
             model, coefficients = fit.model, fit.coefficients
         if model is LEAST_SQUARES:
             constant, weighted = np.average(y, weights=self.weights), basis.columns * self.weights
-            coefficients = np.linalg.solve(_with_ridge(weighted @ basis.columns.T), weighted @ (y - constant))
+            coefficients = np.linalg.solve(with_ridge(weighted @ basis.columns.T), weighted @ (y - constant))
         regression = _Regression(basis.columns, y, constant, model, self.weights, self.units)
-        changes = regression.changes(coefficients, 0.0)
-        if len(self.of_dot):
-            regression = replace(regression, columns=np.vstack([basis.columns, self.of_dot.at(self.places)]))
-            coefficients, changes = regression.shrunk(coefficients, changes)
+        fitted = regression.left_out(coefficients, 0.0)
+        of_dot = self.of_dot.at(self.places)
+        if len(of_dot):
+            regression = replace(regression, columns=np.vstack([basis.columns, of_dot]))
+            fitted = regression.shrunk(fitted)
+        coefficients = fitted.coefficients
 
         size = len(basis)
         eta = basis.transform @ coefficients[:size] @ self.of_cohort + self.of_dot.times(coefficients[size:]) + constant
         with_unit = eta[self.sampled_rows]
-        changes = np.hstack([changes[:, :size] @ basis.transform.T, changes[:, size:]])
-        columns = np.vstack([self.of_cohort[:, self.sampled_rows], self.of_dot.at(self.sampled_rows)])
+        changes = np.hstack([fitted.changes[:, :size] @ basis.transform.T, fitted.changes[:, size:]])
+        if not np.array_equal(self.places, self.sampled_rows):
+            of_dot = self.of_dot.at(self.sampled_rows)
+        columns = np.vstack([self.of_cohort[:, self.sampled_rows], of_dot])
         eta[self.sampled_rows] -= np.einsum("np,pn->n", changes[self.sampled_unit], columns)
         return model.link.inverse(np.append(eta, with_unit))[0]
+
+
+@dataclass(frozen=True)
+class _LeftOutFit:
+    """The coefficients, what each unit adds to them (units, columns), and the weighted sum of squared errors.
+
+    For those errors, each unit is predicted without itself.
+    """
+
+    coefficients: np.ndarray
+    changes: np.ndarray
+    error: float
 
 
 @dataclass(frozen=True)
@@ -149,76 +166,57 @@ class _Regression:
     weights: np.ndarray
     units: Subjects
 
-    def changes(self, coefficients: np.ndarray, penalty: Floats) -> np.ndarray:
-        """What each unit adds to the coefficients, (units, columns). `penalty` is the ridge's, for each column."""
-        return _changes(*self._linearised(coefficients), self.units, penalty)
+    def left_out(self, coefficients: np.ndarray, penalty: Floats) -> _LeftOutFit:
+        """`penalty` is the ridge's, for each column."""
+        problem, residuals = self._linearised(coefficients)
+        changes, errors = problem.without_each_unit(residuals, penalty)
+        if self.model is not LEAST_SQUARES:
+            eta = coefficients @ self.columns - np.einsum("np,pn->n", changes[self.units.of_rows], self.columns)
+            errors = np.sqrt(self.weights) * (self.y - self.model.link.inverse(eta + self.constant)[0])
+        return _LeftOutFit(coefficients, changes, float(errors @ errors))
 
-    def shrunk(self, coefficients: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def shrunk(self, first: _LeftOutFit) -> _LeftOutFit:
         """From a fit to the first columns, the ridge regression on the others too that best predicts left-out units.
 
         If none does better than that fit, the others get 0. So useless columns cost next to nothing.
         """
-        is_shrunk = np.arange(len(self.columns)) >= len(coefficients)
-        added = len(self.columns) - len(coefficients)
-        best = np.pad(coefficients, (0, added)), np.pad(changes, ((0, 0), (0, added)))
-        least_error = self._error(*best)
-        coefficients = best[0]
-        information = np.square(self._linearised(coefficients)[0][is_shrunk]).sum(axis=1).mean()
+        is_shrunk = np.arange(len(self.columns)) >= len(first.coefficients)
+        added = len(self.columns) - len(first.coefficients)
+        coefficients = np.pad(first.coefficients, (0, added))
+        best = _LeftOutFit(coefficients, np.pad(first.changes, ((0, 0), (0, added))), first.error)
+        information = self._linearised(coefficients)[0].information.diagonal()[is_shrunk].mean()
         for tried, multiple in enumerate(_PENALTIES):
             penalty = multiple * information * is_shrunk
             try:
                 coefficients = self._solved(coefficients, penalty)
-                changes = self.changes(coefficients, penalty)
+                fitted = self.left_out(coefficients, penalty)
             except np.linalg.LinAlgError:
                 break
-            if (error := self._error(coefficients, changes)) < least_error:
-                best = coefficients, changes
-                least_error = error
+            if fitted.error < best.error:
+                best = fitted
             elif tried:
                 break
         return best
 
-    def _linearised(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns and the residuals of the least squares that gives Newton's step."""
+    @cached_property
+    def _of_linear_model(self) -> LeastSquares:
+        """It is the same at all coefficients, so every penalty shares it."""
+        return LeastSquares(self.columns * np.sqrt(self.weights), self.units)
+
+    def _linearised(self, coefficients: np.ndarray) -> tuple[LeastSquares, np.ndarray]:
+        """The least squares that gives Newton's step, and its residuals."""
         mean, slope = self.model.link.inverse(coefficients @ self.columns + self.constant)
         scale = np.sqrt(self.weights / self.model.family.variance(mean, 1.0))
-        return self.columns * (slope * scale), (self.y - mean) * scale
+        residuals = (self.y - mean) * scale
+        if self.model is LEAST_SQUARES:
+            return self._of_linear_model, residuals
+        return LeastSquares(self.columns * (slope * scale), self.units), residuals
 
     def _solved(self, coefficients: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         for _ in range(_NEWTON_STEPS):
-            d, residuals = self._linearised(coefficients)
-            step = np.linalg.solve(_with_ridge(d @ d.T) + np.diag(penalty), d @ residuals - penalty * coefficients)
-            length = np.abs(step @ self.columns).max()
-            if self.model is LEAST_SQUARES or length < _SHORT_STEP:
+            problem, residuals = self._linearised(coefficients)
+            step = np.linalg.solve(problem.penalised(penalty), problem.columns @ residuals - penalty * coefficients)
+            if self.model is LEAST_SQUARES or (length := np.abs(step @ self.columns).max()) < _SHORT_STEP:
                 return np.asarray(coefficients + step)
             coefficients = coefficients + step * min(1, _LONGEST_STEP / length)
         return coefficients
-
-    def _error(self, coefficients: np.ndarray, changes: np.ndarray) -> float:
-        """The weighted sum of squared errors, where each unit is predicted without itself."""
-        eta = coefficients @ self.columns - np.einsum("np,pn->n", changes[self.units.of_rows], self.columns)
-        means = self.model.link.inverse(eta + self.constant)[0]
-        return float(self.weights @ np.square(self.y - means))
-
-
-def _with_ridge(information: np.ndarray) -> np.ndarray:
-    return information + np.eye(len(information)) * (_RIDGE * np.trace(information) / len(information) + 1e-300)
-
-
-def _changes(d: np.ndarray, residuals: np.ndarray, units: Subjects, penalty: Floats) -> np.ndarray:
-    """What each unit adds to the coefficients: (I - D_i D_i')^-1 D_i r_i, where I is the penalised sum of all D D'."""
-    whiten = np.linalg.inv(np.linalg.cholesky(_with_ridge(d @ d.T) + np.eye(len(d)) * penalty))
-    rows_of_d = d.T @ whiten.T
-    changes = np.empty((len(units), len(d)))
-    for size in np.unique(units.sizes):
-        chosen = np.flatnonzero(units.sizes == size)
-        rows = units.edges[chosen, None] + np.arange(size)
-        block = rows_of_d[rows]
-        r = residuals[rows][:, :, None]
-        turned = block.swapaxes(1, 2)
-        # The same system can be solved by rows or by columns, whichever are fewer.
-        if size <= len(d):
-            changes[chosen] = (turned @ np.linalg.solve(np.eye(size) - block @ turned, r))[:, :, 0]
-        else:
-            changes[chosen] = np.linalg.solve(np.eye(len(d)) - turned @ block, turned @ r)[:, :, 0]
-    return changes @ whiten
