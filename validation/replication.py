@@ -30,8 +30,9 @@ def _batch(key: int, analyse: Callable[[np.random.Generator], T], numbers: range
             warnings.simplefilter("ignore", pysor.SORWarning)
             try:
                 results.append(analyse(np.random.default_rng([SEED, key, number])))
-            except pysor.SORError:
-                continue
+            except pysor.SORError as error:
+                if isinstance(error.__cause__, ImportError):
+                    raise  # a package is missing, which is no fault of this sample
     return results
 
 
