@@ -29,6 +29,7 @@ _DOT = "~ ."
 
 
 def run(options: argparse.Namespace) -> Page:
+    require("sklearn", "validation", "This study")  # now, and not after the minutes of the first part
     page = Page("Calibration on every column", f"calibration --replicates {options.replicates}")
     _precision(page, options)
     _speed(page)
