@@ -29,13 +29,14 @@ class DotTerms:
     def of(cls, terms: tuple[np.ndarray, ...], subject: np.ndarray, complete: np.ndarray) -> "DotTerms":
         """The `terms` are nearly centred, and `complete` marks the rows that get a prediction."""
         sizes = 1.0 * np.bincount(subject)
-        # For many terms, this product is quicker than counting each.
-        adder = sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
         means = np.empty((len(terms), len(sizes)))
         within = np.empty(len(terms))
-        for j, term in enumerate(terms):
-            means[j] = adder @ term / sizes
-            within[j] = 1 - np.square(means[j]) @ sizes / (term @ term)
+        if terms:
+            # For many terms, this product is quicker than counting each.
+            adder = sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
+            for j, term in enumerate(terms):
+                means[j] = adder @ term / sizes
+                within[j] = 1 - np.square(means[j]) @ sizes / (term @ term)
         changes = within > 1e-9
         by_row = tuple(term for term, is_changing in zip(terms, changes, strict=True) if is_changing)
         return cls(by_row, means, ~changes | (within > _CHANGES_MUCH), np.flatnonzero(complete), subject[complete])
@@ -54,8 +55,8 @@ class DotTerms:
         matrix = np.empty((len(self), len(rows)))
         for j, term in enumerate(self.by_row):
             matrix[j] = term[in_cohort]
-        for j, term in enumerate(np.flatnonzero(self.has_mean), start=len(self.by_row)):
-            matrix[j] = self.by_subject[term][subject]
+        for j, place in enumerate(np.flatnonzero(self.has_mean), start=len(self.by_row)):
+            matrix[j] = self.by_subject[place][subject]
         return matrix
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
