@@ -60,7 +60,7 @@ def _weighted(setting: Setting, study: dict[str, Any]) -> pysor.SORResult:
 
 def _analyse(setting: Setting, generator: np.random.Generator) -> dict[str, np.ndarray]:
     study = _with_leaving(setting, _LOG_ODDS, generator)
-    weighted, plain = _weighted(setting, study), pysor.sor(**study)
+    weighted, plain = _weighted(setting, study), pysor.sor(**study, waves=setting.time)
     fits = {
         "IPW, with no dropout model": plain,
         "IPW, with dropout=": weighted,
@@ -74,7 +74,8 @@ def _only_the_model(setting: Setting, generator: np.random.Generator) -> np.ndar
 
 
 def _adds_a_model(setting: Setting, generator: np.random.Generator) -> bool:
-    return "dropout=" in pysor.sor(**_with_leaving(setting, 0, generator)).check().recommended.call
+    fit = pysor.sor(**_with_leaving(setting, 0, generator), waves=setting.time)
+    return "dropout=" in fit.check().recommended.call
 
 
 def run(options: argparse.Namespace) -> Page:
@@ -84,7 +85,7 @@ def run(options: argparse.Namespace) -> Page:
         true time trend is known. {options.replicates} biased samples are drawn from each, as on that page. Subjects
         then leave, with log odds that rise by {_LOG_ODDS} for a standard deviation of their last response, which for
         doctor visits is on the log scale. The population would lose a third. "Recommended" is `check().recommended`
-        from the fit with no dropout model and no `waves`. The bias is in standard deviations of the estimate."""
+        from the fit with `waves` and no dropout model. The bias is in standard deviations of the estimate."""
     )
     rows, at_random = [], []
     for name, setting in _STUDIES.items():

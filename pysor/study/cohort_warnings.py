@@ -189,13 +189,15 @@ def _filtered(
             seen = np.bincount(group, sampled[known])
             expected = np.bincount(group, pi[known])
             variance = np.bincount(group, (pi * (1 - pi))[known] * _drawn_together(everyone, rows[known], group))
-            is_rare = (seen < expected / 2) & (expected - seen > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2)))
+            is_rare = _is_rare(seen, expected, variance)
             if not is_rare.any() or re.search(rf"\b{re.escape(name)}\b", doubts):
                 continue
             # A column that records who was chosen leaves few others once its scarcer values are set aside.
             rest = (seen >= expected)[group]
             taken, left = (np.bincount(cell[known][rest], units[known][rest]) for units in (sampled, ~is_chosen))
-            if (stands_for * left - taken).clip(0).sum() <= _BY_LUCK * taken.sum():
+            # So can a marker. That is the likelier reading if the call has no cells, and the rare were sampled too.
+            may_be_marker = len(layout.cells) == 1 and seen[is_rare].any()
+            if not may_be_marker and (stands_for * left - taken).clip(0).sum() <= _BY_LUCK * taken.sum():
                 continue
             own = values[known][group == (worst := np.argmax(is_rare * (expected - seen)))]
             kind = f"{name} = {level_label(own[0])}" if (own == own[0]).all() else f"some values of {name}"
@@ -206,9 +208,28 @@ def _filtered(
                 f"choose rows with subset=. If the sampling used {name}, add it to strata. If {name} says who was "
                 "chosen, give it as sampled=. If they were chosen and did not respond, give sampled= and nonresponse=."
             )
+            if call.sampled is not None:
+                text = (
+                    f"are common in cohort, but {share} the fit, and the sampling does not explain that. It can bias "
+                    f"the fit. If they were less often chosen, add {name} to strata. If they more often lack data, add "
+                    "it to nonresponse."
+                )
             note = ModelWarning(f"The {layout.units} with {kind} {text}")
             return shareable(note, f"The {layout.units} with some values of {name} {text}")
     return None
+
+
+def _is_rare(seen: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The groups that were sampled at under half the rate of the others, and not by chance."""
+    others_seen = seen.sum() - seen
+    others_expected = expected.sum() - expected
+    others_rate = (others_seen / others_expected.clip(1)).clip(1)
+    shortfall = expected - seen
+    is_short = shortfall > _BEYOND_CHANCE * np.sqrt(variance.clip(1 / 2))
+    # A large group sets most of the rate that is expected of it. Its shortfall is plainer as the others' surplus.
+    surplus = np.minimum(shortfall, others_seen - others_expected)
+    others_abound = surplus > _BEYOND_CHANCE * np.sqrt((variance.sum() - variance).clip(1) * others_rate)
+    return (seen < others_rate * expected / 2) & (is_short | others_abound)
 
 
 def _drawn_together(everyone: CohortRows, rows: np.ndarray, group: np.ndarray) -> np.ndarray | int:
