@@ -52,6 +52,17 @@ class WhoWasSampled:
     def _is_left_to_chance(self) -> np.ndarray:
         return (self.chance > 0) & (self.chance < 1)
 
+    @cached_property
+    def _left_to_chance_by_cell(self) -> np.ndarray:
+        return np.bincount(self.cell, self._is_left_to_chance).clip(1)
+
+    def _within_cells_left_to_chance(self, by_unit: np.ndarray) -> np.ndarray:
+        """`_within_cells` for the weights that are used most. Units with a value of 0 need not be added up."""
+        added = np.flatnonzero(self._is_left_to_chance & (by_unit != 0))
+        counts = self._left_to_chance_by_cell
+        means = np.bincount(self.cell[added], by_unit[added], len(counts)) / counts
+        return np.where(self._is_left_to_chance, by_unit - means[self.cell], 0.0)
+
     def _within_cells(self, by_unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The deviations from each cell's weighted mean. They are 0 where the weight is."""
         means = np.bincount(self.cell, by_unit * weights) / np.bincount(self.cell, weights).clip(1e-300)
@@ -74,7 +85,7 @@ class WhoWasSampled:
 
     def excess(self, by_unit: np.ndarray) -> float:
         """By how many standard deviations the sample's weighted total exceeds the cohort's, within cells."""
-        deviations = self._within_cells(by_unit, self._is_left_to_chance)
+        deviations = self._within_cells_left_to_chance(by_unit)
         chance = np.where(self._chance_of_draws > 0, self._chance_of_draws, 1)
         terms = self._by_draw(deviations) ** 2 * (1 / chance - 1)
         # One sampled unit with a rare, large value can differ widely by chance. The sample's own spread shows that.
@@ -87,7 +98,7 @@ class WhoWasSampled:
         if not missing.any():
             return False
         shares = np.bincount(self.unit[np.flatnonzero(missing)], minlength=len(self.cell)) / self.sizes
-        deviations = self._within_cells(shares, self._is_left_to_chance)
+        deviations = self._within_cells_left_to_chance(shares)
         variance = self.variance_of_total(deviations)
         largest = np.abs(self._by_draw(deviations)).max()
         if largest < _ROUNDING:
