@@ -146,7 +146,7 @@ def test_a_prediction_without_a_unit_is_the_ridge_regression_on_the_others():
 
     units = Subjects(np.array([0, 1, 4, 12, 20, 30]))
     whole = ridge(slice(None))
-    changes = _Regression(x, y, 0.0, LEAST_SQUARES, weights, units).changes(whole, penalty)
+    changes = _Regression(x, y, 0.0, LEAST_SQUARES, weights, units).left_out(whole, penalty).changes
     np.testing.assert_allclose(whole - changes, [ridge(units.of_rows != k) for k in range(5)], atol=1e-5)
 
 

@@ -126,32 +126,36 @@ class Predictors:
             coefficients = np.linalg.solve(with_ridge(weighted @ basis.columns.T), weighted @ (y - constant))
         regression = _Regression(basis.columns, y, constant, model, self.weights, self.units)
         fitted = regression.left_out(coefficients, 0.0)
-        of_dot = self.of_dot.at(self.places)
-        if len(of_dot):
-            regression = replace(regression, columns=np.vstack([basis.columns, of_dot]))
+        if len(self.of_dot):
+            regression = replace(regression, columns=np.vstack([basis.columns, self.of_dot.at(self.places)]))
             fitted = regression.shrunk(fitted)
         coefficients = fitted.coefficients
 
         size = len(basis)
         eta = basis.transform @ coefficients[:size] @ self.of_cohort + self.of_dot.times(coefficients[size:]) + constant
         with_unit = eta[self.sampled_rows]
-        changes = np.hstack([fitted.changes[:, :size] @ basis.transform.T, fitted.changes[:, size:]])
-        if not np.array_equal(self.places, self.sampled_rows):
-            of_dot = self.of_dot.at(self.sampled_rows)
-        columns = np.vstack([self.of_cohort[:, self.sampled_rows], of_dot])
-        eta[self.sampled_rows] -= np.einsum("np,pn->n", changes[self.sampled_unit], columns)
+        if np.array_equal(self.places, self.sampled_rows):
+            eta[self.places] -= fitted.shifts
+        else:
+            changes = np.hstack([fitted.changes[:, :size] @ basis.transform.T, fitted.changes[:, size:]])
+            columns = np.vstack([self.of_cohort[:, self.sampled_rows], self.of_dot.at(self.sampled_rows)])
+            eta[self.sampled_rows] -= np.einsum("np,pn->n", changes[self.sampled_unit], columns)
         return model.link.inverse(np.append(eta, with_unit))[0]
 
 
 @dataclass(frozen=True)
 class _LeftOutFit:
-    """The coefficients, what each unit adds to them (units, columns), and the weighted sum of squared errors.
+    """A fit, and how it changes without each unit.
 
-    For those errors, each unit is predicted without itself.
+    Attributes:
+        changes: What each unit adds to the coefficients, (units, columns).
+        shifts: What each row's unit adds to that row's linear predictor.
+        error: The weighted sum of squared errors, where each unit is predicted without itself.
     """
 
     coefficients: np.ndarray
     changes: np.ndarray
+    shifts: np.ndarray
     error: float
 
 
@@ -170,10 +174,13 @@ class _Regression:
         """`penalty` is the ridge's, for each column."""
         problem, residuals = self._linearised(coefficients)
         changes, errors = problem.without_each_unit(residuals, penalty)
-        if self.model is not LEAST_SQUARES:
-            eta = coefficients @ self.columns - np.einsum("np,pn->n", changes[self.units.of_rows], self.columns)
-            errors = np.sqrt(self.weights) * (self.y - self.model.link.inverse(eta + self.constant)[0])
-        return _LeftOutFit(coefficients, changes, float(errors @ errors))
+        if self.model is LEAST_SQUARES:
+            shifts = (errors - residuals) / np.sqrt(self.weights)
+        else:
+            shifts = np.einsum("np,pn->n", changes[self.units.of_rows], self.columns)
+            means = self.model.link.inverse(coefficients @ self.columns - shifts + self.constant)[0]
+            errors = np.sqrt(self.weights) * (self.y - means)
+        return _LeftOutFit(coefficients, changes, shifts, float(errors @ errors))
 
     def shrunk(self, first: _LeftOutFit) -> _LeftOutFit:
         """From a fit to the first columns, the ridge regression on the others too that best predicts left-out units.
@@ -183,7 +190,7 @@ class _Regression:
         is_shrunk = np.arange(len(self.columns)) >= len(first.coefficients)
         added = len(self.columns) - len(first.coefficients)
         coefficients = np.pad(first.coefficients, (0, added))
-        best = _LeftOutFit(coefficients, np.pad(first.changes, ((0, 0), (0, added))), first.error)
+        best = replace(first, coefficients=coefficients, changes=np.pad(first.changes, ((0, 0), (0, added))))
         information = self._linearised(coefficients)[0].information.diagonal()[is_shrunk].mean()
         for tried, multiple in enumerate(_PENALTIES):
             penalty = multiple * information * is_shrunk
