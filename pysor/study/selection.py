@@ -52,6 +52,17 @@ class WhoWasSampled:
     def _is_left_to_chance(self) -> np.ndarray:
         return (self.chance > 0) & (self.chance < 1)
 
+    @cached_property
+    def _left_to_chance_by_cell(self) -> np.ndarray:
+        return np.bincount(self.cell, self._is_left_to_chance).clip(1)
+
+    def _within_cells_left_to_chance(self, by_unit: np.ndarray) -> np.ndarray:
+        """`_within_cells` for the weights that are used most. Units with a value of 0 need not be added up."""
+        added = np.flatnonzero(self._is_left_to_chance & (by_unit != 0))
+        counts = self._left_to_chance_by_cell
+        means = np.bincount(self.cell[added], by_unit[added], len(counts)) / counts
+        return np.where(self._is_left_to_chance, by_unit - means[self.cell], 0.0)
+
     def _within_cells(self, by_unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The deviations from each cell's weighted mean. They are 0 where the weight is."""
         means = np.bincount(self.cell, by_unit * weights) / np.bincount(self.cell, weights).clip(1e-300)
@@ -74,7 +85,7 @@ class WhoWasSampled:
 
     def excess(self, by_unit: np.ndarray) -> float:
         """By how many standard deviations the sample's weighted total exceeds the cohort's, within cells."""
-        deviations = self._within_cells(by_unit, self._is_left_to_chance)
+        deviations = self._within_cells_left_to_chance(by_unit)
         chance = np.where(self._chance_of_draws > 0, self._chance_of_draws, 1)
         terms = self._by_draw(deviations) ** 2 * (1 / chance - 1)
         # One sampled unit with a rare, large value can differ widely by chance. The sample's own spread shows that.
@@ -86,8 +97,8 @@ class WhoWasSampled:
         """Whether, within cells, the sampled have more or fewer of these rows than chance allows."""
         if not missing.any():
             return False
-        shares = np.bincount(self.unit, missing) / self.sizes
-        deviations = self._within_cells(shares, self._is_left_to_chance)
+        shares = np.bincount(self.unit[np.flatnonzero(missing)], minlength=len(self.cell)) / self.sizes
+        deviations = self._within_cells_left_to_chance(shares)
         variance = self.variance_of_total(deviations)
         largest = np.abs(self._by_draw(deviations)).max()
         if largest < _ROUNDING:
@@ -96,29 +107,20 @@ class WhoWasSampled:
         ratio = largest * abs(deviations @ (self.is_sampled - self.chance)) / variance
         return bool(variance / largest**2 * ((1 + ratio) * np.log1p(ratio) - ratio) > _BEYOND_CHANCE)
 
-    def tally(self, codes: np.ndarray) -> "Tally":
-        """`codes` number each row's value."""
-        size = codes.max() + 1
-        rows, shares = self._sampled_rows
-        sampled = np.bincount(codes[rows], shares, size)
-        certain = np.bincount(codes[rows], shares * (self.chance[self.unit[rows]] == 1), size)
-        units, expected = (np.bincount(codes, weights) for weights in self._units_and_expected)
-        return Tally(np.bincount(codes), units, sampled, expected, certain)
+    def tally(self, unit: np.ndarray, codes: np.ndarray, rows: np.ndarray) -> "Tally":
+        """Each entry stands for so many `rows` that have its code, in units that were sampled like its `unit`."""
+        shares = rows * self.share_of_draw[unit]
+        chance = self.chance[unit]
+        units = np.bincount(codes, shares)
+        drawn = np.flatnonzero(self.is_sampled[unit])
+        sampled = np.bincount(codes[drawn], shares[drawn], len(units))
+        certain = np.bincount(codes[drawn], shares[drawn] * (chance[drawn] == 1), len(units))
+        return Tally(np.bincount(codes, rows), units, sampled, np.bincount(codes, shares * chance), certain)
 
     @cached_property
-    def _share_of_draw(self) -> np.ndarray:
-        """The share of its draw that each of the cohort's rows is. So a cluster that was drawn whole counts once."""
-        return (1 / self._by_draw(self.sizes))[self.draw][self.unit]
-
-    @cached_property
-    def _sampled_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the sampled units, and the share of its draw that each one is."""
-        rows = np.flatnonzero(self.is_sampled[self.unit])
-        return rows, self._share_of_draw[rows]
-
-    @cached_property
-    def _units_and_expected(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._share_of_draw, self._share_of_draw * self.chance[self.unit]
+    def share_of_draw(self) -> np.ndarray:
+        """For each unit, the share of its draw that one row is. So a cluster that was drawn whole counts once."""
+        return np.asarray((1 / self._by_draw(self.sizes))[self.draw])
 
 
 @dataclass(frozen=True)
