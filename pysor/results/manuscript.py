@@ -51,8 +51,8 @@ class Manuscript(Coefficients):
             by: The name of a column. Each of its groups is described by itself.
             median: Those of the variables that get a median and quartiles, in place of a mean.
             smd: Whether to give each variable's absolute standardised difference between the groups, as R's tableone
-                does. It is |m1 - m2| over the root of the groups' average variance. A factor gets the form of Yang
-                and Dalton (2012), and more than two groups get the mean over all pairs.
+                does. It is the difference of the means over the root of the groups' average variance. A factor gets
+                the form of Yang and Dalton (2012), and more than two groups get the mean over all pairs.
             pi0: The probability of being sampled at Z = 0, as in `ipw`. Ratios alone do not say how large each stratum
                 is in the population. You are warned if that matters and pi0 is not given.
             min_count: Counts from 1 to one less than this are hidden, with any that would give them away. Give 0 to
