@@ -31,6 +31,7 @@ _RULED_OUT = 1e-9  # a fitted chance that stands for 0
 _ROWS_FOR_STRATA = 3000
 _FEW_VALUES = 20  # a column with no more values than this is taken as groups
 _ROUNDING = 1e-8
+_EXACT = 1e-10  # as a share of the largest response
 # Half the mean squared difference between neighbours, over the variance. It is near 0 for a function of the columns,
 # and near 1 for something unrelated to them.
 _ROUGH = 0.5
@@ -153,6 +154,29 @@ def _duplicated_visits(sample: Sample, x: ModelMatrix) -> list[SORWarning]:
         "those visits, or a subcohort was stacked on its cases, they count twice. Keep one row for each visit."
     )
     return [shareable(DataWarning(f"At least {copies:,} {text}"), f"Some {text}")]
+
+
+def exact_fit_warnings(solution: Solution, effects: np.ndarray, x: np.ndarray) -> list[SORWarning]:
+    """Rows that are fitted exactly give a standard error of 0, and then a test of one rounding error by another.
+
+    `effects` are the clusters' influences on the coefficients, and `x` is the model matrix.
+    """
+    sample = solution.sample
+    is_exact = np.abs(sample.y - solution.point.moments.mean) <= _EXACT * np.abs(sample.y).max()
+    if is_exact.sum() < _FEW_CLUSTERS or len(np.unique(sample.subjects.of_rows[is_exact])) < _FEW_CLUSTERS:
+        return []
+    # A count can equal its group's mean by chance. That mean then has a standard error like any other.
+    rows = np.flatnonzero(is_exact)
+    rows = rows[:: 1 + len(rows) // _ROWS_FOR_STRATA]
+    root = np.linalg.qr(effects, mode="r")
+    if np.linalg.norm(root @ x[:, rows], axis=0).min() > _EXACT * np.abs(sample.y).max():
+        return []
+    text = (
+        "The model fits some rows exactly, as it does at baseline if the response is a change from baseline. A mean or "
+        "a difference in those rows has a standard error of 0 but for rounding, so its p-value means nothing. Leave "
+        "those rows out with subset."
+    )
+    return [shareable(ModelWarning(text))]
 
 
 def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, solution: Solution) -> list[SORWarning]:

@@ -34,7 +34,7 @@ class Standardised:
         root: R, with R'R their covariance.
         slopes: Their derivatives by the coefficients, (means, coefficients).
         needs_pi0: Whether they depend on the strata's shares of the population, and those are not known.
-        shift: The most that a mean would move if each subject counted equally, however many its visits, in errors.
+        shift: The most that a mean would move if each row stood for `completion` visits, in standard errors.
         impossible: How many of the rows' predicted means are outside the family's range.
     """
 
@@ -46,10 +46,13 @@ class Standardised:
     shift: float
 
 
-def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, counted: np.ndarray) -> Standardised:
+def standardise(
+    fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, counted: np.ndarray, completion: np.ndarray
+) -> Standardised:
     """Average the predicted means under each of `count` matrices of the fitted rows, and within each group.
 
     `counted` is how much each row counts in each group, (groups, n). The groups vary fastest in the result.
+    `completion` is how many visits each row would stand for, if its subject's absent visits were like the others.
     """
     sample, replicates = fitted.sample, fitted.replicates
     if count * len(counted) * max(len(fitted.data.rows), sample.clusters.count) > limits.DESIGN_CELLS:
@@ -79,8 +82,7 @@ def standardise(fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, cou
         root += _bootstrap_averages(fitted, set(replicates.numbers), by_group, counted)
     parts = (by_group * shares).reshape(len(means), -1)
     needs_pi0 = _strata_differ(fitted, parts, np.abs(means) + np.abs(deviations).max(axis=1))
-    per_visit = 1 / sample.subjects.spread(sample.subjects.sizes)
-    shift = np.abs(parts @ per_visit) / np.tile(shares @ per_visit, count) / np.linalg.norm(root, axis=0).clip(1e-300)
+    shift = np.abs(parts @ completion) / np.tile(shares @ completion, count) / np.linalg.norm(root, axis=0).clip(1e-300)
     triangle = np.asarray(np.linalg.qr(root, mode="r"))
     return Standardised(np.array(means), triangle, np.array(gradients), needs_pi0, impossible, shift.max())
 

@@ -119,6 +119,9 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
     is_same = (is_ipw_again or name_of(chosen) == name_of(checked)) and shifts.max() < _SAME_FIT
     is_same &= not diagnosis.is_of_naive
     advice = "Report this fit" if is_same else f"In place of this fit, report {name_of(chosen)}"
+    has_other_terms = (chosen.call.dropout, chosen.call.missed) != (checked.call.dropout, checked.call.missed)
+    if not is_same and has_other_terms and name_of(chosen) == name_of(checked):
+        advice = "In place of this fit, report the same with more terms in its weights for follow-up"
     if recommended.covariance != checked.covariance:
         advice += ", corrected for a small sample"
     advice += ", but only with the warning below." if diagnosis.recommendation.warnings else "."
@@ -129,6 +132,7 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
         why = "This fit ignores how the sample was drawn."
     elif rejected:
         why = f"The checks find a fault in: {rejected}."
+        why += f" They cast doubt on: {in_doubt}." if in_doubt else ""
     elif has_faults:
         why = f"The checks cast doubt on: {in_doubt}." if in_doubt else "The findings below cast doubt on it."
     else:

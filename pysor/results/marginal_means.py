@@ -22,6 +22,7 @@ from pysor.method.links import LINKS
 from pysor.results.bases import bases_of
 from pysor.results.journal import table_notes, with_sizes
 from pysor.results.logged import GEOMETRIC_RATIO, Logarithm, is_transformed, logarithm_of
+from pysor.results.means_follow_up import absent_visits, doubt_about_first_visits
 from pysor.results.means_setting import doubt_about_groups, person_time, time_column, with_values_filled_in
 from pysor.results.prediction import interval_of_mean, warn_of_impossible_means
 from pysor.results.record import Record
@@ -40,9 +41,9 @@ _NEEDS_PI0 = (
     "These means depend on how large each sampling stratum is in the population, and the ratios do not say. {} Give "
     "pi0, the probability of being sampled at Z = 0 in each row's stratum."
 )
-_AFTER_DROPOUT = (
-    "Some subjects' rows end early, so these means are over the visits that were made, and do not stand for the "
-    "population at entry. For that give over='subjects'. If they left when still due, fit with dropout=."
+_ONE_STRATUM = (
+    "Only a ratio was given, so everyone is taken to have had the same chance of being sampled at Z = 0. If strata "
+    "were sampled at different rates, give pi0."
 )
 _SHIFT_THAT_MATTERS = 0.5  # standard errors
 
@@ -339,7 +340,7 @@ def means_on_grid(
         raise SORError("The naive fit ignores the sampling, so it has no use for pi0.")
     prepared = with_pi0(fitted.prepared, pi0)
     count = math.prod(map(len, grid.values()))
-    over_visits, visits = choose("over", over, ("visits", "subjects")) == "visits", fitted.visits
+    over_visits = choose("over", over, ("visits", "subjects")) == "visits"
     per_row = np.broadcast_to(fitted.sample.trials, len(fitted.data.rows)) if over_visits else first_rows(fitted)
     counted = member * per_row
     if not (is_filled := counted.any(axis=1)).all():
@@ -350,7 +351,9 @@ def means_on_grid(
     time_at_risk, of_offset = person_time(fitted, grid, first, over_visits)
     is_rate = time_at_risk is not None
     weighted = replace(fitted, prepared=prepared)
-    found = standardise(weighted, chain([first], matrices), count, counted * time_at_risk if is_rate else counted)
+    completion, of_absent = absent_visits(fitted)
+    in_mean = counted * time_at_risk if is_rate else counted
+    found = standardise(weighted, chain([first], matrices), count, in_mean, completion)
     notes = [note for note in prepared.notes if note not in fitted.prepared.notes]
     if found.needs_pi0:
         assumed = "They take pi0 to be the same in every stratum."
@@ -363,13 +366,20 @@ def means_on_grid(
         notes.append(doubt)
     elif doubt is not None:
         remarks.append(doubt)
-    if over_visits and fitted.call.last_wave is not None:
-        remarks.append("The means are over the visits at which subjects were still due.")
-    record, others = Record.of(fitted), tuple(name for name in covariates(fitted.data) if name not in grid | groups)
-    if over_visits and not is_rate and others and visits is not None and visits.lost and fitted.dropout is None:
-        remarks.append(_AFTER_DROPOUT)
+    record = Record.of(fitted)
+    others = tuple(name for name in covariates(fitted.data) if name not in grid | groups)
+    has_only_a_ratio = fitted.study.source == "ratio" and not prepared.sample.sampling.knows_pi0
+    if others and has_only_a_ratio and fitted.estimator.uses_probabilities and not found.needs_pi0:
+        remarks.append(_ONE_STRATUM)
+    if not over_visits:
+        notes += filter(None, [doubt_about_first_visits(fitted, per_row, others)])
+    elif of_absent is not None and others and not is_rate:
         if found.shift > _SHIFT_THAT_MATTERS:
-            notes.append(ModelWarning(remarks.pop()))
+            notes.append(ModelWarning(of_absent))
+        else:
+            remarks.append(of_absent)
+    elif fitted.call.last_wave is not None:
+        remarks.append("The means stand for those who were still due at each wave.")
     warn(*notes)
     warn_of_impossible_means(fitted.model, found.impossible)
     estimates = record.estimates.derived(found.means, found.root, found.slopes)

@@ -232,9 +232,10 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
                 In a rate model, set the offset's time, as in {"years": 1000}, to get events over person-time.
             by: The name of a column, or a list of names. Each of its groups gets means over its own rows.
             over: "visits" to count every row, and with `cbind` every trial. "subjects" to count each subject once, at
-                their first row, so that the means stand for the population at entry even if some left.
+                their first row in the fit, so that the means stand for the population at entry even if some left.
             pi0: The probability of being sampled at Z = 0, as in `ipw`. Ratios alone do not say how large each stratum
-                is in the population. You are warned if that matters and pi0 is not given.
+                is in the population. Without pi0, you are warned if that matters and the ratios differ. Strata that
+                share one ratio cannot be seen.
             level: The confidence level of the intervals.
 
         Returns:

@@ -64,6 +64,7 @@ class ChosenRows:
         given: id, waves, weights and the ratio as numbers, for all of the data's rows.
         labels: The ids that the subjects' numbers stand for, if there are ids.
         cohort: The cohort, which may be the data's own table.
+        has_whole_cohort: Whether the data have the unsampled too. Their gaps are then there by design.
         selection, subgroup: What `sampled` and `subset` say, if they were given.
         undefined_outside: The columns that were taken to have no meaning outside the subgroup.
     """
@@ -76,6 +77,7 @@ class ChosenRows:
     given: dict[str, np.ndarray]
     labels: Any
     cohort: Table | None
+    has_whole_cohort: bool
     selection: ChosenMarks | None
     subgroup: Subgroup | None
     undefined_outside: frozenset[str]
@@ -130,6 +132,7 @@ def choose_rows(
     unwanted = _either(is_unchosen, is_outside, is_late)
     frame = model_frame(list(formulas.values()), table, scope, absent=absent, unwanted=unwanted, basis=basis)
     _check_weights(given.get("weights"), frame.index)
+    has_whole_cohort = cohort is table or _has_everyone(call, cohort, len(frame.index), labels)
     codes = given["id"] if "id" in given else np.arange(len(frame.index))
     notes: list[SORWarning] = []
 
@@ -179,13 +182,13 @@ def choose_rows(
             defined = Subgroup(1.0 * ~is_outside, frozenset())
         if defined is not None:
             z = formulas["w1_formula"].response
-            outside = seen_outside(whole, table, defined, is_chosen, z, cohort is table and selection is None)
+            outside = seen_outside(whole, table, defined, is_chosen, z, has_whole_cohort and selection is None)
             is_seen = is_seen | (has_vectors & outside.is_seen)
             undefined = outside.undefined
             notes += outside.notes
         whole = replace(whole, kept=frame.kept | (is_set_aside & is_seen))
     lacking_by_chance = 0
-    if by_subject and whole.gaps and "id" in given and (selection or cohort is not table):
+    if by_subject and whole.gaps and "id" in given and (selection or not has_whole_cohort):
         waves = None if call.waves is None else ranks_if_plain(table.vector(call.waves, "waves", scope))
         is_visit = _visits_lacking_a_covariate(whole, formulas, codes, waves, has_vectors)
         lacking_by_chance = len(np.unique(codes[is_visit]))
@@ -207,11 +210,21 @@ def choose_rows(
         given=given,
         labels=labels,
         cohort=cohort,
+        has_whole_cohort=has_whole_cohort,
         selection=selection,
         subgroup=subgroup,
         undefined_outside=undefined,
         notes=tuple(notes),
     )
+
+
+def _has_everyone(call: Call, cohort: Table | None, row_count: int, ids: Any) -> bool:
+    """Whether the data have all of a cohort that is given as another frame, such as a copy of them."""
+    if cohort is None or cohort.index is None or len(cohort.index) > row_count:
+        return False
+    if isinstance(call.id, str) and call.id in cohort.names and ids is not None:
+        return len(pd.unique(pd.Series(cohort.raw(call.id)))) == len(ids)
+    return len(cohort.index) == row_count
 
 
 def _either(*masks: np.ndarray | None) -> np.ndarray | None:

@@ -73,7 +73,12 @@ def cohort_warnings(
         is_chosen = who.is_sampled.copy()
         if chosen is not None:
             is_chosen[chosen.subject if layout.by_subject else chosen.rows] = True
-        note = note or _filtered(call, layout, everyone, rows, who.is_sampled, is_chosen, marking)
+        ignored = marking
+        if layout.by_subject and len(rows) < len(everyone.subject):
+            # A later row, or the wave itself, would show who has fewer visits and not who was sampled.
+            rows = everyone.first_rows
+            ignored |= {call.waves} if isinstance(call.waves, str) else set()
+        note = note or _filtered(call, layout, everyone, rows, who.is_sampled, is_chosen, ignored)
     return [] if note is None else [note]
 
 
@@ -161,7 +166,7 @@ def _filtered(
     rows: np.ndarray,
     sampled: np.ndarray,
     is_chosen: np.ndarray,
-    marking: frozenset[str],
+    ignored: frozenset[str],
 ) -> SORWarning | None:
     """A kind of unit that is common in the cohort and rare in the fit. The arrays are by unit."""
     parts = [own[:: 1 + len(own) // _UNITS_EXAMINED] for own in (np.flatnonzero(sampled), np.flatnonzero(~sampled))]
@@ -178,7 +183,7 @@ def _filtered(
     if everyone.sampled_by is not None and isinstance(call.cluster, str):
         of_design.append(call.cluster)
     doubts = " ".join(everyone.table.doubts)  # a level that is only spelt differently has its warning already
-    for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, *of_design, *marking)):
+    for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, *of_design, *ignored)):
         if everyone.table.is_matrix(name):
             continue
         with suppress(SORError, TypeError):  # a column that the model does not use may hold anything

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pysor.data.arguments import Call
-from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, shareable
+from pysor.errors import OF_FOLLOW_UP, DataWarning, ModelWarning, SORError, SORWarning, about, listing, shareable
 from pysor.formula.syntax import names_in
 from pysor.formula.values import as_factor
 from pysor.study.chosen_rows import ChosenRows
@@ -33,7 +33,7 @@ _NUMBERS_OF_IMPUTATIONS = {".imp", "_imputation_", "imputation_", "_mi_m", "_mj"
 def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[list[SORWarning], list[SORWarning]]:
     """A warning of the rows that were left out, and remarks. What the call accounts for needs no warning."""
     frame = chosen.frame
-    is_cohort = study.everyone is not None and len(study.everyone.subject) == len(frame.index)
+    is_cohort = chosen.has_whole_cohort
     is_declared = chosen.selection is not None
     remarks = [] if is_cohort and not is_declared else _missing_outside(chosen)
     if not frame.missing:
@@ -45,14 +45,28 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
         note = shareable(frame.notes[-1], _LEFT_OUT)
         if study.by_subject and (lost & chosen.has_response & (chosen.sampled.subject_of_table_rows() >= 0)).any():
             note = shareable(DataWarning(f"{frame.notes[-1]} {_SINGLE_VISITS}"), f"{_LEFT_OUT} {_SINGLE_VISITS}")
+        if not (lost & chosen.has_response).any():
+            note = about(OF_FOLLOW_UP, note)
         return [note] if lost.any() else [], remarks
     if not is_declared:
         remark = DataWarning(f"Rows with missing values count as not sampled ({frame.missing}).")
         remarks = [shareable(remark, "Rows with missing values count as not sampled.")]
-    count = (lost & (chosen.sampled.subject_of_table_rows() >= 0)).sum() if study.by_subject else 0
-    text = "{} rows of the sampled subjects were left out for missing values. " + _SINGLE_VISITS
-    note = shareable(DataWarning(text.format(f"{count:,}")), text.format("Some"))
-    return [note] if count else [], remarks
+    return list(_gaps_of_the_sampled(lost, chosen)) if study.by_subject else [], remarks
+
+
+def _gaps_of_the_sampled(lost: np.ndarray, chosen: ChosenRows) -> Iterator[SORWarning]:
+    """A row without a covariate calls for imputation, and one without a response for a model of follow-up."""
+    lost = lost & (chosen.sampled.subject_of_table_rows() >= 0)
+    if count := np.count_nonzero(lost & chosen.has_response):
+        text = "{} rows of the sampled subjects were left out for missing values. " + _SINGLE_VISITS
+        yield shareable(DataWarning(text.format(f"{count:,}")), text.format("Some"))
+    if count := np.count_nonzero(lost & ~chosen.has_response):
+        text = (
+            "{} rows of the sampled subjects were left out for missing values of the response. They count as visits "
+            "that were not made, and no weight stands for them. If coming depends on the response, give dropout= or "
+            "missed=. With waves and last_wave, check() tests that."
+        )
+        yield about(OF_FOLLOW_UP, shareable(DataWarning(text.format(f"{count:,}")), text.format("Some")))
 
 
 def _missing_outside(chosen: ChosenRows) -> list[SORWarning]:
@@ -157,7 +171,7 @@ def _complete_but_unchosen(chosen: ChosenRows) -> Iterator[SORWarning]:
         return
     is_unchosen = exclusions.is_unchosen & (chosen.sampled.subject_codes >= 0)
     is_complete = ~np.any([*exclusions.gaps.values(), ~is_unchosen], axis=0)
-    is_the_cohort = chosen.cohort is None or chosen.cohort is chosen.sampled.table
+    is_the_cohort = chosen.cohort is None or chosen.has_whole_cohort
     if is_complete.any() and not (is_the_cohort and 2 * is_complete.sum() > is_unchosen.sum()):
         text = (
             "{} row(s) have complete data, but sampled does not mark them, so they were left out. That is right for "
@@ -214,7 +228,7 @@ def _lost_before_a_response(call: Call, chosen: ChosenRows, study: StudyDesign) 
         return
     codes = chosen.sampled.subject_codes
     is_lost = ~np.isin(codes, codes[chosen.has_response]) & chosen.is_incomplete & (codes >= 0)
-    if chosen.cohort is chosen.sampled.table:  # the unsampled may lack it by design
+    if chosen.has_whole_cohort:  # the unsampled may lack it by design
         return
     count = len(np.unique(codes[is_lost]))
     if count >= max(_LEAST_LOST, _FEW_LOST * len(chosen.sampled.subjects)):
@@ -229,7 +243,7 @@ def _lost_before_a_response(call: Call, chosen: ChosenRows, study: StudyDesign) 
 def _uneven_gaps(call: Call, chosen: ChosenRows, study: StudyDesign) -> list[SORWarning]:
     """The right treatment depends on why the values are missing, and no data can show that."""
     sampled = chosen.sampled
-    is_unknown_who_was_chosen = chosen.selection is None and chosen.cohort is sampled.table
+    is_unknown_who_was_chosen = chosen.selection is None and chosen.has_whole_cohort
     if call.subset is not None or call.nonresponse is not None or is_unknown_who_was_chosen or not sampled.z_name:
         return []
     z = as_factor(sampled.on_table[sampled.z_name]).codes
@@ -266,7 +280,7 @@ def _uneven_gaps(call: Call, chosen: ChosenRows, study: StudyDesign) -> list[SOR
 def _more_gaps_outside(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     """The weights then make those inside the subgroup stand for some who are outside it."""
     sampled = chosen.sampled
-    knows_the_chosen = chosen.selection is not None or (study.has_counts and chosen.cohort is not sampled.table)
+    knows_the_chosen = chosen.selection is not None or (study.has_counts and not chosen.has_whole_cohort)
     if chosen.subgroup is None or not knows_the_chosen or not chosen.frame.gaps or has_terms(call.nonresponse):
         return
     unit = sampled.subject_codes + 1 if study.by_subject else np.arange(len(sampled.index))

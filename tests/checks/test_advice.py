@@ -170,3 +170,8 @@ def test_leaving_that_goes_with_the_log_of_a_count_gets_the_log():
     with quietly():
         call = fitted(rows, family="poisson", waves="time", last_wave=4).check().recommended.call
     assert "dropout='~ log1p(y) + " in call
+
+
+def test_a_fuller_model_of_dropout_is_not_announced_by_the_name_of_the_users_own():
+    verdict = fitted(study(LEAVING["y:arm"]), waves="time", last_wave=4, dropout="~ y + arm").check().verdict
+    assert "the same with more terms in its weights for follow-up" in verdict

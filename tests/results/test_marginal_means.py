@@ -204,7 +204,13 @@ def test_factors_splines_offsets_weights_and_gaps_are_as_in_predict(counts):
     assert means.differences("site")["site"].tolist() == ["north vs west"] * 2
     np.testing.assert_allclose(means.differences("site")["estimate"], np.subtract(expected[2:], expected[:2]))
     assert means.differences("site", "time")["estimate"][0] == pytest.approx(np.dot(expected, [1, -1, -1, 1]))
-    assert "Averaged over: age, x" in str(means) and len(pickle.dumps(means)) < 4000
+    assert "Averaged over: age, x" in str(means)
+
+
+def test_pickled_means_do_not_grow_with_the_data(counts):
+    tripled = pd.concat([counts.assign(id=counts.id + k * len(counts)) for k in range(3)], ignore_index=True)
+    small, large = (len(pickle.dumps(samples.fit(data).marginal_means({"time": 2}))) for data in (counts, tripled))
+    assert abs(large - small) < 20  # the digits of a count
 
 
 def test_the_plot_has_a_line_for_each_group(counts):

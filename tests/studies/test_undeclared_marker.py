@@ -19,7 +19,7 @@ def study(share_marked, pi0, pi1):
 @pytest.mark.parametrize(("share_marked", "pi0", "pi1"), [(0.2, 0.1, 0.45), (0.05, 0.1, 0.5), (0.2, 0.1, 1)])
 def test_a_marker_that_the_call_leaves_out_is_named(share_marked, pi0, pi1):
     call = study(share_marked, pi0, pi1)
-    with pytest.warns(pysor.ModelWarning, match="z = 0 are common in cohort.*If the sampling used z, add it to strata"):
+    with pytest.warns(pysor.ModelWarning, match="z = 0 are common in cohort.*less often chosen, add z to strata"):
         pysor.sor("y ~ 1", **call)
     assert pysor.sor("y ~ 1", strata="~ z", **call).notes == []
     assert pysor.sor("y ~ 1", "z ~ 1", **call).notes == []

@@ -1,0 +1,109 @@
+"""What is said, and what the means stand for, where visits or subjects are absent from the fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import pysor
+from tests.samples import quietly
+
+SIZE = 8000
+RNG = np.random.default_rng(3)
+COHORT = pd.DataFrame({"id": range(SIZE), "x": RNG.binomial(1, 0.4, SIZE), "age": RNG.normal(size=SIZE)})
+COHORT["z"] = RNG.binomial(1, expit(COHORT.age - 1))
+COHORT["chosen"] = RNG.random(SIZE) < np.where(COHORT.z, 0.6, 0.25)
+EVERYONE = COHORT.merge(pd.DataFrame({"t": range(4)}), how="cross")
+EVERYONE["y"] = EVERYONE.eval("0.5 * x + 0.8 * age + 0.3 * t") + RNG.normal(size=len(EVERYONE))
+LUCK = RNG.random(len(EVERYONE))
+STAYS = (left := pd.Series(LUCK < 0.25)).groupby(EVERYONE.id).cumsum() == left
+COMES = EVERYONE.t.isin([0, 3]) | (expit(2 * EVERYONE.age) < LUCK)
+SAMPLE = EVERYONE[EVERYONE.chosen]
+
+
+def fit(data, cohort=COHORT, model="y ~ x + age + t", **changes):
+    call = {"id": "id", "family": "normal", "method": "ipw", "waves": "t", "last_wave": 3}
+    return pysor.sor(model, "z ~ 1", data=data, cohort=cohort, **call | changes)
+
+
+quiet_fit = quietly()(fit)
+
+
+def assert_near(means, truth):
+    row = means.tidy().iloc[0]
+    assert abs(row.estimate - truth) < 3 * row.std_error
+
+
+def test_means_warn_of_skipped_visits_and_the_advice_gives_the_truth():
+    data = EVERYONE[EVERYONE.chosen & COMES]
+    with pytest.warns(pysor.ModelWarning, match="skipped a wave.*missed="):
+        biased = fit(data).marginal_means({"t": 0})
+    assert "still due" not in str(biased)
+    truth = EVERYONE.y[EVERYONE.t == 0].mean()
+    assert_near(fit(data).marginal_means({"t": 0}, over="subjects"), truth)
+    assert_near(quiet_fit(data, missed="~ age").marginal_means({"t": 0}), truth)
+
+
+def test_means_warn_where_a_covariate_is_more_often_missing_for_some_subjects():
+    result = quiet_fit(EVERYONE.assign(x=EVERYONE.x.where(COMES))[EVERYONE.chosen])
+    with pytest.warns(pysor.ModelWarning, match="visits lack a covariate.*over='subjects'"):
+        result.marginal_means({"t": 0})
+
+
+def test_visits_that_are_skipped_by_chance_get_only_a_remark():
+    data = EVERYONE[EVERYONE.chosen & (EVERYONE.t.isin([0, 3]) | (LUCK < 0.7))]
+    assert "skipped a wave" in str(fit(data).marginal_means({"t": 0}))
+
+
+def test_a_first_visit_without_a_covariate_is_not_taken_for_entry_in_silence():
+    result = quiet_fit(EVERYONE.assign(x=EVERYONE.x.where(LUCK > 0.3))[EVERYONE.chosen])
+    with pytest.warns(pysor.ModelWarning, match="count at a later one.*change with time: t"):
+        result.marginal_means(over="subjects")
+    assert_near(result.marginal_means({"t": 0}, over="subjects"), EVERYONE.y[EVERYONE.t == 0].mean())
+    assert_near(fit(SAMPLE, subset="t > 0").marginal_means(over="subjects"), EVERYONE.y[EVERYONE.t == 1].mean())
+
+
+def test_means_from_a_ratio_alone_say_what_they_assume():
+    result = fit(SAMPLE, cohort=None, pi1_pi0_ratio=0.6 / 0.25)
+    assert "Only a ratio was given" in str(result.marginal_means())
+    assert "Only a ratio was given" not in str(result.marginal_means(pi0=0.25))
+
+
+def test_rows_without_a_response_are_not_said_to_lack_a_covariate():
+    leaves = pd.Series(expit(EVERYONE.y - 2) > LUCK)
+    frame = EVERYONE.assign(y=EVERYONE.y.where(EVERYONE.chosen & (leaves.groupby(EVERYONE.id).cumsum() == leaves)))
+    with pytest.warns(pysor.DataWarning, match="visits that were not made.*dropout="):
+        result = fit(frame, frame, sampled="chosen")
+    assert not any("covariate" in note for note in result.notes)
+    with quietly():
+        recommended = result.check().recommended
+    assert "dropout=" in recommended.call
+    assert not any("left out" in note for note in recommended.notes)
+
+
+def test_the_unsampled_may_have_fewer_visits_in_the_cohort():
+    cohort = EVERYONE[EVERYONE.chosen | STAYS].drop(columns="x")
+    assert fit(SAMPLE, cohort, sampled="chosen").notes == []
+    assert fit(SAMPLE, cohort.sample(frac=1, random_state=0), sampled="chosen").notes == []
+
+
+@pytest.mark.parametrize("changes", [{}, {"subset": "age > 0"}])
+def test_a_cohort_that_is_a_copy_of_the_data_is_read_as_the_data(changes):
+    frame = EVERYONE.assign(x=EVERYONE.x.where(EVERYONE.chosen)).drop(columns="chosen")
+    same = fit(frame, frame, **changes)
+    for cohort in (frame.copy(), frame[["id", "t", "z"]], COHORT[["id", "z"]]):
+        other = fit(frame, cohort, **changes)
+        assert other.notes == []
+        np.testing.assert_allclose(other.tidy().to_numpy(), same.tidy().to_numpy(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("model", ["change ~ x * factor(t)", "change ~ x * factor(3 - t)", "I(9 + change) ~ I(t > 0)"])
+def test_a_change_from_baseline_that_keeps_its_baseline_is_named(model):
+    data = SAMPLE.assign(change=SAMPLE.y - SAMPLE.groupby("id").y.transform("first"))
+    with pytest.warns(pysor.ModelWarning, match="fits some rows exactly.*subset"):
+        fit(data, model=model)
+    assert fit(data, model="change ~ x * factor(t)", subset="t > 0").notes == []
+
+
+def test_counts_that_equal_their_mean_by_chance_are_not_an_exact_fit():
+    assert pysor.sor("y ~ 1", family="poisson", method="naive", data={"y": [1, 2, 3] * 30}).notes == []
