@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.errors import SORError, listing
+from pysor.formula.codes import sorted_codes
 from pysor.formula.labels import collation_key, format_level
 
 
@@ -39,6 +40,8 @@ class Factor:
 
     def with_levels(self, levels: Sequence[str]) -> "Factor":
         """The same values under other levels. A value that is not among them becomes NA."""
+        if tuple(levels) == self.levels and len(set(levels)) == len(levels):
+            return self
         place = {level: k for k, level in enumerate(levels)}
         recode = np.array([*(place.get(level, -1) for level in self.levels), -1])
         return replace(self, codes=recode[self.codes], levels=tuple(levels))
@@ -179,7 +182,7 @@ def as_factor(value: Value) -> Factor:
         return value
     if isinstance(value, Logical):
         return Factor(np.nan_to_num(value.values, nan=-1).astype(np.intp), ("FALSE", "TRUE"))
-    codes, found = pd.factorize(value if isinstance(value, np.ndarray) else vector(value), sort=True)
+    codes, found = sorted_codes(value if isinstance(value, np.ndarray) else vector(value))
     labels = tuple(map(level_label, found.tolist()))
     # Numbers that agree to 15 digits are one level, as in R.
     return Factor(codes, labels).with_levels(tuple(dict.fromkeys(labels)))

@@ -1,8 +1,6 @@
 """A logistic regression with an intercept for each group. The groups may be many, so their columns stay sparse."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import sparse, special
@@ -10,7 +8,7 @@ from scipy import sparse, special
 from pysor.method.sandwich import ByRow, by_cell
 from pysor.method.subjects import totals
 from pysor.numerics.basis import orthonormalise, unbounded_coefficients
-from pysor.numerics.logistic import Derivatives, logistic_derivatives, newton_to_the_limit
+from pysor.numerics.logistic import Derivatives, newton_to_the_limit, solve_logistic
 
 _FEW_GROUPS = 30  # for so few, dense columns are quicker
 _CONSTANT = 1e-10  # what is left, as a share, of a column that is constant within each group
@@ -74,15 +72,14 @@ def fit_grouped_logistic(
         score = np.append(np.bincount(place, residual, count), basis.columns @ residual)
         return loss, score, np.vstack([of_groups, of_matrix])
 
-    derivatives: Callable[[np.ndarray], Derivatives] = from_totals
+    start = np.append(np.log(successes[is_mixed] / failures[is_mixed]), np.zeros(len(basis)))
     if count <= _FEW_GROUPS:
         columns = np.vstack([(place == np.arange(count)[:, None]) & in_mixed, basis.columns])
-        derivatives = partial(logistic_derivatives, columns, outcome, np.zeros((1, len(group))), weights)
+        parameters, directions = solve_logistic(columns, outcome, np.zeros((1, len(group))), weights, start)
     else:
         indicators = by_cell(place[None], 1.0 * in_mixed, count)
         columns = sparse.vstack([indicators, sparse.csc_array(basis.columns)], format="csc")
-    start = np.append(np.log(successes[is_mixed] / failures[is_mixed]), np.zeros(len(basis)))
-    parameters, directions = newton_to_the_limit(derivatives, start, len(group))
+        parameters, directions = newton_to_the_limit(from_totals, start, len(group))
 
     transform = np.zeros((len(coefficients), len(parameters)))
     transform[np.flatnonzero(is_mixed), np.arange(count)] = 1

@@ -5,6 +5,7 @@ statsmodels and scikit-learn stop or penalise there, and a Z that the response d
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +15,8 @@ from pysor.errors import SORError
 from pysor.numerics.basis import Basis
 
 _BLOCK_ROWS = 4096
+_MANY_ROWS = 100_000
+_THINNING = 16
 _MOST_STEPS = 300
 _MOST_HALVINGS = 40
 _LARGEST_EXPONENT = 700.0
@@ -56,9 +59,25 @@ def fit_logistic(
         start = basis.project(np.log(share / (1 - share)) + (z - share) / (share * (1 - share)))[None]
     else:
         start = basis.project((_FIRST_LOGIT * (1.0 * (z == levels) - (z == 0)) - start_offsets).T).T
-    derivatives = partial(logistic_derivatives, basis.columns, z, offsets, weights)
-    flat, finite_directions = newton_to_the_limit(derivatives, start.ravel(), len(z))
+    flat, finite_directions = solve_logistic(basis.columns, z, offsets, weights, start.ravel())
     return LogisticFit(flat.reshape(start.shape), finite_directions)
+
+
+def solve_logistic(
+    columns: np.ndarray, z: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, and the directions in which they are finite. Of many rows, a few take the first steps."""
+    if len(z) > _MANY_ROWS:
+        rows = np.random.default_rng(0).integers(len(z), size=len(z) // _THINNING)
+        rows.sort()
+        of_rows = None if weights is None else weights[rows]
+        thinned = partial(logistic_derivatives, columns.take(rows, axis=1), z[rows], offsets[:, rows], of_rows)
+        with suppress(SORError):
+            near, directions = newton_to_the_limit(thinned, start, len(rows))
+            # What is separated among the few need not be among all, and Newton's method would not come back from it.
+            if directions.shape[1] == len(near):
+                start = near
+    return newton_to_the_limit(partial(logistic_derivatives, columns, z, offsets, weights), start, len(z))
 
 
 def logistic_derivatives(

@@ -11,6 +11,7 @@ from pysor import limits
 from pysor.data import column_doubts
 from pysor.data.response import Response
 from pysor.errors import ModelWarning, SORError, SORWarning, listing, shareable
+from pysor.formula.codes import sorted_codes
 from pysor.formula.values import Factor, Matrix, Value, as_factor
 from pysor.method.sampling import Counts, Sampling, Units
 from pysor.study.design import DesignSource, SampledRows, StudyDesign
@@ -82,7 +83,7 @@ def _combined(codes: list[np.ndarray], count: int) -> np.ndarray:
     """0, 1, ... for each combination of the codes, with the first varying slowest."""
     combined = np.zeros(count, dtype=np.intp)
     for own in codes:
-        combined = pd.factorize(combined * (own.max() + 1) + own, sort=True)[0]
+        combined = sorted_codes(combined * (own.max() + 1) + own)[0]
     return combined
 
 

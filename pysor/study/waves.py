@@ -9,6 +9,7 @@ import pandas as pd
 
 from pysor.data.dates import read_dates
 from pysor.errors import SORError, listing
+from pysor.formula.codes import sorted_codes
 from pysor.formula.values import level_label
 
 _NUMBER = re.compile(r"(?:(?<![^\s(])-)?\d+(?:\.\d+)?")  # a hyphen that follows a word is no minus sign
@@ -58,7 +59,7 @@ _LATER_NAMES = {
 def rank_waves(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each value's place in time, with -1 for a missing one, and the label of each place."""
     try:
-        codes, found = pd.factorize(values, sort=True)
+        codes, found = sorted_codes(values)
     except TypeError:
         raise SORError("waves must be all numbers, all dates, all text or a categorical.") from None
     labels = [level_label(value).removesuffix(" 00:00:00") for value in found]

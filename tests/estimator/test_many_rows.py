@@ -1,0 +1,33 @@
+"""The shortcuts that only many rows take, against the libraries that do the same without them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy.special import expit
+
+from pysor.formula.codes import sorted_codes
+from pysor.numerics.logistic import solve_logistic
+
+
+@pytest.mark.parametrize("pool", [[0, 1, 2], [-3, 7, 4000], [2.0, 5.0], [0.5, 1], [1, np.nan], [1, np.inf], [0, 10**9]])
+@pytest.mark.parametrize("container", [np.asarray, pd.Series])
+def test_codes_are_those_of_pandas(pool, container):
+    values = container(np.random.default_rng(0).choice(pool, 3000))
+    codes, distinct = sorted_codes(values)
+    expected_codes, expected = pd.factorize(values, sort=True)
+    np.testing.assert_array_equal(codes, expected_codes)
+    np.testing.assert_array_equal(distinct, expected)
+    assert type(distinct) is type(expected) and distinct.dtype == expected.dtype
+
+
+@pytest.mark.parametrize("rare_rows", [4, 30, 5000])
+def test_a_logistic_fit_is_not_misled_by_a_group_that_a_few_of_the_rows_separate(rare_rows):
+    size = 110_000
+    rng = np.random.default_rng(0)
+    columns = np.vstack([np.ones(size), rng.normal(size=size), np.arange(size) < rare_rows])
+    z = 1 * (rng.random(size) < expit(columns[1] - 1))
+    z[:rare_rows] = np.arange(rare_rows) % 2
+    found, directions = solve_logistic(columns, z, np.zeros((1, size)), None, np.zeros(3))
+    np.testing.assert_allclose(found, sm.Logit(z, columns.T).fit(disp=False).params, atol=1e-7)
+    assert directions.shape == (3, 3)
