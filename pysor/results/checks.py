@@ -59,7 +59,10 @@ class Check(Printable, Generic[Result]):
         False
     """
 
-    def __init__(self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], wording: Wording) -> None:
+    def __init__(
+        self, diagnosis: Diagnosis, as_result: Callable[[Fitted], Result], wording: Wording, level: float = 0.95
+    ) -> None:
+        self._level = level
         self._diagnosis = diagnosis
         self._as_result = as_result
         self._vocabulary = Record.of(diagnosis.compared.checked).vocabulary
@@ -191,8 +194,9 @@ class Check(Printable, Generic[Result]):
         fits, chosen = _shown_fits(self._diagnosis), self._recommended
         record, shown = Record.of(chosen), np.exp if self._exponentiate else np.asarray
         estimates = pd.DataFrame({name: figures(shown(fit.solution.beta)) for name, fit in fits.items()}, chosen.names)
-        table = record.table(exponentiate=self._exponentiate)
-        headings = {"estimate": "Estimate", "std_error": "Std. err.", "conf_low": "95% low", "conf_high": "95% high"}
+        table = record.table(self._level, self._exponentiate)
+        headings = {"estimate": "Estimate", "std_error": "Std. err."}
+        headings |= {f"conf_{end}": f"{100 * self._level:g}% {end}" for end in ("low", "high")}
         blocks: list[Block] = [self.verdict, "\n".join(f"- {finding}" for finding in self.findings)]
         if self._exponentiate:
             headings |= {"estimate": record.ratio_name(), "std_error": "SE of log"}

@@ -11,7 +11,7 @@ from pysor.errors import SORError, listing, suggest
 from pysor.results.coefficients import Coefficients
 from pysor.results.contrasts import read_contrast
 from pysor.results.inference import correlation_criterion
-from pysor.results.journal import INTERCEPT, NOT_A_RATIO, events_note, method_words, subgroup_words, with_sizes
+from pysor.results.journal import INTERCEPT, baseline_notes, events_note, method_words, subgroup_words, with_sizes
 from pysor.results.record import Record
 from pysor.results.render.drawing import listed_terms
 from pysor.results.render.labels import TIMES, Labels, Vocabulary
@@ -147,7 +147,6 @@ class Comparison(Printable):
         methods = {name: method_words(record) for name, record in firsts.items()}
         notes = [f"{_by_column('Response', responses)} {_by_column('Method', methods)}", *self._notes(label)]
         notes += self._notes_on_fits(label)
-        notes += [NOT_A_RATIO] * (self._exponentiate and INTERCEPT in self._terms)
         notes += events_note([record for records in self._records.values() for record in records])
         return [label(self._label, self._label + self._scale), table, "\n".join(notes)]
 
@@ -163,6 +162,7 @@ class Comparison(Printable):
                 omitted = [term for term in record.terms if term not in (INTERCEPT, *shown)]
                 omitted = [term for term in omitted if shown and (len(records) == 1 or term not in shared)]
                 notes = list(_omitted_notes(record, shown, omitted, label))
+                notes += baseline_notes(record, rows, label) if self._exponentiate else []
                 notes += [f"Subgroup: {words}."] if (words := subgroup_words(record, label)) else []
                 notes += [f"Warning: {note}" for note in dict.fromkeys(record.notes)]
                 which = f" ({'; '.join(_term_words(record, term, label) for term in shown)})"

@@ -23,7 +23,8 @@ from pysor.study.waves import rank_waves
 
 MOST_STRATA = 12  # more distinct values than this are those of subjects, and not of strata
 RARE_WAVE = "(rare)"
-_AFTER_LAST_WAVE = "seen only after last_wave"
+AFTER_LAST_WAVE = "seen only after last_wave"
+WEIGHT_OF_ZERO = "a weight of 0"
 
 
 @dataclass(frozen=True)
@@ -177,14 +178,17 @@ class StudyCounts:
         self._stages.append(([("sampled", "")], self._ledger.add(np.flatnonzero(is_sampled))))
 
         is_wanted = is_chosen
-        for reason, is_set_aside in [(self.subgroup, exclusions.is_outside), (_AFTER_LAST_WAVE, exclusions.is_late)]:
+        set_aside = [(WEIGHT_OF_ZERO, exclusions.is_outside), (AFTER_LAST_WAVE, exclusions.is_late)]
+        if self.subgroup is not None and exclusions.is_outside is not None:
+            set_aside.insert(0, (self.subgroup, exclusions.is_outside & (fitted.data.given.get("weights", 1) != 0)))
+        for reason, is_set_aside in set_aside:
             if is_set_aside is not None:
                 is_wanted = is_wanted & ~is_set_aside
                 # A row of which it is not known whether it is in the subgroup does not put its subject inside.
                 could_be_fitted = row_counts(is_wanted & ~exclusions.gaps.get("subset", np.False_)) > 0
                 members = is_open & ~could_be_fitted & (row_counts(is_chosen & is_set_aside) > 0)
-                if members.any() or (reason is self.subgroup and fitted.is_of_subgroup):
-                    reasons.append(("outside the subgroup", "a weight of 0" if reason is None else reason, members))
+                if members.any() or (reason == set_aside[0][0] and fitted.is_of_subgroup):
+                    reasons.append(("outside the subgroup", reason, members))
                 is_open &= ~members
         reasons += self._lacking(is_open, is_wanted, size) if is_open.any() else []
 

@@ -1,8 +1,9 @@
 """What the exported tables say of a fit: its size, and how it was fitted."""
 
 from ast import literal_eval
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from math import prod
 
 import pandas as pd
 
@@ -10,12 +11,35 @@ from pysor.fitting.estimators import ESTIMATORS
 from pysor.results.account import Count
 from pysor.results.paper.small_counts import HIDDEN
 from pysor.results.record import Record
-from pysor.results.render.labels import Labels
+from pysor.results.render.labels import TIMES, Labels
 from pysor.results.render.printing import p_for_journal, with_intervals
 from pysor.results.render.tables import JournalTable, Row, Style, coefficient_table
 
 INTERCEPT = "(Intercept)"
-NOT_A_RATIO = "The intercept is not a ratio. It is the baseline that the ratios multiply."
+
+
+def baselines(record: Record) -> list[str]:
+    """The intercept; or without one, the coefficients of a term that has one for each of its levels."""
+    if INTERCEPT in record.names:
+        return [INTERCEPT]
+    for places in record.terms.values():
+        names = [record.names[k] for k in places]
+        if names and len(names) == prod(len(part.levels) for part in record.vocabulary.parts[names[0]]):
+            return names
+    return []
+
+
+def baseline_notes(record: Record, shown: Collection[str], label: Labels) -> list[str]:
+    """What a table of ratios must say if some of the rows that are `shown` are not ratios."""
+    names = baselines(record)
+    if not names:
+        return ["The model has no intercept. Any terms that take its place are baselines, and not ratios."]
+    if not any(name in shown for name in names):
+        return []
+    if names == [INTERCEPT]:
+        return ["The intercept is not a ratio. It is the baseline that the ratios multiply."]
+    term = TIMES.join(label.variable(part.variable) for part in record.vocabulary.parts[names[0]])
+    return [f"The model has no intercept, so the rows of {term} are not ratios. Each is the baseline at its level."]
 
 
 def with_sizes(table: JournalTable, columns: Sequence[Sequence[Record]], style: Style) -> JournalTable:

@@ -35,14 +35,15 @@ class Manuscript(Coefficients):
     ) -> TableOne:
         """Return Table 1: the sample as it is, the sample weighted, and the cohort where it has the column.
 
-        Each subject counts once, at their first visit in the fit. An event that ends a subject's rows is counted over
-        the whole follow-up. If visits were sampled, the table counts visits.
+        Each subject counts once, at their first visit by `waves`, even if the fit left it out for a missing value.
+        Without `waves` it is their first row in the data, and the table says so. An event that ends a subject's rows is
+        counted over the whole follow-up. If visits were sampled, the table counts visits.
         The weights w are those of `row_weights`. A weighted mean is sum(w x) / sum(w), and the variance is the weighted
         mean square about it, times n / (n - 1). These are the numbers of `svymean` and `svyvar` in R's survey.
         For a fit of a subgroup, every column is of that subgroup.
 
         A weighted quartile is the least value at which the weights' share reaches it, as in survey's `svyquantile`.
-        Where there are no weights, or all are equal, quartiles are interpolated, as in R's `quantile`.
+        Where there are no weights, or a group's are all equal, quartiles are interpolated, as in R's `quantile`.
 
         Args:
             variables: The names of columns of the data, which need not be in the model. Numbers get a mean and a
@@ -155,7 +156,7 @@ class Manuscript(Coefficients):
             path: A file to write the page to, whose name ends in .html. By default nothing is written.
             title: The page's heading. By default it names the method and the model.
             pi0: The probability of being sampled at Z = 0, for Table 1 and the `check` of a SOR fit.
-            level: The confidence level of the intervals.
+            level: The confidence level of the estimates' intervals. The figure of the checks keeps 95%, and says so.
             exponentiate: Whether to give estimates and intervals as ratios, such as rate or odds ratios.
             terms: The coefficients or terms to draw. By default they are the first twelve, without the intercept.
             labels: The text to show for names, in tables and figures, as in `Summary.to_docx`.

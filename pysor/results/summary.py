@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pysor.results.description import Description
-from pysor.results.journal import INTERCEPT, NOT_A_RATIO, estimates_table, table_notes, with_sizes
+from pysor.results.journal import baseline_notes, estimates_table, table_notes, with_sizes
 from pysor.results.record import Record
 from pysor.results.render.printing import Block, Printable, figures, p_text
 from pysor.results.render.tables import Exported, Style, coefficient_table, labelled
@@ -73,7 +73,8 @@ class Summary(Printable):
             ]
         record.require_convergence("a journal's table")
         notes = list(table_notes(record, style, record.scale_words(self._exponentiate)))
-        notes += [NOT_A_RATIO] * (self._exponentiate and INTERCEPT in record.names)
+        if self._exponentiate:
+            notes += baseline_notes(record, record.names, style.label(record.vocabulary))
         notes += ["This fit is far from IPW. Run check() before you report it."] * self._is_far_from_ipw
         notes += [f"Warning: {note}" for note in record.notes]
         return [estimates_table(record, self._level, self._exponentiate, style), "\n".join(notes)]

@@ -105,10 +105,21 @@ def test_a_count_is_never_broken_across_lines():
         assert "(n = 4,351 subjects)" in wrapped(f"{'x' * length} (n = 4,351 subjects)", 42)
 
 
-def test_the_diagram_has_every_count_and_no_text_runs_out_of_its_box():
+def test_the_subgroups_condition_is_not_given_as_the_reason_for_leaving_anyone_out():
+    frame = recorded().assign(w=lambda d: 1.0 * (d.id % 5 > 0))
+    replied = frame.dropna().drop_duplicates("id")
+    with quietly():
+        text = " ".join(str(declared(frame, subset="age < 1", weights="w").flow()).split())
+    assert f"Outside the subgroup defined by age < 1 {((replied.age >= 1) & (replied.w > 0)).sum()} " in text
+    assert f"Outside the subgroup: a weight of 0 {(replied.w == 0).sum()} " in text
+
+
+@pytest.mark.parametrize("size", [None, (6.4, 4.8), (4, 6), (9, 3)])
+def test_the_diagram_has_every_count_and_no_text_runs_out_of_its_box(size):
     with quietly():
         flow = declared(with_gaps(), y_formula="y ~ x + w", w1_formula="z ~ 1").flow()
-    figure = flow.plot(labels={"w": "a covariate whose name goes on for very much longer than any box is wide"})
+    ax = size and pyplot.subplots(figsize=size)[1]
+    figure = flow.plot(ax, labels={"w": "a covariate whose name goes on for very much longer than any box is wide"})
     (axes,) = figure.axes
     texts = [text for text in axes.texts if text.get_text()]
     assert all(any(f"n = {count:,})" in text.get_text() for text in texts) for count in flow.tidy().subjects)

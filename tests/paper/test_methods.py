@@ -22,9 +22,7 @@ def test_the_methods_count_the_rows_left_out_and_name_the_errors(counts):
         result = fit(data, method="ipw", cov_type="bootstrap", n_boot=20, progress=False)
         unfinished = fit(counts, maxit=1)
     assert f"left out {data.y.isna().sum()} observation" in result.methods_text(min_count=0)
-    assert (
-        "left out fewer than 5 observation" in result.methods_text() and "20 bootstrap samples" in result.methods_text()
-    )
+    assert "left out some observations" in result.methods_text() and "20 bootstrap samples" in result.methods_text()
     with pytest.raises(pysor.SORError, match="did not converge"):
         unfinished.methods_text()
 

@@ -1,8 +1,9 @@
 """What a report, a saved fit, Table 1 and the methods paragraph may show."""
 
 import json
+import re
 import sys
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,48 @@ def test_no_small_count_is_a_sum_or_difference_of_those_that_are_shown(seed):
     assert not is_hidden[0] and is_hidden.any() == bool(small)
 
 
+def sets_that_follow(shown, groups):
+    """Those of under five subjects whose size is a combination of the shown counts. It tries every union of groups."""
+    small = [members for members in groups if 0 < members.sum() < 5]
+    unions = (sum(chosen) for k in range(1, 5) for chosen in combinations(small, k))
+    projection = np.linalg.pinv(shown) @ shown
+    return [each for each in unions if each.sum() < 5 and np.allclose(projection @ each, each)]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_small_set_follows_from_any_number_of_totals_that_overlap(seed):
+    """The small sets have no count of their own, so only several totals together can give them."""
+    rng = np.random.default_rng(seed)
+    kind = np.repeat(np.arange(7), rng.choice([1, 2, 3, 9, 30], 7))
+    totals = np.array([1.0 * (rng.random(7) < 0.5)[kind] for _ in range(8)])
+    ledger = Ledger(5)
+    tallies = [ledger.add(np.flatnonzero(members)) for members in totals]
+    ledger.decide()
+    is_shown = np.array([not tally.is_hidden[0] for tally in tallies])
+    kinds = [1.0 * (kind == k) for k in range(7)]
+    assert not sets_that_follow(totals[is_shown], kinds)
+    assert is_shown.all() == (not sets_that_follow(totals, kinds))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_totals_of_a_saved_study_give_no_small_set_of_its_subjects(seed, tmp_path):
+    """A few lack a covariate, on both sides of the subgroup's edge. The sets are made from the frame."""
+    rng = np.random.default_rng(seed)
+    frame = recorded()
+    people = frame.drop_duplicates("id").query("invited == 1")
+    replied, inside = people.y.notna().to_numpy(), (people.age < 1).to_numpy()
+    few = [rng.choice(people.id[replied & (inside == side)], rng.integers(1, 3), replace=False) for side in (0, 1)]
+    lacks = people.id.isin(np.concatenate(few)).to_numpy()
+    with quietly():
+        result = declared(frame.assign(x=frame.x.mask(frame.id.isin(people.id[lacks]))), subset="age < 1")
+        result.save(tmp_path / "fit.json")
+    loaded = pysor.load(tmp_path / "fit.json")
+    printed = set(re.findall(r"\d[\d,]*", f"{loaded.flow().tidy()} {loaded.methods_text()}".replace(".0", "")))
+    totals = [replied | ~replied, ~replied, replied & ~inside, replied & ~lacks, replied & inside & ~lacks]
+    shown = np.array([1.0 * each for each in totals if {f"{each.sum():,}", str(each.sum())} & printed])
+    assert len(shown) >= 2 and not sets_that_follow(shown, [1.0 * (lacks & inside), 1.0 * (lacks & ~inside)])
+
+
 def test_a_count_is_small_by_its_subjects_and_not_by_its_rows(tmp_path):
     data = sample("poisson", level="visit")
     is_rare = data.id.isin(data.id.value_counts().index[:3])
@@ -57,7 +100,7 @@ def test_a_count_is_small_by_its_subjects_and_not_by_its_rows(tmp_path):
     assert np.isnan(table.loc[("sample", "rare"), "n"])
     with quietly():
         result = fit(data, y_formula="y ~ ward", method="ipw")
-        assert "fewer than 5 observations" in fit(data.assign(x=data.x.mask(is_rare)), method="ipw").methods_text()
+        assert "left out some observations" in fit(data.assign(x=data.x.mask(is_rare)), method="ipw").methods_text()
     assert "wardrare" not in result.report()
     with pytest.warns(pysor.DataWarning, match="rest on fewer than 5 subjects.*wardrare"):
         result.save(tmp_path / "fit.json")

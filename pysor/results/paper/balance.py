@@ -12,7 +12,8 @@ _ROUNDING = 1e-12
 def quartiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """With weights, each is the least value at which their share reaches 1/4, 1/2 or 3/4, as in survey::svyquantile."""
     shares = np.array(list(QUARTILES.values()))
-    if weights is None:
+    # Equal weights must leave the sample's own quartiles as they are.
+    if weights is None or np.ptp(weights) <= _ROUNDING * weights.max():
         return np.asarray(np.quantile(values, shares))
     order = np.argsort(values)
     reached = np.cumsum(weights[order]) / weights.sum()

@@ -1,7 +1,7 @@
 """Whom Table 1 describes, at which of their rows, and when the cohort can be shown beside the sample."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from pysor.formula.values import Value, as_factor, is_missing, take
 from pysor.results.marginal_means import first_rows
 from pysor.study.design import CohortRows
 from pysor.study.subgroup import read_condition
-from pysor.study.visits import columns_like_time, order_in_time, wave_order
+from pysor.study.waves import rank_waves
 
 _ABOUT_AS_MANY = 0.8
+_SINGLE_PRECISION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class DescribedUnits:
     Attributes:
         table, rows: The frame, and each unit's first row in it.
         subject: The study's number for each unit's subject.
-        all_rows, of_rows: All of the units' rows, and the unit of each.
+        all_rows, of_rows: All of the units' rows, from the earliest, and the unit of each.
+        is_by_wave: Whether that order is by the call's waves. Otherwise it is the frame's own.
     """
 
     table: Table
@@ -34,6 +36,7 @@ class DescribedUnits:
     subject: np.ndarray
     all_rows: np.ndarray
     of_rows: np.ndarray
+    is_by_wave: bool = False
 
     def events(self, column: str, at_risk: str) -> np.ndarray:
         """The places among `all_rows` at which the column is no longer `at_risk`."""
@@ -57,19 +60,44 @@ class Course:
     at_risk: str | None = None
 
 
+def _by_subject(table: Table, rows: np.ndarray, subject: np.ndarray, waves: Any) -> DescribedUnits:
+    """The subjects of these rows. `subject` has that of each of the frame's rows. Only `waves` can reorder them."""
+    is_by_wave = False
+    if waves is not None:
+        with suppress(SORError):
+            time = rank_waves(pd.Series(table.vector(waves, "waves", {})).iloc[rows])[0]
+            rows = rows[np.argsort(np.where(time < 0, len(time), time), kind="stable")]
+            is_by_wave = True
+    subjects, first, of_rows = np.unique(subject[rows], return_index=True, return_inverse=True)
+    return DescribedUnits(table, rows[first], subjects, rows, of_rows, is_by_wave)
+
+
 def sample_units(fitted: Fitted) -> tuple[DescribedUnits, np.ndarray]:
-    """The units of the fit, and the place of each one's first row among the fit's rows."""
+    """The units of the fit, and the place among the fit's rows of the one that has each unit's weight."""
     data = fitted.data
     sample = fitted.sample
-    first = of_rows = np.arange(len(data.rows))
-    if fitted.study.by_subject:
-        first = np.flatnonzero(first_rows(fitted))
-        of_rows = sample.subjects.of_rows
-    subject = sample.clusters.fitted[sample.subjects.of_rows[first]]
-    return DescribedUnits(data.table, data.rows[first], subject, data.rows, of_rows), first
+    waves = fitted.call.waves
+    if not fitted.study.by_subject:
+        places = np.arange(len(data.rows))
+        subject = sample.clusters.fitted[sample.subjects.of_rows]
+        return DescribedUnits(data.table, data.rows, subject, data.rows, places), places
+
+    # A first visit that the fit left out for a missing value is still the first, as it is in the cohort.
+    subject = data.sampled.subject_of_table_rows()
+    is_visit = np.isin(subject, sample.clusters.fitted)
+    for is_set_aside in (data.exclusions.is_outside, data.exclusions.gaps.get("subset")):
+        is_visit &= True if is_set_aside is None else ~is_set_aside
+    first = _by_subject(data.table, np.flatnonzero(is_visit), subject, waves).rows
+    units = _by_subject(data.table, np.union1d(first, data.rows), subject, waves)
+
+    places = np.empty(len(subject), dtype=np.intp)
+    places[data.rows] = np.arange(len(data.rows))
+    # The weights for follow-up grow along the fit's own order of the visits, so they are taken at its start.
+    rows = data.rows[first_rows(fitted)] if fitted.call.models_follow_up else data.rows
+    return units, places[_by_subject(data.table, np.sort(rows), subject, waves).rows]
 
 
-def course_of(fitted: Fitted, units: DescribedUnits, column: str, as_levels: bool) -> Course:
+def course_of(units: DescribedUnits, column: str, as_levels: bool) -> Course:
     """An event ends the rows if all rows but the subjects' last have one value, which some keep to the end."""
     if len(units.all_rows) == len(units.rows):
         return Course()
@@ -81,12 +109,10 @@ def course_of(fitted: Fitted, units: DescribedUnits, column: str, as_levels: boo
         return Course()
     if isinstance(value, np.ndarray) and not as_levels and codes.nunique() > 2:
         return Course(changes=True)
-    subjects = fitted.sample.subjects
-    time = np.argsort(order_in_time(fitted.call, fitted.data.sampled)[0])[fitted.sample.places]
-    is_earlier = is_known & (time < subjects.spread(np.maximum.reduceat(time, subjects.edges[:-1])))
+    is_earlier = is_known & pd.Series(units.of_rows).duplicated(keep="last").to_numpy()
     earlier = set(as_factor(value).labels()[is_earlier])
     # Otherwise the second of two waves would count as an event.
-    some_have_none = ((distinct == 1) & (subjects.sizes > 1)).any()
+    some_have_none = ((distinct == 1) & (np.bincount(units.of_rows) > 1)).any()
     return Course(changes=True, at_risk=earlier.pop() if len(earlier) == 1 and some_have_none else None)
 
 
@@ -110,8 +136,28 @@ def values_of(
     return found | {"cohort": value} if _stands_for_cohort(fitted, everyone, cohort.rows, ~is_missing(value)) else found
 
 
+def disagree(values: dict[str, Value], in_sample: DescribedUnits, cohort: DescribedUnits) -> bool:
+    """Whether the cohort describes some subject by another value than the sample does, as at another visit."""
+    _, ours, theirs = np.intersect1d(in_sample.subject, cohort.subject, return_indices=True)
+    own, other = take(values["sample"], ours), take(values["cohort"], theirs)
+    if isinstance(own, np.ndarray) and isinstance(other, np.ndarray):
+        is_same = np.isclose(own, other, rtol=_SINGLE_PRECISION, atol=0)
+    else:
+        is_same = as_factor(own).labels() == as_factor(other).labels()
+    return bool((~is_same & ~is_missing(own) & ~is_missing(other)).any())
+
+
 def _stands_for_cohort(fitted: Fitted, everyone: CohortRows, rows: np.ndarray, is_known: np.ndarray) -> bool:
     """Whether a value is known about as often outside the sample as in it. Otherwise it has the sample's bias."""
+    is_inside = _is_sampled(fitted, everyone, rows, is_known)
+    if is_inside.all() or not is_inside.any():
+        return bool(is_known.any())
+    outside = is_known[~is_inside].mean()
+    return bool(outside > 0 and outside >= _ABOUT_AS_MANY * is_known[is_inside].mean())
+
+
+def _is_sampled(fitted: Fitted, everyone: CohortRows, rows: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """Which of these rows of the cohort are the sample's. `is_known` marks those that have some value."""
     study = fitted.study
     sampled = fitted.data.sampled
     chosen = study.chosen
@@ -128,10 +174,7 @@ def _stands_for_cohort(fitted: Fitted, everyone: CohortRows, rows: np.ndarray, i
         # Nothing says which of the cohort's visits were sampled, so at worst they all have the value.
         count = len(sampled.rows if len(rows) == len(everyone.subject) else fitted.data.rows)
         is_inside = is_known & (np.cumsum(is_known) <= count)
-    if is_inside.all() or not is_inside.any():
-        return bool(is_known.any())
-    outside = is_known[~is_inside].mean()
-    return bool(outside > 0 and outside >= _ABOUT_AS_MANY * is_known[is_inside].mean())
+    return np.asarray(is_inside)
 
 
 def cohort_units(fitted: Fitted) -> tuple[DescribedUnits | None, list[str]]:
@@ -142,32 +185,55 @@ def cohort_units(fitted: Fitted) -> tuple[DescribedUnits | None, list[str]]:
     rows = np.arange(len(everyone.subject))
     if fitted.is_of_subgroup:
         if (inside := _in_subgroup(fitted, everyone)) is None:
-            return None, ["The cohort is not shown, because membership of the subgroup was not known for all of it."]
+            return None, ["The cohort is not shown, because membership of the subgroup could not be established in it."]
         if np.setdiff1d(everyone.subject, everyone.subject[~np.isnan(inside)]).size:
             notes.append("The Cohort column excludes those whose membership of the subgroup was not known.")
         rows = rows[inside == 1]
-    first = of_rows = np.arange(len(rows))
-    if fitted.study.by_subject:
-        waves = fitted.call.waves
-        if waves is None and order_in_time(fitted.call, fitted.data.sampled)[1]:
-            waves = next(
-                (name for name in columns_like_time(fitted.data.sampled) if name in everyone.table.names), None
-            )
-        if waves is not None and (everyone.is_data or (isinstance(waves, str) and waves in everyone.table.names)):
-            with suppress(SORError):
-                time = wave_order(waves, replace(fitted.data.sampled, table=everyone.table, rows=rows))
-                rows = rows[np.argsort(np.where(time < 0, len(time), time), kind="stable")]
-        _, first, of_rows = np.unique(everyone.subject[rows], return_index=True, return_inverse=True)
-    return DescribedUnits(everyone.table, rows[first], everyone.subject[rows[first]], rows, of_rows), notes
+    if not fitted.study.by_subject:
+        return DescribedUnits(everyone.table, rows, everyone.subject[rows], rows, np.arange(len(rows))), notes
+    waves = fitted.call.waves
+    has_waves = everyone.is_data or (isinstance(waves, str) and waves in everyone.table.names)
+    return _by_subject(everyone.table, rows, everyone.subject, waves if has_waves else None), notes
+
+
+def _membership(fitted: Fitted, table: Table, weights: np.ndarray | None) -> np.ndarray:
+    """1 for each row that meets `subset` and has a weight above 0, 0 for one that fails either, and otherwise NaN."""
+    marks = [] if weights is None else [np.sign(weights).clip(0)]
+    if (subset := fitted.call.subset) is not None:
+        marks.append(read_condition(subset, "subset", table, fitted.data.memory.variables).inside)
+    if len(marks[0]) != len(marks[-1]):
+        raise SORError("subset does not have a value for each row of the cohort.")
+    return np.where((np.array(marks) == 0).any(axis=0), 0, np.prod(marks, axis=0))
+
+
+def _cohort_weights(fitted: Fitted, everyone: CohortRows) -> np.ndarray | None:
+    """The user's weights for the cohort's rows, if it has them."""
+    name = fitted.call.weights
+    if everyone.is_data:
+        weights = np.asarray(fitted.data.given["weights"], dtype=float)
+    elif isinstance(name, str) and name in everyone.table.names:
+        weights = pd.to_numeric(pd.Series(everyone.table.raw(name)), errors="coerce").to_numpy(float, na_value=np.nan)
+    else:
+        return None
+    # If all of the unsampled have a weight of 0, that only says that they have none.
+    of_unsampled = weights[~_is_sampled(fitted, everyone, np.arange(len(weights)), weights > 0)]
+    return weights if not of_unsampled.size or (of_unsampled > 0).any() else None
 
 
 def _in_subgroup(fitted: Fitted, everyone: CohortRows) -> np.ndarray | None:
     """1, 0 or NaN for each of the cohort's rows. It is None unless that is known, and is the fit's own subgroup."""
     subset, sampled = fitted.call.subset, fitted.data.sampled
-    if subset is None or not (everyone.is_data or isinstance(subset, str)):
+    if subset is not None and not (everyone.is_data or isinstance(subset, str)):
+        return None
+    own_weights = fitted.data.given.get("weights")
+    if own_weights is None or own_weights[sampled.rows].all():
+        own_weights = weights = None
+    elif (weights := _cohort_weights(fitted, everyone)) is None:
+        return None
+    if subset is None and weights is None:
         return None
     with suppress(SORError):
-        inside = read_condition(subset, "subset", everyone.table, fitted.data.memory.variables).inside
+        inside = _membership(fitted, everyone.table, weights)
         is_sampled = everyone.subject < len(sampled.subjects)
         rows = np.arange(len(is_sampled))
         if len(inside) != len(rows) or not _stands_for_cohort(fitted, everyone, rows, ~np.isnan(inside)):
@@ -179,10 +245,10 @@ def _in_subgroup(fitted: Fitted, everyone: CohortRows) -> np.ndarray | None:
         if has_fewer_rows and not everyone.is_constant(inside):
             return None
         there, in_fit = everyone.subject[is_sampled & (inside == 1)], sampled.subjects.of_rows[fitted.sample.places]
-        # A condition such as age > median(age) means something else in the cohort, as do weights of 0.
+        # A condition such as age > median(age) means something else in the cohort.
         if not np.isin(in_fit, there).all():
             return None
-        of_data = read_condition(subset, "subset", fitted.data.table, fitted.data.memory.variables).inside[sampled.rows]
+        of_data = _membership(fitted, fitted.data.table, own_weights)[sampled.rows]
         is_whole = (of_data == 1).sum() == len(fitted.data.rows)
         is_same = everyone.is_data or not everyone.is_constant(inside) or np.isin(there, in_fit).all()
         return inside if is_whole and is_same else None

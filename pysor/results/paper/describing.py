@@ -30,15 +30,23 @@ from pysor.formula.values import Factor, Value, as_factor
 from pysor.results.account import Account
 from pysor.results.accounting import account_of
 from pysor.results.paper.balance import standardised_difference
-from pysor.results.paper.described_units import Course, DescribedUnits, cohort_units, course_of, sample_units, values_of
+from pysor.results.paper.described_units import (
+    Course,
+    DescribedUnits,
+    cohort_units,
+    course_of,
+    disagree,
+    sample_units,
+    values_of,
+)
 from pysor.results.paper.small_counts import Ledger, hidden_note
 from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, TableLayout
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
 from pysor.results.render.labels import Vocabulary
-from pysor.study.visits import order_in_time
 
 _MOST_LEVELS = 50
 _OTHER = "(other)"
+_FIRST_RECORD = "in first record"
 _NEEDS_PI0 = (
     "The weighted column depends on how large each sampling stratum is in the population, and the ratios do not say. "
     "It may be far off. Give pi0, the probability of being sampled at Z = 0 in each row's stratum."
@@ -83,14 +91,15 @@ def describe(
 
     in_sample, chosen = sample_units(fitted)
     cohort, notes = cohort_units(fitted)
-    courses = {column: course_of(fitted, in_sample, column, name != column) for name, column in columns.items()}
+    courses = {column: course_of(in_sample, column, name != column) for name, column in columns.items()}
+    described = {}
     groups = [""]
     member = {"sample": np.zeros(len(chosen), dtype=np.intp)}
     if grouping is None and cohort is not None:
         member["cohort"] = np.zeros(len(cohort.rows), dtype=np.intp)
     elif grouping is not None:
-        course = courses.setdefault(grouping, course_of(fitted, in_sample, grouping, as_levels=True))
-        of_groups = values_of(fitted, grouping, course, in_sample, cohort)
+        course = courses.setdefault(grouping, course_of(in_sample, grouping, as_levels=True))
+        of_groups = described[grouping] = values_of(fitted, grouping, course, in_sample, cohort)
         groups, member = _coded(grouping, of_groups, in_sample, cohort, least)
         if cohort is not None and "cohort" not in member:
             cohort = None
@@ -106,7 +115,7 @@ def describe(
     layout.add_sizes("Subjects" if study.by_subject else "Visits")
     lacking = []
     for name, column in columns.items():
-        values = values_of(fitted, column, courses[column], in_sample, cohort)
+        values = described[column] = values_of(fitted, column, courses[column], in_sample, cohort)
         numbers = values["sample"]
         # The mean of a column with two values would give away how many have each.
         if name != column or not isinstance(numbers, np.ndarray) or len(np.unique(numbers[~np.isnan(numbers)])) <= 2:
@@ -126,8 +135,12 @@ def describe(
         table.loc[table["source"] == "weighted", "n"] = np.nan
 
     notes = [*_meaning(account, is_weighted, has_cohort=cohort is not None), *notes]
-    is_in_order = order_in_time(fitted.call, data.sampled)[1]
-    times = {column: _time_of(course, is_in_order) for column, course in courses.items() if course.changes}
+    times = {column: _time_of(course, in_sample.is_by_wave) for column, course in courses.items() if course.changes}
+    if _FIRST_RECORD in times.values():
+        notes.append("A subject's first record is their first row in the data, since no waves put the visits in order.")
+    differing = []
+    if cohort is not None and study.by_subject:
+        differing = [name for name, each in described.items() if "cohort" in each and disagree(each, in_sample, cohort)]
     if table["hidden"].any():
         notes.append(hidden_note(max(least, FEWEST_FOR_A_MEAN) if least < 2 else least))
     warnings: list[SORWarning] = [note for note in prepared.notes if note not in fitted.prepared.notes]
@@ -143,13 +156,14 @@ def describe(
     if doubts:  # they may quote the data, so the table only names them
         notes.append(f"Warning: some values of {listing(doubts)} may have been misread. Check them before publication.")
     warn(*warnings, *(DataWarning(doubt) for each in doubts.values() for doubt in each))
-    return TableOne(table, grouping, notes, medians, lacking, Vocabulary(data.table.variable_labels()), times)
+    vocabulary = Vocabulary(data.table.variable_labels())
+    return TableOne(table, grouping, notes, medians, lacking, vocabulary, times, differing)
 
 
 def _time_of(course: Course, is_in_order: bool) -> str:
     if course.at_risk is not None:
         return "during follow-up"
-    return "at first visit" if is_in_order else "in first record"
+    return "at first visit" if is_in_order else _FIRST_RECORD
 
 
 def _listed(names: Any) -> list[Any]:

@@ -194,7 +194,8 @@ class DisclosureFilter:
                 if self._is_rare(member == k):
                     found[label] = None
                 elif np.ptp(covariate.values[member == k]) > 0:
-                    found[label] = f"{covariate.name} from group {k + 1} of {len(labels)}"
+                    end = {0: " (lowest)", len(labels) - 1: " (highest)"}.get(k, "")
+                    found[label] = f"{covariate.name} in group {k + 1} of {len(labels)}{end}"
         return found
 
     def _has_enough(self, rows: pd.Series | np.ndarray) -> np.ndarray:

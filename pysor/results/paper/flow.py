@@ -8,6 +8,7 @@ import pandas as pd
 
 from pysor.errors import require
 from pysor.results.account import Count, FlowFacts, Stage
+from pysor.results.counting import AFTER_LAST_WAVE, WEIGHT_OF_ZERO
 from pysor.results.description import clusters_in_or_out
 from pysor.results.paper.small_counts import count_cell, hidden_note
 from pysor.results.render.flow_figure import FlowBox, flow_figure
@@ -76,7 +77,7 @@ class Flow(Printable):
         It also counts the fitted subjects who were lost to follow-up, and any clusters or visits that were sampled.
 
         Args:
-            ax: The matplotlib axes to draw on. By default a new figure is made.
+            ax: The matplotlib axes to draw on. The text shrinks to fit them. By default a new figure is made.
             labels: A mapping from a column's name, or from any other text in the diagram, to the text to show.
 
         Returns:
@@ -185,4 +186,7 @@ def _size(count: Count, unit: str = "") -> str:
 
 def _name(stage: Stage, label: Labels) -> str:
     name = label(stage.stage.capitalize())
+    if stage.stage == "outside the subgroup" and stage.reason not in ("", WEIGHT_OF_ZERO, AFTER_LAST_WAVE):
+        # The condition says who is inside, and after a colon it would read as the reason for leaving these out.
+        return f"{name} {label('defined by')} {label(stage.reason)}"
     return f"{name}: {label(stage.reason)}" if stage.reason else name

@@ -126,7 +126,8 @@ def _design(account: Account) -> Iterator[str]:
     if design.has_nonresponse and design.with_data == "hidden":
         yield "Not all of those who were chosen had complete data."
     elif design.has_nonresponse:
-        yield f"Of those who were chosen, {count_text(design.with_data, account.min_count)} had complete data."
+        complete = count_text(design.with_data, account.min_count, design.unit.removesuffix("s"))
+        yield f"Of those who were chosen, {complete} had complete data."
 
 
 def _from_a_cohort(design: DesignFacts, size: str | None, by: str, is_corrected: bool) -> Iterator[str]:

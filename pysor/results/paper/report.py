@@ -22,7 +22,7 @@ from pysor.results.checks import Check
 from pysor.results.description import design_blocks, follow_up_blocks, heading, notes, withheld_note
 from pysor.results.events import shareable_events
 from pysor.results.findings import Wording
-from pysor.results.journal import INTERCEPT, NOT_A_RATIO
+from pysor.results.journal import INTERCEPT, baseline_notes, baselines
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.describing import describe
 from pysor.results.paper.disclosure import DisclosureFilter, shareable_arguments, with_numbered_cuts
@@ -125,7 +125,8 @@ class _Report:
         self.drawn_label = Labels(options.labels, vocabulary=vocabulary)
         self.quantity = self.record.ratio_name() if options.exponentiate else "Estimate"
         shown = [name for name in self.fitted.names if name not in hidden]
-        self.terms = [name for name in shown if name != "(Intercept)"][:_MOST_TERMS] or shown
+        not_drawn = baselines(self.record) if options.exponentiate else [INTERCEPT]
+        self.terms = [name for name in shown if name not in not_drawn][:_MOST_TERMS] or shown
         if options.terms is not None:
             renamed = dict(zip(fitted.names, self.fitted.names, strict=True))
             chosen = chosen_terms(options.terms, fitted.names, Record.of(fitted).vocabulary)
@@ -133,7 +134,7 @@ class _Report:
         self.check: Check[_Result] | SORError
         try:
             diagnosis = diagnose(self.fitted, with_pi0(self.fitted.prepared, options.pi0))
-            self.check = Check(self.filter.diagnosis(diagnosis), result_of, self.wording)
+            self.check = Check(self.filter.diagnosis(diagnosis), result_of, self.wording, options.level)
             self.check._blocks()
         except SORError as error:
             self.check = error
@@ -228,8 +229,8 @@ class _Report:
         plural = self.record.ratio_plural().capitalize() if options.exponentiate else "Estimates"
         scale = f"{plural} for {response}{self.record.scale_words(options.exponentiate)}"
         blocks: list[Block] = [f"{scale}, from the {self.fitted.method} fit.", pd.DataFrame(columns, self.fitted.names)]
-        if options.exponentiate and INTERCEPT in self.fitted.names:
-            blocks.append(NOT_A_RATIO)
+        if options.exponentiate:
+            blocks += baseline_notes(self.record, self.fitted.names, self.label)
         if rare := self.wording.hidden:
             blocks.append(
                 f"{len(rare)} coefficient(s) are not shown, because they rest on under {options.min_count} subjects."

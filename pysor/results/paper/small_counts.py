@@ -3,6 +3,7 @@
 Each count is held as a vector, which says how much each subject adds to it. A count is sensitive if it is about fewer
 than `min_count` subjects, and so is the difference of two counts if that is. A reader can add and subtract what is
 shown, which reaches just the vectors in its span. So a count is shown only if that span then holds no sensitive one.
+Nor may it hold any other set of so few subjects, though nothing counts them. `small_sets` looks for those.
 """
 
 from copy import deepcopy
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pysor.results.account import Count
+from pysor.results.paper.small_sets import distinct_subjects, exposed_subjects, small_set_count
 
 HIDDEN = "hidden"
 MIN_COUNT = 5  # the default
@@ -23,14 +25,16 @@ def is_small(counts: np.ndarray | int, min_count: int) -> np.ndarray:
     return (np.asarray(counts) > 0) & (np.asarray(counts) < min_count)
 
 
-def count_text(count: Count, min_count: int) -> str:
-    """A count as it stands in a sentence."""
-    return f"{count:,}" if isinstance(count, int) else f"fewer than {min_count}" if count == "few" else "some"
+def count_text(count: Count, min_count: int, noun: str = "subject") -> str:
+    """A count as it stands in a sentence. A count is "few" by its subjects, who may have any number of rows."""
+    if isinstance(count, int):
+        return f"{count:,}"
+    return f"fewer than {min_count}" if count == "few" and noun == "subject" else "some"
 
 
 def counted(count: Count, noun: str, min_count: int) -> str:
     """A count with its noun, whose plural ends in s."""
-    return f"{count_text(count, min_count)} {noun}{'' if count == 1 else 's'}"
+    return f"{count_text(count, min_count, noun)} {noun}{'' if count == 1 else 's'}"
 
 
 def count_cell(count: Count) -> str:
@@ -127,7 +131,11 @@ class Ledger:
         is_few = is_small(np.diff(vectors.indptr), self.min_count)
         is_count = np.repeat([not entry.is_weighted for entry in entries], np.diff(starts))
         sensitive = self._sensitive(vectors, is_few & is_count, is_count, starts)
-        spans = [_Span(vectors, sensitive)] if sensitive.shape[0] else []
+        # Leaving out the subjects who repeat others keeps the arithmetic quick and well scaled.
+        subjects = distinct_subjects(vectors, self.min_count)
+        vectors, sensitive = vectors[:, subjects], sensitive[:, subjects]
+        exposed = exposed_subjects(vectors, self.min_count)
+        spans = [_Span(vectors, sensitive, exposed, self.min_count)] if sensitive.shape[0] or len(exposed) else []
 
         for number, entry in enumerate(entries):
             tally = entry.tally
@@ -187,15 +195,19 @@ def _show(spans: list["_Span"], number: int, must: bool) -> bool:
 class _Span:
     """The span of the counts that are shown, by Gram and Schmidt's method on their inner products."""
 
-    def __init__(self, vectors: sparse.csr_array, sensitive: sparse.csr_array) -> None:
-        both = sparse.csc_array(sparse.vstack([vectors, sensitive]))
-        # Subjects who are in just the same counts are one direction. Merging them keeps the arithmetic well scaled.
-        signature = np.random.default_rng(0).random(both.shape[0]) @ both
-        both = sparse.csr_array(both[:, np.unique(signature, return_index=True)[1]])
+    def __init__(
+        self, vectors: sparse.csr_array, sensitive: sparse.csr_array, exposed: np.ndarray, min_count: int
+    ) -> None:
+        """The `exposed` subjects are those who could be in a small set that the counts give away."""
+        each_exposed = sparse.eye_array(vectors.shape[1], format="csr")[exposed]
+        both = sparse.csr_array(sparse.vstack([vectors, sensitive, each_exposed]))
+        self._min_count = min_count
+        self._exposed = slice(both.shape[0] - len(exposed), None)
         self._products = sparse.csc_array(both @ both[: vectors.shape[0]].T)
         self._lengths = np.asarray((both * both).sum(axis=1)).ravel()
         self._left = self._lengths.copy()
         self._is_guarded = np.arange(both.shape[0]) >= vectors.shape[0]
+        self._is_guarded[self._exposed] = False
         self._directions = np.empty((min(vectors.shape[0], both.shape[1]), both.shape[0]))
         self._rank = 0
 
@@ -210,7 +222,16 @@ class _Span:
     def would_expose(self, number: int) -> bool:
         if (direction := self._new_direction(number)) is None:
             return False
-        return bool((self._is_guarded & (self._left - direction**2 <= _IN_THE_SPAN * self._lengths)).any())
+        left = self._left - direction**2
+        if (self._is_guarded & (left <= _IN_THE_SPAN * self._lengths)).any():
+            return True
+        has_leverage = 1 - left[self._exposed] > 1 / (self._min_count - 0.5)
+        added = direction[self._exposed][has_leverage]
+        if added @ added <= _IN_THE_SPAN**2:
+            return False
+        earlier = self._directions[: self._rank, self._exposed][:, has_leverage]
+        count = small_set_count(np.vstack([earlier, added]), self._min_count)
+        return count > 0 and count > small_set_count(earlier, self._min_count)
 
     def extend(self, number: int) -> None:
         if (direction := self._new_direction(number)) is None:

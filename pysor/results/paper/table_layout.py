@@ -168,10 +168,7 @@ class TableLayout:
                         square = np.average((values[of][used] - mean) ** 2, weights=used_weights)
                         sd = np.sqrt(square * used.sum() / (used.sum() - 1))
                         if with_quartiles:
-                            # Equal weights must leave the sample's own quartiles as they are.
-                            is_equal = weights is None or np.ptp(weights) == 0
-                            found = quartiles(values[of][used], None if is_equal else used_weights)
-                            self._quartiles[name, group, source] = found
+                            self._quartiles[name, group, source] = quartiles(values[of][used], used_weights)
                     yield name, "", group, source, known, np.nan, mean, sd, bool(has_no_mean or is_hidden[0])
                     if any(each.any() for each in gaps.values()):
                         yield name, MISSING_LABEL, group, source, missing, np.nan, np.nan, np.nan, bool(is_hidden[1])

@@ -34,11 +34,14 @@ class TableOne(Printable):
         lacking: Sequence[str] = (),
         vocabulary: Vocabulary | None = None,
         times: Mapping[str, str] | None = None,
+        differing: Sequence[str] = (),
     ) -> None:
         """`medians` are the variables that have them, and `lacking` those that the cohort does not have.
 
         `times` says when each variable that changes within subjects is described, as in "at first visit".
+        `differing` are those of which some subject has one value in the sample and another in the cohort.
         """
+        self._differing = list(differing)
         self._times = dict(times or {})
         self._table = table
         self._by = by
@@ -161,6 +164,11 @@ class TableOne(Printable):
         if self._lacking:
             lacking = "; ".join(map(label, self._lacking))
             notes.append(f"Not available for the whole cohort: {lacking}.")
+        if self._differing:
+            notes.append(
+                "The Cohort column may not be about the same visit as the others, because some subjects have another "
+                f"value there: {'; '.join(map(label, self._differing))}."
+            )
         if self._medians:
             notes.append("Q1 and Q3 are the lower and upper quartiles.")
         if self._sources_compared:

@@ -1,5 +1,6 @@
 """The figure of a check: a panel for each thing that its findings speak of."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -136,6 +137,8 @@ def _colours(table: pd.DataFrame) -> list[str]:
 
 
 def _group_label(text: str, label: Labels) -> str:
+    if numbered := re.fullmatch(r"(.*) (in group \d+ of \d+.*)", text):
+        return f"{label.variable(numbered[1])} {label(numbered[2])}"
     name, space, rest = text.partition(" = " if " = " in text else " from ")
     return label.setting(name, rest) if space == " = " else label.variable(name) + space + label(rest)
 

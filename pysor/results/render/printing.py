@@ -25,6 +25,8 @@ from pysor.results.render.word import word_document
 
 Block: TypeAlias = str | pd.DataFrame  # a paragraph, or a table of strings
 _WIDTH = 100
+_HUGE = 1e7
+_BEYOND_PRECISION = 1e15  # the last digits of a larger number mean nothing
 
 
 class Printable(ABC):
@@ -215,17 +217,22 @@ def figures(values: Any, digits: int = 4) -> list[str]:
     """A column of numbers, with aligned decimals where their sizes allow."""
     values = np.asarray(values, dtype=float)
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    if len(sizes) and (sizes.max() >= 1e7 or sizes.max() < 1e-3):
+    if len(sizes) and sizes.max() < 1e-3:
         return [f"{value:.{digits - 1}e}" for value in values]
     tiny = min(1e-3, 10.0 ** (1 - digits))
-    return [f"{value:.{digits}f}" if not 0 < abs(value) < tiny else f"{value:.1e}" for value in values]
+    return [f"{value:.1e}" if 0 < abs(value) < tiny else _fixed(value, digits, _HUGE, digits) for value in values]
+
+
+def _fixed(value: float, places: int, limit: float, significant: int) -> str:
+    """A number with so many decimals. One that reaches `limit` has an exponent, and leaves its neighbours alone."""
+    return f"{value:.{significant - 1}e}" if abs(value) >= limit else f"{value:z.{places}f}"
 
 
 def decimals(values: Any, digits: int | None, otherwise: int = 3) -> list[str]:
     """Numbers with just the decimals that were asked for. If none were, they are as `figures` gives them."""
     if digits is None:
         return figures(values, otherwise)
-    return [f"{value:z.{digits}f}" for value in np.asarray(values, dtype=float)]
+    return [_fixed(value, digits, _BEYOND_PRECISION, digits + 1) for value in np.asarray(values, dtype=float)]
 
 
 def with_intervals(table: pd.DataFrame, digits: int | None) -> list[str]:
