@@ -213,7 +213,7 @@ def test_no_warning_label_or_figure_quotes_one_subject(monkeypatch):
     text = " ".join([verdict(page), *parts(page).values(), *drawn])
     assert not re.search(rf"\b173\b|98\.7|solo|x: 3|\b{len(data)}\b|age (from|[<>]=?) \d", text)
     assert "left out some observations" in text and "1 coefficient(s) are not shown" in text
-    assert "age in group 5 of 5" in drawn
+    assert "age in group 5 of 5 (highest)" in [" ".join(each.split()) for each in drawn]
     panels = {axis.get_title().partition(":")[0]: axis for axis in figures[2].axes}
     bars = [(bar.get_x(), bar.get_x() + bar.get_width()) for bar in panels["Distribution"].patches if bar.get_height()]
     used = data.dropna()
