@@ -396,8 +396,11 @@ def means_on_grid(
 
 
 def first_row_words(fitted: Fitted) -> str:
-    if fitted.sample.subjects.sizes.max() == 1 or order_in_time(fitted.call, fitted.data.sampled)[1]:
+    sampled = fitted.data.sampled
+    if fitted.sample.subjects.sizes.max() == 1 or fitted.call.waves is not None:
         return "their first visit in the fit"
+    if (column := order_in_time(fitted.call, sampled)[1]) is not None:
+        return f"their row with the lowest {column}, since no waves were given"
     return "their first row as the data are sorted, since no waves were given"
 
 

@@ -191,13 +191,14 @@ def visits_in_order_of_rows(call: Call, sampled: SampledRows) -> Attendance:
     return _with_sampled_rows(visits, len(subject), sampled.rows, as_one_number(sampled.on_table[sampled.y_name]))
 
 
-def order_in_time(call: Call, sampled: SampledRows) -> tuple[np.ndarray, bool]:
-    """The sampled rows in order of subject and time, and whether that order is known.
+def order_in_time(call: Call, sampled: SampledRows) -> tuple[np.ndarray, str | None]:
+    """The sampled rows in order of subject and time, and the column that gave the order if `waves` did not.
 
-    Without `waves`, it is known if the columns whose names suggest time all agree on it.
+    Without `waves`, the rows stay as they are unless the columns whose names suggest time all agree on an order.
     """
     subject = sampled.subjects.of_rows
     orders = []
+    column = None
     for waves in columns_like_time(sampled) if call.waves is None else [call.waves]:
         with suppress(SORError):
             time = wave_order(waves, sampled)
@@ -205,9 +206,10 @@ def order_in_time(call: Call, sampled: SampledRows) -> tuple[np.ndarray, bool]:
             is_tied = (np.diff(time[order]) == 0) & (np.diff(subject) == 0)
             if call.waves is not None or ((time >= 0).all() and not is_tied.any()):
                 orders.append(order)
+                column = column or (waves if call.waves is None else None)
     if orders and all(np.array_equal(order, orders[0]) for order in orders):
-        return orders[0], True
-    return np.arange(len(subject)), False
+        return orders[0], column
+    return np.arange(len(subject)), None
 
 
 def waves_of_sampled_rows(call: Call, sampled: SampledRows) -> np.ndarray:

@@ -107,3 +107,10 @@ def test_a_change_from_baseline_that_keeps_its_baseline_is_named(model):
 
 def test_counts_that_equal_their_mean_by_chance_are_not_an_exact_fit():
     assert pysor.sor("y ~ 1", family="poisson", method="naive", data={"y": [1, 2, 3] * 30}).notes == []
+
+
+def test_means_at_entry_name_the_column_by_which_they_ordered_the_visits():
+    data = SAMPLE.assign(month=(SAMPLE.id + 3 * SAMPLE.t) % 12)
+    assert "row with the lowest month" in str(
+        fit(data, model="y ~ x", waves=None, last_wave=None).marginal_means(over="subjects")
+    )
