@@ -18,6 +18,7 @@ from pysor.api import R_ARGUMENTS, fit_call, make_call
 from pysor.cli.command import Parser as CommandParser
 from pysor.cli.command import add_fit_arguments, read_call, run, to_json
 from pysor.data.arguments import Call, has_rows, number
+from pysor.data.column_doubts import FACTS_KEY, ColumnsWithFacts
 from pysor.data.hfunc import Expression
 from pysor.data.table import KnownColumns, Table
 from pysor.errors import SORError, listing, suggest, warn

@@ -34,9 +34,16 @@ class Facts(TypedDict, total=False):
     thousands: str  # a word such as 120.000 that was read as a fraction, though nothing showed it to be one
     untyped: bool  # the file has no types, and the column is text because not all of it reads as numbers
     text: bool  # the user asked for text
+    na_level: str  # the level that the user made of the missing values, as R's addNA does
 
 
-def facts_of(frame: pd.DataFrame) -> dict[str, Facts]:
+class ColumnsWithFacts(dict[str, object]):
+    """A mapping of columns that carries facts as a frame does."""
+
+    attrs: dict[str, str]
+
+
+def facts_of(frame: pd.DataFrame | ColumnsWithFacts) -> dict[str, Facts]:
     """The facts that `read_table` left with a frame, by column."""
     return json.loads(frame.attrs.get(FACTS_KEY, "{}"))
 
@@ -79,7 +86,8 @@ def in_formula(column: Used, variable: Node) -> Iterator[str]:
         return
     levels = column.value.used_levels()
     yield from _lookalikes(column.name, levels)
-    if absent := [level for level in levels if level.strip() and level.strip() in words.MISSING]:
+    undeclared = [level for level in levels if level != column.facts.get("na_level")]
+    if absent := [level for level in undeclared if level.strip() and level.strip() in words.MISSING]:
         advice = f"If it means missing, make it None, or use {column.option('na')}."
         yield f"{column.word(absent[0])}, was taken as a level. {advice}"
     uses = [part for part in variable.walk() if any(_is_name(arg, column.name) for arg in part.args)]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data import arrow, column_doubts
-from pysor.data.column_doubts import Facts, facts_of
+from pysor.data.column_doubts import ColumnsWithFacts, Facts, facts_of
 from pysor.data.words import plain_numbers
 from pysor.errors import LINE, SORError, listing
 from pysor.formula.values import Factor, Unreadable, Value, from_python
@@ -31,7 +31,7 @@ class Table:
         self.doubts: list[str] = []
         # Messages name the argument, if it is not the data.
         self._argument = argument if argument in ("cohort", "sampling") else ""
-        self._facts: dict[str, Facts] = facts_of(data) if isinstance(data, pd.DataFrame) else {}
+        self._facts: dict[str, Facts] = facts_of(data) if isinstance(data, pd.DataFrame | ColumnsWithFacts) else {}
         self._values: dict[str, Value] = {}
         self._source: Any = {}
         if isinstance(data, np.ndarray) and data.dtype.names:

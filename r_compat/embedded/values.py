@@ -4,6 +4,7 @@ Numbers cross as the bytes of doubles. reticulate's own conversion turns a logic
 it does not work with numpy 2.
 """
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pysor import SORError
+from pysor._for_r import FACTS_KEY, ColumnsWithFacts
 
 _USER_NAMES = "user names"
 
@@ -66,13 +68,22 @@ def _column(sent: dict[str, Any]) -> Any:
 
 
 def _frame(sent: dict[str, Any]) -> Any:
+    """A level that is NA in R was asked for, and pysor is told so."""
+    frame = _bare_frame(sent)
+    named = zip(items(sent["names"]), sent["columns"], strict=True)
+    facts = {name: {"na_level": column["na_level"]} for name, column in named if column.get("na_level")}
+    frame.attrs = {FACTS_KEY: json.dumps(facts)} if facts else {}
+    return frame
+
+
+def _bare_frame(sent: dict[str, Any]) -> Any:
     index, names = pd.Index(_column(sent["rows"])), items(sent["names"])
     columns = [_column(column) for column in sent["columns"]]
     if all(column.ndim == 1 for column in columns):
         return pd.DataFrame(dict(enumerate(columns)), index, copy=False).set_axis(names, axis=1)
     # A pandas frame cannot hold a matrix as one column, but a mapping can.
     indexed = [column.set_axis(index) if column.ndim > 1 else pd.Series(column, index) for column in columns]
-    return dict(zip(names, indexed, strict=True))
+    return ColumnsWithFacts(zip(names, indexed, strict=True))
 
 
 def _function(in_r: Callable[[bytearray], Any]) -> Callable[[Any], np.ndarray]:

@@ -18,6 +18,7 @@ _IN_R = {
     r"=None\b": " = NULL",
     r"\bTrue or False\b": "TRUE or FALSE",
     r'=\{"(\w+)": \[(.*?)\], "(\w+)": \[(.*?)\]\}': r" = data.frame(\1 = c(\2), \3 = c(\4))",
+    r"\bmake it None(?:, or use na= \(--[\w-]+\))?": "make it NA",
     r"\bsee \.means\b": "see $means",
     r"\bpysor\.pool\b": "mice::pool",
     r"\bpysor\.read_table\b": "read.csv",

@@ -63,7 +63,9 @@ rows_where <- function(fit, found) {
 }
 
 row_weights <- function(fit) {
-  ask_fit(fit, "row_weights()", "table", list(name = for_python("row_weights")))
+  weights <- ask_fit(fit, "row_weights()", "table", list(name = for_python("row_weights")))
+  warn_of_unknown_strata(fit, "row_weights()")
+  weights
 }
 
 dropout_table <- function(fit, level = 0.95) model_table(fit, "dropout_table", level)

@@ -220,16 +220,6 @@ further_arguments <- function(...) {
   setNames(given, dotted(names(given)))
 }
 
-# A method has no use for what is in its dots. Other packages pass on arguments of theirs, so it may refuse only some.
-refuse_arguments <- function(verb, ..., only = NULL) {
-  names <- if (...length()) names(as.list(substitute(list(...))))[-1]
-  if (is.null(names)) names <- rep("", ...length())
-  if (!is.null(only)) names <- intersect(names, only)
-  if (length(names)) {
-    fail(verb, "() has no ", if (nzchar(names[1])) paste("argument", names[1]) else "further argument", " for this fit.")
-  }
-}
-
 one_of <- function(given, name, choices) {
   place <- if (identical(given, choices)) 1 else if (is.character(given) && length(given) == 1) pmatch(given, choices)
   if (!length(place) || is.na(place)) {

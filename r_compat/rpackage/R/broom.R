@@ -5,6 +5,8 @@ as_tibble <- function(table) {
 }
 
 tidy.pysor <- function(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE, ...) {
+  # Every coefficient is a fixed effect.
+  refuse_users_arguments("tidy", harmless = if (identical(list(...)[["effects"]], "fixed")) "effects")
   errors <- unname(x$se.coefs)
   table <- data.frame(term = x$coefnames, estimate = x$coefs, std.error = errors, statistic = x$coefs / errors,
                       p.value = p_values(x))
@@ -26,6 +28,7 @@ require_ratios <- function(fit) {
 }
 
 glance.pysor <- function(x, ...) {
+  refuse_users_arguments("glance")
   one <- function(values) if (length(values) == 1) values else NA_real_
   as_tibble(data.frame(method = x$method, family = x$family, alpha = one(x$alpha), dispersion = one(x$dispersion),
                        converged = x$converged, n.clusters = x$n.clusters, df.residual = df.residual(x), nobs = nobs(x)))

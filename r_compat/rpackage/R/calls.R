@@ -1,13 +1,17 @@
-# A fit's call: as it is shown, and as update() makes it again.
+# A fit's call: as it is shown, and as it is remembered for update().
 
 # What update() needs of an argument. The variables of a function are gone or changed later, so their values are kept.
-remembered_argument <- function(argument, name, value, found, columns) {
+remembered_argument <- function(argument, name, value, found, columns, data) {
   if (!is.null(argument$memory)) return(argument$memory)
   memory <- list(expr = argument$expr, shown = argument$expr, is_forwarded = argument$is_forwarded)
   if (!is.language(argument$expr) || (!is.null(argument$env) && !is_local(argument$env))) return(memory)
   memory$home <- if (is.null(argument$env)) emptyenv() else argument$env
+  if (!is.null(argument$env)) {
+    is_read_in_data <- !is.null(found) || is_call(argument$expr, "~")
+    memory$seen <- variables_in(setdiff(names_in(argument$expr), if (is_read_in_data) names(c(columns, data))), argument$env)
+  }
   if (is.null(found)) {
-    memory$value <- list(value)
+    memory$value <- list(as_it_is_now(value, data))
     is_shown <- inherits(value, "formula") || is_scalar(value)
     memory$shown <- if (is_shown) value else with_local_scalars(argument$expr, argument$env, NULL)
   } else if (name %in% PER_ROW && is.call(found$expr) && !uses_columns(found, columns) && !is_call(argument$expr, "~")) {
@@ -20,6 +24,14 @@ remembered_argument <- function(argument, name, value, found, columns) {
   }
   memory
 }
+
+# A formula or a function would otherwise follow the variables that it names.
+as_it_is_now <- function(value, data) {
+  if (is.function(value)) return(detached(value))
+  if (inherits(value, "formula")) fixed_formula(value, data) else value
+}
+
+variables_in <- function(names, env) Filter(Negate(is.null), lapply(setNames(nm = names), variable_in, env))
 
 # Text that is read in a function may name that function's variables, so it is remembered as an expression is.
 in_place_of_text <- function(argument, expr, env) {
@@ -82,50 +94,9 @@ without_environments <- function(call) {
 # Spellings of one argument, such as CORSTR and corstr, have the same key.
 key_of <- function(names) tolower(dotted(names))
 
-update.pysor <- function(object, formula., ..., evaluate = TRUE) {
-  caller <- parent.frame()
-  written <- names(as.list(substitute(list(...))))[-1]
-  if (...length() && (is.null(written) || !all(nzchar(written)))) {
-    fail("In update(), name every argument but the new formula.")
-  }
-  changes <- written_arguments()[written]
-  # Abbreviations are spelt out, so that each replaces the argument that it stands for.
-  changes <- as.list(match.call(sor, as.call(c(quote(sor), changes))))[-1]
-  if (!missing(formula.)) changes$y.formula <- new_argument(formula., caller)
-  arguments <- earlier_arguments(object, caller)
-  for (name in names(changes)) {
-    change <- changes[[name]]
-    change$is_forwarded <- TRUE
-    earlier <- names(arguments)[key_of(names(arguments)) == key_of(name)]
-    if (length(earlier) && grepl(FORMULAS, dotted(name)) && !is.null(change$expr)) {
-      before <- if (name == "y.formula") formula(object) else arguments[[earlier]]$value()
-      change <- changed_formula(change, name, before, caller, object$internal$data)
-    }
-    arguments[setdiff(earlier, name)] <- NULL
-    arguments[[name]] <- if (!is.null(change$expr)) change
-  }
-  if (!evaluate) {
-    shown <- lapply(arguments, function(argument) if (is.null(argument$memory)) argument$expr else argument$memory$shown)
-    return(as.call(c(object$call[[1]], shown)))
-  }
-  if (!is.null(arguments[["as.SOR"]])) arguments$as.SOR <- arguments$as.SOR$value()
-  eval(as.call(c(if (is_call(object$call[[1]], "::")) quote(pysor::sor) else quote(sor), arguments)), topenv())
-}
-
-earlier_arguments <- function(fit, caller) {
-  in_call <- as.list(fit$call)[-1]
-  Map(function(expr, name) {
-    memory <- fit$internal$memories[[name]]
-    if (!is.null(memory) && identical(memory$shown, expr)) recalled(memory, caller) else new_argument(expr, caller)
-  }, in_call, names(in_call))
-}
-
-# As for any model, an argument is read again in `caller`. But one that was written in a function keeps its value
-# outside that function.
+# An argument that was written in a function keeps its value. Any other is read again in `caller`, as for any model.
 recalled <- function(memory, caller) {
-  if (is.null(memory$home) || (!identical(memory$home, emptyenv()) && encloses(memory$home, caller))) {
-    return(new_argument(memory$expr, caller, is_forwarded = memory$is_forwarded))
-  }
+  if (is.null(memory$home)) return(new_argument(memory$expr, caller, is_forwarded = memory$is_forwarded))
   argument <- if (is.null(memory$value)) {
     new_argument(memory$found, memory$variables, is_forwarded = TRUE)
   } else {
@@ -133,23 +104,4 @@ recalled <- function(memory, caller) {
   }
   argument$memory <- memory
   argument
-}
-
-# A dot stands for the old terms, whether the change is a formula, text, or a variable that holds either.
-changed_formula <- function(change, name, before, caller, columns) {
-  formula <- change$value()
-  if (is.null(formula) || is.null(before)) return(change)
-  formula <- as_formula(formula, name, if (is.null(change$env)) caller else change$env, columns)
-  takes_every_column <- name == "calibrate" && identical(formula[[2]], quote(.))
-  if (!"." %in% all.vars(formula) || takes_every_column) return(change)
-  before <- as_formula(before, name, caller, columns)
-  formula <- spelt_out(formula, environment(formula), columns, "I")
-  # The new terms mean what they mean here, and the old ones what they meant in the fit.
-  variables <- snapshot(formula, environment(formula), ".")
-  parent.env(variables) <- environment(before)
-  formula <- `environment<-`(update(before, formula), variables)
-  if (is_call(formula[[length(formula)]], c("<", ">", "<=", ">=", "==", "!=", "&", "!"))) {
-    fail("R's update() drops the brackets round a comparison, and gives ", text_of(formula), ". Put it in I().")
-  }
-  new_argument(formula, caller, is_forwarded = TRUE)
 }

@@ -11,6 +11,9 @@ condition_use <- function(found, argument, home, columns) {
     fail(argument, " = ", text_of(use$expr), " is NULL. Check its spelling.")
   }
   if (is.null(value)) return(NULL)
+  # TRUE is a wrapper's default. But a comparison that gives one value, as with && for &, is a slip.
+  is_chosen <- !is.call(use$expr) || is_call(use$expr, c("if", "switch", "$", "[["))
+  if (argument == "subset" && isTRUE(value) && is_chosen) return(NULL)
   has_row_numbers <- argument == "subset" && is_row_numbers(value, nrow(columns))
   if (has_row_numbers) value <- rows_numbered(value, nrow(columns))
   if (is_text(value)) {

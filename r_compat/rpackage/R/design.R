@@ -32,14 +32,14 @@ coded_like <- function(old, new, name) {
 }
 
 model.frame.pysor <- function(formula, data = NULL, na.action = na.omit, ...) {
-  refuse_arguments("model.frame", ..., only = c("subset", "xlev", "weights", "offset"))
+  refuse_users_arguments("model.frame", always = c("subset", "xlev", "weights", "offset"))
   if (is.null(data)) return(variables_of(formula, formula$terms))
   frame <- match.fun(na.action)(variables_of(formula, formula$terms, plain_frame(data, "data")))
   structure(frame, terms = formula$terms)
 }
 
 model.matrix.pysor <- function(object, data = NULL, na.action = na.omit, ...) {
-  refuse_arguments("model.matrix", ..., only = c("subset", "xlev", "contrasts.arg"))
+  refuse_users_arguments("model.matrix", always = c("subset", "xlev", "contrasts.arg"))
   if (is.null(data)) return(design_of(object))
   terms <- delete.response(object$terms)
   fitted <- variables_of(object, terms)

@@ -13,6 +13,7 @@ set_coef.pysor <- function(model, coefs, ...) {
 get_coef.pysor <- function(model, ...) if (is.null(model[["moved"]])) coef(model) else model$moved
 
 get_vcov.pysor <- function(model, vcov = NULL, ...) {
+  refuse_covariance_arguments(...)
   if (isFALSE(vcov)) return(NULL)
   if (is.null(vcov) || isTRUE(vcov)) return(model$vcov)
   if (is.function(vcov)) vcov <- vcov(model)
@@ -25,6 +26,7 @@ refuse_other_covariance <- function() {
 }
 
 get_predict.pysor <- function(model, newdata = get_data.pysor(model), type = "response", ...) {
+  refuse_covariance_arguments(...)
   design <- new_design(model, plain_frame(newdata, "newdata"))
   estimate <- unname(drop(design$x %*% get_coef.pysor(model)) + design$offset)
   if (one_of(type, "type", c("response", "link")) == "response") estimate <- family(model)$linkinv(estimate)
@@ -33,6 +35,7 @@ get_predict.pysor <- function(model, newdata = get_data.pysor(model), type = "re
 
 # marginaleffects calls this once for each request, as it does to warn of a survey's weights.
 sanitize_model_specific.pysor <- function(model, calling_function = "", ...) {
+  refuse_covariance_arguments(...)
   if (uses_t(model) && identical(asked_of_marginaleffects("df", Inf), Inf)) {
     caution("ModelWarning", "The fit's intervals use t, and those of marginaleffects use the normal distribution. Give ",
             "df = df.residual(fit), or use marginal_means().")
@@ -83,9 +86,13 @@ get_parameters.pysor <- function(x, ...) data.frame(Parameter = x$coefnames, Est
 
 find_parameters.pysor <- function(x, flatten = FALSE, ...) if (flatten) x$coefnames else list(conditional = x$coefnames)
 
-get_varcov.pysor <- function(x, vcov = NULL, ...) get_vcov.pysor(x, vcov)
+get_varcov.pysor <- function(x, vcov = NULL, ...) {
+  refuse_covariance_arguments(...)
+  get_vcov.pysor(x, vcov)
+}
 
 get_statistic.pysor <- function(x, ...) {
+  refuse_covariance_arguments(...)
   table <- data.frame(Parameter = x$coefnames, Statistic = unname(x$coefs / x$se.coefs))
   structure(table, statistic = if (uses_t(x)) "t-statistic" else "z-statistic")
 }
@@ -94,20 +101,30 @@ get_df.pysor <- function(x, type = "residual", ...) {
   switch(type, model = length(x$coefs), normal = Inf, residual = df.residual(x), x$df)
 }
 
-standard_error.pysor <- function(model, vcov = NULL, ...) {
+standard_error.pysor <- function(model, vcov = NULL, method = NULL, ...) {
+  refuse_other_method(method, model)
+  refuse_covariance_arguments(...)
   if (!is.null(vcov)) refuse_other_covariance()
   data.frame(Parameter = model$coefnames, SE = unname(model$se.coefs))
 }
 
-p_value.pysor <- function(model, vcov = NULL, ...) {
+p_value.pysor <- function(model, vcov = NULL, method = NULL, ...) {
+  refuse_other_method(method, model)
+  refuse_covariance_arguments(...)
   if (!is.null(vcov)) refuse_other_covariance()
   data.frame(Parameter = model$coefnames, p = p_values(model))
 }
 
-ci.pysor <- function(x, ci = 0.95, vcov = NULL, ...) {
+ci.pysor <- function(x, ci = 0.95, vcov = NULL, method = NULL, ...) {
+  refuse_other_method(method, x)
+  refuse_covariance_arguments(...)
   if (!is.null(vcov)) refuse_other_covariance()
   do.call(rbind, lapply(ci, function(level) {
     limits <- unname(confint(x, level = level))
     data.frame(Parameter = x$coefnames, CI = level, CI_low = limits[, 1], CI_high = limits[, 2])
   }))
+}
+
+refuse_other_method <- function(method, fit) {
+  if (!is.null(method)) one_of(tolower(method), "method", c("wald", if (!uses_t(fit)) "normal"))
 }

@@ -8,8 +8,9 @@ recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
   # emmeans tries the terms on two rows, which are too few to place a knot.
   variables <- lapply(as.list(attr(terms, "variables"))[-1], frozen, fitted[columns], environment(terms))
   attr(terms, "predvars") <- as.call(c(quote(list), variables))
+  refuse_missing_predictors(fitted[intersect(all.vars(terms), columns)])
   recovered <- emmeans::recover_data(
-    call("sor", formula(object)), terms, NULL, data = if (is.null(data)) fitted[columns] else data,
+    call("sor", formula(object)), terms, NULL, data = with_na_level_named(if (is.null(data)) fitted[columns] else data),
     params = union(params, setdiff(all.vars(terms), names(fitted))), ...
   )
   if (!is.data.frame(recovered)) return(recovered)
@@ -22,6 +23,32 @@ recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
     caveat <- population_of(object, "emmeans")$caveat
   }
   structure(recovered, misc = list(caveat = if (length(predictors) > 1) caveat))
+}
+
+# emmeans leaves out rows with a missing value, though a term such as addNA(x) has kept them in the fit.
+refuse_missing_predictors <- function(predictors) {
+  for (name in names(Filter(anyNA, predictors))) {
+    fail("emmeans would leave out the fitted rows where ", name, " is missing. Make the term that keeps them a column, ",
+         "as in d$", name, " <- addNA(d$", name, "), and fit again. Or use marginal_means().")
+  }
+}
+
+# emmeans also drops a level that is NA, so in its grid that level has a name.
+NA_LEVEL <- "<NA>"
+
+with_na_level_named <- function(data) {
+  for (name in names(Filter(function(column) anyNA(levels(column)), data))) {
+    if (NA_LEVEL %in% levels(data[[name]])) fail(name, " has both NA and \"", NA_LEVEL, "\" as levels. Rename one.")
+    attr(data[[name]], "levels")[is.na(levels(data[[name]]))] <- NA_LEVEL
+  }
+  data
+}
+
+with_na_level_restored <- function(grid, fit) {
+  for (name in intersect(names(grid), names(fit$internal$data))) {
+    if (anyNA(levels(fit$internal$data[[name]])) && !is.numeric(grid[[name]])) grid[[name]][grid[[name]] == NA_LEVEL] <- NA
+  }
+  grid
 }
 
 # emmeans averages those over the rows, whatever their weights.
@@ -43,7 +70,9 @@ refuse_counted_nuisance <- function() {
 }
 
 emm_basis.pysor <- function(object, trms, xlev, grid, vcov. = vcov(object), misc = NULL, ...) {
+  refuse_covariance_arguments(...)
   refuse_counted_nuisance()
+  grid <- with_na_level_restored(grid, object)
   # emmeans heads the means "prob" if the family's name has the word binomial in it.
   name <- if (family_key(object) == "negative_binomial") "counts" else family(object)$family
   labels <- emmeans::.std.link.labels(list(family = name, link = link_in_r(object)), list())

@@ -37,6 +37,7 @@ family_key <- function(fit) gsub("[^a-z]+", "_", tolower(fit$family))
 link_in_r <- function(fit) sub("inverse_squared", "1/mu^2", fit$link)
 
 family.pysor <- function(object, ...) {
+  refuse_users_arguments("family")
   link <- make.link(link_in_r(object))
   switch(family_key(object),
     binomial = binomial(link), poisson = poisson(link), normal = gaussian(link), gamma = Gamma(link),
@@ -52,6 +53,7 @@ negative_binomial <- function(link, dispersion) {
 }
 
 sigma.pysor <- function(object, ...) {
+  refuse_users_arguments("sigma", harmless = "use.fallback")
   if (family_key(object) == "negative_binomial") {
     fail("A negative binomial fit has no sigma. Its variance is mu + phi * mu^2, and phi is fit$dispersion.")
   }

@@ -147,7 +147,7 @@ with_outside_columns <- function(reading, use) {
   frame <- reading$frames[[use$home]]
   own <- if (use$home == "data") names(reading$given) else names(frame)
   for (name in setdiff(names_in(use$expr), own)) {
-    value <- plain_column(get0(name, use$env))
+    value <- plain_column(variable_in(name, use$env))
     if (!is.atomic(value) || NROW(value) != nrow(frame)) next
     if (name %in% names(frame) && !same(frame[[name]], value)) {
       fail("Two formulas mean different variables by ", name, ". Make them columns of data, with different names.")

@@ -1,16 +1,23 @@
 # R's usual methods for estimates, predictions and residuals.
 
-coef.pysor <- function(object, ...) setNames(object$coefs, object$coefnames)
+coef.pysor <- function(object, ...) {
+  refuse_users_arguments("coef", harmless = "complete")
+  setNames(object$coefs, object$coefnames)
+}
 
 vcov.pysor <- function(object, ...) {
-  refuse_arguments("vcov", ..., only = "dispersion")
+  refuse_users_arguments("vcov", harmless = "complete", always = "dispersion")
   object$vcov
 }
 
-nobs.pysor <- function(object, ...) as.integer(object$nobs)
+nobs.pysor <- function(object, ...) {
+  refuse_users_arguments("nobs", harmless = "use.fallback")
+  as.integer(object$nobs)
+}
 
 # mice takes these for the degrees of freedom of complete data, as pysor does when it pools.
 df.residual.pysor <- function(object, ...) {
+  refuse_users_arguments("df.residual")
   if (uses_t(object)) return(min(object$df, na.rm = TRUE))
   if (is.null(object$internal$complete.df)) max(object$n.clusters - length(object$coefs), 1) else object$internal$complete.df
 }
@@ -18,7 +25,10 @@ df.residual.pysor <- function(object, ...) {
 uses_t <- function(fit) any(is.finite(fit$df))
 
 # As for glm, it lacks an offset that was given as an argument.
-formula.pysor <- function(x, ...) if (is.null(x$internal$formula)) formula(x$terms) else x$internal$formula
+formula.pysor <- function(x, ...) {
+  refuse_users_arguments("formula")
+  if (is.null(x$internal$formula)) formula(x$terms) else x$internal$formula
+}
 
 deviance.pysor <- function(object, ...) {
   fail("The fit solves estimating equations, so it has no likelihood, deviance or AIC. Compare models with anova().")
@@ -37,7 +47,7 @@ check_level <- function(level) {
 }
 
 confint.pysor <- function(object, parm, level = 0.95, ...) {
-  refuse_arguments("confint", ..., only = c("test", "trace"))
+  refuse_users_arguments("confint", always = c("test", "trace"))
   check_level(level)
   tails <- c(1 - level, 1 + level) / 2
   half <- qt(tails[2], object$df) * object$se.coefs
@@ -92,7 +102,7 @@ predicted_as_saved <- function(fit, newdata, type, level) {
 }
 
 fitted.pysor <- function(object, ...) {
-  refuse_arguments("fitted", ..., only = c("newdata", "type"))
+  refuse_users_arguments("fitted", always = c("newdata", "type"))
   predict(object, type = "response")
 }
 
@@ -130,7 +140,16 @@ weights.pysor <- function(object, type = "prior", ...) {
   refuse_arguments("weights", ...)
   one_of(type, "type", "prior")
   if (is.null(object$internal$population)) python_fit(object, "weights()")
+  warn_of_unknown_strata(object, "weights()")
   setNames(population_of(object, "weights()")$weights, row.names(object$internal$data))
+}
+
+# A naive fit has a caveat too, but nobody takes its weights for the population's.
+warn_of_unknown_strata <- function(fit, purpose) {
+  if (tolower(fit$method) == "naive" || !fit$converged || !length(population_of(fit, purpose)$caveat)) return()
+  caution("ModelWarning", "These weights depend on how large each sampling stratum is in the population, and the ",
+          "ratios do not say. So they are right only within a stratum. Give pi0, the probability of being sampled at ",
+          "Z = 0 in each row's stratum, as in update(fit, method = \"ipw\", pi0 = ...).")
 }
 
 # Each row's `weights` and `trials`, and a `caveat` if they do not make the sample stand for the population.

@@ -17,9 +17,17 @@ like <- function(old, new, name) {
     fail(name, " is text or a factor in the new data, but was not in the fit.")
   }
   if (NCOL(old) > 1) return(new)
+  # Labelled integers cannot hold a value between two codes, such as a mean.
+  if (inherits(old, "haven_labelled") && is.numeric(unclass(old))) return(labelled_like(old, new))
   column <- c(old)[rep(NA_integer_, NROW(new))]
   column[] <- if (is.logical(old) && all(new %in% c(0, 1, NA))) as.logical(new) else new
   column
+}
+
+labelled_like <- function(old, codes) {
+  labels <- attr(old, "labels", exact = TRUE)
+  if (!is.null(labels)) storage.mode(labels) <- "double"
+  structure(as.double(unclass(codes)), labels = labels, class = c("haven_labelled", "vctrs_vctr", "double"))
 }
 
 conformed <- function(old, new) {

@@ -42,7 +42,9 @@ flow <- function(fit) {
 }
 
 as.data.frame.pysor_report <- function(x, row.names = NULL, optional = FALSE, ...) {
+  refuse_users_arguments("as.data.frame", harmless = "stringsAsFactors")
   table <- x[[intersect(c("table", "estimates", "assumptions"), names(x))[1]]]
+  if (isTRUE(list(...)[["stringsAsFactors"]])) table[] <- lapply(table, function(v) if (is.character(v)) factor(v) else v)
   as.data.frame(table, row.names = row.names, optional = optional, ...)
 }
 

@@ -10,7 +10,7 @@ with_notes <- function(fit, said) {
 }
 
 summary.pysor <- function(object, ...) {
-  refuse_arguments("summary", ..., only = c("dispersion", "correlation", "symbolic.cor"))
+  refuse_users_arguments("summary", always = c("dispersion", "correlation", "symbolic.cor"))
   fields <- list(coefs = object$coefs, se.coefs = unname(object$se.coefs),
                  wald.test = unname(object$coefs / object$se.coefs), p = round(p_values(object), 8))
   object$call <- without_environments(object$call)
@@ -19,11 +19,16 @@ summary.pysor <- function(object, ...) {
 }
 
 coef.summary.pysor <- function(object, ...) {
+  refuse_users_arguments("coef", harmless = "complete")
   table <- cbind(object$coefs, object$se.coefs, object$wald.test, object$p)
   `dimnames<-`(table, list(object$coefnames, c("Estimates", "Std. Err.", "wald", "p")))
 }
 
+# What the printing of a data frame acts on.
+OF_PRINTING <- c("digits", "quote", "right", "row.names", "max", "na.print", "print.gap", "width")
+
 print.pysor <- function(x, ...) {
+  refuse_users_arguments("print", harmless = OF_PRINTING)
   print(x$call)
   cat("\n Coefficients: \n")
   print(data.frame(t(coef(x)), row.names = "", check.names = FALSE), ...)
@@ -32,6 +37,7 @@ print.pysor <- function(x, ...) {
 
 # A call that SOR has no arguments for is described in pysor's own layout, which has room for the design.
 print.summary.pysor <- function(x, digits = NULL, ...) {
+  refuse_users_arguments("print", harmless = if (is.null(x$description)) OF_PRINTING)
   print(x$call)
   cat("\n")
   if (is.null(x$description)) {
@@ -57,6 +63,7 @@ print_ending <- function(x, heading = " Reference Distribution:  ") {
 }
 
 print.pysor_report <- function(x, ...) {
+  refuse_users_arguments("print")
   writeLines(x$text)
   invisible(x)
 }

@@ -62,10 +62,11 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   }
   given$y.formula <- fixed_formula(without_dot(given$y.formula, data), data)
   memories <- lapply(names(arguments), function(name) {
-    remembered_argument(arguments[[name]], name, given[[name]], found[[name]], searches[[name]]$columns)
+    remembered_argument(arguments[[name]], name, given[[name]], found[[name]], searches[[name]]$columns, data)
   })
 
   kept <- new.env(parent = topenv())
+  kept$is_from_with <- !is.null(other_columns)
   kept$memories <- with_way_back(setNames(memories, spelt), given$y.formula)
   kept$formula <- given$y.formula
   given$y.formula <- with_offset(given$y.formula, found[["offset"]], data)
@@ -78,6 +79,7 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   kept$request <- request_for(sent, reading)
   list2env(mget(c("labels", "worked_out", "as_sor"), reading), kept)
   kept$data <- reading$frames$data
+  kept$from_outside <- setdiff(names(kept$data), c(names(columns), names(other_columns)))
   kept$contrasts <- getOption("contrasts")
   reply <- ask("fit", kept$request, kept$labels)
   fit <- new_fit(reply, shown_call(called_as, kept$memories), terms(given$y.formula), kept)

@@ -39,7 +39,8 @@ column_for_python <- function(x) {
   if (inherits(x, "integer64")) x <- from_integer64(x)
   if (is.factor(x)) {
     levels <- make.unique(utf8(paste(levels(x))))
-    return(sent(if (is.ordered(x)) "ordered" else "factor", unclass(x), levels = levels))
+    return(sent(if (is.ordered(x)) "ordered" else "factor", unclass(x), levels = levels,
+                na_level = levels[is.na(levels(x))]))
   }
   # No model can use such a column, but whether it is missing bears on SOR's departures.
   if (!typeof(x) %in% c("logical", "integer", "double", "character") || (is.character(x) && NCOL(x) > 1)) {

@@ -9,7 +9,7 @@
 \description{
 \code{check} tests each assumption of a fit, and recommends the fit to report. \code{sensitivity} fits the model again
 with other sampling ratios, and finds where a coefficient gains or loses significance. \code{row_weights} gives each
-row's weight for the population. The three tables give the coefficients of the models of dropout, of nonresponse and of
+row's weight for the population, and warns if the ratio varies and the fit has no \code{pi0}. The three tables give the coefficients of the models of dropout, of nonresponse and of
 missed visits.
 }
 \usage{

@@ -46,7 +46,8 @@ the saved ones, and whatever needs the fit in Python is an error.
 \item{test}{There is only the Wald test. It may also be called \code{"Chisq"}, or \code{"F"} if the fit uses t.}
 \item{scope}{The terms to test, as a formula or as text. By default, those that are in no interaction.}
 \item{\dots}{For \code{update}, the arguments of \code{sor} to change, where \code{NULL} takes one out. For
-  \code{anova}, further fits. An argument that only \code{glm}'s method has, such as \code{dispersion}, is an error.}
+  \code{anova}, further fits. Any other argument that you give a method is an error.
+  \code{\link{sor}} says where \code{update} finds variables.}
 }
 \details{
 \code{fitted}, \code{residuals} and \code{weights} have a value for each row of the data, and \code{NA} for any that was
@@ -57,7 +58,8 @@ the scale of the link. In a biased sample, neither averages to 0 without weights
 Python's. It is divided by the row's standard deviation, dispersion included, and has no weight in it. For SOR it uses
 the mean and variance in the sample, so it is the one to plot.
 
-\code{weights} are those of \code{\link{row_weights}}, which make the sample stand for the population. \code{sigma} is
+\code{weights} are those of \code{\link{row_weights}}, which make the sample stand for the population. Both warn if
+the ratio varies and there is no \code{pi0}, since they are then right only within a stratum. \code{sigma} is
 the root of the dispersion, and so is 1 for the Poisson and binomial families. \code{df.residual} is the number of
 subjects or clusters, less that of the coefficients. If the fit uses t, it is the fewest degrees of freedom that any
 coefficient has. The fit's own tests and intervals use \code{fit$df}.

@@ -25,14 +25,15 @@ covariates are not the population's, so take care with anything that averages ov
 \item{newdata}{Other rows, which get predictions but no residuals.}
 \item{type.predict, type.residuals}{As \code{type} in \code{\link{predict.pysor}} and \code{\link{residuals.pysor}}.}
 \item{se_fit}{Whether to add the predictions' standard errors.}
-\item{\dots}{Not used.}
+\item{\dots}{An argument of yours is an error. Those that a package such as mice gives to every model are let through.}
 }
 \details{
 \describe{
 \item{emmeans}{Its proportional, outer and cell weights stand for the population. It holds a covariate at its mean in
   the sample, and the output says so: set it with \code{at}. Its \code{counterfactuals} are averages over the sample,
   and give a warning. Proportional weights with \code{nuisance} would be the sample's too, and are an error.
-  Under t, each contrast has its own degrees of freedom.}
+  Under t, each contrast has its own degrees of freedom. A level that is \code{NA} is called \code{"<NA>"}. A term
+  such as \code{addNA(x)} is an error: make it a column.}
 \item{marginaleffects}{Give \code{wts = TRUE} for the population's averages. An average with no weights gives a warning.
   Its standard errors take the covariates as fixed, where those of \code{\link{marginal_means}} allow for their
   sampling. \code{datagrid} uses the sample's means. If the fit uses t, give \code{df}.}
@@ -40,6 +41,8 @@ covariates are not the population's, so take care with anything that averages ov
   another sandwich or a bootstrap of the rows is an error, since it would ignore the design.}
 \item{mice}{\code{with}, \code{pool} and \code{D1} work, with \code{df.residual(fit)} as the degrees of freedom of
   complete data.}
+\item{sandwich, clubSandwich}{Their covariances would ignore the design, and are errors. Give \code{cluster} or
+  \code{cov.type} to \code{sor}.}
 \item{survey}{\code{regTermTest} takes its degrees of freedom from the number of rows. Give \code{df = Inf} for the test
   of \code{anova}. If the fit uses t, it warns unless you give \code{df}.}
 }

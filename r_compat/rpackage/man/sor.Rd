@@ -53,7 +53,7 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
 \item{calibrate}{A formula of further columns of \code{cohort} that help to predict what it lacks. \code{~ .} takes
   every column that can help.}
 \item{subset}{The subgroup to fit, such as \code{age < 8}, or row numbers with no repeats. Negative numbers leave rows
-  out, and a 0 or 1 for each row is a condition. The sampling probabilities still come from everyone.}
+  out, and a 0 or 1 for each row is a condition. \code{TRUE} keeps every row. The sampling probabilities still come from everyone.}
 \item{cluster}{A unit that holds whole subjects, such as a clinic, given as \code{id} is.}
 \item{dropout}{A formula for the chance that a subject is seen again after a visit. The response's name in it means the
   last response seen. \code{baseline(y)} is the value at the first visit, and \code{previous(y)} that at the visit before.}
@@ -97,8 +97,21 @@ A formula or a condition in text takes its variables from the function that call
 \code{lapply} and its kin. If it would take a global variable, and a function further out has another of that name,
 that is an error. Use a formula instead.
 
-The fit keeps its own copy of the data, which inside \code{with} is the whole frame. If it was made in a function, its call and \code{update} also keep the values of
-that function's variables. Global variables are read again, as for any model.
+The fit keeps its own copy of the data, which inside \code{with} is the whole frame.
+}
+\section{Fitting again}{
+\code{update} runs the call again where you call it, as for any model, except that an argument which was written inside
+a function or \code{with} keeps the value that it had. If you call it inside that function and a variable has changed
+since, it warns. Give the argument again to use the new value.
+
+In a new formula, a dot stands for the old terms as they were fitted, and so does an old term that you write again, as in
+an interaction. These are errors, which name the variable or the argument:
+\itemize{
+\item A variable has one value in the old terms, and another in the new ones.
+\item You give other \code{data}, and a kept argument has a value for each of the old rows.
+\item The fit was made in a function with no \code{data}, as in \code{dplyr::summarise}, and you name a global variable
+  that could be one of its columns. Inside \code{with} the columns are known, and come first.
+}
 }
 \section{Python}{
 Python does the computing. The package uses the Python that ran \samp{python -m r_compat setup --r-package}, and never

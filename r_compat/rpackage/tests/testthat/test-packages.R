@@ -95,3 +95,24 @@ test_that("parameters gives the fit's own table", {
   }
   expect_error(parameters::model_parameters(usual, bootstrap = TRUE), "bootstrap of the rows")
 })
+
+test_that("emmeans counts a level that is NA, and takes labelled integers", {
+  skip_if_not_installed("emmeans")
+  skip_if_not_installed("haven")
+  d <- transform(drawn, gaps = factor(ifelse(site == "west", NA, as.character(site))))
+  d$unknown <- addNA(d$gaps)
+  d$sex <- haven::labelled(as.integer(d$girl), c(boy = 0L, girl = 1L))
+  d$visit <- haven::labelled(as.integer(d$time), c(first = 0L))
+  means <- function(fit, ...) summary(emmeans::emmeans(fit, ~referred, ...))$emmean
+  judge <- by_weighted_glm(symptoms ~ site + referred)
+  fit <- weighted(symptoms ~ unknown + referred, data = d)
+  expect_equal(means(fit), means(judge), tolerance = 1e-6)
+  expect_equal(means(fit, weights = "proportional")[1], weighted.mean(predict(judge, transform(d, referred = 0)), 1 / d$p),
+               tolerance = 1e-6)
+  said <- capture.output(expect_error(means(weighted(symptoms ~ addNA(gaps) + referred, data = d))), type = "message")
+  expect_match(paste(said, collapse = " "), "rows where gaps is missing")
+  expect_equal(means(weighted(symptoms ~ sex + visit + referred, data = d)),
+               means(by_weighted_glm(symptoms ~ girl + time + referred)), tolerance = 1e-6)
+  labelled <- weighted(symptoms ~ haven::as_factor(sex) + visit, data = d)
+  expect_equal(predict(labelled, d[1:9, ]), predict(by_weighted_glm(symptoms ~ girl + time), d[1:9, ]), tolerance = 1e-6)
+})

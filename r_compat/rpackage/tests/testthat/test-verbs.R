@@ -138,3 +138,24 @@ test_that("with a term for each cluster, the other terms keep their tests and th
   on.exit(dev.off())
   expect_equal(plot(fit)["time", -1], confint(fit)["time", ])
 })
+
+test_that("weights warn where the ratio varies and there is no pi0", {
+  d <- transform(children, ratio = 5 + 5 * girl)
+  fit <- sor(symptoms ~ girl, referred ~ 1, id = id, family = poisson, method = "ipw", pi1.pi0.ratio = ratio, data = d)
+  for (verb in c(weights, row_weights)) {
+    expect_warning(verb(fit), "how large each sampling stratum", class = "ModelWarning")
+    expect_silent(verb(usual))
+    expect_silent(verb(update(fit, method = "naive")))
+    expect_equal(unname(expect_silent(verb(update(fit, pi0 = 0.5 / ratio)))), ifelse(d$referred == 1, 2, 2 * d$ratio))
+  }
+})
+
+test_that("a level that is NA was asked for, and the text NA was not", {
+  d <- transform(drawn, smokes = ifelse(id %% 4 == 0, NA, girl))
+  for (formula in c(symptoms ~ addNA(smokes), symptoms ~ factor(smokes, exclude = NULL) + I(cbind(age, time)))) {
+    expect_equal(coef(expect_silent(weighted(formula, data = d))), coef(by_weighted_glm(formula, data = d)), tolerance = 1e-6)
+  }
+  d$both <- cbind(d$age, d$time)
+  expect_silent(weighted(symptoms ~ addNA(smokes) + both, data = d))
+  expect_warning(weighted(symptoms ~ factor(paste(smokes)), data = d), "taken as a level. If it means missing, make it NA.$")
+})
