@@ -36,7 +36,7 @@ class Manuscript(Coefficients):
         """Return Table 1: the sample as it is, the sample weighted, and the cohort where it has the column.
 
         Each subject counts once, at their first visit by `waves`, even if the fit left it out for a missing value.
-        Without `waves` it is their first row in the data, and the table says so. An event that ends a subject's rows is
+        Without `waves` the table says which row it took for the first. An event that ends a subject's rows is
         counted over the whole follow-up. If visits were sampled, the table counts visits.
         The weights w are those of `row_weights`. A weighted mean is sum(w x) / sum(w), and the variance is the weighted
         mean square about it, times n / (n - 1). These are the numbers of `svymean` and `svyvar` in R's survey.

@@ -37,12 +37,19 @@ def truth(rows):
 
 
 @pytest.mark.parametrize("name", ["month", "time", "visit"])
-def test_a_column_does_not_order_the_visits_by_its_name(name):
-    rows = visits().assign(**{name: lambda d: -d.k})
+def test_a_column_does_not_order_the_visits_by_its_name_alone(name):
+    rows = visits().assign(**{name: lambda d: d.id % 7 - d.k})
     table = described(rows[rows.chosen], rows)
     assert means(table) == truth(rows[rows.k == 0])
     assert "pulse in first record" in str(table) and "first row in the data" in str(table)
     assert means(described(rows[rows.chosen], rows, waves=name)) == truth(rows[rows.k == 2])
+
+
+def test_a_schedule_that_the_subjects_share_orders_the_visits_and_is_named():
+    rows = visits().assign(visit=lambda d: d.k).sample(frac=1, random_state=1)
+    table = described(rows[rows.chosen], rows)
+    assert means(table) == truth(rows[rows.k == 0])
+    assert "row with the lowest visit" in str(table)
 
 
 @pytest.mark.parametrize("is_data", [True, False])

@@ -14,6 +14,7 @@ from pysor.formula.values import Value, as_factor, is_missing, take
 from pysor.results.marginal_means import first_rows
 from pysor.study.design import CohortRows
 from pysor.study.subgroup import read_condition
+from pysor.study.visits import order_in_time, wave_order
 from pysor.study.waves import rank_waves
 
 _ABOUT_AS_MANY = 0.8
@@ -28,7 +29,7 @@ class DescribedUnits:
         table, rows: The frame, and each unit's first row in it.
         subject: The study's number for each unit's subject.
         all_rows, of_rows: All of the units' rows, from the earliest, and the unit of each.
-        is_by_wave: Whether that order is by the call's waves. Otherwise it is the frame's own.
+        is_by_wave: Whether that order is by a column of time. Otherwise it is the frame's own.
     """
 
     table: Table
@@ -61,7 +62,7 @@ class Course:
 
 
 def _by_subject(table: Table, rows: np.ndarray, subject: np.ndarray, waves: Any) -> DescribedUnits:
-    """The subjects of these rows. `subject` has that of each of the frame's rows. Only `waves` can reorder them."""
+    """The subjects of these rows. `subject` has that of each of the frame's rows. `waves` puts them in order."""
     is_by_wave = False
     if waves is not None:
         with suppress(SORError):
@@ -72,11 +73,30 @@ def _by_subject(table: Table, rows: np.ndarray, subject: np.ndarray, waves: Any)
     return DescribedUnits(table, rows[first], subjects, rows, of_rows, is_by_wave)
 
 
+def column_taken_for_time(fitted: Fitted) -> str | None:
+    """Without `waves`, a column whose name suggests time, if the subjects set out from one value of it.
+
+    They do not from the month of the calendar, nor from the time that a test took.
+    """
+    sampled = fitted.data.sampled
+    if fitted.call.waves is not None or len(sampled.rows) == len(sampled.subjects):
+        return None
+    column = order_in_time(fitted.call, sampled)[1]
+    if column is None:
+        return None
+    starts = np.minimum.reduceat(wave_order(column, sampled), sampled.subjects.edges[:-1])
+    return column if np.mean(starts == 0) >= _ABOUT_AS_MANY else None
+
+
+def _order_of_visits(fitted: Fitted) -> Any:
+    return column_taken_for_time(fitted) if fitted.call.waves is None else fitted.call.waves
+
+
 def sample_units(fitted: Fitted) -> tuple[DescribedUnits, np.ndarray]:
     """The units of the fit, and the place among the fit's rows of the one that has each unit's weight."""
     data = fitted.data
     sample = fitted.sample
-    waves = fitted.call.waves
+    waves = _order_of_visits(fitted)
     if not fitted.study.by_subject:
         places = np.arange(len(data.rows))
         subject = sample.clusters.fitted[sample.subjects.of_rows]
@@ -191,7 +211,7 @@ def cohort_units(fitted: Fitted) -> tuple[DescribedUnits | None, list[str]]:
         rows = rows[inside == 1]
     if not fitted.study.by_subject:
         return DescribedUnits(everyone.table, rows, everyone.subject[rows], rows, np.arange(len(rows))), notes
-    waves = fitted.call.waves
+    waves = _order_of_visits(fitted)
     has_waves = everyone.is_data or (isinstance(waves, str) and waves in everyone.table.names)
     return _by_subject(everyone.table, rows, everyone.subject, waves if has_waves else None), notes
 

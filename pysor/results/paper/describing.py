@@ -34,6 +34,7 @@ from pysor.results.paper.described_units import (
     Course,
     DescribedUnits,
     cohort_units,
+    column_taken_for_time,
     course_of,
     disagree,
     sample_units,
@@ -135,9 +136,12 @@ def describe(
         table.loc[table["source"] == "weighted", "n"] = np.nan
 
     notes = [*_meaning(account, is_weighted, has_cohort=cohort is not None), *notes]
-    times = {column: _time_of(course, in_sample.is_by_wave) for column, course in courses.items() if course.changes}
+    is_by_wave = in_sample.is_by_wave and fitted.call.waves is not None
+    times = {column: _time_of(course, is_by_wave) for column, course in courses.items() if course.changes}
     if _FIRST_RECORD in times.values():
-        notes.append("A subject's first record is their first row in the data, since no waves put the visits in order.")
+        time = column_taken_for_time(fitted)
+        row = "first row in the data" if time is None else f"row with the lowest {time}"
+        notes.append(f"A subject's first record is their {row}, since no waves put the visits in order.")
     differing = []
     if cohort is not None and study.by_subject:
         differing = [name for name, each in described.items() if "cohort" in each and disagree(each, in_sample, cohort)]

@@ -1,6 +1,6 @@
-# update(), which has one rule. It runs the call again where it is called, as for any model, except that an argument
-# which was written inside a function or with() keeps the value that it had. The rest of this file is for the cases in
-# which a name could mean two things.
+# update(), which has one rule. It runs the call again where it is called, as for any model. But an argument that was
+# written inside a function or with() keeps, outside it, the value that it had. The rest of this file is for the cases
+# in which a name could mean two things.
 
 update.pysor <- function(object, formula., ..., evaluate = TRUE) {
   caller <- parent.frame()
@@ -28,7 +28,7 @@ update.pysor <- function(object, formula., ..., evaluate = TRUE) {
     shown <- lapply(arguments, function(argument) if (is.null(argument$memory)) argument$expr else argument$memory$shown)
     return(as.call(c(object$call[[1]], shown)))
   }
-  warn_of_changed_variables(arguments, caller)
+  arguments <- with_changed_variables(arguments, caller)
   if (!is.null(changes[["data"]]$expr)) {
     refuse_values_of_old_rows(arguments, object$internal$data, changes$data$value())
   } else if (is.null(arguments[["data"]]) && isTRUE(object$internal$is_from_with)) {
@@ -61,7 +61,7 @@ frame_of_with <- function(fit) {
 }
 
 # Inside the function that made the fit, a variable may have changed by design, or only because a loop has moved on.
-warn_of_changed_variables <- function(arguments, caller) {
+with_changed_variables <- function(arguments, caller) {
   for (name in names(arguments)) {
     memory <- arguments[[name]]$memory
     if (!length(memory$seen) || !encloses(memory$home, caller)) next
@@ -69,10 +69,13 @@ warn_of_changed_variables <- function(arguments, caller) {
       !identical(variable_in(variable, memory$home), memory$seen[[variable]])
     }, names(memory$seen))
     if (length(changed)) {
-      caution("ModelWarning", changed[1], " has changed since the fit, and update() keeps its old value. For the new ",
-              "one, give ", name, " = ", text_of(memory$expr), " again.")
+      caution("ModelWarning", changed[1], " has changed since the fit, and update() takes its new value, as for any ",
+              "model. If you mean that, give ", name, " = ", text_of(memory$expr), " again. To refit the models of a ",
+              "loop with their own values, use lapply(fits, update).")
+      arguments[[name]] <- new_argument(memory$expr, caller, is_forwarded = memory$is_forwarded)
     }
   }
+  arguments
 }
 
 # A kept vector is in the order of the old rows, which new data need not share.

@@ -100,9 +100,9 @@ that is an error. Use a formula instead.
 The fit keeps its own copy of the data, which inside \code{with} is the whole frame.
 }
 \section{Fitting again}{
-\code{update} runs the call again where you call it, as for any model, except that an argument which was written inside
-a function or \code{with} keeps the value that it had. If you call it inside that function and a variable has changed
-since, it warns. Give the argument again to use the new value.
+\code{update} runs the call again where you call it, as for any model. But an argument that was written inside
+a function or \code{with} keeps, outside it, the value that it had. Inside that function, a variable that has changed
+since the fit is read again, with a warning.
 
 In a new formula, a dot stands for the old terms as they were fitted, and so does an old term that you write again, as in
 an interaction. These are errors, which name the variable or the argument:

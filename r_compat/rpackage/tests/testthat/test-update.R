@@ -32,7 +32,7 @@ test_that("old terms keep their variables, and a name with two values is refused
   refused(update(fit, . ~ . + over(age + time)), "over has one value")
 })
 
-test_that("each fit of a loop keeps its own data and formulas", {
+test_that("the fits of a loop keep their own data under lapply, and warn where they read it again", {
   fits <- list()
   for (k in c(7, 9)) {
     part <- drawn[drawn$age < k + 2, ]
@@ -42,7 +42,7 @@ test_that("each fit of a loop keeps its own data and formulas", {
   expect_same_fit(expect_silent(lapply(fits, update))[[1]], fits[[1]])
   said <- capture_warnings(again <- update(fits[[1]]))
   expect_match(said, "(k|part) has changed since the fit")
-  expect_same_fit(again, fits[[1]])
+  expect_equal(nobs(again), nrow(part))
 })
 
 test_that("values for the old rows are not put beside new data", {
