@@ -37,7 +37,7 @@ def unused_precision(compared: ComparedFits, recommended: Fitted) -> SORWarning 
     advice = 'give calibrate="~ ."' if call.calibrate is None else 'add a dot to your terms, as in calibrate="~ ."'
     if not compared.checked.estimator.uses_cohort:
         advice += ", with method='calibrated'"
-    opening = "The cohort has columns that the fit does not use"
+    opening = "The cohort has columns that calibration does not use as predictors"
     ending = f"about {1 - shares[best]:.0%} smaller than in the recommended fit. To use them, {advice}."
     text = f"{opening}: {listing(gain.columns)}. They would make the variance of {recommended.names[best]} {ending}"
     return shareable(DataWarning(text), f"{opening}. They would make the variance of a coefficient {ending}")

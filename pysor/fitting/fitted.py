@@ -12,6 +12,7 @@ import numpy as np
 from pysor.data.arguments import Call
 from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard, shareable
 from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
+from pysor.fitting.calibration.moved_weights import errors_off_by_raking
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.cluster_term import small_clusters
@@ -163,7 +164,7 @@ class Fitted:
         if not self.estimator.uses_cohort or raking is None or raking.names:
             return False
         # Weights that differ within a cell do not add up to its size until they are raked.
-        return raking.chances is None and raking.nonresponse is None
+        return raking.chances is None and raking.nonresponse is None and raking.first_phase[0].values is None
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # plain pickle can hold neither the equations nor a lambda given as hfunc
@@ -200,6 +201,8 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
     if data.cluster_term is not None:
         is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
         notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)
+    if estimator.uses_cohort and sample.raking is not None and solution.converged:
+        notes += errors_off_by_raking(sample.raking, fitted.plain_influence, fitted.names)
     replicates = None
     if prepared.covariance.kind == "bootstrap" and solution.converged:
         replicates, of_bootstrap = bootstrap(estimator, sample, model, solution, prepared.covariance)

@@ -23,6 +23,11 @@ def _times(units: Units, weights: Weights) -> Units:
     return units if weights.values is None else replace(units, copies=units.copies * weights.values)
 
 
+def _or_one(sums: np.ndarray) -> np.ndarray:
+    """As divisors. In a bootstrap sample, those of an empty cell are 0."""
+    return np.where(sums > 0, sums, 1)
+
+
 @dataclass(frozen=True)
 class Raking:
     """w = exp(kappa + a' lambda), with a kappa for each cell, and variables a that are known for every unit.
@@ -38,6 +43,8 @@ class Raking:
         names: What each variable is, for messages.
         nonresponse: If nonresponse has a model, its factor v. The equations then have v w in place of w.
         chances: The sampled units' known probabilities, if the cells do not give them. w is then divided by these.
+        first_phase: If the cohort was itself a weighted sample, the weights of the sampled units and of all of its
+            units. Each unit's terms in the equations are multiplied by its weight. w does not include it.
     """
 
     sampled: Units
@@ -48,18 +55,38 @@ class Raking:
     names: tuple[str, ...]
     nonresponse: WeightFactor | None = None
     chances: np.ndarray | None = None
+    first_phase: tuple[Weights, Weights] = (Weights(), Weights())
 
     def weights(self, places: np.ndarray, redraw: Redraw | None) -> Weights:
         unit = self.unit[places]
         if redraw is not None:
-            sampled = _times(self.sampled.redrawn(redraw.draws), self._for_nonresponse(redraw))
-            return Weights(self._raked(sampled, self.cohort.redrawn(redraw.draws))[unit])
+            sampled, cohort = self._weighted(self.sampled.redrawn(redraw.draws), self.cohort.redrawn(redraw.draws))
+            return Weights(self._solve(_times(sampled, self._for_nonresponse(redraw)), cohort)[unit])
         equations = self._equation(CELLS, self._in_cells(self.sampled.cell)), self._equation(RAKING, self.of_sampled)
-        return Weights(self._values[unit], (lambda rows: self._log_slopes(unit[rows]),), equations)
+        return Weights(self.raked[unit], (lambda rows: self._log_slopes(unit[rows]),), equations)
 
     @cached_property
-    def _values(self) -> np.ndarray:
-        return self._raked(_times(self.sampled, self._start), self.cohort)
+    def unraked(self) -> np.ndarray:
+        """w for each sampled unit where lambda is 0."""
+        return self._scaled_to_cells(*self._units)
+
+    def moved_scores(self) -> dict[str, ByRow]:
+        """By equation, each sampled unit's score as one of the cohort, times the share by which its weight moved."""
+        moved = (self.raked / self.unraked - 1) * self._weighted(self.sampled, self.cohort)[0].copies
+        return {CELLS: times(self._in_cells(self.sampled.cell), -moved), RAKING: -moved * self.of_sampled}
+
+    def _weighted(self, sampled: Units, cohort: Units) -> tuple[Units, Units]:
+        return _times(sampled, self.first_phase[0]), _times(cohort, self.first_phase[1])
+
+    @cached_property
+    def _units(self) -> tuple[Units, Units]:
+        """The sampled units and the cohort's, with every weight but w in their copies."""
+        return self._weighted(_times(self.sampled, self._start), self.cohort)
+
+    @cached_property
+    def raked(self) -> np.ndarray:
+        """w for each sampled unit."""
+        return self._solve(*self._units)
 
     @cached_property
     def _start(self) -> Weights:
@@ -79,26 +106,31 @@ class Raking:
 
     def _equation(self, name: str, variables: ByRow) -> Equation:
         def terms() -> Iterator[tuple[np.ndarray, RowTerms]]:
-            scores = times(variables, self._values * _times(self.sampled, self._start).copies)
+            sampled, cohort = self._units
+            scores = times(variables, self.raked * sampled.copies)
             log_slopes = self._log_slopes(slice(None)) | dict(self._start.log_slopes(slice(None)))
             derivatives = [Derivative(by, -scores, slopes) for by, slopes in log_slopes.items()]
-            yield self.sampled.subject, RowTerms(scores, derivatives)
-            yield (
-                self.cohort.subject,
-                RowTerms(-(self._in_cells(self.cohort.cell) if name == CELLS else self.of_cohort)),
-            )
+            yield sampled.subject, RowTerms(scores, derivatives)
+            of_cohort = self._in_cells(cohort.cell) if name == CELLS else self.of_cohort
+            yield cohort.subject, RowTerms(times(of_cohort, -cohort.copies))
 
         return Equation(name, np.eye(variables.shape[0]), in_study=terms)
 
-    def _raked(self, sampled: Units, cohort: Units) -> np.ndarray:
+    def _scaled_to_cells(self, sampled: Units, cohort: Units) -> np.ndarray:
+        """w where lambda is 0."""
+        cell = sampled.cell
+        sizes = cohort.count(cell.max() + 1)
+        unscaled = np.ones(len(cell)) if self.chances is None else 1 / self.chances
+        return np.asarray(unscaled * (sizes / _or_one(np.bincount(cell, sampled.copies * unscaled, len(sizes))))[cell])
+
+    def _solve(self, sampled: Units, cohort: Units) -> np.ndarray:
         """Given lambda, kappa just scales each cell to its size. So Newton's method need only find lambda.
 
         It minimises the sum over cells of size * log(the cell's sum of exp(a' lambda)), less lambda' (the total of a).
         """
         cell, copies, sizes = sampled.cell, sampled.copies, cohort.count(sampled.cell.max() + 1)
-        a, wanted, divisor = self.of_sampled, self.of_cohort @ cohort.copies, sizes.clip(1)
-        unscaled = np.ones(len(cell)) if self.chances is None else 1 / self.chances
-        weights = start = unscaled * (sizes / np.bincount(cell, copies * unscaled, len(sizes)).clip(1))[cell]
+        a, wanted, divisor = self.of_sampled, self.of_cohort @ cohort.copies, _or_one(sizes)
+        weights = start = self._scaled_to_cells(sampled, cohort)
         for _ in range(_STEPS):
             mass = copies * weights
             centred, shortfall = a - (totals(a * mass, cell) / divisor)[:, cell], wanted - a @ mass

@@ -37,6 +37,7 @@ class CalibrationFacts:
         equals_ipw: Whether nothing was worth raking to, and the weights are those of IPW.
         only_cells: Whether nothing was worth raking to but the sizes of the cells.
         has_dot: Whether `calibrate` took every column.
+        lacks_weights: Whether the cohort lacks the weights of a first phase, so that its plain totals were used.
     """
 
     predicted: tuple[str, ...]
@@ -45,6 +46,7 @@ class CalibrationFacts:
     equals_ipw: bool
     only_cells: bool = False
     has_dot: bool = False
+    lacks_weights: bool = False
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from pysor.results.paper.disclosure import shareable_condition
 from pysor.results.paper.small_counts import Ledger
 from pysor.study.design import CohortVariables
 from pysor.study.follow_up import FollowUp
+from pysor.study.user_weights import UserWeights
 
 _MANY = 0.1  # a share of the subjects that is enough to bias a fit
 
@@ -130,6 +131,7 @@ def _calibration(fitted: Fitted) -> CalibrationFacts | None:
     if not isinstance(cohort, CohortVariables):
         return None
     columns = cohort.predictors.columns
+    weights = fitted.prepared.factor(UserWeights)
     return CalibrationFacts(
         predicted=tuple(cohort.lacking),
         predictors=tuple(column.name for column in columns.used),
@@ -137,6 +139,7 @@ def _calibration(fitted: Fitted) -> CalibrationFacts | None:
         equals_ipw=fitted.calibration_equals_ipw,
         only_cells=fitted.sample.raking is not None and not fitted.sample.raking.names,
         has_dot=columns.has_dot,
+        lacks_weights=weights is not None and weights.are_lacking_in_cohort,
     )
 
 

@@ -86,6 +86,8 @@ def heading(account: Account, after_title: str = "") -> str:
         lines.append(f"Auxiliary: {_auxiliary_formula(model.auxiliary)}")
     if model.calibration is not None:
         lines += _calibration_lines(model.calibration)
+        if model.calibration.lacks_weights:
+            lines.append("Raked to: the unweighted cohort, since cohort does not have the same weights for everyone")
     ratio = account.design.ratio
     with_ratio = f", sampling ratio {span_text(ratio)}" if ratio and estimator.uses_probabilities else ""
     lines.append(f"Sample: {sizes.rows:,} rows of {sizes.subjects:,} subjects{with_ratio}")

@@ -10,6 +10,7 @@ from pysor.errors import ModelWarning, SORWarning, shareable
 from pysor.method.correlation import Correlation
 from pysor.method.subjects import Subjects
 from pysor.method.weights import Redraw, WeightDescription, Weights
+from pysor.study.cohort_weights import weights_of_cohort
 from pysor.study.design import SampledRows, StudyDesign
 
 _MATTERS = 0.03  # the standard deviation of the cells' mean log weights
@@ -24,11 +25,18 @@ class UserWeights:
         values: One for each sampled row.
         is_first_phase: Whether they are those of a survey from which the sample was drawn, as `sampled` declares.
         column: The column that has them, if they are one.
+        of_cohort: For a first phase, one for each of the cohort's rows that calibration compares, if it has them all.
     """
 
     values: np.ndarray
     is_first_phase: bool = False
     column: str | None = None
+    of_cohort: np.ndarray | None = None
+
+    @property
+    def are_lacking_in_cohort(self) -> bool:
+        """Whether they are those of a first phase, and calibration must do without them."""
+        return self.is_first_phase and self.of_cohort is None and bool(np.ptp(self.values[self.values > 0]) > 0)
 
     def describe(self) -> WeightDescription:
         name = "" if self.column is None else f" ({self.column})"
@@ -56,7 +64,9 @@ def read_weights(
 ) -> tuple[UserWeights, list[SORWarning]]:
     """The factor for the weights of the data's rows, and its warnings."""
     is_first_phase = call.sampled is not None
-    factor = UserWeights(values[sampled.rows], is_first_phase, call.weights if isinstance(call.weights, str) else None)
+    column = call.weights if isinstance(call.weights, str) else None
+    of_cohort = weights_of_cohort(values, values[sampled.rows], study, call) if is_first_phase else None
+    factor = UserWeights(values[sampled.rows], is_first_phase, column, of_cohort)
     notes: list[SORWarning] = []
     used = factor.values > 0
     logs = np.log(factor.values[used])

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 
+import pysor
 from pysor.results import checks
 from tests.design.test_every_column import SIZE, calibrated, nearest_neighbour, study
 
@@ -27,7 +28,7 @@ def test_the_check_says_what_the_dot_then_gains(method):
 
 def test_a_report_shares_the_remark_without_its_columns(tmp_path):
     calibrated(study(), None).report(tmp_path / "report.html")
-    assert "columns that the fit does not use. They would make" in (tmp_path / "report.html").read_text()
+    assert "does not use as predictors. They would make" in (tmp_path / "report.html").read_text()
 
 
 def test_the_remark_changes_nothing_else(monkeypatch):
@@ -48,3 +49,13 @@ def test_nothing_is_said_of_columns_that_are_useless_or_used_or_overfitted():
     assert not remarks(calibrated(useless, None).check())
     assert not remarks(calibrated(study()).check())
     assert not remarks(calibrated(nearest_neighbour(study(), out_of_fold=False), None).check())
+
+
+@pytest.mark.parametrize(("formula", "calibrate"), [("y ~ x + factor(site)", None), ("y ~ x", "~ factor(site)")])
+def test_a_column_within_a_term_is_not_called_unused(formula, calibrate):
+    everyone = study().assign(site=np.arange(SIZE) % 4)
+    call = {"data": everyone, "cohort": everyone, "id": "id", "family": "normal", "method": "calibrated"}
+    check = pysor.sor(formula, "z ~ 1", calibrate=calibrate, **call).check()
+    [remark] = [finding for finding in check.findings if "does not use" in finding]
+    assert "lab" in remark
+    assert "site" not in remark.partition(". They would")[0]

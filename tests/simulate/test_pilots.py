@@ -7,6 +7,7 @@ import statsmodels.api as sm
 
 import pysor
 from pysor import simulate
+from pysor.fitting.calibration.leaving_out import LeastSquares
 from pysor.simulate import AVS, SRS, Analysis, Cohort, Population
 
 MODEL = {"y_formula": "y ~ x + time", "w1_formula": "z ~ x + time", "w2_formula": "~ time", "family": "poisson"}
@@ -51,8 +52,11 @@ def test_a_weight_counts_as_so_many_copies_of_the_subject(options):
 
 def test_calibration_predicts_with_the_pilots_weights(monkeypatch):
     """To leave a subject out is not to leave one of its copies out, so that step is switched off."""
-    leaving_out = "pysor.fitting.calibration.regressions._changes"
-    monkeypatch.setattr(leaving_out, lambda d, residuals, units, penalty: np.zeros((len(units), len(d))))
+
+    def with_each_unit(problem, residuals, penalty):
+        return np.zeros((len(problem.units), len(problem.columns))), residuals
+
+    monkeypatch.setattr(LeastSquares, "without_each_unit", with_each_unit)
     copies = pd.concat(PILOT[(PILOT.z == 0) | (k == 0)].assign(id=lambda d, k=k: 10 * d.id + k) for k in range(5))
     sources = Cohort(PILOT, marker="z", weights=5 - 4 * PILOT.z), Cohort(copies, marker="z")
     weighted, copied = (plan(source, method="calibrated", expensive="x") for source in sources)

@@ -146,13 +146,13 @@ class Relations:
             # One vector cannot say which of two conditions a row fails, and so whether its assay has a meaning.
             if choices.missing != "below a limit" or choices.subgroup == "none":
                 yield "subset as a vector", call | {"subset": inside}
-            if choices.missing != "below a limit" and not self._follow_up_has_survey_weights:
+            if choices.missing != "below a limit" and not self._uses_the_first_phase:
                 yield "subset as weights", _without(call, "subset") | {"weights": weights * inside}
         if not choices.clusters and choices.design not in ("count", "prevalence"):
             yield "a cluster for each subject", call | {"cluster": "id", "t_reference": False}
 
         knows_counts = choices.has_cohort or choices.design == "count"
-        changes_the_fit = choices.missing == "below a limit" or self._follow_up_has_survey_weights
+        changes_the_fit = choices.missing == "below a limit" or self._uses_the_first_phase
         if knows_counts and "nonresponse" not in call and not changes_the_fit:
             plain = _without(call, "sampled")
             yield "sampled alone", plain if "sampled" in call else plain | {"sampled": self.study.sampled}
@@ -167,9 +167,10 @@ class Relations:
             yield "dropout where nobody leaves", call | {"dropout": "~ x"}
 
     @property
-    def _follow_up_has_survey_weights(self) -> bool:
+    def _uses_the_first_phase(self) -> bool:
         """Only `sampled` makes them the weights of a first phase, and a weight of 0 in their place loses them."""
-        return self.choices.survey and ("dropout" in self.call or "missed" in self.call)
+        models_follow_up = "dropout" in self.call or "missed" in self.call
+        return self.choices.survey and (models_follow_up or self.choices.method == "calibrated")
 
     def _with_last_wave(self, call: Call) -> Call:
         return call | {"last_wave": self.study.last_wave}

@@ -39,7 +39,7 @@ def cohort_scores(
         own_matrix = matrix_of(formula, terms, cohort.measured, len(own_y), matrix.levels)
         fit = regress(orthonormalise(own_matrix.columns), own_y, model, cohort.weights, own_trials, own_offset)
     else:
-        fit = regress(basis, y, model, 1.0 * (np.arange(len(y)) < len(y) - len(cohort.repeated)), trials, offset)
+        fit = regress(basis, y, model, np.pad(cohort.first_phase, (0, len(cohort.repeated))), trials, offset)
 
     shares, slopes = fit.means(matrix.columns, offset)
     residuals = y - shares * trials

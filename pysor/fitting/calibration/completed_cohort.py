@@ -32,7 +32,8 @@ class CompletedCohort:
         values: For the cohort's complete rows, with what it lacks predicted. Then come the `repeated` rows again.
         repeated: The rows of the sampled units. The second time, they are predicted by the fit that has them.
         measured: For the sample's rows, with what the cohort lacks as it was measured, in the same coding.
-        weights: The sampling weights of those rows.
+        weights: The sampling weights of those rows, times those of any first phase.
+        first_phase: The weight of each of the cohort's complete rows in a first phase, or 1.
         subject: The subject of each row of `values`. A repeated subject has a number of its own.
         predicted: The variables that were predicted, other than the response.
     """
@@ -41,6 +42,7 @@ class CompletedCohort:
     repeated: np.ndarray
     measured: dict[str, Value]
     weights: np.ndarray | None
+    first_phase: np.ndarray
     subject: np.ndarray
     predicted: set[str]
 
@@ -51,20 +53,24 @@ def complete_cohort(
     cohort: CohortVariables,
     counts: Counts,
     chance: np.ndarray,
+    first_phase: np.ndarray,
     complete: np.ndarray,
     by_subject: bool,
 ) -> CompletedCohort:
-    """For each of the cohort's rows, `chance` is that of being sampled. `complete` marks those with no gap."""
+    """For each of the cohort's rows, `chance` is that of being sampled and `first_phase` its weight in the cohort.
+
+    `complete` marks the rows with no gap.
+    """
     response = left_label(formula)
     values = _known_values(formula, cohort, complete)
     # The predictions are learned from these of the sample's rows: those that are complete there and in the cohort.
-    rows = np.flatnonzero(complete[cohort.matches] & cohort.is_measured)
+    rows = np.flatnonzero(complete[cohort.matches] & cohort.is_measured & (first_phase[cohort.matches] > 0))
     selection = cohort.selection
     if selection.cluster is not None:  # each is predicted without its whole cluster, whose rows must be together
         rows = rows[np.argsort(selection.cluster[selection.unit[cohort.matches[rows]]], kind="stable")]
     places = (np.cumsum(complete) - 1)[cohort.matches[rows]]
     measured = {label: take(value, places) for label, value in values.items()}
-    weights = 1 / chance[cohort.matches[rows]]
+    weights = (first_phase / chance)[cohort.matches[rows]]
     weights /= weights.mean()
     subject, repeated = cohort.subject[complete], np.empty(0, dtype=np.intp)
     if cohort.lacking:
@@ -88,7 +94,8 @@ def complete_cohort(
             suited = _predictors(_subject_means(columns, subject), of_dot.means_only(), weights, places, unit)
         measured[label], values[label] = _covariate(value, suited)
     subject = np.append(subject, subject.max() + 1 + subject[repeated])
-    return CompletedCohort(values, repeated, measured, weights, subject, set(cohort.lacking) - {response})
+    predicted = set(cohort.lacking) - {response}
+    return CompletedCohort(values, repeated, measured, weights, first_phase[complete], subject, predicted)
 
 
 def _known_values(formula: Formula, cohort: CohortVariables, complete: np.ndarray) -> dict[str, Value]:

@@ -1,16 +1,18 @@
-"""How much precision a fit would gain from the cohort's columns that its call does not use."""
+"""How much precision a fit would gain from the cohort's columns that calibration does not use as predictors."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pysor.data.frame import variables_of
 from pysor.errors import SORError
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.fitted import Fitted, fit_by
 from pysor.fitting.refits import with_covariance
+from pysor.formula.syntax import names_in
 from pysor.method.scores import MEAN
-from pysor.study.cheap_predictors import CohortView, spoken_for, with_columns
-from pysor.study.design import CohortVariables
+from pysor.study.cheap_predictors import CohortView, split_at_dot, spoken_for, with_columns
+from pysor.study.design import CohortRows, CohortVariables, right_side
 
 _MOST_COLUMNS = 60  # so that a check of a very wide cohort stays quick
 
@@ -43,8 +45,8 @@ def gain_from_unused_columns(fitted: Fitted) -> UnusedColumns | None:
         return None
     view = CohortView(everyone, len(cohort.subject) < len(everyone.subject), cohort.selection, cohort.known.values())
     taken = spoken_for(fitted.call, fitted.data.sampled, cohort.lacking)
-    named = [column.name for column in cohort.predictors.columns.used]
-    unused = [name for name in everyone.table.columns if name not in named and name not in taken]
+    used = _columns_of_predictors(fitted, cohort, everyone)
+    unused = [name for name in everyone.table.columns if name not in used and name not in taken]
     prepared = with_covariance(fitted.prepared, "robust")
     try:
         predictors = with_columns(cohort.predictors, unused[:_MOST_COLUMNS], view, taken)
@@ -64,6 +66,14 @@ def gain_from_unused_columns(fitted: Fitted) -> UnusedColumns | None:
     ratios = _variances(before) / _variances(after)
     added = tuple(column.name for column in predictors.columns.used if not column.is_named)
     return UnusedColumns(added, dict(zip(fitted.names, ratios.tolist(), strict=True)))
+
+
+def _columns_of_predictors(fitted: Fitted, cohort: CohortVariables, everyone: CohortRows) -> set[str]:
+    """The columns from which calibration predicts already, as they are or within a term such as factor(grade)."""
+    formulas = fitted.data.sampled.formulas
+    named = split_at_dot(right_side("calibrate", fitted.call.calibrate, everyone.table))[0]
+    known = [node for label, node, _ in variables_of([formulas["y_formula"]]) if label in cohort.known]
+    return names_in(*known, *named.variables.values(), *filter(None, [formulas["w1_formula"].response]))
 
 
 def _variances(fitted: Fitted) -> np.ndarray:

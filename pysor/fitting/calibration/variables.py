@@ -18,12 +18,14 @@ from pysor.errors import SORError, SORWarning
 from pysor.fitting.calibration.balance import unlike_the_cohort
 from pysor.fitting.calibration.cohort_scores import cohort_scores
 from pysor.fitting.calibration.completed_cohort import complete_cohort, known_terms
+from pysor.fitting.calibration.first_phase import first_phase_of
 from pysor.fitting.calibration.overfitting import trained_on_the_sample
 from pysor.formula.terms import Formula
 from pysor.formula.values import is_missing
 from pysor.method.raking import Raking
 from pysor.method.sampling import Counts, Units
 from pysor.method.subjects import totals
+from pysor.method.weights import Weights
 from pysor.numerics.problem import Model, Sample
 from pysor.study.design import CohortVariables, StudyDesign
 from pysor.study.nonresponse import Nonresponse
@@ -49,9 +51,10 @@ def choose_raking(
     # The predictions' weights and both guards take each unit's chance of being in the sample from here.
     nonresponse = next((factor for factor in sample.factors if isinstance(factor, Nonresponse)), None)
     selection = replace(cohort.selection, chance=_chances(cohort, counts, study.known_chances, nonresponse))
+    first_phase = first_phase_of(sample, cohort)
     with np.errstate(all="ignore"):
         chance = selection.chance[selection.unit]
-        completed = complete_cohort(formula, model, cohort, counts, chance, complete, by_subject)
+        completed = complete_cohort(formula, model, cohort, counts, chance, first_phase.of_rows, complete, by_subject)
         names, found = cohort_scores(formula, completed, sample, model, by_subject)
     warnings = []
     if cohort.lacking and cohort.predictors.numeric:
@@ -61,15 +64,18 @@ def choose_raking(
     scores, from_leaving_out = np.zeros((2, len(names), len(complete)))
     scores[:, rows] = found[:, : len(rows)]
     from_leaving_out[:, rows[completed.repeated]] = found[:, completed.repeated] - found[:, len(rows) :]
+    scores *= first_phase.within_units
+    from_leaving_out *= first_phase.within_units
 
     # From here on, the scores and complete are by unit. `unit` is the cohort's unit of each sampled row.
     cell, unit = counts.cohort.cell, cohort.matches
     if by_subject:
         scores, from_leaving_out = totals(scores, cohort.subject), totals(from_leaving_out, cohort.subject)
         complete, unit = np.bincount(cohort.subject, complete) > 0, cohort.subject[cohort.matches]
-    scores, for_totals = _allowing_for_gaps(scores, complete, cell)
+    weights = first_phase.of_units
+    scores, for_totals = _allowing_for_gaps(scores, complete, cell, weights)
     sampled = np.arange(selection.is_sampled.sum()) if by_subject else unit
-    kept = _worth_raking_to(scores[:, sampled], from_leaving_out[:, sampled], cell[sampled])
+    kept = _worth_raking_to(scores[:, sampled], from_leaving_out[:, sampled], cell[sampled], weights[sampled])
     scores, names = scores[kept], [f"the score of {names[j]}" for j in kept]
     of_rows = unit if by_subject else np.arange(len(unit))
     # Among those who were chosen, those with data come first.
@@ -78,6 +84,10 @@ def choose_raking(
     raking = Raking(
         with_data, counts.cohort, scores[:, sampled], for_totals[kept], of_rows, tuple(names), nonresponse, chances
     )
+    if first_phase.is_weighted:
+        raking = replace(raking, first_phase=(Weights(weights[sampled]), Weights(weights)))
+        scores = np.vstack([scores * weights, weights])
+        names = [*names, "the total of weights"]
     return raking, [*warnings, *unlike_the_cohort(scores, names, selection)]
 
 
@@ -110,7 +120,9 @@ def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
     return complete
 
 
-def _allowing_for_gaps(scores: np.ndarray, complete: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _allowing_for_gaps(
+    scores: np.ndarray, complete: np.ndarray, cell: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Take a unit that has no score to be like the rest of its cell, as for any other nonresponse.
 
     Returns:
@@ -119,17 +131,22 @@ def _allowing_for_gaps(scores: np.ndarray, complete: np.ndarray, cell: np.ndarra
     """
     if complete.all():
         return scores, scores
-    with_score = np.maximum(np.bincount(cell, complete), 1)
-    means = (totals(scores, cell) / with_score)[:, cell]
+    with_score = np.bincount(cell, weights * complete)
+    with_score[with_score == 0] = 1
+    means = (totals(scores * weights, cell) / with_score)[:, cell]
     deviations = (scores - means) * complete
-    return means + deviations, means + deviations * (np.bincount(cell) / with_score)[cell]
+    return means + deviations, means + deviations * (np.bincount(cell, weights) / with_score)[cell]
 
 
-def _within_cells(scores: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    return scores - (totals(scores, cell) / np.bincount(cell))[..., cell]
+def _within_cells(scores: np.ndarray, cell: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The deviations from the cells' weighted means, scaled so that their plain products are the weighted ones."""
+    means = totals(scores * weights, cell) / np.bincount(cell, weights)
+    return np.asarray((scores - means[..., cell]) * np.sqrt(weights))
 
 
-def _worth_raking_to(scores: np.ndarray, from_leaving_out: np.ndarray, cell: np.ndarray) -> list[int]:
+def _worth_raking_to(
+    scores: np.ndarray, from_leaving_out: np.ndarray, cell: np.ndarray, weights: np.ndarray
+) -> list[int]:
     """Which scores of the sampled units add something to the cells and to the scores before them.
 
     What a score adds can be mere error, as when it cancels within subjects. Or it can rest on a few units, whose
@@ -138,9 +155,10 @@ def _worth_raking_to(scores: np.ndarray, from_leaving_out: np.ndarray, cell: np.
     It can also be mostly the change `from_leaving_out` each unit. That change is made of the unit's own residual, which
     the unsampled do not have, so it would only seem to predict well.
     """
-    largest = np.linalg.norm(scores, axis=1).max(initial=0)  # the scores are all on one scale
+    largest = np.linalg.norm(scores * np.sqrt(weights), axis=1).max(initial=0)  # the scores are all on one scale
     kept, (directions, changes) = [], np.empty((2, 0, len(cell)))
-    for j, (score, change) in enumerate(zip(*_within_cells(np.array([scores, from_leaving_out]), cell), strict=True)):
+    deviations = _within_cells(np.array([scores, from_leaving_out]), cell, weights)
+    for j, (score, change) in enumerate(zip(*deviations, strict=True)):
         added, change = score - (directions @ score) @ directions, change - (directions @ score) @ changes
         size = np.linalg.norm(added)
         if size <= _NEGLIGIBLE * largest:
