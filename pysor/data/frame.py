@@ -67,7 +67,7 @@ def model_frame(
     for label, node, source in variables_of(formulas):
         variables.setdefault(label, (node, source))
     context = Context(table, scope, memory or (basis or Memory()).handed_on(), replay=memory is not None)
-    values = {label: _checked_value(node, source, context, table) for label, (node, source) in variables.items()}
+    values = {label: checked_value(node, source, context, table) for label, (node, source) in variables.items()}
     index = _index(table, values, variables, absent or {})
     wanted = np.ones(len(index), dtype=bool) if unwanted is None else ~unwanted
     causes = {name: mask for name, mask in (absent or {}).items() if mask.any()}
@@ -98,7 +98,7 @@ def model_frame(
     return Frame(values, kept, index, context.memory, tuple(map(DataWarning, notes)), counts, causes)
 
 
-def _checked_value(node: Node, source: Source, context: Context, table: Table) -> Value:
+def checked_value(node: Node, source: Source, context: Context, table: Table) -> Value:
     """A variable's value. The doubts about its columns go to the table, and into any error that they may explain."""
     try:
         value = evaluate(node, source, context)

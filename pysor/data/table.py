@@ -211,7 +211,8 @@ def _from_other_series(item: Any) -> Any:
         return pd.Categorical(series.to_list(), categories=series.dtype.categories)
     if isinstance(series.dtype, narwhals.Categorical) and series.implementation.is_pyarrow():
         return arrow.from_dictionary(series.to_native()).array
-    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+    is_too_wide = series.dtype in (narwhals.Int128, narwhals.UInt128)  # numpy has no such type
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count() and not is_too_wide):
         return series.to_numpy()
     # A polars Categorical has no order of its own, so it is read as text.
     return np.fromiter(series.to_list(), dtype=object, count=len(series))

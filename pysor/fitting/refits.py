@@ -11,7 +11,17 @@ from pysor.data import vectors
 from pysor.data.arguments import brief, without_sizes
 from pysor.data.frame import row_name, variables_of
 from pysor.data.table import Table
-from pysor.errors import OF_CORRELATION, OF_FOLLOW_UP, DataWarning, SORError, is_about, listing, shareable, suggest
+from pysor.errors import (
+    OF_CORRELATION,
+    OF_FOLLOW_UP,
+    DataWarning,
+    SORError,
+    is_about,
+    listing,
+    shareable,
+    suggest,
+    warn,
+)
 from pysor.fitting.prepare import ModelData, Prepared
 from pysor.formula.syntax import names_in
 from pysor.formula.values import is_missing, level_label
@@ -150,7 +160,9 @@ def stratum_rows(data: ModelData, sample: Sample, where: Any, scope: Mapping[str
     """Which of the data's rows an R condition, or a mask over them, picks out."""
     if where is None:
         return None
-    inside = _for_all_rows(data, read_condition(where, "where", data.table, scope).inside, "where")
+    table = data.table.with_values({})
+    inside = _for_all_rows(data, read_condition(where, "where", table, scope).inside, "where")
+    warn(*(DataWarning(doubt) for doubt in table.doubts if doubt not in data.table.doubts))
     chosen = inside[data.rows]
     if np.isnan(chosen).any():
         raise SORError(f"where is missing in {row_name(data.index, data.rows[np.isnan(chosen).argmax()])}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from pysor.data import column_doubts
 from pysor.data.formulas import response_names
-from pysor.data.frame import Frame
+from pysor.data.frame import Frame, checked_value
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, SORWarning, listing, shareable
 from pysor.formula.context import Context
@@ -41,16 +41,14 @@ def read_condition(given: Any, argument: str, table: Table, scope: Mapping[str, 
         value = table.outside_value(given, argument)
     elif given in table.names:
         value, names = table.value(given), {given}
+        table.add_doubts(column_doubts.as_numbers(table.used(given, value)))
     else:
         source = Source(argument, given)
         check_depth(tree := parse(source), source)
-        value = evaluate(tree, source, Context(table, scope))
+        value = checked_value(tree, source, Context(table, scope), table)
         names = names_in(tree)
         if len(conjuncts := _conjuncts(tree)) > 1:
             parts = [evaluate(part, source, Context(table, scope)) for part in conjuncts]
-    for name in sorted(names.intersection(table.names)):
-        # A code such as -99 would put its rows on the wrong side of "age < 2".
-        table.add_doubts(column_doubts.as_numbers(table.used(name, table.value(name))))
     inside = value.values if isinstance(value, Logical) else value
     if not isinstance(inside, np.ndarray) or not np.isin(inside[~np.isnan(inside)], (0, 1)).all():
         raise SORError(f'{argument} must be true or false for each row, as in {argument}="female == 1".')

@@ -20,6 +20,8 @@ _FEW = 10  # clusters, which must have most of the variance
 
 def errors_off_by_raking(raking: Raking, influence: Influence, names: list[str]) -> list[SORWarning]:
     """A warning if the moved weights change a standard error much, and to a value that cannot be right."""
+    if CELLS not in influence.stack.places:  # the weights were taken as known
+        return []
     errors = np.linalg.norm(influence[MEAN], axis=0)
     ratios = errors / _matched_errors(raking, influence).clip(1e-300)
     is_small = ratios < 1 / _WARNED
