@@ -42,7 +42,7 @@ class Diagnosis:
         means: The observed and fitted means by covariate.
         recommendation: The fit to report.
         not_examined: What was left untested, in sentences.
-        is_of_naive: Whether the user's fit is the naive one, in whose place IPW was checked.
+        is_of_naive: Whether the user's fit ignores an unequal sampling, so that IPW was checked in its place.
     """
 
     compared: ComparedFits
@@ -66,8 +66,13 @@ def diagnose(fitted: Fitted, prepared: Prepared) -> Diagnosis:
     if not fitted.estimator.uses_probabilities:
         prepared = with_method(for_estimator(prepared, uses_probabilities=True), "ipw")
         of_ipw = diagnose(fit_by("ipw", prepared), prepared)
-        remark = shareable(DataWarning("The naive fit ignores the sampling, so IPW is checked in its place."))
-        return replace(of_ipw, not_examined=[remark, *of_ipw.not_examined], is_of_naive=True)
+        sampling = prepared.sample.sampling
+        is_unequal = bool(np.ptp(sampling.at_own_level(prepared.sample.z)) > 0)
+        text = "The naive fit ignores the sampling, so IPW is checked in its place."
+        if not is_unequal:
+            text = "The call gives no unequal sampling, so the naive fit is the same as IPW, and is checked as that."
+        remarks = [shareable(DataWarning(text)), *of_ipw.not_examined]
+        return replace(of_ipw, not_examined=remarks, is_of_naive=is_unequal)
     fitted.require_convergence("its checks")
     compared = ComparedFits(fitted, prepared)
     covariates = covariates_of(fitted.data)

@@ -133,6 +133,8 @@ def recommend(
     why = "no fit that assumes more is much more precise"
     if worthwhile:
         why = f"{name_of(worthwhile[0][1])} would be more precise, but {objections[0]}"
+    if safest.calibration_equals_ipw and compared.checked is compared.plain_ipw:
+        safest = compared.checked
     needs = "the cohort" if safest.estimator.uses_cohort else "the sampling probabilities"
     if safest.call.models_follow_up:
         needs += " and that model" if safest.dropout is None or safest.call.missed is None else " and those models"

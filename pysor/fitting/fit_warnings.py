@@ -179,6 +179,21 @@ def exact_fit_warnings(solution: Solution, effects: np.ndarray, x: np.ndarray) -
     return [shareable(ModelWarning(text))]
 
 
+def no_error_warnings(sample: Sample, effects: np.ndarray, x: ModelMatrix) -> list[SORWarning]:
+    """A coefficient on which no cluster has any influence, though their residuals are not 0."""
+    errors = np.sqrt(np.einsum("kp,kp->p", effects, effects)) / np.linalg.norm(sample.x.transform, axis=1)
+    if not (has_none := errors < _EXACT * errors.max()).any():
+        return []
+    if _lone_coefficients(sample, x, None):  # a level with one cluster has no error either, and has its own warning
+        return []
+    text = (
+        "is 0 but for rounding, so its p-value means nothing. That happens to the effect of time if the response never "
+        "changes within subjects. Take that term out, or check the response."
+    )
+    note = ModelWarning(f"The standard error of {listing(np.array(x.names)[has_none])} {text}")
+    return [shareable(note, f"The standard error of a coefficient {text}")]
+
+
 def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, solution: Solution) -> list[SORWarning]:
     """The warnings of an estimator that fits the auxiliary model."""
     if solution.auxiliary is None:

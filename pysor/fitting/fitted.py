@@ -17,7 +17,7 @@ from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.cluster_term import small_clusters
 from pysor.fitting.estimators import ESTIMATORS, Estimator
-from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings, exact_fit_warnings
+from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings, exact_fit_warnings, no_error_warnings
 from pysor.fitting.prepare import ModelData, Prepared
 from pysor.fitting.refits import for_estimator
 from pysor.formula.model_matrix import ModelMatrix
@@ -199,7 +199,11 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
     notes = [*prepared.notes, *design_warnings(estimator, sample, model, data.x.columns)]
     notes += [*auxiliary_warnings(data.matrices, study, solution), *fitted.notes]
     if solution.converged:
-        notes += exact_fit_warnings(solution, fitted.plain_influence[MEAN], data.x.columns)
+        effects = fitted.plain_influence[MEAN]
+        of_rounding = exact_fit_warnings(solution, effects, data.x.columns)
+        if not of_rounding and data.cluster_term is None:
+            of_rounding = no_error_warnings(sample, effects, data.x)
+        notes += of_rounding
     if data.cluster_term is not None:
         is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
         notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)

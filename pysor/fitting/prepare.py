@@ -34,7 +34,7 @@ from pysor.study.follow_up import read_follow_up
 from pysor.study.missed import MissedVisits
 from pysor.study.nonresponse import read_nonresponse
 from pysor.study.row_warnings import missing_values, row_warnings
-from pysor.study.schedule_warnings import carried_forward, last_wave_follows_the_response
+from pysor.study.schedule_warnings import carried_forward, ends_on_an_edge, last_wave_follows_the_response
 from pysor.study.subgroup import within
 from pysor.study.user_weights import read_weights
 from pysor.study.visits import Attendance, read_visits
@@ -260,6 +260,8 @@ def _visit_warnings(
     visits: Attendance, chosen: ChosenRows, sample: Sample, correlation: Correlation, by_subject: bool
 ) -> list[SORWarning]:
     notes = list(carried_forward(visits, chosen.exclusions.is_outside if by_subject else None))
+    if by_subject:
+        notes += ends_on_an_edge(visits, chosen.sampled)
     if STRUCTURES[correlation.name].positions is None and contradicts_its_labels(visits.labels):
         text = (
             "waves is an ordered categorical, whose order was used. But the numbers in its labels give another. If "

@@ -310,9 +310,12 @@ def _unmodelled_follow_up(account: Account) -> str | None:
     share = "Many"
     if isinstance(follow_up.ended_early, int) and isinstance(follow_up.subjects, int):
         share = f"{follow_up.ended_early / follow_up.subjects:.0%}"
+    who = f"{share} of the subjects"
+    if account.sizes.is_part_of_sample:
+        who = f"In the whole sample, {share.lower()} of the subjects"
     if follow_up.last_wave is not None:
-        return f"{share} of the subjects left before their last wave, which can bias the fit. See check() and dropout=."
+        return f"{who} left before their last wave, which can bias the fit. See check() and dropout=."
     return (
-        f"{share} of the subjects have no visit at the largest wave. If they left when still due, that can bias the "
-        "fit. Give last_wave, and see check()."
+        f"{who} have no visit at the largest wave. If they left when still due, that can bias the fit. Give last_wave, "
+        "and see check()."
     )

@@ -180,7 +180,10 @@ def _filtered(
     if everyone.chance is not None:
         pi = everyone.chance[rows] / (everyone.chance[rows] + (1 - everyone.chance[rows]) / stands_for)
     of_design = [name for name in (call.id, call.sampling) if isinstance(name, str)]
-    if everyone.sampled_by is not None and isinstance(call.cluster, str):
+    together = everyone.sampled_by
+    if together is None and (call.sampled is not None or call.sampling is not None):
+        together = _first_stage(call, everyone, rows, is_chosen, pi)
+    if together is not None and isinstance(call.cluster, str):
         of_design.append(call.cluster)
     doubts = " ".join(everyone.table.doubts)  # a level that is only spelt differently has its warning already
     for name in (name for name in everyone.table.names if name not in (*layout.cells.labels, *of_design, *ignored)):
@@ -193,7 +196,7 @@ def _filtered(
             group = _groups(values[known])
             seen = np.bincount(group, sampled[known])
             expected = np.bincount(group, pi[known])
-            variance = np.bincount(group, (pi * (1 - pi))[known] * _drawn_together(everyone, rows[known], group))
+            variance = np.bincount(group, (pi * (1 - pi))[known] * _drawn_together(together, rows[known], group))
             is_rare = _is_rare(seen, expected, variance)
             if not is_rare.any() or re.search(rf"\b{re.escape(name)}\b", doubts):
                 continue
@@ -237,11 +240,24 @@ def _is_rare(seen: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> np
     return (seen < others_rate * expected / 2) & (is_short | others_abound)
 
 
-def _drawn_together(everyone: CohortRows, rows: np.ndarray, group: np.ndarray) -> np.ndarray | int:
+def _first_stage(
+    call: Call, everyone: CohortRows, rows: np.ndarray, is_chosen: np.ndarray, pi: np.ndarray
+) -> np.ndarray | None:
+    """The cluster of each of the cohort's rows, if clusters were drawn first and then some of their subjects."""
+    if not isinstance(call.cluster, str) or call.cluster not in everyone.table.names:
+        return None
+    cluster = pd.factorize(everyone.table.raw(call.cluster))[0] + 1
+    expected = np.bincount(cluster[rows], pi)
+    is_passed_over = (np.bincount(cluster[rows], is_chosen) == 0) & (expected > 0)
+    by_chance = np.exp(-expected[expected > 0]).sum()
+    return cluster if is_passed_over.sum() > by_chance + _BEYOND_CHANCE * np.sqrt(by_chance) + 1 else None
+
+
+def _drawn_together(cluster: np.ndarray | None, rows: np.ndarray, group: np.ndarray) -> np.ndarray | int:
     """For each of these units, how many of its group went in or out of the sample with it, itself included."""
-    if everyone.sampled_by is None:
+    if cluster is None:
         return 1
-    pair = pd.factorize(everyone.sampled_by[rows] * (group.max() + 1) + group)[0]
+    pair = pd.factorize(cluster[rows] * (group.max() + 1) + group)[0]
     return np.bincount(pair)[pair]
 
 

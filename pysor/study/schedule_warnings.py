@@ -158,6 +158,28 @@ def _never_attends(visits: Attendance, groups: list[SubjectGroups]) -> Sign | No
     return None
 
 
+def ends_on_an_edge(visits: Attendance, sampled: SampledRows) -> Iterator[SORWarning]:
+    """In bands of time, one whose follow-up ends just as a band begins has no row for it, and looks like a leaver."""
+    if not visits.lost or sampled.last_waves is None or visits.column is None:
+        return
+    is_final = ~visits.is_followed
+    has_left = (visits.wave < visits.last)[is_final]
+    if (visits.last - visits.wave)[is_final].max() > 1:
+        return
+    waves = pd.Series(sampled.table.raw(visits.column))
+    if waves.dtype.kind not in "iuf" or sampled.last_waves.dtype.kind not in "iuf":
+        return
+    ends = sampled.last_waves.to_numpy(float, na_value=np.nan)[visits.rows[is_final]]
+    is_on_a_wave = np.isin(ends, pd.unique(waves.iloc[visits.rows]).astype(float))
+    if not is_on_a_wave.all() and np.array_equal(has_left, is_on_a_wave):
+        text = (
+            "The only subjects who seem to have left are those whose last_wave falls exactly on a wave, for which they "
+            "have no row. If the waves are bands of time, they did not leave: give as last_wave the start of the last "
+            "band that each subject entered."
+        )
+        yield shareable(ModelWarning(text))
+
+
 def carried_forward(visits: Attendance, is_outside: np.ndarray | None) -> Iterator[SORWarning]:
     """Responses that repeat until a subject's rows end. `is_outside` marks the data's rows that a subset leaves out."""
     y = visits.responses

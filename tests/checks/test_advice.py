@@ -159,9 +159,8 @@ def test_a_late_first_visit_is_said_to_be_taken_for_late_entry():
 
 def test_a_calibration_that_changes_nothing_is_not_recommended_in_place_of_ipw():
     rows = study(by_last).query("time == 0 and id < 3000").assign(y=lambda d: d.y.where(d.chosen))
-    assert (
-        fitted(rows, y_formula="y ~ 1", sampling=None, data=rows, cohort=rows).check().verdict.startswith("Report this")
-    )
+    check = fitted(rows, y_formula="y ~ 1", sampling=None, data=rows, cohort=rows).check()
+    assert check.verdict.startswith("Report this") and check.reason.startswith("Report IPW")
 
 
 def test_leaving_that_goes_with_the_log_of_a_count_gets_the_log():
@@ -175,3 +174,10 @@ def test_leaving_that_goes_with_the_log_of_a_count_gets_the_log():
 def test_a_fuller_model_of_dropout_is_not_announced_by_the_name_of_the_users_own():
     verdict = fitted(study(LEAVING["y:arm"]), waves="time", last_wave=4, dropout="~ y + arm").check().verdict
     assert "the same with more terms in its weights for follow-up" in verdict
+
+
+def test_a_naive_fit_of_a_whole_cohort_is_not_said_to_ignore_its_sampling():
+    rows = study(by_last).query("time == 0 and id < 3000")
+    check = pysor.sor("y ~ arm", family="normal", method="naive", data=rows).check()
+    assert check.verdict.startswith("Report this fit") and "no unequal sampling" in " ".join(check.findings)
+    assert "ignores how the sample was drawn" in fitted(rows, y_formula="y ~ arm", method="naive").check().verdict

@@ -114,3 +114,33 @@ def test_means_at_entry_name_the_column_by_which_they_ordered_the_visits():
     assert "row with the lowest month" in str(
         fit(data, model="y ~ x", waves=None, last_wave=None).marginal_means(over="subjects")
     )
+
+
+def test_the_share_that_left_is_said_to_be_the_whole_samples():
+    data = EVERYONE[EVERYONE.chosen & STAYS]
+    share = (data.groupby("id").t.max() < 3).mean()
+    assert f"In the whole sample, {share:.0%} of the subjects left" in str(fit(data, subset="age > 0"))
+
+
+def test_follow_up_that_ends_on_the_edge_of_a_band_is_not_taken_for_leaving_in_silence():
+    months = 1 + SAMPLE.id % 7
+    bands = SAMPLE.assign(start=2 * SAMPLE.t, months=months).query("start < months")
+    with pytest.warns(pysor.ModelWarning, match="falls exactly on a wave.*last band"):
+        fit(bands, waves="start", last_wave="months")
+    entered = bands.assign(last_band=bands.groupby("id").start.transform("max"))
+    assert not fit(entered, waves="start", last_wave="last_band").flow().by_wave["left"].any()
+
+
+def test_clinics_and_then_some_of_their_subjects_may_be_drawn():
+    cohort = COHORT.assign(clinic=COHORT.id // 200, size=COHORT.id // 200 % 7)
+    cohort["chosen"] &= cohort.clinic < 20
+    data = SAMPLE[SAMPLE.id.isin(cohort.id[cohort.chosen])]
+    assert fit(data, cohort, sampled="chosen", cluster="clinic", cov_type="bias_reduced").notes == []
+    with pytest.warns(pysor.ModelWarning, match="some values of clinic are common in cohort"):
+        fit(data, cohort.drop(columns="chosen"), cluster="clinic", cov_type="bias_reduced")
+
+
+def test_an_effect_of_time_on_a_response_that_never_changes_is_named():
+    data = SAMPLE.assign(y=SAMPLE.groupby("id").y.transform("first"))
+    with pytest.warns(pysor.ModelWarning, match="standard error of t is 0 but for rounding"):
+        fit(data)
