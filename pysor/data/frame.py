@@ -82,6 +82,7 @@ def model_frame(
             break
         # Means, knots and levels come from the rows in the fit, so that the fit is that of the clean data.
         context.kept = kept
+        context.unwanted = unwanted
         values = {label: evaluate(node, source, context) for label, (node, source) in variables.items()}
     for label, (node, source) in variables.items():
         _check_finite(

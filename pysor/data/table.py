@@ -11,6 +11,7 @@ import pandas as pd
 
 from pysor.data import arrow, column_doubts
 from pysor.data.column_doubts import ColumnsWithFacts, Facts, facts_of
+from pysor.data.numbered_waves import doubts_about_order
 from pysor.data.words import plain_numbers
 from pysor.errors import LINE, SORError, listing
 from pysor.formula.values import Factor, Unreadable, Value, from_python
@@ -125,7 +126,9 @@ class Table:
     def check_waves(self, given: Any, values: Any) -> None:
         """Gather the doubts about waves whose order matters. `values` is what `vector` made of the `given` argument."""
         name = given if isinstance(given, str) else "waves"
-        self.add_doubts(column_doubts.as_waves(self.used(name, from_python(values, "waves"))))
+        waves = from_python(values, "waves")
+        self.add_doubts(column_doubts.as_waves(self.used(name, waves)))
+        self.add_doubts(doubts_about_order(waves))
 
     def _check_id(self, name: str, values: Any) -> None:
         if np.ndim(values) != 1:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pysor.data.arrow import nan_as_missing
 from pysor.data.dates import looks_like_date
+from pysor.data.numbered_waves import order_of_numbers
 from pysor.errors import SORError, listing, row_name
 from pysor.formula.values import Factor, from_python, vector
 
@@ -34,8 +35,12 @@ def wave_numbers(item: Any, ordered: bool) -> np.ndarray:
     if not ordered:
         return np.where(np.atleast_1d(pd.isna(item)).ravel(), np.nan, 0.0)
     value = from_python(item, "waves")
+    order = order_of_numbers(value)
+    if isinstance(value, Factor) and order == "mixed":  # as with months that run into a new year
+        return np.where(value.codes < 0, np.nan, value.codes)
     try:
-        return numeric(item, "waves")
+        times = numeric(item, "waves")
+        return np.nanmax(times) - times if order == "falling" else times
     except SORError:
         if not isinstance(value, Factor):
             raise

@@ -48,6 +48,8 @@ class Memory:
 class Context:
     """`kept` marks the rows to learn from. With `replay`, all comes from `memory` and nothing is learned.
 
+    `unwanted` marks the rows that are outside the subgroup, which still count in the numbering of levels.
+
     `replayed_on` says what the rows of a replay are: the user's new data, the responses at which h is needed, or a
     new draw of a whole population.
     """
@@ -58,6 +60,7 @@ class Context:
     kept: np.ndarray | None = None
     replay: bool = False
     replayed_on: Literal["new data", "support", "population"] = "new data"
+    unwanted: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,26 @@ def _strings(value: Value) -> list[str]:
 
 def _learned_levels(learner: Learner, x: Factor) -> Factor:
     levels = learner.learn(lambda: learner.kept(x).used_levels())
-    if learner.context.replay:
-        return x.conform(levels)
-    return x.with_levels(levels)
+    all_levels = _levels_before_subset(learner, x)
+    result = x.conform(levels) if learner.context.replay else x.with_levels(levels)
+    return replace(result, all_levels=all_levels if set(levels) < set(all_levels) else ())
+
+
+def _levels_before_subset(learner: Learner, x: Factor) -> tuple[str, ...]:
+    """The levels in the fitted rows and in those outside the subgroup. There are none if there is no subgroup."""
+    context = learner.context
+    key = f"{learner.key}#all"
+    if context.replay and key not in context.memory.learned:  # a fit that was stored by an earlier version
+        return ()
+
+    def find() -> tuple[str, ...]:
+        if context.kept is None or context.unwanted is None or len(x) != len(context.kept):
+            return ()
+        # A factor within this one has already lost the levels that the subgroup lacks.
+        used = {*x.used_levels(context.kept | context.unwanted), *(set(x.all_levels) - set(x.levels))}
+        return tuple(level for level in x.numbered_levels if level in used)
+
+    return replace(learner, key=key).learn(find)
 
 
 def factor(
@@ -29,23 +46,41 @@ def factor(
 ) -> Factor:
     result = as_factor(x)
     if levels is None:
+        in_data = result
         result = _learned_levels(learner, result)
+        if labels is not None:
+            # A level may also be absent because each of its rows has a missing value.
+            every_level = _levels_in_data(learner, in_data)
+            if len(_strings(labels)) == len(every_level) > len(result.numbered_levels):
+                result = replace(result, all_levels=every_level)
     else:
         wanted = _strings(levels)
         if len(set(wanted)) < len(wanted):
             raise SORError(f"levels repeat: {listing(wanted)}.")
-        result = result.with_levels(wanted)
+        result = replace(result.with_levels(wanted), all_levels=())
     is_ordered = result.ordered if ordered is None else bool(scalar(ordered, "ordered"))
-    result = Factor(result.codes, result.levels, is_ordered)
+    result = Factor(result.codes, result.levels, is_ordered, all_levels=result.all_levels)
     return result if labels is None else _relabel(result, _strings(labels))
 
 
+def _levels_in_data(learner: Learner, x: Factor) -> tuple[str, ...]:
+    key = f"{learner.key}#data"
+    if learner.context.replay:
+        return learner.context.memory.learned.get(key, ())
+    return replace(learner, key=key).learn(x.used_levels)
+
+
 def _relabel(x: Factor, labels: list[str]) -> Factor:
+    """There is a label for each of the data's levels, even if the fit lacks some."""
+    if x.all_levels and len(labels) != len(x.levels):
+        whole = _relabel(replace(x.with_levels(x.all_levels), all_levels=()), labels)
+        in_fit = _relabel(Factor(np.array([x.all_levels.index(level) for level in x.levels]), x.all_levels), labels)
+        return replace(whole.with_levels(in_fit.used_levels()), all_levels=whole.levels)
     if len(labels) == 1 and len(x.levels) > 1:
         labels = [f"{labels[0]}{k + 1}" for k in range(len(x.levels))]
     if len(labels) != len(x.levels):
         raise SORError(f"there are {len(labels)} labels for {len(x.levels)} levels ({listing(x.levels)}).")
-    return replace(x, levels=tuple(labels)).with_levels(tuple(dict.fromkeys(labels)))
+    return replace(x, levels=tuple(labels), all_levels=()).with_levels(tuple(dict.fromkeys(labels)))
 
 
 def to_factor(learner: Learner, x: Value) -> Factor:
@@ -64,21 +99,24 @@ def relevel(learner: Learner, x: Value, ref: Value) -> Factor:
     if not isinstance(x, Factor) or x.ordered:
         raise SORError("this needs an unordered factor, as in relevel(factor(x), ref = ...).")
     x = to_factor(learner, x)
-    first = x.levels[level_number(x, ref, "ref")]
-    return x.with_levels([first, *(level for level in x.levels if level != first)])
+    first = _chosen_level(x, ref, "ref")
+    # As in R, the next level is the reference if the subgroup lacks this one.
+    result = x.with_levels(sorted(x.levels, key=lambda level: level != first))
+    return replace(result, all_levels=tuple(sorted(x.all_levels, key=lambda level: level != first)))
 
 
-def level_number(x: Factor, ref: Any, name: str) -> int:
-    """The place of the level that `ref` gives: by label if it is text, and counting from 1 if it is a number."""
+def _chosen_level(x: Factor, ref: Any, name: str) -> str:
+    """The level that `ref` gives: by label if it is text, and counting from 1 if it is a number."""
     if isinstance(ref, Factor):
         label = ", ".join(_strings(ref))
         if label not in x.levels:
             raise SORError(f"{label!r} is not one of the levels {listing(x.levels)}.{suggest(label, x.levels)}")
-        return x.levels.index(label)
+        return label
     number = scalar(ref, name)
-    if not 1 <= number <= len(x.levels):
-        raise SORError(f"{name} = {number:g} counts levels from 1 to {len(x.levels)}. Put a label in quotes.")
-    return int(number) - 1
+    levels = x.numbered_levels
+    if not 1 <= number <= len(levels):
+        raise SORError(f"{name} = {number:g} counts levels from 1 to {len(levels)}. Put a label in quotes.")
+    return levels[int(number) - 1]
 
 
 def interaction(learner: Learner, *values: Value, drop: Any = False, sep: Value | None = None) -> Factor:
@@ -88,13 +126,16 @@ def interaction(learner: Learner, *values: Value, drop: Any = False, sep: Value 
     separator = "." if sep is None else "".join(_strings(sep))
     parts = [to_factor(replace(learner, key=f"{learner.key}#{k}"), value) for k, value in enumerate(values)]
     codes, levels = parts[0].codes, parts[0].levels
+    all_levels = parts[0].numbered_levels
     for part in parts[1:]:
-        check_length(len(levels) * len(part.levels))
+        check_length(len(all_levels) * len(part.numbered_levels))
         codes = np.where((codes < 0) | (part.codes < 0), -1, codes + len(levels) * part.codes)
         levels = tuple(f"{a}{separator}{b}" for b in part.levels for a in levels)
+        all_levels = tuple(f"{a}{separator}{b}" for b in part.numbered_levels for a in all_levels)
     if len(set(levels)) < len(levels):
         raise SORError("two combinations get the same label. Choose another sep.")
-    return _learned_levels(learner, Factor(codes, levels)) if scalar(drop, "drop") else Factor(codes, levels)
+    result = Factor(codes, levels, all_levels=() if all_levels == levels else all_levels)
+    return _learned_levels(learner, result) if scalar(drop, "drop") else result
 
 
 def cut(
@@ -157,4 +198,9 @@ def with_contrast(learner: Learner, object: Value, contr: Value | None = None, *
         raise SORError(f"the contrast must be one of {', '.join('contr.' + name for name in CONTRASTS)}.")
     if base is not None and kind != "treatment":
         raise SORError("base belongs to contr.treatment.")
-    return replace(x, contrast=(kind, 0 if base is None else level_number(x, base, "base")))
+    if base is None:
+        return replace(x, contrast=(kind, 0))
+    level = _chosen_level(x, base, "base")
+    if level not in x.levels:
+        raise SORError(f"base is the level {level!r}, which no row in the fit has. Choose from {listing(x.levels)}.")
+    return replace(x, contrast=(kind, x.levels.index(level)))

@@ -83,7 +83,8 @@ def _as_numeric(x: Value) -> Value:
     if not isinstance(x, Factor):
         return vector(x)
     if not x.text:
-        return np.where(x.codes < 0, np.nan, x.codes + 1.0)
+        codes = x.with_levels(x.numbered_levels).codes
+        return np.where(codes < 0, np.nan, codes + 1.0)
     try:
         return np.array([*map(float, x.levels), np.nan])[x.codes]
     except ValueError as error:

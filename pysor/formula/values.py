@@ -24,19 +24,28 @@ class Logical:
 
 @dataclass(frozen=True)
 class Factor:
-    """Codes into `levels`, with -1 for NA. `text` marks a character vector, whose levels are merely sorted."""
+    """Codes into `levels`, with -1 for NA. `text` marks a character vector, whose levels are merely sorted.
+
+    Where a subgroup lacks some of the data's levels, `all_levels` has them all, since R numbers the levels by those.
+    """
 
     codes: np.ndarray
     levels: tuple[str, ...]
     ordered: bool = False
     text: bool = False
     contrast: tuple[str, int] | None = None
+    all_levels: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def labels(self) -> np.ndarray:
         return np.array([*self.levels, None], dtype=object)[self.codes]
+
+    @property
+    def numbered_levels(self) -> tuple[str, ...]:
+        """The levels that a level's number counts."""
+        return self.all_levels or self.levels
 
     def with_levels(self, levels: Sequence[str]) -> "Factor":
         """The same values under other levels. A value that is not among them becomes NA."""

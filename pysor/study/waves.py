@@ -209,8 +209,11 @@ def _place_of(limit: Any, examples: pd.Series, labels: tuple[str, ...]) -> int:
     values = examples.tolist()
     kind = pd.api.types.infer_dtype(values)
     try:
-        if isinstance(examples.dtype, pd.CategoricalDtype) and examples.cat.ordered and kind == "string":
-            return int((examples.cat.codes <= examples.cat.categories.get_loc(limit)).sum()) - 1
+        is_ordered = isinstance(examples.dtype, pd.CategoricalDtype) and examples.cat.ordered
+        # Numbers that do not rise, such as months that run into a new year, are only names.
+        if is_ordered and (kind == "string" or values != sorted(values)):
+            place = [level_label(level) for level in examples.cat.categories].index(level_label(limit))
+            return int((examples.cat.codes <= place).sum()) - 1
         if kind == "string":
             return _place_among_labels(limit, labels)
         if kind.startswith("date"):

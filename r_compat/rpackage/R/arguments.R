@@ -177,12 +177,19 @@ evaluated <- function(argument, name, search) {
   list(expr = argument$expr, env = argument$env, value = value)
 }
 
-# SOR seeks the ratio among the script's variables. Only where it would find nothing are the columns tried.
+# SOR seeks the ratio among the script's variables. Only where it would find nothing of use are the columns tried.
 evaluated_ratio <- function(argument, name, search) {
   in_source <- !is.null(search$source) && any(names_in(argument$expr) %in% names(search$source))
   value <- if (!in_source) tryCatch(argument$value(), error = identity)
-  if (in_source || inherits(value, c("error", "formula")) || is.function(value)) return(evaluated(argument, name, search))
+  is_unusable <- inherits(value, c("error", "formula")) || is_not_a_column(value)
+  if (in_source || is_unusable) return(evaluated(argument, name, search))
   list(expr = argument$expr, env = argument$env, value = value)
+}
+
+# Whether a value is a function, a list of results or the like. A frame of one column stands for that column.
+is_not_a_column <- function(value) {
+  if (is.list(value) && length(value) == 1 && !is.null(names(value))) value <- value[[1]]
+  !is.null(value) && !is.atomic(value) && !inherits(value, "POSIXlt")
 }
 
 # An argument with a value for each row, as a column's name or as the values. `found` is what evaluated() gave.
@@ -193,6 +200,9 @@ per_row <- function(found, name, columns) {
   if (!is.null(problem)) fail(written(), " is neither a column of data nor a variable: ", problem)
   if (is_column(found$expr, columns) && identical(value, columns[[as.character(found$expr)]])) {
     return(as.character(found$expr))
+  }
+  if (name != "sampling" && is_not_a_column(value)) {
+    fail(written(), " must be a column of data or a vector, but its class is ", class(value)[1], ".")
   }
   if (is.null(value) && name == "pi1.pi0.ratio") fail(written(), " is NULL. Check its spelling.")
   if (is.null(value) && is_call(found$expr, c("$", "[["))) {

@@ -49,6 +49,7 @@ subset_text <- function(reading, found, given) {
   use <- condition_use(found, "subset", "data", reading$given)
   if (is.null(use)) return(NULL)
   expr <- variable(reading, use)
+  reading$outside <- which(suppressWarnings(value_of(use, reading$frames$data)) %in% 0)
   if (is.language(found$expr) && identical(expr, quote(`(subset)`))) reading$labels[[python_text(expr)]] <- text_of(found$expr)
   label <- reading$labels[[python_text(expr)]]
   outcomes <- unlist(lapply(given[intersect(c("y.formula", "w1.formula"), formulas_in(given))], function(formula) {

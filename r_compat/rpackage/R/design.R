@@ -15,7 +15,9 @@ variables_of <- function(fit, terms, new = NULL) {
     use <- list(expr = expr, env = environment(terms), argument = "y.formula")
     inner <- if (is_offset(expr)) expr[[2]] else expr
     # R worked out its variables on all rows. pysor takes knots and means from the fitted ones.
-    by_r <- any(vapply(fit$internal$worked_out, function(other) identical(other$expr, inner), TRUE))
+    worked_out <- Find(function(other) identical(other$expr, inner), fit$internal$worked_out)
+    by_r <- !is.null(worked_out)
+    if (by_r) refuse_changed_term(worked_out, data) else use$expr <- with_levels_of_data(expr, fit, rows)
     old <- if (by_r) data else data[rows, intersect(names_in(expr), names(data)), drop = FALSE]
     value <- suppressWarnings(value_of(use, old))
     if (by_r) value <- take(value, rows)

@@ -44,13 +44,40 @@ sanitize_model_specific.pysor <- function(model, calling_function = "", ...) {
   wts <- asked_of_marginaleffects("wts", FALSE)
   comparison <- asked_of_marginaleffects("comparison", "difference")
   averages <- !isFALSE(asked_of_marginaleffects("by", FALSE)) || is.function(comparison) || any(grepl("avg", comparison))
-  if (averages && isFALSE(wts)) {
+  if (identical(calling_function, "predictions") && !averages) ask_for_intervals_from_link(model)
+  if (averages && isFALSE(wts) && !is_at_chosen_values()) {
     caution("ModelWarning", "Unless newdata stands for the population, these averages are over the sample, which is ",
             "biased. Give wts = TRUE for the population's, or use marginal_means().")
   } else if (!isFALSE(wts) && length(caveat <- population_of(model, "marginaleffects")$caveat)) {
     caution("ModelWarning", caveat, ".")
   }
   model
+}
+
+# For a glm, marginaleffects makes the intervals on the scale of the link. It chooses that by a fixed list of classes.
+ask_for_intervals_from_link <- function(model) {
+  frame <- running("marginaleffects", "predictions")
+  is_default <- !is.null(frame) && is.null(frame$type) && is.null(frame$hypothesis)
+  # Imputations are pooled on the scale of the response.
+  is_pooled <- !is.null(running("marginaleffects", "process_imputation"))
+  if (is_default && !is_pooled && link_in_r(model) %in% c("log", "logit", "probit", "cloglog")) frame$type <- "invlink(link)"
+}
+
+link_inverse.pysor <- function(x, ...) family(x)$linkinv
+
+# Whether newdata is a grid or a single row, so that nothing is averaged over the sample.
+is_at_chosen_values <- function() {
+  frame <- running("marginaleffects", c("predictions", "comparisons"))
+  if (is.null(frame)) return(FALSE)
+  expr <- eval(quote(substitute(newdata)), frame)
+  # marginaleffects completes such a call before it runs it.
+  if (is.call(expr) && "datagrid" %in% all.names(expr[[1]])) {
+    return(is.null(expr$grid_type) || isTRUE(is.character(expr$grid_type) && expr$grid_type != "counterfactual"))
+  }
+  if (is.call(expr) && !is_call(expr, c("data.frame", "["))) return(FALSE)
+  newdata <- quietly(eval(expr, caller_of(frame)))
+  is_grid <- !is.null(attr(newdata, "variable_names_datagrid")) && !"rowidcf" %in% names(newdata)
+  is.character(newdata) || is_grid || identical(nrow(newdata), 1L)
 }
 
 # marginaleffects does not pass these arguments to every method, so they are read in the function that it is running.
@@ -78,7 +105,30 @@ get_data.pysor <- function(x, ...) {
   data
 }
 
-find_weights.pysor <- function(x, ...) "(weights)"
+# For wts = TRUE, marginaleffects seeks this column in newdata. The user's own frame lacks it, so it is added there.
+find_weights.pysor <- function(x, ...) {
+  frame <- running("marginaleffects", "add_wts_column")
+  if (is.data.frame(frame$newdata) && !"(weights)" %in% names(frame$newdata)) {
+    frame$newdata[["(weights)"]] <- weights_of_rows(x, plain_frame(frame$newdata, "newdata"))
+  }
+  "(weights)"
+}
+
+# The weights of rows of the fitted data. They are known by their values, since a tibble keeps no row names.
+weights_of_rows <- function(fit, new) {
+  fitted <- fitted_data(fit, "wts = TRUE")
+  weights <- averaging_weights(fit, "wts = TRUE")
+  columns <- names(Filter(function(column) is.atomic(column) && NCOL(column) == 1, fitted))
+  columns <- setdiff(columns, fit$internal$from_outside)
+  key <- function(frame) do.call(paste, c(unname(lapply(frame[columns], as.vector)), sep = "\r"))
+  if (length(columns) && all(columns %in% names(new))) {
+    keys <- key(fitted)
+    places <- match(key(new), keys)
+    if (!anyNA(places) && same(weights[match(keys, keys)], weights)) return(weights[places])
+  }
+  fail("With wts = TRUE, each row of newdata must be a fitted row, with all its columns as they were. Take the rows from ",
+       "insight::get_data(fit), which has their weights, or give the weights themselves as wts.")
+}
 
 get_weights.pysor <- function(x, ...) averaging_weights(x, "its weights")
 

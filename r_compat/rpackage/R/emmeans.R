@@ -6,7 +6,8 @@ recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
   fitted <- fitted_data(object, "emmeans")
   columns <- intersect(all.vars(object$terms), names(fitted))
   # emmeans tries the terms on two rows, which are too few to place a knot.
-  variables <- lapply(as.list(attr(terms, "variables"))[-1], frozen, fitted[columns], environment(terms))
+  variables <- lapply(as.list(attr(terms, "variables"))[-1], with_levels_of_data, object, fitted_rows(object, "emmeans"))
+  variables <- lapply(variables, frozen, fitted[columns], environment(terms))
   attr(terms, "predvars") <- as.call(c(quote(list), variables))
   refuse_missing_predictors(fitted[intersect(all.vars(terms), columns)])
   recovered <- emmeans::recover_data(
@@ -109,5 +110,12 @@ held_at_sample_means <- function(fit, grid) {
     is.numeric(grid[[name]]) && NCOL(data[[name]]) == 1 && !is.character(data[[name]]) &&
       isTRUE(all.equal(unique(grid[[name]]), mean(as.numeric(data[[name]]))))
   }, intersect(names(grid), names(data)))
-  if (length(held)) paste("Held at the sample's mean, which is not the population's:", paste(held, collapse = ", "))
+  variables <- as.list(attr(delete.response(fit$terms), "variables"))[-1]
+  covariates <- intersect(held, unlist(lapply(Filter(Negate(is_offset), variables), names_in)))
+  # emmeans may be given an offset after this grid is made, so the sentence must be true either way.
+  in_offset <- setdiff(held, covariates)
+  c(
+    if (length(covariates)) paste("Held at the sample's mean, which is not the population's:", toString(covariates)),
+    if (length(in_offset)) paste("Unless you gave offset, the offset is at the sample's mean of", toString(in_offset))
+  )
 }

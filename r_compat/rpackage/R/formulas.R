@@ -239,12 +239,14 @@ columns_of <- function(value, label, coding) {
 
 stand_in <- function(reading, use, value, coding) {
   label <- if (use$is_term) label_of(use$expr) else text_of(use$expr)
-  by_name <- is.character(coding) && coding %in% paste0("contr.", c("treatment", "sum", "helmert", "poly", "SAS"))
   if (is.character(value)) value <- factor(value)
+  if (!is.null(coding) && !is_named_coding(coding) && needs_indicators(use)) coding <- name_of_coding(value, use)
+  by_name <- is_named_coding(coding)
+  use$value <- own_copy(value)
   use$levels <- levels(value)
   use$ordered <- is.ordered(value)
   if (!is.null(coding) && !by_name) {
-    use$contrasts <- contrast_matrix(value, use)
+    use$contrasts <- contrast_matrix(value)
     if (ncol(use$contrasts) == 1) label <- paste0(label, colnames(use$contrasts))
   }
   column <- as_column(value, use)
@@ -261,14 +263,37 @@ stand_in <- function(reading, use, value, coding) {
   expr
 }
 
-# A factor's contrasts as numeric columns. They serve only where R would not give a column to every level.
-contrast_matrix <- function(value, use) {
+NAMED_CODINGS <- paste0("contr.", c("treatment", "sum", "helmert", "poly", "SAS"))
+
+is_named_coding <- function(coding) is.character(coding) && coding %in% NAMED_CODINGS
+
+# For each term of the formula, 0 if it lacks the variable, 1 if it takes its contrasts, and 2 if it takes every level.
+roles_in_terms <- function(use) {
   layout <- terms(use$formula)
   place <- Position(function(expr) identical(expr, use$expr), as.list(attr(layout, "variables"))[-1])
-  if (!attr(layout, "intercept") || any(attr(layout, "factors")[place, ] > 1)) {
-    fail("In ", use$argument, ", ", text_of(use$expr), " has its own matrix of contrasts, which needs an intercept ",
-         "and all lower-order terms. Add them, or name the contrasts, as in C(x, contr.sum).")
-  }
+  roles <- attr(layout, "factors")[place, ]
+  if (!attr(layout, "intercept") && roles[1] > 0 && attr(layout, "order")[1] == 1) roles[1] <- 2
+  roles
+}
+
+# Whether R may give a column to every level, as in site / x or with no intercept. pysor must then have the factor itself.
+needs_indicators <- function(use) !attr(terms(use$formula), "intercept") || any(roles_in_terms(use) == 2)
+
+# The name of the contrasts that give the same columns as the factor's own matrix.
+name_of_coding <- function(value, use) {
+  if (!any(roles_in_terms(use) == 1)) return("contr.treatment")
+  own <- contrasts(value)
+  name <- Find(function(name) {
+    named <- get(name, asNamespace("stats"))(levels(as.factor(value)))
+    same(named, own) && identical(colnames(named), colnames(own))
+  }, NAMED_CODINGS)
+  if (!is.null(name)) return(name)
+  fail("In ", use$argument, ", ", text_of(use$expr), " has its own matrix of contrasts, and the formula lacks an ",
+       "intercept or a lower-order term, as a / x lacks x. Add that, or use one of ", toString(NAMED_CODINGS), ".")
+}
+
+# A factor's contrasts as numeric columns. They serve only where R would not give a column to every level.
+contrast_matrix <- function(value) {
   coding <- contrasts(value)
   if (is.null(colnames(coding))) colnames(coding) <- seq_len(ncol(coding))
   coding

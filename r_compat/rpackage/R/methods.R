@@ -111,7 +111,9 @@ with_stand_ins <- function(fit, newdata) {
   columns <- conformed(old[intersect(names_in(fit$terms[[3]]), names(old))], newdata)
   for (name in names(fit$internal$worked_out)) {
     use <- fit$internal$worked_out[[name]]
-    if (!identical(use$expr, fit$terms[[2]])) columns[[name]] <- as_column(on_new_rows(use, old, newdata), use)
+    if (identical(use$expr, fit$terms[[2]])) next
+    refuse_changed_term(use, old)
+    columns[[name]] <- as_column(on_new_rows(use, old, newdata), use)
   }
   columns
 }

@@ -71,6 +71,13 @@ on_new_rows <- function(use, old, new) {
   take(after, n + seq_len(m))
 }
 
+# The fit cannot copy all that a term may reach, such as an environment. So the term must still give what was fitted.
+refuse_changed_term <- function(use, data) {
+  if (is.null(use[["value"]]) || same(suppressWarnings(value_of(use, data)), use$value)) return()
+  fail(text_of(use$expr), " no longer gives the values that were fitted, so something that it uses has changed since ",
+       "the fit, or is random. Put that back as it was, or make the term a column of data and fit again.")
+}
+
 # A function with its own copy of the script's variables and functions that it uses, so that a fit stays as it was.
 detached <- function(f, within = list()) {
   if (is.primitive(f) || isNamespace(environment(f)) || any(vapply(within, identical, TRUE, f))) return(f)

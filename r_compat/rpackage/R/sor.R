@@ -80,10 +80,12 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   list2env(mget(c("labels", "worked_out", "as_sor"), reading), kept)
   kept$data <- reading$frames$data
   kept$from_outside <- setdiff(names(kept$data), c(names(columns), names(other_columns)))
+  kept$outside <- rows_outside(reading, given[["weights"]])
   kept$contrasts <- getOption("contrasts")
   reply <- ask("fit", kept$request, kept$labels)
   fit <- new_fit(reply, shown_call(called_as, kept$memories), terms(given$y.formula), kept)
   warn_of_quasi_family(given[["family"]], fit)
+  warn_of_summaries_of_all_rows(fit)
   if (fit$as.SOR && length(kept$labels) && "incomplete subjects" %in% fit$departures) {
     caution("DepartureWarning", kept$labels[[1]], " was worked out before any rows were dropped. If its value for a ",
             "row depends on the other rows, these numbers are not SOR's.")

@@ -30,15 +30,20 @@ covariates are not the population's, so take care with anything that averages ov
 \details{
 \describe{
 \item{emmeans}{Its proportional, outer and cell weights stand for the population. It holds a covariate at its mean in
-  the sample, and the output says so: set it with \code{at}. Its \code{counterfactuals} are averages over the sample,
+  the sample, and the output says so: set it with \code{at}, and an offset with \code{offset}.
+  Its \code{counterfactuals} are averages over the sample,
   and give a warning. Proportional weights with \code{nuisance} would be the sample's too, and are an error.
   Under t, each contrast has its own degrees of freedom. A level that is \code{NA} is called \code{"<NA>"}. A term
   such as \code{addNA(x)} is an error: make it a column.}
-\item{marginaleffects}{Give \code{wts = TRUE} for the population's averages. An average with no weights gives a warning.
+\item{marginaleffects}{Give \code{wts = TRUE} for the population's averages. An average with no weights gives a warning,
+  unless it is over a grid. With \code{wts = TRUE}, \code{newdata} must be fitted rows. As for \code{glm}, \code{predictions}
+  makes its intervals on the scale of a log, logit, probit or cloglog link. Those of averages are symmetric.
   Its standard errors take the covariates as fixed, where those of \code{\link{marginal_means}} allow for their
   sampling. \code{datagrid} uses the sample's means. If the fit uses t, give \code{df}.}
 \item{parameters}{\code{model_parameters} gives the fit's own estimates, intervals and p values. As in marginaleffects,
-  another sandwich or a bootstrap of the rows is an error, since it would ignore the design.}
+  another sandwich or a bootstrap of the rows is an error, since it would ignore the design.
+  \code{compare_parameters} takes only a fixed list of classes, and fails on a fit. Give it the tables, as in
+  \code{compare_parameters(model_parameters(a), model_parameters(b))}.}
 \item{mice}{\code{with}, \code{pool} and \code{D1} work, with \code{df.residual(fit)} as the degrees of freedom of
   complete data.}
 \item{sandwich, clubSandwich}{Their covariances would ignore the design, and are errors. Give \code{cluster} or

@@ -73,7 +73,13 @@ out, with a warning. Dates count as days. A labelled column from haven counts as
 values as \code{NA}.
 
 The knots of \code{ns}, the centre of \code{scale} and the like come from the rows in the fit, as they do in Python. A
-term that only R can work out, such as a function of your own, is worked out on all rows of \code{data}.
+term that only R can work out, such as a function of your own, is worked out on all rows of \code{data}. So is a
+known function with an argument that only R knows, such as \code{quantile(age, 0.5, names = FALSE)}. If a subgroup
+would have given such a term another cutpoint, knot or centre, a warning says so. As in \code{glm}, \code{subset} does
+not change the numbers or the labels of a factor's levels.
+
+A matrix of contrasts that is none of R's five needs an intercept and all lower-order terms. A prediction is refused if
+a term no longer gives the values that were fitted, as when it reads an environment that has since changed.
 
 Errors have the class \code{pysor_error}. Warnings have the class \code{pysor_warning}, and one of
 \code{DepartureWarning}, \code{DataWarning}, \code{ModelWarning}, \code{SupportWarning} and \code{ConvergenceWarning}.

@@ -40,7 +40,13 @@ test_that("the script's contrasts are used", {
   fit <- expect_as_glm(formula, d)
   expect_equal(predict(fit, d[1:9, ]), predict(by_glm(formula, d))[1:9], tolerance = 1e-6)
   expect_equal(c(model.matrix(fit)), c(model.matrix(by_glm(formula, d))))
-  expect_error(unbiased(symptoms ~ site / time, d), "own matrix of contrasts")
+  for (formula in list(symptoms ~ site / time, symptoms ~ site / sex, symptoms ~ 0 + site, symptoms ~ 0 + visit + age)) {
+    if (identical(formula[[3]], quote(site / sex))) contrasts(d$sex) <- contr.helmert(2)
+    fit <- expect_as_glm(formula, d)
+    expect_equal(c(model.matrix(fit)), c(model.matrix(by_glm(formula, d))))
+    expect_equal(predict(fit, d[1:9, ]), predict(by_glm(formula, d))[1:9], tolerance = 1e-6)
+  }
+  refused(unbiased(symptoms ~ visit / age, d), "own matrix of contrasts")
   before <- options(contrasts = c("contr.sum", "contr.poly"))
   on.exit(options(before))
   expect_as_glm(symptoms ~ site / time + factor(girl) + I(age > 8))
@@ -106,4 +112,47 @@ test_that("a variable is not mistaken for one of Python's", {
   call <- 8
   scope <- 1
   expect_as_glm(symptoms ~ I(age > call) + I(time > scope))
+})
+
+test_that("a subgroup keeps the numbers and labels of a factor's levels", {
+  d <- transform(drawn, visit = time + 1)
+  new <- d[d$visit != 2, ][1:6, ]
+  for (formula in list(
+    symptoms ~ relevel(factor(visit), ref = 3), symptoms ~ as.numeric(factor(visit)),
+    symptoms ~ factor(visit, labels = c("a", "b", "c", "d"))
+  )) {
+    fit <- weighted(formula, data = d, subset = visit != 2)
+    judge <- by_weighted_glm(formula, data = d, subset = d$visit != 2)
+    expect_equal(coef(fit), coef(judge), tolerance = 1e-6)
+    expect_equal(c(model.matrix(fit)), c(model.matrix(judge)))
+    expect_equal(predict(fit, new), predict(judge)[row.names(new)], tolerance = 1e-6)
+    expect_equal(drop(model.matrix(fit, new) %*% coef(fit)), predict(fit, new))
+  }
+})
+
+test_that("a subgroup's fit says when a cutpoint came from all rows", {
+  formula <- symptoms ~ I(age > quantile(age, 0.75, names = FALSE))
+  expect_warning(fit <- weighted(formula, subset = age > 7), "from all rows of data", class = "DataWarning")
+  expect_equal(coef(fit), coef(by_weighted_glm(formula, subset = drawn$age > 7)), tolerance = 1e-6)
+  expect_silent(weighted(formula))
+  expect_silent(weighted(symptoms ~ I(age > quantile(age, 0.75)), subset = age > 7))
+})
+
+test_that("a term that has changed since the fit gives no predictions", {
+  settings <- list2env(list(knot = 7))
+  shapes <- list(hinge = function(v) pmax(v - settings$knot, 0))
+  fits <- list(weighted(symptoms ~ shapes$hinge(age)), weighted(symptoms ~ pmax(age - settings$knot, 0)))
+  for (fit in fits) expect_equal(predict(fit, drawn), predict(fit))
+  settings$knot <- 9
+  for (fit in fits) {
+    refused(predict(fit, drawn[1:2, ]), "no longer gives the values")
+    refused(model.frame(fit), "no longer gives the values")
+  }
+})
+
+test_that("a list is not taken for the values of each row", {
+  ratio <- list(1, 2)
+  expect_same_fit(update(usual, pi1.pi0.ratio = ratio, data = transform(children, ratio = 5)), usual)
+  refused(update(usual, pi1.pi0.ratio = ratio), "pi1.pi0.ratio = ratio must be a column")
+  refused(update(usual, weights = ratio), "weights = ratio must be a column")
 })

@@ -74,7 +74,7 @@ test_that("marginaleffects averages over the population, or warns", {
   expect_warning(marginaleffects::avg_comparisons(fit, variables = "girl"), "over the sample")
   expect_warning(marginaleffects::comparisons(fit, variables = "girl", comparison = "ratioavg"), "over the sample")
   expect_error(marginaleffects::inferences(effect, method = "boot", R = 2))
-  expect_silent(rows <- marginaleffects::predictions(fit, newdata = drawn[1:3, ]))
+  expect_silent(rows <- marginaleffects::predictions(fit, newdata = drawn[1:3, ], type = "response"))
   expect_equal(rows$std.error, unname(predict(fit, drawn[1:3, ], "response", TRUE)$se.fit), tolerance = 1e-4)
   expect_equal(marginaleffects::hypotheses(fit, "girl = 0")$p.value[[1]], estimates_table(fit)$table$p.value[2], tolerance = 1e-4)
   refused(marginaleffects::predictions(fit, vcov = "HC3"), "own sandwich")
@@ -93,6 +93,8 @@ test_that("parameters gives the fit's own table", {
     expect_equal(theirs$df_error, rep_len(fit$df, nrow(ours)))
     expect_match(suppressMessages(printed(theirs)), "girl")
   }
+  tables <- lapply(list(a = usual, b = usual), parameters::model_parameters)
+  expect_equal(parameters::compare_parameters(tables$a, tables$b)[[4]], unname(coef(usual)))
   expect_error(parameters::model_parameters(usual, bootstrap = TRUE), "bootstrap of the rows")
 })
 
@@ -115,4 +117,32 @@ test_that("emmeans counts a level that is NA, and takes labelled integers", {
                means(by_weighted_glm(symptoms ~ girl + time + referred)), tolerance = 1e-6)
   labelled <- weighted(symptoms ~ haven::as_factor(sex) + visit, data = d)
   expect_equal(predict(labelled, d[1:9, ]), predict(by_weighted_glm(symptoms ~ girl + time), d[1:9, ]), tolerance = 1e-6)
+})
+
+test_that("emmeans does not say that an offset which was given is at its mean", {
+  skip_if_not_installed("emmeans")
+  said <- printed(emmeans::emmeans(weighted(symptoms ~ site + offset(log(age))), ~site, offset = 0))
+  expect_match(said, "Unless you gave offset")
+  expect_false(grepl("Held at", said))
+})
+
+test_that("marginaleffects weights the user's own rows, is quiet on a grid, and has the fit's intervals", {
+  skip_if_not_installed("marginaleffects")
+  formula <- symptoms ~ girl + age
+  fit <- weighted(formula)
+  judge <- by_weighted_glm(formula)
+  girls <- `row.names<-`(drawn[drawn$girl == 1, ], NULL)
+  expect_equal(marginaleffects::avg_comparisons(fit, variables = "girl", newdata = girls, wts = TRUE)$estimate,
+               standardised(judge, girl = 1, data = girls) - standardised(judge, girl = 0, data = girls), tolerance = 1e-6)
+  refused(marginaleffects::avg_predictions(fit, newdata = transform(girls, age = 0), wts = TRUE), "must be a fitted row")
+  expect_warning(marginaleffects::avg_predictions(fit, newdata = girls), "over the sample")
+  datagrid <- marginaleffects::datagrid
+  expect_warning(marginaleffects::avg_predictions(fit, newdata = datagrid(age = 8, grid_type = "counterfactual")), "over the sample")
+  grid <- datagrid(model = fit, age = 7:8, girl = 0)
+  expect_silent(marginaleffects::avg_predictions(fit, newdata = datagrid(age = 8, girl = 0)))
+  expect_silent(marginaleffects::avg_slopes(fit, newdata = grid))
+  expect_silent(marginaleffects::avg_comparisons(fit, newdata = data.frame(age = 8, girl = 0)))
+  rows <- marginaleffects::predictions(fit, newdata = girls[1:3, ])
+  expect_equal(cbind(rows$estimate, rows$conf.low, rows$conf.high),
+               unname(predict(fit, girls[1:3, ], "response", interval = "confidence")), tolerance = 1e-5)
 })
