@@ -22,7 +22,7 @@ from pysor.fitting.prepare import ModelData, Prepared
 from pysor.fitting.refits import for_estimator
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.freedom import Freedom
-from pysor.method.sandwich import Influence, Stack
+from pysor.method.sandwich import Influence, Stack, average_freedom, leverages
 from pysor.method.scores import DISPERSION, MEAN
 from pysor.numerics.basis import Basis
 from pysor.numerics.blocks import one_thread
@@ -136,8 +136,17 @@ class Fitted:
     @property
     def reference_df(self) -> float:
         """The degrees of freedom of an average contrast. They are infinite for the normal distribution."""
-        uses_t = self.covariance.t_reference and self.solution.converged
-        return self.influence.degrees_of_freedom if uses_t else np.inf
+        if not (self.covariance.t_reference and self.solution.converged):
+            return np.inf
+        term = self.data.cluster_term
+        if term is None:
+            return self.influence.degrees_of_freedom
+        # The clusters' own levels would use up all the degrees of freedom, and they are not what is tested.
+        effects = self.influence[MEAN][:, ~term.has_no_error]
+        if not (count := effects.shape[1]):
+            return max(self.sample.clusters.fitted_count - 1.0, 1.0)
+        shares = leverages((effects / np.linalg.norm(effects, axis=0)).T) / count
+        return average_freedom(shares, count, self.sample.clusters)
 
     @cached_property
     def freedom(self) -> Freedom | None:

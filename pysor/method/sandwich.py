@@ -52,6 +52,16 @@ def leverages(d: np.ndarray) -> np.ndarray:
     return np.einsum("pn,pn->n", np.linalg.inv(cross + ridge) @ d, d)
 
 
+def average_freedom(shares: np.ndarray, p: int, clusters: Clusters) -> float:
+    """Satterthwaite's, for the variance of an average contrast. They are few if a few clusters carry the fit.
+
+    For one contrast with standardised influences u they are 2 / (sum of u^4 - 1 / n). Over all the contrasts of p
+    coefficients, the mean of that sum is 3 p / (p + 2) times the sum of the clusters' squared `shares`.
+    """
+    excess = 3 * p / (p + 2) * (shares @ shares) - 1 / clusters.count
+    return float(np.clip(2 / max(excess, 1e-300), 1, max(clusters.fitted_count - p, 1)))
+
+
 @dataclass(frozen=True)
 class Derivative:
     """Minus the derivative of an equation by the parameters named `by`, as a sum over rows: left @ right.T."""
@@ -254,14 +264,9 @@ class Influence:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Satterthwaite's, for the variance of an average contrast. They are few if a few clusters carry the fit.
-
-        For one contrast with standardised influences u they are 2 / (sum of u^4 - 1 / n). Over all the contrasts of p
-        coefficients, the mean of that sum is 3 p / (p + 2) times the sum of the squared shares.
-        """
-        p, clusters = next(iter(self.stack.places.values())).stop, self.stack.clusters
-        excess = 3 * p / (p + 2) * (self.shares @ self.shares) - 1 / clusters.count
-        return float(np.clip(2 / max(excess, 1e-300), 1, max(clusters.fitted_count - p, 1)))
+        """Those of an average contrast of the first equation's parameters."""
+        p = next(iter(self.stack.places.values())).stop
+        return average_freedom(self.shares, p, self.stack.clusters)
 
     def along(self, slopes: Mapping[str, np.ndarray]) -> np.ndarray:
         """The influence on k functions, given their derivatives (k, parameters) by name. It is (clusters, k)."""

@@ -383,6 +383,8 @@ def means_on_grid(
     warn(*notes)
     warn_of_impossible_means(fitted.model, found.impossible)
     estimates = record.estimates.derived(found.means, found.root, found.slopes)
+    if term is not None and estimates.freedom:  # a mean takes in every cluster's level, which no leverage describes
+        estimates = replace(estimates, freedom=[replace(estimates.freedom[0], sums=None, most=fitted.reference_df)])
     averaging = {"over": "visits" if over_visits else "subjects", "by": ", ".join(groups)}
     record = replace(record, choices=record.choices | averaging)
     fewest = min(len(np.unique(fitted.sample.subjects.of_rows[rows > 0])) for rows in counted)

@@ -1,6 +1,6 @@
 """Whom marginal means stand for, where some visits are not in the fit."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,6 +23,10 @@ _AFTER_MISSING_VALUES = (
     "Some visits lack a covariate, and these means are over the others. So subjects with more complete visits count "
     "for more. Give over='subjects', or impute the covariate."
 )
+_WITHOUT_ENTRY = (
+    "The subgroup leaves out everyone's first visit, so these means are over those who came back, and do not stand for "
+    "the population at entry. For that, fit with dropout=, and with missed= if some skipped a wave."
+)
 _FEW = 0.01  # a share of the subjects
 
 
@@ -42,13 +46,17 @@ def absent_visits(fitted: Fitted) -> tuple[np.ndarray, str | None]:
     return due[subject] / complete[subject], worst if causes[worst].any() else None
 
 
-def doubt_about_first_visits(fitted: Fitted, is_first: np.ndarray, averaged_over: Iterable[str]) -> ModelWarning | None:
+def doubt_about_first_visits(fitted: Fitted, is_first: np.ndarray, averaged_over: Sequence[str]) -> ModelWarning | None:
     """`is_first` marks each subject's first row in the fit. It is not their entry if an earlier visit was left out."""
     visits = fitted.visits
     if visits is None:
         return None
     so_far = np.cumsum(is_incomplete := _lacks_a_covariate(fitted))
     visit = visits.of_sampled[fitted.sample.places[is_first]]
+    is_after_entry = visit != visits.first[visit]
+    is_unweighted = (visits.lost or visits.gaps) and not fitted.call.models_follow_up
+    if fitted.is_of_subgroup and is_unweighted and is_after_entry.all() and averaged_over:
+        return shareable(ModelWarning(_WITHOUT_ENTRY))
     is_late = so_far[visit] > (so_far - is_incomplete)[visits.first[visit]]
     if is_late.mean() < _FEW:
         return None

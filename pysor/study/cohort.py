@@ -20,6 +20,7 @@ from pysor.study.cells import Cells, cross, lay_out_cells
 from pysor.study.chosen_units import chosen_in_cohort
 from pysor.study.clusters import whole_clusters
 from pysor.study.cohort_variables import cohort_variables, frame_without_gaps
+from pysor.study.cohort_visits import check_late_visits, rows_that_are_no_visits
 from pysor.study.cohort_warnings import cohort_warnings
 from pysor.study.design import CohortRows, CohortVariables, SampledRows, StudyDesign, right_side
 from pysor.study.known_chances import chances_of_data, design_from_chances, no_chance, read_chances
@@ -60,6 +61,9 @@ def design_from_cohort(
     layout = lay_out_cells(cells, sampled, of_response, by_subject)
     counts = units.count(len(cells))
     notes = layout.check_counts(counts, "cohort")
+    if not by_subject:
+        check_late_visits(call, everyone, sampled, layout)
+        notes += rows_that_are_no_visits(call, everyone, sampled)
     chosen = None if selection is None else chosen_in_cohort(selection, call.waves, everyone, layout, sampled)
     drawn = layout
     if chosen is not None and (models_nonresponse or chance is not None):

@@ -282,7 +282,7 @@ def _looks_like_visits(layout: CellLayout, cell: np.ndarray) -> SORWarning | Non
         f"the fit has {shares.min():.0%} of the sampled subjects' visits for {fewest}, and {shares.max():.0%} for "
         f"{most}"
     )
-    advice = "which biases it. If subjects left, give dropout=. If visits were sampled, mark them with sampled=."
+    advice = "which can bias it. If subjects left, give dropout=. If visits were sampled, mark them with sampled=."
     in_general = "the fit has far fewer of the sampled subjects' visits in one cell than in another"
     return shareable(ModelWarning(f"{opening} {seen}, {advice}"), f"{opening} {in_general}, {advice}")
 

@@ -89,7 +89,9 @@ def row_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator
     yield from _stacked_imputations(chosen)
     yield from _responses_like_the_design(chosen, study)
     if chosen.frame.missing:
-        yield from list(_lost_before_a_response(call, chosen, study)) or _uneven_gaps(call, chosen, study)
+        lost = list(_lost_before_a_response(call, chosen, study))
+        lost = lost or list(_lost_after_a_blank_baseline(call, chosen, study))
+        yield from lost or _uneven_gaps(call, chosen, study)
         yield from _unseen_outside(call, chosen)
     yield from _more_gaps_outside(call, chosen, study)
 
@@ -219,6 +221,41 @@ def _responses_like_the_design(chosen: ChosenRows, study: StudyDesign) -> Iterat
             "Everyone in data is taken to have been chosen, but in each cell the share with complete data is about the "
             "chance of being chosen. If data holds the whole cohort, the sampling is corrected twice. Give the column "
             "that marks the chosen as sampled."
+        )
+        yield shareable(ModelWarning(text))
+
+
+def _lost_after_a_blank_baseline(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
+    """A change from baseline, or a lag, is blank for everyone at the first wave. One who then leaves has no row."""
+    if not call.says_who_was_due or not study.by_subject or call.waves is None:
+        return
+    sampled = chosen.sampled
+    if (wave := ranks_if_plain(sampled.table.vector(call.waves, "waves", sampled.scope))) is None:
+        return
+    is_first = wave == 0
+    if chosen.frame.kept[is_first].any():
+        return
+    codes = sampled.subject_codes
+    is_lost = is_first & (codes >= 0) & (sampled.subject_of_table_rows() < 0)
+    is_lost &= ~np.isin(codes, codes[~is_first & chosen.has_response], kind="table")
+    if chosen.selection is not None:
+        is_lost &= chosen.selection.of_data
+    if is_lost.sum() < max(_LEAST_LOST, _FEW_LOST * len(sampled.subjects)):
+        return
+    if chosen.selection is None and chosen.has_whole_cohort:
+        if (sampled.subjects.sizes == len(np.unique(wave[~np.isnan(wave)])) - 1).all():
+            return  # nobody is seen to leave
+        text = (
+            "No row of the first wave is complete. So a subject who left after it has no complete row, and counts as "
+            "not sampled, which the weights for follow-up get wrong. Say who was chosen with sampled=, and leave the "
+            "first wave out with subset."
+        )
+        yield shareable(ModelWarning(text))
+    elif not chosen.has_response[is_first].any() and not has_terms(call.nonresponse):
+        text = (
+            "Nobody has a response at the first wave, as with a change from baseline, so it does not count as a visit. "
+            "Then no model of follow-up stands for those who left after it. If it was a visit, keep its rows, and "
+            "leave them out with subset."
         )
         yield shareable(ModelWarning(text))
 

@@ -147,11 +147,10 @@ def _visits_of_cohort(
     every_row = np.arange(len(cohort.subject))
     if cohort.is_data:
         visits = _in_order(column, values, sampled.last_waves, cohort.subject, cohort.index, every_row)
-        responses = as_one_number(sampled.on_table[sampled.y_name])
-        return _with_sampled_rows(visits, len(every_row), sampled.rows, responses)
+        return _with_sampled_rows(visits, len(every_row), sampled.rows, responses_in(cohort, sampled))
 
     in_cohort = pd.Series(cohort.table.raw(str(column)))
-    last = None if call.last_wave is None else _last_waves_of_cohort(call.last_wave, sampled.table, cohort)
+    last = None if call.last_wave is None else last_waves_of_cohort(call.last_wave, sampled.table, cohort)
     visits = _in_order(column, in_cohort, last, cohort.subject, cohort.index, every_row)
     _in_order(column, values, None, sampled.subject_of_table_rows(), sampled.index, sampled.rows)  # refuses ties
     wave, labels = rank_waves(in_cohort)
@@ -163,16 +162,18 @@ def _visits_of_cohort(
     if (is_absent := (places < 0) | (wave_in_data < 0)).any():
         who = sampled.subject_of(is_absent.argmax())
         raise SORError(f"In data, {who} has a wave that it does not have in cohort. The cohort must have every visit.")
-    return _with_sampled_rows(visits, len(every_row), keys.to_numpy()[places], _responses_in(cohort, sampled))
+    return _with_sampled_rows(visits, len(every_row), keys.to_numpy()[places], responses_in(cohort, sampled))
 
 
-def _last_waves_of_cohort(given: Any, data: Table, cohort: CohortRows) -> pd.Series:
+def last_waves_of_cohort(given: Any, data: Table, cohort: CohortRows) -> pd.Series:
     if np.ndim(given) or (isinstance(given, str) and given in data.names and given not in cohort.table.names):
         raise SORError("Visits were sampled, so last_wave must be one wave, or a column that cohort has.")
     return last_waves_in(given, cohort.table, cohort.subject)
 
 
-def _responses_in(cohort: CohortRows, sampled: SampledRows) -> np.ndarray | None:
+def responses_in(cohort: CohortRows, sampled: SampledRows) -> np.ndarray | None:
+    if cohort.is_data:
+        return as_one_number(sampled.on_table[sampled.y_name])
     formula = sampled.formulas["y_formula"]
     assert formula.response is not None
     if names_in(formula.response) <= set(cohort.table.names):

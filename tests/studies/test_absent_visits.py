@@ -1,5 +1,7 @@
 """What is said, and what the means stand for, where visits or subjects are absent from the fit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ EVERYONE = COHORT.merge(pd.DataFrame({"t": range(4)}), how="cross")
 EVERYONE["y"] = EVERYONE.eval("0.5 * x + 0.8 * age + 0.3 * t") + RNG.normal(size=len(EVERYONE))
 LUCK = RNG.random(len(EVERYONE))
 STAYS = (left := pd.Series(LUCK < 0.25)).groupby(EVERYONE.id).cumsum() == left
+LEAVES_BY_AGE = (left := expit(EVERYONE.age - 1) > LUCK).groupby(EVERYONE.id).cumsum() == left
 COMES = EVERYONE.t.isin([0, 3]) | (expit(2 * EVERYONE.age) < LUCK)
 SAMPLE = EVERYONE[EVERYONE.chosen]
 
@@ -144,3 +147,58 @@ def test_an_effect_of_time_on_a_response_that_never_changes_is_named():
     data = SAMPLE.assign(y=SAMPLE.groupby("id").y.transform("first"))
     with pytest.warns(pysor.ModelWarning, match="standard error of t is 0 but for rounding"):
         fit(data)
+
+
+def test_means_at_entry_warn_where_the_subgroup_has_no_first_visit():
+    data = EVERYONE[EVERYONE.chosen & LEAVES_BY_AGE]
+    with pytest.warns(pysor.ModelWarning, match="over those who came back.*dropout="):
+        fit(data, subset="t > 0").marginal_means(over="subjects")
+    weighted = quiet_fit(data, subset="t > 0", dropout="~ age")
+    assert_near(weighted.marginal_means(over="subjects"), EVERYONE.y[EVERYONE.t == 1].mean())
+
+
+@pytest.mark.parametrize(
+    ("model", "changes", "words"),
+    [
+        ("change ~ x", {"sampled": "chosen"}, "Nobody has a response at the first wave.*subset"),
+        ("change ~ x", {}, "No row of the first wave is complete.*sampled="),
+        ("y ~ x + lag", {}, "No row of the first wave is complete.*sampled="),
+    ],
+)
+def test_a_baseline_that_is_blank_for_everyone_is_named_and_the_advice_gives_the_truth(model, changes, words):
+    by_subject = EVERYONE.groupby("id").y
+    change = (EVERYONE.y - by_subject.transform("first")).where(EVERYONE.t > 0)
+    whole = EVERYONE.assign(lag=by_subject.shift(), change=change)
+    leaves = pd.Series(expit(EVERYONE.y - 2) > LUCK)
+    frame = whole.assign(x=whole.x.where(whole.chosen))[leaves.groupby(whole.id).cumsum() == leaves]
+    assert any(re.search(words, note) for note in quiet_fit(frame, frame, model, dropout="~ y", **changes).notes)
+    advised = fit(frame, frame, model, dropout="~ y", sampled="chosen", subset="t > 0")
+    assert_near(advised.marginal_means(), whole[whole.t > 0][model.split()[0]].mean())
+
+
+def sampled_visits(could_be):
+    luck = np.random.default_rng(0).random(len(EVERYONE))
+    chosen = could_be & (luck < np.where(EVERYONE.z, 0.6, 0.2))
+    return EVERYONE.assign(chosen=chosen, x=EVERYONE.x.where(chosen), last=np.where(EVERYONE.age > 0, 1, 3))
+
+
+@pytest.mark.parametrize("is_one_frame", [True, False])
+def test_sampled_visits_after_the_last_wave_cannot_distort_the_chances(is_one_frame):
+    def fitted(frame):
+        return quiet_fit(frame if is_one_frame else frame[frame.chosen], frame, sampled="chosen", last_wave="last")
+
+    is_due = EVERYONE.t <= np.where(EVERYONE.age > 0, 1, 3)
+    with pytest.raises(pysor.SORError, match=r"after their subject's last_wave.*less often.*Remove them"):
+        fitted(sampled_visits(is_due))
+    for frame in (sampled_visits(is_due)[is_due], sampled_visits(True)):
+        assert_near(fitted(frame).marginal_means(), EVERYONE.y[is_due].mean())
+
+
+def test_empty_rows_among_sampled_visits_are_not_counted_as_made_in_silence():
+    frame = sampled_visits(STAYS).assign(y=EVERYONE.y.where(STAYS))
+    with pytest.warns(pysor.ModelWarning, match="rows have no response.*remove their rows"):
+        fit(frame, frame, sampled="chosen")
+    with pytest.raises(pysor.SORError, match="rows have no response"):
+        fit(frame, frame, sampled="chosen", dropout="~ age")
+    made = frame[STAYS]
+    assert fit(made, made, sampled="chosen", dropout="~ y").notes == []

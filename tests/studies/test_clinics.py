@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pysor
+from tests.samples import quietly
 from validation.design_studies import CLINIC_TRUTH, sampled_clinics, within_clinics
 
 SAMPLED = sampled_clinics(np.random.default_rng(0)) | {"method": "ipw"}
@@ -114,3 +115,14 @@ def test_small_clinics_bias_a_logistic_fit():
     assert not pysor.sor("y ~ x + factor(clinic)", **model, family="poisson").notes
     with pytest.warns(pysor.ModelWarning, match="effective size of 6 rows"):
         pysor.sor("y ~ x + factor(clinic)", **model, family="binomial")
+
+
+@pytest.mark.parametrize("count", [12, 40, 120])
+def test_the_clinics_levels_do_not_use_up_the_degrees_of_freedom(count):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"clinic": np.repeat(np.arange(count), 20), "x": rng.normal(size=20 * count)})
+    data["y"] = data.x + rng.normal(size=count)[data.clinic] + rng.normal(size=len(data))
+    with quietly():
+        result = pysor.sor("y ~ x + factor(clinic)", data=data, cluster="clinic", family="normal", method="naive")
+    assert count / 2 < result.tidy().df["x"] <= count
+    assert count / 2 < result.marginal_means().tidy().df[0] <= count
