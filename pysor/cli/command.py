@@ -156,7 +156,9 @@ def _fit(options: argparse.Namespace) -> int:
     elif options.format == "html":
         text = paper.page(fit)
     else:
-        parts = {"Checks": fit.check(paper.pi0, exponentiate=exponentiate)} if options.check and fit.converged else {}
+        parts = {}
+        if options.check and fit.converged:
+            parts["Checks"] = fit.check(paper.pi0, exponentiate=exponentiate)._at_level(level)
         text = f"{fit.summary(level=level, exponentiate=exponentiate)}\n"
         text += "".join(f"\n{title}\n\n{part}\n" for title, part in (parts | paper.sections(fit)).items())
     if options.export is not None and fit.converged:

@@ -210,6 +210,10 @@ class Check(Printable, Generic[Result]):
         recommended = {heading: figures(table[name]) for name, heading in headings.items()}
         return [*blocks, f"Recommended: {call}", pd.DataFrame(recommended, chosen.names)]
 
+    def _at_level(self, level: float) -> "Check[Result]":
+        """The same check, which prints the recommended fit's intervals at this confidence level."""
+        return Check(self._diagnosis, self._as_result, self._wording, level)
+
     def _blocks(self) -> Sequence[Block]:
         return self._printed
 

@@ -194,3 +194,12 @@ def test_a_flag_for_a_paper_is_never_ignored(command, capsys, flags, message):
     assert main(command(*flags.split())) == 2
     output = capsys.readouterr()
     assert message in output.err and not output.out
+
+
+def test_the_level_is_also_that_of_the_recommended_fit(command, capsys):
+    assert main(command("--check", "--level", "0.8")) == 0
+    checks = capsys.readouterr().out.partition("Recommended:")[2]
+    assert "80% low" in checks and "95%" not in checks
+    printed = [float(word) for word in checks.strip().splitlines()[-1].split()[1:]]
+    estimate, error, low, high = printed
+    assert (low, high) == pytest.approx((estimate - 1.2816 * error, estimate + 1.2816 * error), abs=2e-4)
