@@ -139,11 +139,12 @@ class Sizes:
         cluster_column: The column of the clusters, if they are one.
         subgroup: How the subgroup is defined, if the fit is of one. It is empty where that cannot be put in words.
         whole_rows, whole_subjects: Those of the sample that has the subgroup.
-        is_part_of_sample: Whether the subgroup leaves any of them out.
+        is_part_of_sample: Whether the subgroup leaves out any whom the cells and the follow-up count.
         incomplete_rows, incomplete_subjects: Those of the sample that were left out for a missing value.
         late_rows: The visits that were left out for coming after `last_wave`.
         rows_differ: Whether many subjects have fewer rows than others.
         cluster_term: The term that has a level for each cluster, if the model has one.
+        design_has_only_subgroup: Whether the cells and the follow-up count only the subgroup, and not the whole sample.
     """
 
     rows: int
@@ -159,6 +160,7 @@ class Sizes:
     late_rows: Count
     rows_differ: bool
     cluster_term: str | None = None
+    design_has_only_subgroup: bool = False
 
 
 @dataclass(frozen=True)

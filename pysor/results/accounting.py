@@ -176,7 +176,8 @@ def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
     call = fitted.call
     sizes = fitted.data.sampled.subjects.sizes
     subgroup = None
-    if fitted.is_of_subgroup:
+    design_has_only_subgroup = len(counts.beyond_design) > 0
+    if fitted.is_of_subgroup or design_has_only_subgroup:
         subgroup = "weights above 0" if counts.subgroup is None else counts.subgroup
     return Sizes(
         rows=len(fitted.data.rows),
@@ -193,6 +194,7 @@ def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
         rows_differ=fitted.study.by_subject
         and bool((sizes < np.quantile(sizes, 0.9, method="higher")).mean() >= _MANY),
         cluster_term=None if fitted.data.cluster_term is None else fitted.data.cluster_term.label,
+        design_has_only_subgroup=design_has_only_subgroup,
     )
 
 

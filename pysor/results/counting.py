@@ -55,8 +55,8 @@ class StudyCounts:
         self._units = self._units_of_design()
         self.in_cohort, self.chosen = (self._total(self._units.get(name)) for name in ("count", "chosen"))
         self._add_stages()
-        self.whole_subjects = ledger.add(np.arange(len(data.sampled.subjects)))
-        self.whole_rows = ledger.add(data.sampled.subjects.of_rows)
+        self.whole_subjects = ledger.add(np.append(np.arange(len(data.sampled.subjects)), self._only_beyond_design))
+        self.whole_rows = ledger.add(np.append(data.sampled.subjects.of_rows, self.beyond_design))
         self._add_left_out()
         self._cells = self._add_cells()
         self._add_visits()
@@ -72,6 +72,26 @@ class StudyCounts:
     def data_is_the_cohort(self) -> bool:
         cohort = self._fitted.study.everyone
         return cohort is not None and len(cohort.subject) == len(self._fitted.data.index)
+
+    @cached_property
+    def beyond_design(self) -> np.ndarray:
+        """The subject of each complete row with a weight of 0 that the design did not read.
+
+        A design that estimates nothing reads only the rows of the fit. The others were sampled all the same.
+        """
+        data = self._fitted.data
+        exclusions = data.exclusions
+        if exclusions.is_outside is None or self._fitted.is_of_subgroup:
+            return np.empty(0, dtype=np.intp)
+        is_beyond = ~np.any([*exclusions.gaps.values(), ~exclusions.is_outside], axis=0)
+        for is_not_wanted in (exclusions.is_unchosen, exclusions.is_late):
+            is_beyond &= True if is_not_wanted is None else ~is_not_wanted
+        return np.asarray(self._subject_of_rows[is_beyond])
+
+    @property
+    def _only_beyond_design(self) -> np.ndarray:
+        """The subjects of whom the design read no row."""
+        return np.unique(self.beyond_design[self.beyond_design >= len(self._fitted.data.sampled.subjects)])
 
     def _numbered_rows(self) -> np.ndarray:
         """The subject of each of the data's rows. A row with no id has a number to itself."""
@@ -217,7 +237,7 @@ class StudyCounts:
         data = self._fitted.data
         exclusions = data.exclusions
         subject = self._subject_of_rows
-        has_data = subject < len(data.sampled.subjects)
+        has_data = (subject < len(data.sampled.subjects)) | np.isin(subject, self.beyond_design)
         is_complete = ~np.any([*exclusions.gaps.values(), np.zeros(len(subject), dtype=bool)], axis=0)
         is_lost = ~is_complete & (data.given.get("weights", 1) != 0)
         if exclusions.is_outside is not None:  # what has no meaning outside a subgroup is not missing there

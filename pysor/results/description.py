@@ -186,6 +186,7 @@ def design_blocks(account: Account) -> list[Block]:
         return [" ".join(sentences)]
     # The design counts all who have data, though the fit may have only some of them.
     is_whole = account.sizes.whole_subjects == account.sizes.subjects and not account.sizes.is_part_of_sample
+    is_whole |= account.sizes.design_has_only_subgroup
     with_data = "Complete" if design.says_who_was_chosen else "Fitted" if is_whole else "Sampled"
     table = _cell_table(design.cells, with_data)
     return [" ".join(sentences), table, *[hidden_note(account.min_count)] * bool((table == HIDDEN).any(axis=None))]

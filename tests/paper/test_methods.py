@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pysor
@@ -67,3 +68,54 @@ def test_calibration_that_changes_nothing_says_so():
     )
     np.testing.assert_allclose(result.coefs, result.ipw().coefs)
     assert "Calibration changed nothing" in str(result) and "left the weights as they were" in result.methods_text()
+
+
+def with_zero_weights(data, **changes):
+    design = {"sampling": "p", "method": "ipw", "id": "id", "family": "normal", "weights": "w"} | changes
+    with quietly():
+        return pysor.sor("y ~ x", "z ~ 1", data=data, **design)
+
+
+def two_visits():
+    """Of 200 subjects, 120 have a weight above 0."""
+    rng = np.random.default_rng(5)
+    rows = pd.DataFrame({"id": np.arange(400) // 2, "visit": np.arange(400) % 2, "z": np.arange(400) // 2 % 2})
+    return rows.assign(x=rng.normal(size=400), y=rng.normal(size=400), p=0.2 + 0.5 * rows.z, w=1 * (rows.id < 120))
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"sampling": None, "pi1_pi0_ratio": 3.5},
+        {"sampling": pd.DataFrame({"z": [0, 1], "probability": [0.2, 0.7]})},
+    ],
+)
+def test_subjects_with_a_weight_of_zero_were_sampled_all_the_same(design, tmp_path):
+    rows = two_visits().query("visit == 0 or id % 4 > 0")
+    result = with_zero_weights(rows, waves="visit", **design)
+    text = result.methods_text()
+    assert "The sample had 200 subjects, " in text and "Of the 120 subjects in the subgroup, 30 had no" in text
+    assert "the subgroup with weights above 0, which had 210 observations of 120 subjects" in text
+    assert "from a whole sample of 350 rows of 200 subjects" in str(result) and "Sampled" not in str(result)
+    assert "restricted to the subgroup" in str(result.describe("x"))
+    result.save(tmp_path / "fit.json")
+    assert pysor.load(tmp_path / "fit.json").methods_text() == text
+
+
+def test_sampled_visits_with_a_weight_of_zero_are_counted():
+    rows = two_visits().assign(z=lambda d: d.visit, p=lambda d: 0.2 + 0.5 * d.visit)
+    assert "The sample had 400 visits" in with_zero_weights(rows).methods_text()
+
+
+def test_incomplete_subjects_with_a_weight_of_zero_are_not_said_to_be_sampled():
+    rows = two_visits()
+    text = with_zero_weights(rows.assign(x=rows.x.where(rows.w > 0))).methods_text()
+    assert "had 120 subjects with usable data" in text and "left out 80 subjects with a weight of 0" in text
+    text = with_zero_weights(rows.assign(x=rows.x.where(rows.id < 150))).methods_text()
+    assert "had 150 subjects with usable data" in text and "subgroup" in text
+
+
+def test_a_few_subjects_with_a_weight_of_zero_are_not_given_away():
+    text = with_zero_weights(two_visits().assign(w=lambda d: 1 * (d.id > 1))).methods_text()
+    assert "198 subjects" in text and "200 subjects" not in text and "400" not in text

@@ -4,7 +4,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from pysor.results.account import Account, DesignFacts
+from pysor.results.account import Account, Count, DesignFacts
+from pysor.results.counting import WEIGHT_OF_ZERO
 from pysor.results.description import degrees_text, span_text
 from pysor.results.paper.small_counts import count_text, counted
 
@@ -98,7 +99,7 @@ def _design(account: Account) -> Iterator[str]:
     drawn = design.with_data if design.chosen is None else design.chosen
     size = counted(drawn, design.unit.removesuffix("s"), account.min_count) if isinstance(drawn, int) else None
     lost = account.sizes.incomplete_subjects if design.unit == "subjects" else account.sizes.incomplete_rows
-    if size and design.chosen is None and lost:
+    if size and design.chosen is None and (lost or _has_uncounted_zero_weights(account)):
         size += " with usable data"
     sample = "The sample" if size or design.unit == "subjects" else "The sample of visits"
     opening = f"{sample} had {size}," if size else f"{sample} was"
@@ -128,6 +129,16 @@ def _design(account: Account) -> Iterator[str]:
     elif design.has_nonresponse:
         complete = count_text(design.with_data, account.min_count, design.unit.removesuffix("s"))
         yield f"Of those who were chosen, {complete} had complete data."
+
+
+def _with_zero_weight(account: Account) -> Count:
+    return next((each.subjects for each in account.flow.stages if each.reason == WEIGHT_OF_ZERO), 0)
+
+
+def _has_uncounted_zero_weights(account: Account) -> bool:
+    """Whether the flow has more subjects than the sample's size, which leaves out the incomplete of weight 0."""
+    sampled = next((each.subjects for each in account.flow.stages if each.stage == "sampled"), None)
+    return bool(_with_zero_weight(account)) and sampled != account.sizes.whole_subjects
 
 
 def _from_a_cohort(design: DesignFacts, size: str | None, by: str, is_corrected: bool) -> Iterator[str]:
@@ -185,6 +196,8 @@ def _analysed(account: Account) -> Iterator[str]:
         analysed += f" in {sizes.clusters:,} clusters" + (f" ({sizes.cluster_column})" if sizes.cluster_column else "")
     if sizes.subgroup is None:
         yield f"The analysis had {analysed}."
+        if count := _with_zero_weight(account):
+            yield f"It left out {counted(count, 'subject', account.min_count)} with a weight of 0 and incomplete data."
         return
     which = f"the subgroup with {sizes.subgroup}" if sizes.subgroup else "a subgroup"
     yield f"The analysis was of {which}, which had {analysed}."
@@ -279,6 +292,8 @@ def _follow_up(account: Account) -> Iterator[str]:
         yield "Subjects who were first seen after the first wave were taken to have entered then."
     if follow_up.ended_early:
         whose = "the whole sample" if account.sizes.is_part_of_sample else "the sample"
+        if account.sizes.design_has_only_subgroup:
+            whose = "the subgroup"
         total = f"{follow_up.subjects:,} " if isinstance(follow_up.subjects, int) else ""
         among = f"Of the {total}subjects in {whose if account.design.unit == 'subjects' else 'the cohort'}"
         count = count_text(follow_up.ended_early, least)
