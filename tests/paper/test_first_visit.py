@@ -61,6 +61,22 @@ def test_a_first_visit_that_lacks_a_covariate_is_still_the_first(is_data, first)
     table = described(rows if is_data else rows[rows.chosen], rows, waves="k", sampled="chosen", subset=subset)
     assert means(table) == truth(rows[rows.k == first])
     assert "pulse at first visit" in str(table) and "same visit" not in str(table)
+    assert ("first visit in the subgroup" in str(table)) == bool(first)
+
+
+@pytest.mark.parametrize(
+    ("changes", "visit", "words"),
+    [
+        ({"waves": "k", "weights": "later"}, 1, "at first visit in the subgroup,"),
+        ({"subset": "k > 0"}, 1, "in first record in the subgroup,"),
+        ({"waves": "k", "subset": "k < 2"}, 0, "at first visit,"),
+    ],
+)
+def test_the_row_says_so_if_the_subgroup_starts_after_the_first_visit(changes, visit, words):
+    rows = visits().assign(later=lambda d: 1 * (d.k > 0))
+    table = described(rows, rows, sampled="chosen", **changes)
+    assert means(table) == truth(rows[rows.k == visit])
+    assert f"pulse {words}" in str(table)
 
 
 def test_the_table_says_when_the_cohort_is_at_another_visit():

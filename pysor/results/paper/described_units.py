@@ -1,7 +1,7 @@
 """Whom Table 1 describes, at which of their rows, and when the cohort can be shown beside the sample."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class DescribedUnits:
         subject: The study's number for each unit's subject.
         all_rows, of_rows: All of the units' rows, from the earliest, and the unit of each.
         is_by_wave: Whether that order is by a column of time. Otherwise it is the frame's own.
+        starts_late: Whether some subject has an earlier row, which is not in the subgroup.
     """
 
     table: Table
@@ -38,6 +39,7 @@ class DescribedUnits:
     all_rows: np.ndarray
     of_rows: np.ndarray
     is_by_wave: bool = False
+    starts_late: bool = False
 
     def events(self, column: str, at_risk: str) -> np.ndarray:
         """The places among `all_rows` at which the column is no longer `at_risk`."""
@@ -71,6 +73,14 @@ def _by_subject(table: Table, rows: np.ndarray, subject: np.ndarray, waves: Any)
             is_by_wave = True
     subjects, first, of_rows = np.unique(subject[rows], return_index=True, return_inverse=True)
     return DescribedUnits(table, rows[first], subjects, rows, of_rows, is_by_wave)
+
+
+def _starts_late(units: DescribedUnits, subject: np.ndarray, waves: Any) -> bool:
+    """Whether any of these subjects has a row in the frame before the one that describes them."""
+    rows = np.flatnonzero(np.isin(subject, units.subject))
+    if len(rows) == len(units.all_rows):
+        return False
+    return not np.array_equal(_by_subject(units.table, rows, subject, waves).rows, units.rows)
 
 
 def column_taken_for_time(fitted: Fitted) -> str | None:
@@ -109,6 +119,7 @@ def sample_units(fitted: Fitted) -> tuple[DescribedUnits, np.ndarray]:
         is_visit &= True if is_set_aside is None else ~is_set_aside
     first = _by_subject(data.table, np.flatnonzero(is_visit), subject, waves).rows
     units = _by_subject(data.table, np.union1d(first, data.rows), subject, waves)
+    units = replace(units, starts_late=_starts_late(units, subject, waves))
 
     places = np.empty(len(subject), dtype=np.intp)
     places[data.rows] = np.arange(len(data.rows))
@@ -213,7 +224,9 @@ def cohort_units(fitted: Fitted) -> tuple[DescribedUnits | None, list[str]]:
         return DescribedUnits(everyone.table, rows, everyone.subject[rows], rows, np.arange(len(rows))), notes
     waves = _order_of_visits(fitted)
     has_waves = everyone.is_data or (isinstance(waves, str) and waves in everyone.table.names)
-    return _by_subject(everyone.table, rows, everyone.subject, waves if has_waves else None), notes
+    waves = waves if has_waves else None
+    units = _by_subject(everyone.table, rows, everyone.subject, waves)
+    return replace(units, starts_late=_starts_late(units, everyone.subject, waves)), notes
 
 
 def _membership(fitted: Fitted, table: Table, weights: np.ndarray | None) -> np.ndarray:

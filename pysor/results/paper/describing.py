@@ -31,7 +31,6 @@ from pysor.results.account import Account
 from pysor.results.accounting import account_of
 from pysor.results.paper.balance import standardised_difference
 from pysor.results.paper.described_units import (
-    Course,
     DescribedUnits,
     cohort_units,
     column_taken_for_time,
@@ -43,7 +42,7 @@ from pysor.results.paper.described_units import (
 from pysor.results.paper.small_counts import Ledger, hidden_note
 from pysor.results.paper.table_layout import FEWEST_FOR_A_MEAN, TableLayout
 from pysor.results.paper.table_one import MISSING_LABEL, TableOne
-from pysor.results.render.labels import Vocabulary
+from pysor.results.render.labels import NamePart, Vocabulary
 
 _MOST_LEVELS = 50
 _OTHER = "(other)"
@@ -137,8 +136,14 @@ def describe(
 
     notes = [*_meaning(account, is_weighted, has_cohort=cohort is not None), *notes]
     is_by_wave = in_sample.is_by_wave and fitted.call.waves is not None
-    times = {column: _time_of(course, is_by_wave) for column, course in courses.items() if course.changes}
-    if _FIRST_RECORD in times.values():
+    starts_late = in_sample.starts_late or (cohort is not None and cohort.starts_late)
+    first = ("at first visit" if is_by_wave else _FIRST_RECORD) + " in the subgroup" * starts_late
+    times = {
+        column: first if course.at_risk is None else "during follow-up"
+        for column, course in courses.items()
+        if course.changes
+    }
+    if not is_by_wave and first in times.values():
         time = column_taken_for_time(fitted)
         row = "first row in the data" if time is None else f"row with the lowest {time}"
         notes.append(f"A subject's first record is their {row}, since no waves put the visits in order.")
@@ -160,14 +165,9 @@ def describe(
     if doubts:  # they may quote the data, so the table only names them
         notes.append(f"Warning: some values of {listing(doubts)} may have been misread. Check them before publication.")
     warn(*warnings, *(DataWarning(doubt) for each in doubts.values() for doubt in each))
-    vocabulary = Vocabulary(data.table.variable_labels())
+    # With the columns' names, a label for the column stage2 is not taken for level 2 of stage.
+    vocabulary = Vocabulary(data.table.variable_labels(), {name: (NamePart(name, name),) for name in data.table.names})
     return TableOne(table, grouping, notes, medians, lacking, vocabulary, times, differing)
-
-
-def _time_of(course: Course, is_in_order: bool) -> str:
-    if course.at_risk is not None:
-        return "during follow-up"
-    return "at first visit" if is_in_order else _FIRST_RECORD
 
 
 def _listed(names: Any) -> list[Any]:
