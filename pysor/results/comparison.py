@@ -19,6 +19,7 @@ from pysor.results.render.plots import forest_figure
 from pysor.results.render.printing import Block, Printable, with_intervals
 from pysor.results.render.tables import EstimateColumn, Exported, JournalTable, Row, Style, coefficient_rows
 from pysor.results.result import SORResult
+from pysor.results.shared_rows import differing_references, with_shared_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +49,12 @@ class Comparison(Printable):
     def __init__(
         self, columns: Mapping[str, Sequence[Coefficients]], level: float, exponentiate: bool, terms: Any = None
     ) -> None:
-        self._records = {name: [fit._record for fit in fits] for name, fits in columns.items()}
+        self._records = with_shared_names({name: [fit._record for fit in fits] for name, fits in columns.items()})
+        self._names_in_fit = {
+            name: dict(zip(self._records[name][0].names, fit._record.names, strict=True))
+            for name, (fit, *others) in columns.items()
+            if not others
+        }
         records = [record for of_column in self._records.values() for record in of_column]
         self._vocabulary = Vocabulary.merged(record.vocabulary for record in records)
         self._exponentiate = exponentiate
@@ -78,14 +84,16 @@ class Comparison(Printable):
         """Return the tables of all the fits as one.
 
         Returns:
-            A row for each `fit` and `term`, with the columns of `SORResult.tidy`.
+            A row for each `fit` and `term`, with the columns of `SORResult.tidy`. A fit that has a column to itself
+            keeps its own names here, even where the printed table sets a level apart in brackets.
 
         Examples:
             >>> table = pysor.compare_fits([fit.naive(), fit]).tidy()
             >>> table.query("term == 'girl'")["estimate"].round(3).tolist()
             [-0.374, -0.419]
         """
-        return self._table.copy()
+        rows = zip(self._table["fit"], self._table["term"], strict=True)
+        return self._table.assign(term=[self._names_in_fit.get(fit, {}).get(term, term) for fit, term in rows])
 
     def plot(self, ax: Any = None, *, terms: Any = None, labels: Any = None) -> "Figure":
         """Draw a forest plot. Fits that did not converge are not drawn.
@@ -106,7 +114,12 @@ class Comparison(Printable):
         converged = self._table[~self._table["fit"].isin(self._failed)]
         terms = [term for term in self._terms if term in set(converged["term"])] if terms is None else terms
         label = Labels(labels, vocabulary=self._vocabulary)
-        return forest_figure(converged, self._label, self._scale, self._exponentiate, ax, terms, label)
+        remarks = {
+            name: "references differ"
+            for term, _ in self._differing_references(label)
+            for name in self._vocabulary.coefficients_of(term)
+        }
+        return forest_figure(converged, self._label, self._scale, self._exponentiate, ax, terms, label, remarks)
 
     def _cells(self, name: str, digits: int | None) -> dict[str, str]:
         rows = self._table[self._table["fit"] == name]
@@ -123,13 +136,37 @@ class Comparison(Printable):
                 shared = [term for term in records[0].terms if all(term in other.terms for other in records)]
                 which = f", each with {listing(map(label.variable, shared))}" if shared else ""
                 notes.append(f"{label(name)}: from {len(records)} separate fits{which}.")
+        for (term, variable), references in self._differing_references(label).items():
+            where = "" if term == variable else f" in {label(term)}"
+            title = f"The reference for {label.variable(variable)}{where} differs, so the rows are not comparable"
+            notes.append(_by_column(title, {label(name): words for name, words in references.items()}))
         return notes
+
+    def _rows_of(self, column: str) -> list[str]:
+        return list(self._table["term"][self._table["fit"] == column])
+
+    def _differing_references(self, label: Labels) -> dict[tuple[str, str], dict[str, str]]:
+        shown = [
+            (name, record, _terms_shown(record, self._rows_of(name)))
+            for name, records in self._records.items()
+            for record in records
+        ]
+        return differing_references(shown, label)
+
+    def _subgroup_notes(self, label: Labels) -> list[str]:
+        """For print, which has them only if they differ. An export always names them among its notes on the fits."""
+        subgroups = {
+            name: " or ".join(dict.fromkeys(subgroup_words(record, label) or "none" for record in records))
+            for name, records in self._records.items()
+        }
+        return [_by_column("Subgroup", subgroups)] if len(set(subgroups.values())) > 1 else []
 
     def _blocks(self) -> Sequence[Block]:
         table = pd.DataFrame({name: self._cells(name, None) for name in self._records}, self._terms).fillna("")
         if self._shows_cic:
             table = pd.concat([table, pd.DataFrame([self._cic_cells()], ["CIC"], table.columns)])
-        notes = self._notes(Labels(None, is_drawn=False))
+        label = Labels(None, is_drawn=False)
+        notes = self._notes(label) + self._subgroup_notes(label)
         return [self._label + self._scale, table, *["\n".join(notes)] * bool(notes)]
 
     def _styled(self, style: Style) -> Sequence[Exported]:
@@ -154,7 +191,7 @@ class Comparison(Printable):
         """Each is given once, with the columns that it is about unless it is about them all."""
         columns_of: dict[str, list[str]] = {}
         for name, records in self._records.items():
-            rows = list(self._table["term"][self._table["fit"] == name])
+            rows = self._rows_of(name)
             shared = {term for term in records[0].terms if all(term in other.terms for other in records)}
             for record in records:
                 shown = _terms_shown(record, rows)

@@ -103,7 +103,7 @@ def test_each_fit_marks_its_own_reference_and_a_contrast_has_a_row():
     assert found["never"] == ["Reference", cell(second, "smokenever")]
     assert found["current"] == [cell(first, "smokecurrent"), "Reference"]
     assert found["Ten years"][0].startswith(f"{np.exp(10 * first.coefs['age']):.2f} (")
-    assert table.plot().axes[0].get_yticklabels()[0].get_text() == "smoke: former"
+    assert table.plot().axes[0].get_yticklabels()[0].get_text() == "smoke: former (references differ)"
 
 
 def test_a_files_labels_reach_every_table_and_survive_saving_and_pooling(tmp_path):

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from pysor.errors import SORError
 from pysor.formula.labels import deparse
-from pysor.formula.syntax import Source, parse
+from pysor.formula.syntax import Node, Source, parse
 
 TIMES = " \N{MULTIPLICATION SIGN} "
 NO_AND_YES = ("FALSE", "TRUE")
@@ -16,6 +17,7 @@ _SIGNS = {"==": "=", "!=": "\N{NOT EQUAL TO}", "<=": "\N{LESS-THAN OR EQUAL TO}"
 _SIGNS |= {"&": "and", "|": "or", "%in%": "in"}
 _TEXT_OR_SIGN = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`| *([=!<>]=|&|\||%in%) *""")
 _BASES = {"ns": "spline", "bs": "spline", "poly": "polynomial"}
+_NUMBER = re.compile(r"[-+]?(?:[\d.]+(?:e[-+]?\d+)?|Inf)")
 _LITERALS = ("number", "string")
 _TRENDS = {".L": "linear trend", ".Q": "quadratic trend", ".C": "cubic trend"}
 # As in Pandoc's Markdown, but that "US$" opens nothing. So prices are not taken for mathematics.
@@ -66,6 +68,18 @@ class Vocabulary:
                     parts[name] = tuple(replace(part, reference=None) for part in known)
         return cls(from_file, parts)
 
+    def parts_named(self, text: str) -> list[NamePart]:
+        """The parts that are written so, in any coefficient."""
+        return self._parts_by_text.get(text, [])
+
+    @cached_property
+    def _parts_by_text(self) -> dict[str, list[NamePart]]:
+        found: dict[str, list[NamePart]] = {}
+        for parts in self.parts.values():
+            for part in parts:
+                found.setdefault(part.text, []).append(part)
+        return found
+
     def coefficients_of(self, term: str) -> list[str]:
         """Those of a term, which may be named as in the formula or by its column."""
         return [
@@ -78,6 +92,31 @@ class Vocabulary:
 def _bare(variable: str) -> str:
     """A variable as it may be named in an argument: stage for factor(stage), and study == 4 for I(study == 4)."""
     return Labels(None, is_drawn=False).variable(variable, as_code=True)
+
+
+def _source_of_level(variable: str, level: str) -> str:
+    """What has this level as a value: stage for factor(stage), but not for factor(stage, labels = 0:2)."""
+    try:
+        tree = parse(Source("labels", variable))
+    except SORError:
+        return variable
+    if tree.kind == "name":  # in backticks, it may be an expression that R worked out
+        return variable if variable == tree.value else _source_of_level(tree.value.strip(), level)
+    if tree.kind != "call" or not tree.args or tree.keywords[:1] not in ((), (None,), ("x",)):
+        return variable
+    function = tree.value.rpartition("::")[2]
+    keeps_values = function in (*FACTOR_MAKERS, "I") and not _renames_levels(function, tree)
+    # Only numbers are cut, so an interval or a word cannot be taken for one of their values.
+    is_a_band = function == "cut" and not _NUMBER.fullmatch(level)
+    return _source_of_level(deparse(tree.args[0]), level) if keeps_values or is_a_band else variable
+
+
+def _renames_levels(function: str, call: Node) -> bool:
+    """Whether a factor is given labels, by name or as the argument after its values and levels."""
+    if function not in ("factor", "ordered"):
+        return False
+    others = [keyword for keyword in call.keywords if keyword not in (None, "x", "levels")]
+    return any("labels".startswith(keyword) for keyword in others if keyword) or len(call.args) - len(others) > 2
 
 
 def _in_print(code: str) -> str:
@@ -182,8 +221,10 @@ class Labels:
 
     def _name_of_level(self, variable: str, level: str) -> str | None:
         """The name under which a level has a label: "smoke = never" or "smokenever"."""
-        column = _bare(variable)
-        names = (f"{variable} = {level}", f"{column} = {level}", variable + level)
+        names = [f"{variable} = {level}", f"{_source_of_level(variable, level)} = {level}"]
+        # "stage2" may be another column, or a level of one.
+        if all(part.variable == variable for part in self.vocabulary.parts_named(variable + level)):
+            names.append(variable + level)
         return next((name for name in names if name in self._given), None)
 
     def names_level(self, variable: str, level: str) -> bool:

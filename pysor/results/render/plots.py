@@ -31,13 +31,24 @@ _LINE = 0.17  # inches
 
 
 def forest_figure(
-    table: pd.DataFrame, quantity: str, scale: str, ratios: bool, ax: Any, terms: Any, label: Labels
+    table: pd.DataFrame,
+    quantity: str,
+    scale: str,
+    ratios: bool,
+    ax: Any,
+    terms: Any,
+    label: Labels,
+    remarks: dict[str, str] | None = None,
 ) -> "Figure":
-    """`table` has a row for each fit and term. `scale` follows the name of the quantity, unless that has a label."""
+    """`table` has a row for each fit and term. `scale` follows the name of the quantity, unless that has a label.
+
+    `remarks` follow the names of some terms, in brackets.
+    """
     if table.empty:
         raise SORError("No fit converged, so there is nothing to draw.")
     terms = chosen_terms(terms, list(dict.fromkeys(table["term"])), label.vocabulary)
-    names = [wrapped(label.term(term), 36) for term in terms]
+    endings = {term: f" ({label(remark)})" for term, remark in (remarks or {}).items()}
+    names = [wrapped(label.term(term) + endings.get(term, ""), 36) for term in terms]
     fits, table = list(dict.fromkeys(table["fit"])), table[table["term"].isin(terms)]
     height = max(0.2 + 0.13 * len(fits), _LINE * line_count(names) + 0.1)
     figure, (axis,) = panels(ax, 1, (7, 1.2 + len(terms) * height))
