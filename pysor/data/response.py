@@ -147,13 +147,13 @@ def _two_levels(name: str, value: Factor, what: str, advice: str = " Recode it."
         raise SORError(f"{what} must have two levels, but has {len(levels):,}: {listing(map(repr, levels))}.{advice}")
     coding = f"{name} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
     notes: tuple[SORWarning, ...] = ()
-    if not _mean_no_and_yes(*levels):
+    if not mean_no_and_yes(*levels):
         advice = f"If you meant the reverse, write I({name} == {levels[0]!r}); if not, I({name} == {levels[1]!r})."
         notes = (shareable(DataWarning(f"The second level counts as 1, so {coding} {advice}")),)
     return Response(name, value.with_levels(levels).codes.astype(float), coding=coding, notes=notes)
 
 
-def _mean_no_and_yes(first: str, second: str) -> bool:
+def mean_no_and_yes(first: str, second: str) -> bool:
     """Whether two labels plainly mean no and yes, in that order."""
     no, yes = (_LEADING_CODE.sub("", label.strip().casefold()) for label in (first, second))
     return (no, yes) in _NO_AND_YES or no in [negation + yes for negation in _NEGATIONS]

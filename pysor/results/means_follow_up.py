@@ -12,16 +12,15 @@ from pysor.study.missed import MissedVisits
 
 _AFTER_DROPOUT = (
     "Some subjects' rows end early, so these means are over the visits that were made, and do not stand for the "
-    "population at entry. For that give over='subjects'. If they left when still due, fit with dropout=."
+    "population at entry.{} If they left when still due, fit with dropout=."
 )
 _AFTER_GAPS = (
     "Some subjects skipped a wave, and no weight stands for those visits. So these means are over the visits that were "
-    "made, and those who came more often count for more. Give over='subjects', or if the visits were due, fit with "
-    "missed=."
+    "made, and those who came more often count for more.{} If the visits were due, fit with missed=."
 )
 _AFTER_MISSING_VALUES = (
     "Some visits lack a covariate, and these means are over the others. So subjects with more complete visits count "
-    "for more. Give over='subjects', or impute the covariate."
+    "for more.{} Or impute the covariate."
 )
 _WITHOUT_ENTRY = (
     "The subgroup leaves out everyone's first visit, so these means are over those who came back, and do not stand for "
@@ -43,7 +42,8 @@ def absent_visits(fitted: Fitted) -> tuple[np.ndarray, str | None]:
     due = np.bincount(visits.subject, 1 + skipped + left)
     complete = np.bincount(visits.subject, ~is_incomplete)
     subject = visits.subject[visits.of_sampled[fitted.sample.places]]
-    return due[subject] / complete[subject], worst if causes[worst].any() else None
+    at_entry = " For the population at entry, give over='subjects'." if fitted.study.by_subject else ""
+    return due[subject] / complete[subject], worst.format(at_entry) if causes[worst].any() else None
 
 
 def doubt_about_first_visits(fitted: Fitted, is_first: np.ndarray, averaged_over: Sequence[str]) -> ModelWarning | None:

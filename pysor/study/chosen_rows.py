@@ -115,7 +115,7 @@ def choose_rows(
     if call.subset is not None:
         subgroup = read_condition(call.subset, "subset", table, scope)
         if not (subgroup.inside == 1).any():
-            raise SORError("subset is true for no row.")
+            raise SORError(" ".join(["subset is true for no row.", *table.doubts]))
         absent["subset"] = np.isnan(subgroup.inside)
     selection = None
     if call.sampled is not None or call.nonresponse is not None:

@@ -22,6 +22,7 @@ from pysor.study.visit_terms import matrix_at_visits
 from pysor.study.visits import Attendance
 
 DROPOUT = "dropout"  # the name of the equation, and of its parameters
+_LARGEST_EXPONENT = 700
 _STEPS = 50
 _SOLVED = 1e-9
 _SURE_TO_LEAVE = 1e-6  # a chance of staying that stands for 0
@@ -162,19 +163,19 @@ class Dropout:
         coefficients = start.coefficients
         columns = start.directions.T @ self.basis.columns
         weighted = columns if weights is None else columns * weights
-        for _ in range(_STEPS):
+        # A step adds about 1 to the logits, and a far outlier among the responses can move them as far as its `unseen`.
+        for _ in range(_STEPS + int(min(np.abs(unseen).max(), _LARGEST_EXPONENT))):
             logits = coefficients @ self.basis.columns
             p = special.expit(logits)
-            # R p / lambda, in a form that holds where p is 0.
-            inflated = stays * (p + (1 - p) * np.exp(-unseen))
-            slope = p * (1 - p) * (1 - stays * (1 - np.exp(-unseen)))
-            step = np.linalg.solve((weighted * slope) @ columns.T, weighted @ (inflated - p))
+            q = special.expit(-logits)
+            # p (R / lambda - 1), in a form that holds where p is 0 or 1.
+            residual = np.where(stays, q * np.exp(-unseen), -p)
+            slope = p * q * np.where(stays, np.exp(-unseen), 1)
+            step = np.linalg.solve((weighted * slope) @ columns.T, weighted @ residual)
             if np.abs(step).max(initial=0) < _SOLVED:
-                return RetentionModel(
-                    coefficients, start.directions, special.expit(logits + unseen), inflated - p, slope
-                )
+                return RetentionModel(coefficients, start.directions, special.expit(logits + unseen), residual, slope)
             coefficients = coefficients + start.directions @ step / max(1.0, np.abs(step).max())
-        raise shareable(SORError("The model of leaving has no solution at this odds ratio."))
+        raise shareable(SORError("No solution was found for the model of leaving at this odds ratio."))
 
 
 def read_dropout(

@@ -9,12 +9,13 @@ import numpy as np
 from pysor.data import column_doubts
 from pysor.data.formulas import response_names
 from pysor.data.frame import Frame, checked_value
+from pysor.data.response import mean_no_and_yes
 from pysor.data.table import Table
 from pysor.errors import DataWarning, SORError, SORWarning, listing, shareable
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import Node, Source, check_depth, names_in, parse
-from pysor.formula.values import Logical, Value, is_missing, vector
+from pysor.formula.values import Factor, Logical, Value, is_missing, vector
 from pysor.study.design import SampledRows, StudyDesign
 
 _TOO_MANY_FOR_CHANCE = 10
@@ -49,11 +50,21 @@ def read_condition(given: Any, argument: str, table: Table, scope: Mapping[str, 
         names = names_in(tree)
         if len(conjuncts := _conjuncts(tree)) > 1:
             parts = [evaluate(part, source, Context(table, scope)) for part in conjuncts]
-    inside = value.values if isinstance(value, Logical) else value
+    inside: Value = value.values if isinstance(value, Logical) else value
+    if isinstance(value, Factor):
+        inside = _from_no_and_yes(value)
     if not isinstance(inside, np.ndarray) or not np.isin(inside[~np.isnan(inside)], (0, 1)).all():
         raise SORError(f'{argument} must be true or false for each row, as in {argument}="female == 1".')
     ways_out = tuple(np.broadcast_to(vector(part) == 0, inside.shape) for part in parts)
     return Subgroup(inside.astype(float), frozenset(names), ways_out)
+
+
+def _from_no_and_yes(value: Factor) -> np.ndarray | None:
+    levels = value.used_levels()
+    for order in (levels, levels[::-1]):
+        if len(order) == 2 and mean_no_and_yes(*order):
+            return np.array([0, 1, np.nan])[value.with_levels(order).codes]
+    return None
 
 
 def _conjuncts(node: Node) -> list[Node]:

@@ -102,7 +102,7 @@ def _marked(
         )
     chosen = np.where(np.isnan(marks), has_one, marks == 1) & (subject >= 0)
     if not chosen.any():
-        raise SORError("sampled is true for no row.")
+        raise SORError(" ".join(["sampled is true for no row.", *table.doubts]))
     return chosen, condition.names
 
 

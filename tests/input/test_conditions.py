@@ -53,3 +53,12 @@ def test_ids_of_twenty_digits_stay_apart():
     barcodes = pl.Series([str(10**19 + k // 2) for k in DATA.id]).cast(pl.Int128)
     result = fit(pl.DataFrame(DATA.to_dict("list")).with_columns(barcode=barcodes), id="barcode")
     np.testing.assert_allclose(result.se_coefs, fit(DATA, id=DATA.id // 2).se_coefs)
+
+
+@pytest.mark.parametrize("levels", [["No", "Yes"], ["Yes", "No"], None])
+def test_a_column_of_no_and_yes_is_a_condition(levels):
+    words = (DATA.stage > 1).map({False: "No", True: "Yes"})
+    data = DATA.assign(late=words if levels is None else pd.Categorical(words, levels))
+    assert fit(data, subset="late").nobs == fit(data, sampled="late").nobs == (DATA.stage > 1).sum()
+    with pytest.raises(pysor.SORError, match=r"true for no row.*none of its levels is one \("):
+        fit(data, sampled="late == 1")

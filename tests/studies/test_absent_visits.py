@@ -202,3 +202,28 @@ def test_empty_rows_among_sampled_visits_are_not_counted_as_made_in_silence():
         fit(frame, frame, sampled="chosen", dropout="~ age")
     made = frame[STAYS]
     assert fit(made, made, sampled="chosen", dropout="~ y").notes == []
+
+
+def test_means_of_sampled_visits_do_not_advise_what_is_refused():
+    made = sampled_visits(STAYS)[STAYS]
+    printed = str(quietly()(fit(made, made, sampled="chosen").marginal_means)())
+    assert "rows end early" in printed and "over='subjects'" not in printed
+
+
+def test_a_far_outlier_does_not_stop_the_sensitivity_to_the_unseen():
+    data = EVERYONE[EVERYONE.chosen & STAYS].query("t < 2").copy()
+    data.loc[data.index[data.t == 1][0], "y"] = 1e4
+    result = quiet_fit(data, model="y ~ 0 + factor(t)", last_wave=1, dropout="~ 1")
+    with quietly():
+        assert result.sensitivity([4, 20], dropout=True).tidy()["estimate"].notna().all()
+
+
+def test_a_covariate_that_only_the_subgroup_has_leaves_the_calibrated_errors_alone():
+    frame = EVERYONE.query("t == 0").assign(proxy=lambda d: d.y + 0.3 * LUCK[: len(d)])
+    frame = frame.assign(y=frame.y.where(frame.chosen), inside=frame.id % 4 == 0)
+    call = {"sampled": "chosen", "subset": "inside", "method": "calibrated", "calibrate": "~ proxy"}
+    frame["x"] = frame.x.where(frame.inside)
+    result = fit(frame, frame, "y ~ x + age", waves=None, last_wave=None, **call)
+    whole = pysor.sor("y ~ x + age", family="normal", method="naive", data=EVERYONE.query("t == 0 and id % 4 == 0"))
+    # The proxy is nearly the response, so the sample is as good as the subgroup's whole cohort.
+    np.testing.assert_allclose(result.se_coefs, whole.se_coefs, rtol=0.15)

@@ -73,8 +73,9 @@ def choose_raking(
         scores, from_leaving_out = totals(scores, cohort.subject), totals(from_leaving_out, cohort.subject)
         complete, unit = np.bincount(cohort.subject, complete) > 0, cohort.subject[cohort.matches]
     weights = first_phase.of_units
-    scores, for_totals = _allowing_for_gaps(scores, complete, cell, weights)
     sampled = np.arange(selection.is_sampled.sum()) if by_subject else unit
+    in_sample = np.bincount(sampled, (weights / selection.chance.clip(1e-300))[sampled], len(cell))
+    scores, for_totals = _allowing_for_gaps(scores, complete, cell, weights, in_sample)
     kept = _worth_raking_to(scores[:, sampled], from_leaving_out[:, sampled], cell[sampled], weights[sampled])
     scores, names = scores[kept], [f"the score of {names[j]}" for j in kept]
     of_rows = unit if by_subject else np.arange(len(unit))
@@ -121,9 +122,12 @@ def _complete_rows(cohort: CohortVariables, by_subject: bool) -> np.ndarray:
 
 
 def _allowing_for_gaps(
-    scores: np.ndarray, complete: np.ndarray, cell: np.ndarray, weights: np.ndarray
+    scores: np.ndarray, complete: np.ndarray, cell: np.ndarray, weights: np.ndarray, in_sample: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take a unit that has no score to be like the rest of its cell, as for any other nonresponse.
+
+    `in_sample` is how many of the cohort's units each one stands for. Outside a subgroup, a sampled unit may have no
+    score either. Its cell's mean is then on both sides of the raking equation, and an error in that mean cancels.
 
     Returns:
         The scores with their cell's mean in the gaps. Then each unit's effect on the cohort's totals, which is larger,
@@ -135,7 +139,8 @@ def _allowing_for_gaps(
     with_score[with_score == 0] = 1
     means = (totals(scores * weights, cell) / with_score)[:, cell]
     deviations = (scores - means) * complete
-    return means + deviations, means + deviations * (np.bincount(cell, weights) / with_score)[cell]
+    stood_for = np.bincount(cell, weights - in_sample * ~complete)
+    return means + deviations, means + deviations * (stood_for / with_score)[cell]
 
 
 def _within_cells(scores: np.ndarray, cell: np.ndarray, weights: np.ndarray) -> np.ndarray:
