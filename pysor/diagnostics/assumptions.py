@@ -184,7 +184,7 @@ def _correlation(compared: ComparedFits, covariates: list[Covariate], is_sound: 
         ruled_out = TermTest(np.nan, "it is not valid where visits were sampled", advice)
         return Verdict(CORRELATION, ruled_out, difference, fit_names)
     if any(is_about(OF_CORRELATION, note) for note in checked.notes) and checked.study.by_subject:
-        ruled_out = TermTest(np.nan, "it is not valid where last_wave depends on the response", advice)
+        ruled_out = TermTest(np.nan, "it is not valid where the responses decide which visits are fitted", advice)
         return Verdict(CORRELATION, ruled_out, difference, fit_names)
     tests = _difference_test(difference, "the estimates change when it is dropped", advice)
     if trusted := compared.fit(method if is_sound else "ipw") or compared.plain_ipw:

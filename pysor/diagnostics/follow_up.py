@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from pysor.data.formulas import response_names
 from pysor.diagnostics.assumptions import LEAVING, MISSED_VISITS, Verdict
 from pysor.diagnostics.leaving import Dependence, leaving_test, missed_visits_test
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable, shareable_wording
@@ -14,6 +15,7 @@ from pysor.method.subjects import totals
 from pysor.study.entry import EntryWeights
 from pysor.study.missed import MissedVisits
 from pysor.study.schedule_warnings import Sign, against_one_schedule, event_comes_last, groupings
+from pysor.study.user_weights import UserWeights
 from pysor.study.visits import (
     IF_DUE_EARLIER,
     Attendance,
@@ -112,15 +114,44 @@ def _test_follow_up(fitted: Fitted, entry: EntryWeights | None) -> FollowUpTests
     if not suspect:
         return tests
     tests = _with_models(tests, fitted, visits, leaving, missed if MISSED_VISITS in suspect else None, suspect)
+    if not fitted.call.models_follow_up and _has_weights_by_visit(fitted):
+        text = (
+            "Which visits are in the data depends on the responses. No weights were added, as your own weights vary "
+            "within subjects and may allow for that already. If they do not, the fit can be biased: give last_wave and "
+            f"{tests.arguments}."
+        )
+        return replace(tests, question=shareable(ModelWarning(text)))
     if (obstacle := _obstacle(fitted, visits, has_shared_waves)) is not None:
         return replace(tests, question=_question(fitted, visits, tests.arguments, obstacle))
     if visits.has_last_wave or fitted.call.models_follow_up:
-        return replace(tests, visits=visits)
+        return replace(tests, visits=visits, assumption=_about_a_change(fitted, visits))
     text = (
         "The weights for follow-up take everyone to have been alive and due up to the largest wave, which no data can "
         f"show. If some died, entered late or had a shorter schedule, they are wrong: give {_LAST_WAVE}."
     )
     return replace(tests, visits=visits, assumption=shareable(ModelWarning(text)))
+
+
+def _has_weights_by_visit(fitted: Fitted) -> bool:
+    given = fitted.prepared.factor(UserWeights)
+    if given is None or not fitted.study.by_subject:
+        return False
+    return not fitted.sample.subjects.is_constant(given.values[fitted.sample.places])
+
+
+def _about_a_change(fitted: Fitted, visits: Attendance) -> SORWarning | None:
+    """A column of changes hides the measurement itself, on which leaving usually depends."""
+    assert visits.responses is not None
+    if fitted.call.models_follow_up or len(response_names(fitted.data.x.formula)) > 1:
+        return None
+    if np.ptp(visits.responses[visits.is_first]) > 0 or fitted.model.family.discrete:
+        return None
+    text = (
+        "The response is the same for everyone at the first visit, as a change from baseline is. The weights for "
+        "follow-up take leaving to depend on that change. If it depends on the measurement itself they are wrong: "
+        "give that column in dropout=."
+    )
+    return shareable(ModelWarning(text))
 
 
 def _remarking(text: str) -> FollowUpTests:

@@ -136,6 +136,20 @@ class _Search:
         is_count = self.fitted.model.family.name in ("poisson", "negative_binomial") and y.min() >= 0 and y.max() > 1
         return {_AS_IT_IS: y, self.logged: np.log1p(y)} if is_count else {}
 
+    @cached_property
+    def _parts(self) -> dict[str, np.ndarray]:
+        """The columns of a response such as y - y0. Leaving may depend on one of them, and not on their difference."""
+        table = self.source.table
+        names = sorted(response_names(self.fitted.data.x.formula).intersection(table.names))
+        if len(names) < 2:
+            return {}
+        values = {name: take(table.value(name), self.visits.rows[self.trials.visit]) for name in names}
+        return {
+            _quoted(name): value[None]
+            for name, value in values.items()
+            if isinstance(value, np.ndarray) and np.isfinite(value).all()
+        }
+
     def _terms_of(self, y: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The last, previous and baseline values of `y`, and the products of the last with the covariates."""
         visit = self.trials.visit
@@ -233,7 +247,7 @@ class _Search:
         test, first = found
         added = [self.last]
         if test.p_value < _SUSPECT:
-            tried = self.responses | self.products
+            tried = self.responses | self.products | self._parts
             shapes = self._shapes(labels, wave_terms)
             # A strong effect of the last response would distort the scores of the others, so it is fitted first.
             last = self.last
@@ -248,7 +262,7 @@ class _Search:
 
     def beyond(self, formula: str, fit: FittedLogistic, has_waves: bool) -> Dependence | None:
         """The tests of what the user's own model lacks."""
-        others = dict(self.covariates)
+        others = self.covariates | self._parts
         if has_waves and self.wave_terms and len(self.visits.labels) <= _MOST_WAVES and self.trials.group.any():
             others = {label: columns for label, columns in others.items() if label not in self.of_wave}
             others[self.wave_terms[0]] = 1.0 * (self.trials.group == np.arange(1, self.trials.group.max() + 1)[:, None])

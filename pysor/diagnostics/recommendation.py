@@ -17,6 +17,7 @@ from pysor.study.missed import MissedVisits
 # A fit that assumes more must earn it. Its variances must be at most this share of the safest fit's, on geometric
 # average over the principal axes of the covariance. Unlike the coefficients, those do not depend on the coding.
 _WORTHWHILE = 5 / 6
+_SAME_ERRORS = 0.01
 _WORTH_A_ROUGH_MODEL = 1 / 2  # the share at which a fit is worth an auxiliary model that is only roughly right
 
 
@@ -133,13 +134,21 @@ def recommend(
     why = "no fit that assumes more is much more precise"
     if worthwhile:
         why = f"{name_of(worthwhile[0][1])} would be more precise, but {objections[0]}"
-    if safest.calibration_equals_ipw and compared.checked is compared.plain_ipw:
-        safest = compared.checked
+    if is_ipw_again(safest, compared):
+        return Recommendation(safest, f"Report {name_of(compared.checked)}: calibration changes nothing, and {why}.")
     needs = "the cohort" if safest.estimator.uses_cohort else "the sampling probabilities"
     if safest.call.models_follow_up:
         needs += " and that model" if safest.dropout is None or safest.call.missed is None else " and those models"
     reason = f"Report {name_of(safest)}: it needs only {needs}, and {why}."
     return Recommendation(safest, reason)
+
+
+def is_ipw_again(chosen: Fitted, compared: ComparedFits) -> bool:
+    """Whether a calibrated fit is just the user's own IPW fit, in its standard errors too."""
+    if compared.checked is not compared.plain_ipw or not chosen.calibration_equals_ipw:
+        return False
+    first, second = (np.linalg.norm(fit.plain_influence[MEAN], axis=0) for fit in (chosen, compared.checked))
+    return bool(np.allclose(first, second, rtol=_SAME_ERRORS, atol=0))
 
 
 def _has_failed(verdict: Verdict | None) -> bool:

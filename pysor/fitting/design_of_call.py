@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from pysor.data.arguments import Call
-from pysor.errors import SORError
-from pysor.fitting.choices import estimator_of, has_ratio
+from pysor.errors import OF_CORRELATION, ModelWarning, SORError, about, shareable
+from pysor.fitting.choices import estimator_of, has_ratio, model_of
 from pysor.study.chosen_rows import ChosenRows
 from pysor.study.chosen_units import chosen_in_data, with_nonrespondents
 from pysor.study.clusters import with_counts_as_known
@@ -13,7 +13,7 @@ from pysor.study.design import SampledRows, StudyDesign
 from pysor.study.nonresponse import has_terms, with_chosen_in_cells
 from pysor.study.ratio import design_from_ratio
 from pysor.study.sampling_table import design_from_column, design_from_table, simple_design
-from pysor.study.subgroup import selects_on_the_outcome, within
+from pysor.study.subgroup import doubt_about_the_outcome, selects_on_the_outcome, within
 from pysor.study.who_was_chosen import whole_cohort_error
 
 
@@ -41,7 +41,24 @@ def read_design(call: Call, chosen: ChosenRows) -> tuple[StudyDesign, SampledRow
         why = why or selects_on_the_outcome(chosen.subgroup, sampled, chosen.places, study.z.values)
     if why and estimator_of(call).uses_auxiliary_model:
         raise SORError(why)
+    if chosen.subgroup is not None:
+        study = _with_doubts_about_the_subgroup(call, chosen, study)
     return replace(study, without_auxiliary=why), numbered
+
+
+def _with_doubts_about_the_subgroup(call: Call, chosen: ChosenRows, study: StudyDesign) -> StudyDesign:
+    assert chosen.subgroup is not None
+    sampled = chosen.sampled
+    if (cause := doubt_about_the_outcome(chosen.subgroup, sampled, chosen.places)) is None:
+        return study
+    text = f"{cause} SOR and smoothed weights do not hold. Use method='ipw' or 'calibrated'."
+    study = replace(study, auxiliary_notes=(*study.auxiliary_notes, shareable(ModelWarning(text))))
+    if model_of(call).correlation.name == "independence":
+        return study
+    if sampled.subjects.is_constant(chosen.subgroup.inside[sampled.rows]):
+        return study
+    text = f"{cause} a working correlation biases the fit. Use CORSTR='independence'."
+    return replace(study, notes=(*study.notes, about(OF_CORRELATION, shareable(ModelWarning(text)))))
 
 
 def _among_the_chosen(call: Call, chosen: ChosenRows, of_responders: StudyDesign) -> tuple[StudyDesign, SampledRows]:

@@ -29,6 +29,8 @@ _ROWS_FOR_DUPLICATES = 50_000
 _UNLIKELY = 0.01
 _RULED_OUT = 1e-9  # a fitted chance that stands for 0
 _ROWS_FOR_STRATA = 3000
+_ROWS_FOR_BANDS = 1000
+_MOST_BANDS = 6
 _FEW_VALUES = 20  # a column with no more values than this is taken as groups
 _ROUNDING = 1e-8
 _EXACT = 1e-10  # as a share of the largest response
@@ -208,6 +210,13 @@ def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, sol
             )
         )
     is_separated = solution.auxiliary.unbounded().any()
+    if not is_separated and _is_in_bands_of_the_response(solution.sample):
+        text = (
+            "The response alone determines Z, but one level of Z has several bands of it, such as both tails. The "
+            "auxiliary model cannot follow that, which biases the fit. Use method='ipw', or give each band its own "
+            "level of Z."
+        )
+        notes.append(shareable(ModelWarning(text)))
     if is_separated and not _separated_by_design(study, solution.sample, solution.auxiliary.tilt):
         notes.append(
             shareable(
@@ -219,6 +228,16 @@ def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, sol
             )
         )
     return notes
+
+
+def _is_in_bands_of_the_response(sample: Sample) -> bool:
+    rows = slice(None, None, 1 + len(sample.y) // _ROWS_FOR_BANDS)
+    order = np.argsort(sample.y[rows], kind="stable")
+    changes = np.flatnonzero(np.diff(sample.z[rows][order]))
+    if len(order) < _ROWS_FOR_BANDS / 10 or not len(np.unique(sample.z[rows])) <= len(changes) <= _MOST_BANDS:
+        return False
+    # A lone row among another level's is chance, and a change among equal responses is only the order of the rows.
+    return bool(np.diff([-1, *changes, len(order) - 1]).min() > 2 and np.diff(sample.y[rows][order])[changes].all())
 
 
 def _separated_by_design(study: StudyDesign, sample: Sample, tilt: Tilt) -> bool:

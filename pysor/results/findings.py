@@ -19,7 +19,7 @@ from pysor.diagnostics.assumptions import (
 from pysor.diagnostics.diagnosis import Diagnosis
 from pysor.diagnostics.differences import Difference
 from pysor.diagnostics.evidence import TermTest
-from pysor.diagnostics.recommendation import name_of
+from pysor.diagnostics.recommendation import is_ipw_again, name_of
 from pysor.errors import SORError, SORWarning, listing, p_phrase, shareable_wording
 from pysor.fitting.fitted import Fitted
 
@@ -115,9 +115,8 @@ def verdict_of(diagnosis: Diagnosis, recommended: Fitted, has_faults: bool) -> t
     checked = diagnosis.compared.checked
     chosen = diagnosis.recommendation.fitted
     shifts = np.abs(chosen.solution.beta - checked.solution.beta) / checked.errors
-    is_ipw_again = checked is diagnosis.compared.plain_ipw and chosen.calibration_equals_ipw
-    is_same = (is_ipw_again or name_of(chosen) == name_of(checked)) and shifts.max() < _SAME_FIT
-    is_same &= not diagnosis.is_of_naive
+    is_same = is_ipw_again(chosen, diagnosis.compared) or name_of(chosen) == name_of(checked)
+    is_same &= bool(shifts.max() < _SAME_FIT) and not diagnosis.is_of_naive
     advice = "Report this fit" if is_same else f"In place of this fit, report {name_of(chosen)}"
     has_other_terms = (chosen.call.dropout, chosen.call.missed) != (checked.call.dropout, checked.call.missed)
     if not is_same and has_other_terms and name_of(chosen) == name_of(checked):

@@ -14,9 +14,10 @@ from pysor.data.arguments import Call
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.formula.values import level_label
 from pysor.study.cells import CellLayout
-from pysor.study.design import ChosenUnits, CohortRows, SampledRows
+from pysor.study.design import ChosenUnits, CohortRows, SampledRows, StudyDesign
 from pysor.study.risk_sets import uneven_follow_up
 from pysor.study.selection import WhoWasSampled
+from pysor.study.waves import rank_waves
 
 _UNLIKE_SHARES = 0.7  # a ratio between two cells of the share of their subjects' visits that were fitted
 _ENOUGH_VISITS = 100  # to judge such a share by
@@ -29,6 +30,11 @@ _GROUPS = 10
 _BEYOND_CHANCE = 4.5  # standard deviations
 _UNLIKELY = 0.02
 _BY_LUCK = 0.05  # a share of the sample, by which the others may outnumber it in small cells
+_LIKE_WHOLE_SUBJECTS = (
+    "Z or a stratum changes within subjects, so visits are taken to have been sampled. But the fit has all or nearly "
+    "all of each sampled subject's visits. If whole subjects were sampled, give every row the Z and the strata by "
+    "which its subject was chosen. Otherwise the probabilities are wrong."
+)
 
 
 def cohort_warnings(
@@ -76,7 +82,7 @@ def cohort_warnings(
         ignored = marking
         if layout.by_subject and len(rows) < len(everyone.subject):
             # A later row, or the wave itself, would show who has fewer visits and not who was sampled.
-            rows = everyone.first_rows
+            rows = _first_visits(call, everyone)
             ignored |= {call.waves} if isinstance(call.waves, str) else set()
         note = note or _filtered(call, layout, everyone, rows, who.is_sampled, is_chosen, ignored)
     return [] if note is None else [note]
@@ -99,6 +105,20 @@ def counts_of_rows(layout: CellLayout, counts: np.ndarray) -> list[SORWarning]:
         "of subjects, as in cohort.drop_duplicates('id').value_counts('z')."
     )
     return [shareable(DataWarning(text))]
+
+
+def all_have_every_visit(design: StudyDesign, sampled: SampledRows) -> list[SORWarning]:
+    """Without a cohort: visits that were drawn one by one would not give nearly every subject the same number."""
+    sizes = sampled.subjects.sizes
+    if design.by_subject or sampled.were_chosen_by_visit or len(sizes) < _ENOUGH_SUBJECTS or sizes.max() < 2:
+        return []
+    if np.mean(sizes == sizes.max()) < _NEARLY_ALL:
+        return []
+    chance = design.sampling.at_own_level(design.z.values.astype(np.intp))
+    # Given that a subject's likeliest visit was drawn, this is the chance that its others were too.
+    starts = sampled.subjects.edges[:-1]
+    of_the_rest = np.multiply.reduceat(chance, starts) / np.maximum.reduceat(chance, starts)
+    return [shareable(ModelWarning(_LIKE_WHOLE_SUBJECTS))] if of_the_rest.mean() < 1 / 2 else []
 
 
 def _unlike_the_chances(name: str, drawn: WhoWasSampled, says_who_was_chosen: bool) -> SORWarning | None:
@@ -240,6 +260,19 @@ def _is_rare(seen: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> np
     return (seen < others_rate * expected / 2) & (is_short | others_abound)
 
 
+def _first_visits(call: Call, everyone: CohortRows) -> np.ndarray:
+    """Each subject's first row: by the waves if the cohort has them, and otherwise as it is sorted."""
+    order = np.arange(len(everyone.subject))
+    if isinstance(call.waves, str) and call.waves in everyone.table.names:
+        with suppress(SORError):
+            wave = rank_waves(pd.Series(everyone.table.raw(call.waves)))[0]
+            # A small type of integer is sorted by counting. A missing wave wraps round to the end.
+            order = np.argsort(wave.astype(np.min_scalar_type(wave.max() + 1)), kind="stable")
+    rows = np.empty(everyone.subject_count, dtype=np.intp)
+    rows[everyone.subject[order[::-1]]] = order[::-1]
+    return rows
+
+
 def _first_stage(
     call: Call, everyone: CohortRows, rows: np.ndarray, is_chosen: np.ndarray, pi: np.ndarray
 ) -> np.ndarray | None:
@@ -295,9 +328,4 @@ def _looks_like_subjects(
     left_out = len(subject) - layout.fitted.sum()
     if expected < _ENOUGH_VISITS or left_out > _HARDLY_ANY * expected:
         return None
-    text = (
-        "Z or a stratum changes within subjects, so visits are taken to have been sampled. But the fit has all or "
-        "nearly all of each sampled subject's visits. If whole subjects were sampled, give every row the Z and the "
-        "strata by which its subject was chosen. Otherwise the probabilities are wrong."
-    )
-    return shareable(ModelWarning(text))
+    return shareable(ModelWarning(_LIKE_WHOLE_SUBJECTS))

@@ -159,13 +159,6 @@ class CohortRows:
         rows[self.subject] = np.arange(len(self.subject))
         return rows
 
-    @property
-    def first_rows(self) -> np.ndarray:
-        """Each subject's first row, as the cohort is sorted."""
-        rows = np.empty(self.subject_count, dtype=np.intp)
-        rows[self.subject[::-1]] = np.arange(len(self.subject))[::-1]
-        return rows
-
     def is_constant(self, values: np.ndarray) -> bool:
         """Whether each subject has one value in all of its rows."""
         return np.array_equal(values, values[self.one_row_each][self.subject], equal_nan=True)

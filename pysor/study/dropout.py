@@ -234,6 +234,9 @@ def lagged_twice(
     if np.count_nonzero(last != previous) < _ENOUGH_CHANGES:
         return []
     is_previous = np.isclose(matrix.columns[:, rows], previous).all(axis=1)
+    # With few waves, the visit before is always the first.
+    for j in np.flatnonzero(is_previous):
+        is_previous[j] = not np.allclose(matrix.columns[j], visits.responses[visits.first[read_at]])
     if not is_previous.any():
         return []
     # The last response may be there too, under another name, as a change, or within a spline.

@@ -20,7 +20,7 @@ from pysor.formula.syntax import names_in
 from pysor.formula.values import Factor, Value, as_factor, is_missing, take
 from pysor.method.sampling import Prevalence, Sampling, Units
 from pysor.study.cells import Cells, cross, lay_out_cells
-from pysor.study.cohort_warnings import counts_of_rows
+from pysor.study.cohort_warnings import all_have_every_visit, counts_of_rows
 from pysor.study.design import SampledRows, StudyDesign
 
 _KINDS = ("probability", "count", "prevalence")
@@ -199,7 +199,7 @@ def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) 
                 "Nobody in the fit is from one of the cells of sampling, so the fit describes a population without it.",
             )
             return replace(design, notes=(note,))
-        return design
+        return replace(design, notes=tuple(all_have_every_visit(design, sampled)))
 
     is_count = (values >= 0) & (values <= _LARGEST_COUNT) & (values == np.rint(values))
     _require(is_count, values, kind, "It must be a whole number from 0 up.", cells)
@@ -212,7 +212,7 @@ def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) 
         cell, copies = np.append(units.cell, occupied), np.append(units.copies, (by_cell - fitted)[occupied])
         estimated = layout.counts(Units(np.arange(len(cell)), cell, copies))
     design = layout.design("count", fitted / np.maximum(by_cell, 1), by_cell, estimated)
-    return replace(design, notes=(*notes, *counts_of_rows(layout, by_cell)))
+    return replace(design, notes=(*notes, *counts_of_rows(layout, by_cell), *all_have_every_visit(design, sampled)))
 
 
 def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> StudyDesign:

@@ -83,14 +83,19 @@ class WhoWasSampled:
         variance = self.variance_of_total(deviations)
         return float(deviations @ (self.is_sampled - self.chance) / np.sqrt(variance)) if variance > 0 else 0.0
 
-    def excess(self, by_unit: np.ndarray) -> float:
-        """By how many standard deviations the sample's weighted total exceeds the cohort's, within cells."""
+    def excess(self, by_unit: np.ndarray, subject: np.ndarray | None = None) -> float:
+        """By how many standard deviations the sample's weighted total exceeds the cohort's, within cells.
+
+        Where the units are visits, `subject` allows for a subject's having been drawn together.
+        """
         deviations = self._within_cells_left_to_chance(by_unit)
         chance = np.where(self._chance_of_draws > 0, self._chance_of_draws, 1)
         terms = self._by_draw(deviations) ** 2 * (1 / chance - 1)
         # One sampled unit with a rare, large value can differ widely by chance. The sample's own spread shows that.
         variance = max(terms.sum(), terms @ ((self._by_draw(self.is_sampled) > 0) / chance))
         weights = self.is_sampled / np.where(self.is_sampled, self.chance, 1)
+        if subject is not None:
+            variance = max(variance, np.square(np.bincount(subject, deviations * (weights - 1))).sum())
         return float(deviations @ (weights - 1) / np.sqrt(variance)) if variance > 0 else 0.0
 
     def gaps_tell(self, missing: np.ndarray) -> bool:

@@ -50,7 +50,7 @@ def read_condition(given: Any, argument: str, table: Table, scope: Mapping[str, 
         names = names_in(tree)
         if len(conjuncts := _conjuncts(tree)) > 1:
             parts = [evaluate(part, source, Context(table, scope)) for part in conjuncts]
-    inside: Value = value.values if isinstance(value, Logical) else value
+    inside: Value | None = value.values if isinstance(value, Logical) else value
     if isinstance(value, Factor):
         inside = _from_no_and_yes(value)
     if not isinstance(inside, np.ndarray) or not np.isin(inside[~np.isnan(inside)], (0, 1)).all():
@@ -143,6 +143,20 @@ def selects_on_the_outcome(subgroup: Subgroup, sampled: SampledRows, places: np.
         f"subset depends on {cause}. SOR and smoothed weights cannot take a subgroup that is chosen by the response or "
         "by Z, because they model how those two go together in everyone. Use method='ipw' or 'calibrated'."
     )
+
+
+def doubt_about_the_outcome(subgroup: Subgroup, sampled: SampledRows, places: np.ndarray) -> str | None:
+    """Why the subgroup's rows are, or may be, chosen by the response."""
+    if len(places) == len(sampled.rows):
+        return None
+    y = sampled.response_share()
+    inside = np.zeros(len(y), dtype=bool)
+    inside[places] = True
+    if subgroup.names & response_names(sampled.formulas["y_formula"]) or _is_a_range(y, inside):
+        return "subset depends on the response, so"
+    if np.isnan(y[~inside]).all():
+        return "The response is missing outside the subgroup. If it is below a limit of detection there,"
+    return None
 
 
 def _is_a_range(y: np.ndarray, inside: np.ndarray) -> bool:

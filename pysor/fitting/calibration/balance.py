@@ -9,9 +9,14 @@ from pysor.study.selection import WhoWasSampled
 _BEYOND_CHANCE = 0.001  # the chance that a correctly analysed study is given the warning
 
 
-def unlike_the_cohort(scores: np.ndarray, names: list[str], selection: WhoWasSampled) -> list[SORWarning]:
-    """Sampling at random within cells would give the sample each cell's mean score, up to a known variance."""
-    distances = np.abs([selection.excess(score) for score in scores])
+def unlike_the_cohort(
+    scores: np.ndarray, names: list[str], selection: WhoWasSampled, subject: np.ndarray | None
+) -> list[SORWarning]:
+    """Sampling at random within cells would give the sample each cell's mean score, up to a known variance.
+
+    `subject` is that of each unit, where the units are visits.
+    """
+    distances = np.abs([selection.excess(score, subject) for score in scores])
     if not names or 2 * len(names) * special.ndtr(-distances.max()) > _BEYOND_CHANCE:
         return []
     opening = "Within cells, the sample differs from the cohort by more than chance allows"

@@ -89,7 +89,7 @@ def choose_raking(
         raking = replace(raking, first_phase=(Weights(weights[sampled]), Weights(weights)))
         scores = np.vstack([scores * weights, weights])
         names = [*names, "the total of weights"]
-    return raking, [*warnings, *unlike_the_cohort(scores, names, selection)]
+    return raking, [*warnings, *unlike_the_cohort(scores, names, selection, None if by_subject else cohort.subject)]
 
 
 def _chances(
