@@ -105,6 +105,7 @@ class DesignFacts:
         is_estimated: Whether the standard errors allow for the estimation of the probabilities.
         prevalence_has_error: Whether a prevalence came with a standard error.
         sampled_clusters: The clusters, if those are taken to be what was sampled.
+        without_effect: Those of `variables` on which the known probabilities do not depend.
     """
 
     source: str
@@ -128,6 +129,7 @@ class DesignFacts:
     is_estimated: bool
     prevalence_has_error: bool
     sampled_clusters: SampledClusters | None = None
+    without_effect: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,8 @@ class Sizes:
     Attributes:
         rows, subjects, clusters: Those of the fit. Without `cluster`, there are no clusters.
         cluster_column: The column of the clusters, if they are one.
-        subgroup: How the subgroup is defined, if the fit is of one. It is empty where that cannot be put in words.
+        subgroup: The condition that the subgroup meets, by `subset` and by weights of 0, if the fit is of one. It is
+            empty where that cannot be put in words.
         whole_rows, whole_subjects: Those of the sample that has the subgroup.
         is_part_of_sample: Whether the subgroup leaves out any whom the cells and the follow-up count.
         incomplete_rows, incomplete_subjects: Those of the sample that were left out for a missing value.

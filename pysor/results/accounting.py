@@ -10,6 +10,7 @@ from pysor.diagnostics.spread import spread_table, spread_test
 from pysor.errors import ModelWarning, SORWarning, shareable, shareable_wording
 from pysor.fitting.fitted import Fitted
 from pysor.method.sampling import Prevalence
+from pysor.method.weights import WeightDescription
 from pysor.results.account import (
     Account,
     AuxiliaryFacts,
@@ -25,7 +26,8 @@ from pysor.results.account import (
 from pysor.results.counting import MOST_STRATA, RARE_WAVE, StudyCounts
 from pysor.results.paper.disclosure import shareable_condition
 from pysor.results.paper.small_counts import Ledger
-from pysor.study.design import CohortVariables
+from pysor.results.whom import marker_levels, subgroup_of, subset_text
+from pysor.study.design import CohortVariables, StudyDesign
 from pysor.study.follow_up import FollowUp
 from pysor.study.user_weights import UserWeights
 
@@ -34,11 +36,10 @@ _MANY = 0.1  # a share of the subjects that is enough to bias a fit
 
 def counts_of(fitted: Fitted, ledger: Ledger | None, shows_waves: bool = True) -> StudyCounts:
     """With a `ledger`, they are to be shared."""
-    subset = fitted.call.subset
-    subgroup = None if subset is None else subset if isinstance(subset, str) else ""
-    if ledger is not None and subgroup:
-        subgroup = shareable_condition(fitted, "subset", ledger.min_count)
-    return StudyCounts(fitted, ledger or Ledger(0), subgroup, shows_waves)
+    subset = subset_text(fitted)
+    if ledger is not None and subset:
+        subset = shareable_condition(fitted, "subset", ledger.min_count)
+    return StudyCounts(fitted, ledger or Ledger(0), subset, shows_waves)
 
 
 def account_of(
@@ -61,7 +62,7 @@ def account_of(
         sizes=_sizes(fitted, counts),
         flow=counts.flow(),
         follow_up=_follow_up(fitted, counts, is_shared),
-        weights=tuple(factor.describe() for factor in fitted.sample.factors),
+        weights=_weights(fitted),
         errors=_errors(fitted),
         distance_from_ipw=_distance_from_ipw(fitted, is_shared) if compares else None,
         remarks=tuple(filter(None, of_remarks)),
@@ -147,11 +148,14 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
     study = fitted.study
     sampling = fitted.sample.sampling
     estimated = sampling.estimated
+    is_equal = study.source == "simple" or (study.source == "ratio" and bool(np.ptp(sampling.probabilities) == 0))
+    if study.source == "probability" and study.cells is not None:
+        is_equal = study.cells["probability"].nunique() == 1
     return DesignFacts(
         source=study.source,
         unit="subjects" if study.by_subject else "visits",
         marker=study.z.name,
-        levels=study.levels,
+        levels=marker_levels(fitted),
         marker_coding=study.z.coding or None,
         variables=() if study.cell_labels is None else tuple(study.cell_labels.columns),
         cells=counts.cell_table(),
@@ -165,26 +169,47 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
         ratio=_span(sampling.ratios, is_shared) if study.source == "ratio" else None,
         prevalence=_span(estimated.prevalence) if isinstance(estimated, Prevalence) else None,
         knows_pi0=sampling.knows_pi0,
-        is_equal=study.source == "simple" or (study.source == "ratio" and bool(np.ptp(sampling.probabilities) == 0)),
+        is_equal=is_equal,
         is_estimated=estimated is not None,
         prevalence_has_error=isinstance(estimated, Prevalence) and bool(estimated.std_error.any()),
         sampled_clusters=counts.sampled_clusters,
+        without_effect=_without_effect(study),
+    )
+
+
+def _without_effect(study: StudyDesign) -> tuple[str, ...]:
+    """The variables of a table of known probabilities that can be left out of it, with no probability changed."""
+    if study.source != "probability" or study.cells is None or study.cell_labels is None:
+        return ()
+    labels = study.cell_labels
+    probabilities = study.cells["probability"].tolist()
+    needed = list(labels.columns)
+    for name in labels.columns:
+        others = [other for other in needed if other != name]
+        cells = [tuple(cell) for cell in labels[others].to_numpy()]
+        if len(set(zip(cells, probabilities, strict=True))) == len(set(cells)):
+            needed = others
+    return tuple(name for name in labels.columns if name not in needed)
+
+
+def _weights(fitted: Fitted) -> tuple[WeightDescription, ...]:
+    """Weights that only choose the subgroup are told of as the subgroup."""
+    return tuple(
+        factor.describe()
+        for factor in fitted.sample.factors
+        if not (isinstance(factor, UserWeights) and factor.are_all_0_or_1)
     )
 
 
 def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
     call = fitted.call
     sizes = fitted.data.sampled.subjects.sizes
-    subgroup = None
-    design_has_only_subgroup = len(counts.beyond_design) > 0
-    if fitted.is_of_subgroup or design_has_only_subgroup:
-        subgroup = "weights above 0" if counts.subgroup is None else counts.subgroup
     return Sizes(
         rows=len(fitted.data.rows),
         subjects=len(fitted.data.ids),
         clusters=None if call.cluster is None else fitted.sample.clusters.fitted_count,
         cluster_column=call.cluster if isinstance(call.cluster, str) else None,
-        subgroup=subgroup,
+        subgroup=subgroup_of(fitted, counts.subset),
         whole_rows=counts.whole_rows.count,
         whole_subjects=counts.whole_subjects.count,
         is_part_of_sample=fitted.data.leaves_out_sampled,
@@ -194,7 +219,7 @@ def _sizes(fitted: Fitted, counts: StudyCounts) -> Sizes:
         rows_differ=fitted.study.by_subject
         and bool((sizes < np.quantile(sizes, 0.9, method="higher")).mean() >= _MANY),
         cluster_term=None if fitted.data.cluster_term is None else fitted.data.cluster_term.label,
-        design_has_only_subgroup=design_has_only_subgroup,
+        design_has_only_subgroup=len(counts.beyond_design) > 0,
     )
 
 

@@ -11,7 +11,15 @@ from pysor.errors import SORError, listing, suggest
 from pysor.results.coefficients import Coefficients
 from pysor.results.contrasts import read_contrast
 from pysor.results.inference import correlation_criterion
-from pysor.results.journal import INTERCEPT, baseline_notes, events_note, method_words, subgroup_words, with_sizes
+from pysor.results.journal import (
+    INTERCEPT,
+    events_note,
+    method_words,
+    ratio_notes,
+    subgroup_note,
+    subgroup_words,
+    with_sizes,
+)
 from pysor.results.record import Record
 from pysor.results.render.drawing import listed_terms
 from pysor.results.render.labels import TIMES, Labels, Vocabulary
@@ -156,7 +164,7 @@ class Comparison(Printable):
     def _subgroup_notes(self, label: Labels) -> list[str]:
         """For print, which has them only if they differ. An export always names them among its notes on the fits."""
         subgroups = {
-            name: " or ".join(dict.fromkeys(subgroup_words(record, label) or "none" for record in records))
+            name: " or ".join(dict.fromkeys(subgroup_words(record.subgroup, label) or "none" for record in records))
             for name, records in self._records.items()
         }
         return [_by_column("Subgroup", subgroups)] if len(set(subgroups.values())) > 1 else []
@@ -199,8 +207,8 @@ class Comparison(Printable):
                 omitted = [term for term in record.terms if term not in (INTERCEPT, *shown)]
                 omitted = [term for term in omitted if shown and (len(records) == 1 or term not in shared)]
                 notes = list(_omitted_notes(record, shown, omitted, label))
-                notes += baseline_notes(record, rows, label) if self._exponentiate else []
-                notes += [f"Subgroup: {words}."] if (words := subgroup_words(record, label)) else []
+                notes += ratio_notes(record, rows, label) if self._exponentiate else []
+                notes += subgroup_note(record.subgroup, label)
                 notes += [f"Warning: {note}" for note in dict.fromkeys(record.notes)]
                 which = f" ({'; '.join(_term_words(record, term, label) for term in shown)})"
                 for note in notes:

@@ -17,6 +17,7 @@ from pysor.formula.syntax import names_in
 from pysor.formula.values import is_missing
 from pysor.results.account import CellFacts, Count, FlowFacts, SampledClusters, Stage
 from pysor.results.paper.small_counts import CountedGroups, Ledger
+from pysor.results.whom import rows_beyond_design
 from pysor.study.matching import subjects_in_cohort
 from pysor.study.visits import Attendance
 from pysor.study.waves import rank_waves
@@ -39,12 +40,12 @@ class _Items:
 class StudyCounts:
     """The attributes are tallies. Which of them are hidden has been decided by the time that this is made."""
 
-    def __init__(self, fitted: Fitted, ledger: Ledger, subgroup: str | None, shows_waves: bool = True) -> None:
-        """`subgroup` is its definition, as the flow is to show it. `shows_waves` is as in `account_of`."""
+    def __init__(self, fitted: Fitted, ledger: Ledger, subset: str | None, shows_waves: bool = True) -> None:
+        """`subset` is that condition, as the flow is to show it. `shows_waves` is as in `account_of`."""
         self._fitted = fitted
         self._ledger = ledger
         self._of_waves = ledger if shows_waves else Ledger(0)
-        self.subgroup = subgroup
+        self.subset = subset
         self.min_count = ledger.min_count
         self._subject_of_rows = self._numbered_rows()
         data = fitted.data
@@ -75,18 +76,8 @@ class StudyCounts:
 
     @cached_property
     def beyond_design(self) -> np.ndarray:
-        """The subject of each complete row with a weight of 0 that the design did not read.
-
-        A design that estimates nothing reads only the rows of the fit. The others were sampled all the same.
-        """
-        data = self._fitted.data
-        exclusions = data.exclusions
-        if exclusions.is_outside is None or self._fitted.is_of_subgroup:
-            return np.empty(0, dtype=np.intp)
-        is_beyond = ~np.any([*exclusions.gaps.values(), ~exclusions.is_outside], axis=0)
-        for is_not_wanted in (exclusions.is_unchosen, exclusions.is_late):
-            is_beyond &= True if is_not_wanted is None else ~is_not_wanted
-        return np.asarray(self._subject_of_rows[is_beyond])
+        """The subject of each complete row with a weight of 0 that the design did not read."""
+        return np.asarray(self._subject_of_rows[rows_beyond_design(self._fitted)])
 
     @property
     def _only_beyond_design(self) -> np.ndarray:
@@ -199,8 +190,8 @@ class StudyCounts:
 
         is_wanted = is_chosen
         set_aside = [(WEIGHT_OF_ZERO, exclusions.is_outside), (AFTER_LAST_WAVE, exclusions.is_late)]
-        if self.subgroup is not None and exclusions.is_outside is not None:
-            set_aside.insert(0, (self.subgroup, exclusions.is_outside & (fitted.data.given.get("weights", 1) != 0)))
+        if self.subset is not None and exclusions.is_outside is not None:
+            set_aside.insert(0, (self.subset, exclusions.is_outside & (fitted.data.given.get("weights", 1) != 0)))
         for reason, is_set_aside in set_aside:
             if is_set_aside is not None:
                 is_wanted = is_wanted & ~is_set_aside

@@ -1,6 +1,5 @@
 """What the exported tables say of a fit: its size, and how it was fitted."""
 
-from ast import literal_eval
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from math import prod
@@ -9,6 +8,7 @@ import pandas as pd
 
 from pysor.fitting.estimators import ESTIMATORS
 from pysor.results.account import Count
+from pysor.results.logged import logarithm_of
 from pysor.results.paper.small_counts import HIDDEN
 from pysor.results.record import Record
 from pysor.results.render.labels import TIMES, Labels
@@ -29,7 +29,16 @@ def baselines(record: Record) -> list[str]:
     return []
 
 
-def baseline_notes(record: Record, shown: Collection[str], label: Labels) -> list[str]:
+def ratio_notes(record: Record, shown: Collection[str], label: Labels) -> list[str]:
+    """What a table of ratios must say of them. `shown` are its rows."""
+    notes = _baseline_notes(record, shown, label)
+    logarithm = logarithm_of(record.choices)
+    if record.choices["link"] == "identity" and logarithm is not None and not logarithm.is_of_column:
+        notes.append(f"The geometric means are those of {label.variable(logarithm.of)}.")
+    return notes
+
+
+def _baseline_notes(record: Record, shown: Collection[str], label: Labels) -> list[str]:
     """What a table of ratios must say if some of the rows that are `shown` are not ratios."""
     names = baselines(record)
     if not names:
@@ -79,22 +88,21 @@ def table_notes(record: Record, style: Style, scale: str = "") -> Iterator[str]:
     """`scale` is that of the estimates, as `Record.scale_words` gives it."""
     response = style.label(record.vocabulary).variable(record.choices["response"])
     yield f"Response: {response}. Method: {method_words(record)}."
-    if subgroup := subgroup_words(record, style.label(record.vocabulary)):
-        yield f"Subgroup: {subgroup}."
+    yield from subgroup_note(record.subgroup, style.label(record.vocabulary))
     if scale:
         yield f"The estimates are{scale}."
     yield from events_note([record])
 
 
-def subgroup_words(record: Record, label: Labels) -> str | None:
-    """The record has `subset` as it stands in the call, so a condition is in quotes."""
-    if (given := record.choices.get("subset")) is None:
+def subgroup_words(subgroup: str | None, label: Labels) -> str | None:
+    """`subgroup` is as the account has it."""
+    if subgroup is None:
         return None
-    try:
-        condition = literal_eval(given)
-    except (SyntaxError, ValueError):
-        condition = None
-    return label.variable(condition) if isinstance(condition, str) else label("selected observations")
+    return label.variable(subgroup) if subgroup else label("selected observations")
+
+
+def subgroup_note(subgroup: str | None, label: Labels) -> list[str]:
+    return [] if subgroup is None else [f"Subgroup: {subgroup_words(subgroup, label)}."]
 
 
 def method_words(record: Record) -> str:

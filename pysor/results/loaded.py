@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from pysor.data.arguments import whole_number
 from pysor.errors import SORError
 from pysor.results import saving
 from pysor.results.account import FlowFacts, Stage
@@ -21,6 +22,7 @@ class WithoutRows(Printable, Coefficients):
     """What a loaded fit and a pooled fit have in common."""
 
     _ADVICE: str
+    _FOR_MIN_COUNT: str
 
     def __init__(self, saved: saving.SavedFit) -> None:
         self._saved = saved
@@ -32,8 +34,12 @@ class WithoutRows(Printable, Coefficients):
         """The call that made the fit, as text. For pooled fits it is the first one's."""
         return self._description.call
 
-    def methods_text(self) -> str:
+    def methods_text(self, *, min_count: int | None = None) -> str:
         """Return a paragraph for the methods section of a paper, with its references.
+
+        Args:
+            min_count: It can only confirm the threshold that this fit has, since there are no rows to count again.
+                Any other is an error, which says how to get it.
 
         Returns:
             The text of `SORResult.methods_text`, as it was saved. For pooled fits it also tells of the pooling.
@@ -42,10 +48,15 @@ class WithoutRows(Printable, Coefficients):
             >>> "sequential offsetted regression" in pysor.load("tests/saved/format_1.json").methods_text()
             True
         """
+        self._require_min_count(min_count)
         return str(self._saved.methods)
 
-    def flow(self) -> Flow:
+    def flow(self, *, min_count: int | None = None) -> Flow:
         """Return what became of every subject, with the counts hidden that were hidden when the fit was saved.
+
+        Args:
+            min_count: It can only confirm the threshold that this fit has, since there are no rows to count again.
+                Any other is an error, which says how to get it.
 
         Returns:
             A `Flow`. For pooled fits it is the first one's. A file of format 1 has only the stage "fitted".
@@ -54,22 +65,35 @@ class WithoutRows(Printable, Coefficients):
             >>> pysor.load("tests/saved/format_2.json").flow().tidy()["stage"].tolist()
             ['cohort', 'sampled', 'no data', 'missing values', 'fitted']
         """
+        self._require_min_count(min_count)
         if (account := self._saved.account) is not None:
             return Flow(account.flow, account.min_count, self._record.vocabulary)
         return Flow(FlowFacts((Stage("fitted", "", self._record.subjects),), False, False, unit=""), 0)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: Any, *, min_count: int | None = None) -> None:
         """Write the estimates and their description to a JSON file, for `load`.
 
         Args:
             path: The file, whose name ends in .json.
+            min_count: It can only confirm the threshold that this fit has, since there are no rows to count again.
+                Any other is an error, which says how to get it.
 
         Examples:
             >>> import tempfile
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     pysor.load("tests/saved/format_1.json").save(f"{folder}/copy.json")
         """
+        self._require_min_count(min_count)
         saving.write_saved(self._saved, path)
+
+    def _require_min_count(self, min_count: int | None) -> None:
+        """Which counts would give a small one away is worked out from the subjects, so it cannot be done again."""
+        if min_count is None or (least := whole_number("min_count", min_count, 0)) == self._saved.min_count:
+            return
+        raise SORError(
+            f"This fit has its counts as they are with min_count={self._saved.min_count}, and has no rows from which "
+            f"to hide or show others. {self._FOR_MIN_COUNT.format(least)}"
+        )
 
     def _blocks(self) -> Sequence[Block]:
         return self.summary()._blocks()
@@ -99,6 +123,7 @@ class Loaded(WithoutRows):
     """
 
     _ADVICE = "a saved fit has none. Fit the model again from the data, with the call that .call shows."
+    _FOR_MIN_COUNT = "Fit the model again from the data, and give that fit min_count={}."
 
 
 class Pooled(WithoutRows):
@@ -115,6 +140,7 @@ class Pooled(WithoutRows):
     """
 
     _ADVICE = "a pooled fit has none. Ask it of each imputation's own fit. Their marginal means can be pooled."
+    _FOR_MIN_COUNT = "Save each imputation's own fit with min_count={}, then load those files and pool them."
 
 
 def load(path: Any) -> Loaded | Pooled:

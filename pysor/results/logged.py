@@ -22,6 +22,12 @@ class Logarithm:
     of: str
     to_natural: float
 
+    @property
+    def is_of_column(self) -> bool:
+        """Otherwise, as for log1p(y), the geometric means are not those of the column, and a table must say so."""
+        tree = _tree(self.of)
+        return tree is not None and tree.kind == "name"
+
 
 def _tree(response: str) -> Node | None:
     try:

@@ -259,6 +259,8 @@ class MarginalMeans(Printable):
         heading = [
             f"Population {'rate' if self._is_rate else 'mean'} of {choices['response']}, by the {choices['method']} fit"
         ]
+        if self._record.subgroup is not None:
+            heading.append(f"Subgroup: {self._record.subgroup or 'as given'}")
         if choices["by"]:
             heading.append(f"Within each group of: {choices['by']}")
         if self._averaged_over:
@@ -271,10 +273,11 @@ class MarginalMeans(Printable):
         columns = {title: figures(table[name]) for name, title in shown.items()}
         return ["\n".join(heading), pd.DataFrame(columns, [row or "overall" for row in rows]), *self._remarks()]
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self, label: Labels | None = None) -> list[str]:
         if self._logarithm is None:
             return list(self._notes)
-        return [f"ratios() gives ratios of the geometric means of {self._logarithm.of}.", *self._notes]
+        of = self._logarithm.of if label is None else label.variable(self._logarithm.of)
+        return [f"Any ratios are those of the geometric means of {of}.", *self._notes]
 
     def _styled(self, style: Style) -> Sequence[Exported]:
         label = style.label(self._record.vocabulary)
@@ -284,10 +287,13 @@ class MarginalMeans(Printable):
         notes = list(table_notes(record, style))
         if fixed := [name for name, values in self._grid.items() if len(values) == 1 and name != self._per_time]:
             notes.append(f"At: {', '.join(label.setting(name, level_label(self._grid[name][0])) for name in fixed)}.")
+        if by := record.choices["by"]:
+            notes.append(f"Within each group of: {'; '.join(map(label, by.split(', ')))}.")
         if self._averaged_over:
             notes.append(f"Averaged over: {'; '.join(map(label, self._averaged_over))}.")
         notes += [f"Warning: {note}" for note in record.notes]
-        return [with_sizes(self._journal_table(style, label), [[record]], style), "\n".join([*notes, *self._notes])]
+        notes += self._remarks(label)
+        return [with_sizes(self._journal_table(style, label), [[record]], style), "\n".join(notes)]
 
     def _journal_table(self, style: Style, label: Labels) -> JournalTable:
         """The last covariate that varies gives the rows under each heading, and is compared with its first value."""
@@ -295,6 +301,8 @@ class MarginalMeans(Printable):
         quantity = f"Rate{self._per(label)}" if self._is_rate else "Mean"
         if self._logarithm is not None:
             quantity = "Geometric mean"
+            if not self._logarithm.is_of_column:
+                quantity = f"{label(quantity)} of {label.variable(self._logarithm.of)}"
             table = np.exp(self._logarithm.to_natural * table[["estimate", "conf_low", "conf_high"]])
         columns = {quantity: with_intervals(table, style.digits)}
         varying = {name: [*map(level_label, values)] for name, values in self._grid.items() if len(values) > 1}

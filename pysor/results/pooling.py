@@ -99,13 +99,16 @@ def _pool_fits(fits: Sequence[SORResult | Loaded]) -> Pooled:
     record = replace(first.record, estimates=_pooled([saved.record.estimates for saved in each]), notes=tuple(notes))
     record = replace(record, events=pooled_events([saved.record.events for saved in each]))
     account = next((without_estimates(saved.account) for saved in each if saved.account is not None), None)
+    if account is not None:
+        record = replace(record, subgroup=account.sizes.subgroup)
     pooled_over = f", pooled over {len(each)} imputations"
     above: list[Block] = [_heading_of_record(record, pooled_over)]
     if account is not None:
         above = [heading(account, pooled_over), *follow_up_blocks(account)]
     description = Description(first.description.call, above, [None, None], notes)
     methods = Methods.pooled([saved.methods for saved in each])
-    return Pooled(replace(first, record=record, account=account, description=description, methods=methods))
+    pooled = replace(first, record=record, account=account, description=description, methods=methods)
+    return Pooled(replace(pooled, min_count=min(saved.min_count for saved in each)))
 
 
 def _moved_error(label: str, record: Record, number: int) -> SORError:
@@ -134,7 +137,9 @@ def _heading_of_record(record: Record, after_title: str) -> str:
         f"Model: {formula}  ({choices['family']}, {choices['link']} link)",
         f"Sample: {record.rows:,} rows of {record.subjects:,} subjects",
     ]
-    headings = {"subset": "Subgroup", "cluster": "Clusters", "dropout": "Dropout", "CORSTR": "Correlation"}
+    if record.subgroup is not None:
+        lines.append(f"Subgroup: {record.subgroup or 'as given'}")
+    headings = {"cluster": "Clusters", "dropout": "Dropout", "CORSTR": "Correlation"}
     lines += [f"{title}: {choices[name]}" for name, title in headings.items() if name in choices]
     if choices["cov_type"] != "robust":
         lines.append(f"Standard errors: {choices['cov_type'].replace('_', '-')}")

@@ -21,6 +21,7 @@ from pysor.results.events import event_count
 from pysor.results.logged import GEOMETRIC_RATIO, choice_of_function, logarithm_of
 from pysor.results.render.labels import NamePart, Vocabulary, parts_of_term
 from pysor.results.wald import Estimates
+from pysor.results.whom import subgroup_of, subset_text
 
 # A file of format 1 does not have these, whatever its fit was.
 CHOICES_SINCE_FORMAT_2 = ("weights", "pi1_pi0_ratio", "strata", "calibrate", "pi0", "sampling")
@@ -42,6 +43,7 @@ class Record:
         events: Their number in the sample, if the response has events.
         levels: Each factor in the model, with its levels.
         variable_labels: Each column that the fit used and that had a label in its file, with that label.
+        subgroup: As the account has it, in `Sizes.subgroup`.
     """
 
     estimates: Estimates
@@ -58,6 +60,7 @@ class Record:
     events: Count | None = None
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     variable_labels: tuple[tuple[str, str], ...] = ()
+    subgroup: str | None = None
 
     @cached_property
     def index(self) -> pd.Index:
@@ -94,6 +97,7 @@ class Record:
             events=event_count(fitted),
             levels=tuple(x.levels.items()),
             variable_labels=tuple(pair for pair in fitted.data.table.variable_labels().items() if pair[0] in used),
+            subgroup=subgroup_of(fitted, subset_text(fitted)),
         )
 
     @property

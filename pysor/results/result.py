@@ -24,7 +24,7 @@ from pysor.results.findings import Wording
 from pysor.results.manuscript import Manuscript
 from pysor.results.marginal_means import MarginalMeans, marginal_means
 from pysor.results.record import Record
-from pysor.results.sensitivity import Sensitivity
+from pysor.results.sensitivity import Sensitivity, with_levels_named
 
 
 class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficients`, through `Manuscript`
@@ -395,8 +395,11 @@ class SORResult(Manuscript):  # `tidy` and the other tables come from `Coefficie
             ...
         """
         stratum = refits.stratum_rows(self._fitted.data, self._fitted.sample, where, caller_variables())
-        varied = varying_dropout if flag("dropout", dropout) else varying_ratio
-        return Sensitivity(self._fitted, varied(self._fitted, stratum, z_level), multiples, level, exponentiate)
+        if flag("dropout", dropout):
+            varied = varying_dropout(self._fitted, stratum, z_level)
+        else:
+            varied = with_levels_named(varying_ratio(self._fitted, stratum, z_level), self._fitted, z_level)
+        return Sensitivity(self._fitted, varied, multiples, level, exponentiate)
 
     def check(self, pi0: Any = None, *, exponentiate: bool = False) -> "Check[SORResult]":
         """Test each assumption that the fit makes, and choose the fit to report.

@@ -1,6 +1,7 @@
 """A fit without its rows, and its file. docs/reference/saved.md describes the format."""
 
 import json
+from ast import literal_eval
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -42,6 +43,7 @@ class SavedFit:
         description, methods: The texts, as they were when the fit was saved.
         levels: Those of each factor in the model.
         bases: For each variable that has knots, breaks or a centre, a digest of those. `pool` compares them.
+        min_count: All of it hides the counts under this. A file of format 1 hides none.
     """
 
     record: Record
@@ -50,6 +52,7 @@ class SavedFit:
     methods: Methods
     levels: dict[str, list[str]]
     bases: dict[str, str]
+    min_count: int
 
     @classmethod
     def of(cls, fitted: Fitted, min_count: int, *, compares: bool = True) -> "SavedFit":
@@ -62,13 +65,15 @@ class SavedFit:
         choices = record.choices | {name: arguments[name] for name in ("subset", "sampled") if name in record.choices}
         notes = (*account.warnings, *filter(None, [withheld_note(account)]))
         call = shareable_call(fitted, min_count, keeps_sizes=not ledger.hides_any)
+        events = shareable_events(fitted, ledger)
         return cls(
-            record=replace(record, choices=choices, notes=notes, events=shareable_events(fitted, ledger)),
+            record=replace(record, choices=choices, notes=notes, events=events, subgroup=account.sizes.subgroup),
             account=account,
             description=Description.of(account, call),
             methods=Methods.of(account),
             levels={label: list(levels) for label, levels in fitted.data.x.levels.items()},
             bases=bases_of(fitted),
+            min_count=min_count,
         )
 
 
@@ -139,6 +144,7 @@ def write_saved(saved: SavedFit, path: Any) -> None:
             "notes": description.notes,
         },
         "methods": asdict(saved.methods),
+        "min_count": saved.min_count,
         "account": as_plain(saved.account),
     }
     text = json.dumps(content | {"sha256": _checksums(content)[0]}, indent=1, allow_nan=False)
@@ -183,6 +189,7 @@ def read_saved(path: Any) -> SavedFit:
 def _from_fields(content: dict[str, Any]) -> SavedFit:
     """Format 2 has all the fields of format 1."""
     summary = content["summary"]
+    account = None if content["format"] == 1 else from_plain(Account | None, content["account"])
     record = Record(
         estimates=estimates_from_fields(content),
         names=tuple(content["coefnames"]),
@@ -198,8 +205,21 @@ def _from_fields(content: dict[str, Any]) -> SavedFit:
         events=from_plain(Count | None, content.get("events")),
         levels=tuple((label, tuple(levels)) for label, levels in content["levels"].items()),
         variable_labels=tuple(content.get("variable_labels", {}).items()),
+        subgroup=_subset_among(dict(content["choices"])) if account is None else account.sizes.subgroup,
     )
     above: list[Block] = [block if isinstance(block, str) else pd.DataFrame(**block) for block in summary["above"]]
     description = Description(content["call"], above, summary["against_ipw"], summary["notes"])
-    account = None if content["format"] == 1 else from_plain(Account | None, content["account"])
-    return SavedFit(record, account, description, Methods(**content["methods"]), content["levels"], content["bases"])
+    methods = Methods(**content["methods"])
+    min_count = from_plain(int, content.get("min_count", 0 if account is None else account.min_count))
+    return SavedFit(record, account, description, methods, content["levels"], content["bases"], min_count)
+
+
+def _subset_among(choices: dict[str, str]) -> str | None:
+    """A file without an account has `subset` only as it stood in the call, so a condition is in quotes."""
+    if "subset" not in choices:
+        return None
+    try:
+        condition = literal_eval(choices["subset"])
+    except (SyntaxError, ValueError):
+        return ""
+    return condition if isinstance(condition, str) else ""

@@ -1,6 +1,7 @@
 """The report that `sensitivity()` returns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,18 +12,37 @@ from pysor.data.arguments import finite_numbers, number
 from pysor.diagnostics.sensitivity import NOT_TESTED, Variation, refit_at, refit_warnings, tipping_points
 from pysor.errors import SORError, warn
 from pysor.fitting.fitted import Fitted
+from pysor.fitting.refits import level_of_z
 from pysor.results.findings import Wording
-from pysor.results.journal import with_sizes
+from pysor.results.journal import subgroup_note, with_sizes
 from pysor.results.record import Record
 from pysor.results.render.labels import Labels
 from pysor.results.render.plots import sensitivity_figure
 from pysor.results.render.printing import Block, Printable, decimals
 from pysor.results.render.tables import Exported, Style, coefficient_table
+from pysor.results.whom import marker_levels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MULTIPLES = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 1.5, 2, 3, 4)
+
+
+def with_levels_named(varied: Variation, fitted: Fitted, z_level: object) -> Variation:
+    """A ratio can be read either way up, so its levels are named unless they are 0 and 1."""
+    levels = marker_levels(fitted)
+    if levels == ("0", "1"):
+        return varied
+    marker = fitted.study.z.name
+    level = level_of_z(fitted.study, z_level)
+    name = f"the chance of being sampled at {marker} = {levels[level]}"
+    if len(levels) == 2 and level == 1:
+        name = f"the sampling ratio ({marker} = {levels[1]} over {levels[0]})"
+    if varied.prevalences is None:
+        return replace(varied, name=name)
+    which = f" of {marker} = {levels[1]}"
+    in_general = varied.scope_in_general and which + varied.scope_in_general
+    return replace(varied, name=name, scope=which + varied.scope, scope_in_general=in_general)
 
 
 class Sensitivity(Printable):
@@ -115,6 +135,8 @@ class Sensitivity(Printable):
         self, wording: Wording | None = None, digits: int | None = None, label: Labels | None = None
     ) -> Sequence[Block]:
         """A report gives the `wording` of a text that is to be shared."""
+        # A report names the subgroup once, in words that may be shared.
+        subgroup = self._record.subgroup if wording is None else None
         wording = wording or Wording("")
         scope = self._scopes[bool(wording.min_count)]
         heading = f"{self._label} at multiples of {self._varied}{scope}"
@@ -132,6 +154,7 @@ class Sensitivity(Printable):
         if (self.tipping_points["conclusion"] == NOT_TESTED).any():
             changes.append("The coefficients that have no standard error are not tested.")
         remarks = [
+            *subgroup_note(subgroup, label or Labels(None, is_drawn=False)),
             *[f"The estimates are{self._scale}."] * bool(self._scale),
             *changes,
             *map(wording.message, self._notes),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pysor.results.description import Description
-from pysor.results.journal import baseline_notes, estimates_table, table_notes, with_sizes
+from pysor.results.journal import estimates_table, ratio_notes, table_notes, with_sizes
 from pysor.results.record import Record
 from pysor.results.render.printing import Block, Printable, figures, p_text
 from pysor.results.render.tables import Exported, Style, coefficient_table, labelled
@@ -52,6 +52,7 @@ class Summary(Printable):
             } | {"Missing information": [f"{share:.0%}" for share in table["fmi"]]}
         notes = "\n".join(f"Note: {note}" for note in description.notes)
         self._record = record
+        self._remarks = description.notes
         self._level = level
         self._exponentiate = exponentiate
         self._table = pd.DataFrame(columns, self.coefnames)
@@ -74,7 +75,8 @@ class Summary(Printable):
         record.require_convergence("a journal's table")
         notes = list(table_notes(record, style, record.scale_words(self._exponentiate)))
         if self._exponentiate:
-            notes += baseline_notes(record, record.names, style.label(record.vocabulary))
+            notes += ratio_notes(record, record.names, style.label(record.vocabulary))
         notes += ["This fit is far from IPW. Run check() before you report it."] * self._is_far_from_ipw
+        notes += [remark for remark in self._remarks if remark not in record.notes]
         notes += [f"Warning: {note}" for note in record.notes]
         return [estimates_table(record, self._level, self._exponentiate, style), "\n".join(notes)]

@@ -38,6 +38,11 @@ class UserWeights:
         """Whether they are those of a first phase, and calibration must do without them."""
         return self.is_first_phase and self.of_cohort is None and bool(np.ptp(self.values[self.values > 0]) > 0)
 
+    @property
+    def are_all_0_or_1(self) -> bool:
+        """Whether they do no more than choose a subgroup, as `subset` does."""
+        return all(each is None or bool(np.isin(each, (0, 1)).all()) for each in (self.values, self.of_cohort))
+
     def describe(self) -> WeightDescription:
         name = "" if self.column is None else f" ({self.column})"
         what = "the weight of a first phase of sampling" if self.is_first_phase else "a given weight"

@@ -96,7 +96,7 @@ def test_subjects_with_a_weight_of_zero_were_sampled_all_the_same(design, tmp_pa
     result = with_zero_weights(rows, waves="visit", **design)
     text = result.methods_text()
     assert "The sample had 200 subjects, " in text and "Of the 120 subjects in the subgroup, 30 had no" in text
-    assert "the subgroup with weights above 0, which had 210 observations of 120 subjects" in text
+    assert "the subgroup with w > 0, which had 210 observations of 120 subjects" in text
     assert "from a whole sample of 350 rows of 200 subjects" in str(result) and "Sampled" not in str(result)
     assert "restricted to the subgroup" in str(result.describe("x"))
     result.save(tmp_path / "fit.json")

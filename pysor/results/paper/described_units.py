@@ -10,7 +10,7 @@ import pandas as pd
 from pysor.data.table import Table
 from pysor.errors import SORError, shareable
 from pysor.fitting.fitted import Fitted
-from pysor.formula.values import Value, as_factor, is_missing, take
+from pysor.formula.values import Factor, Logical, Value, as_factor, is_missing, take
 from pysor.results.marginal_means import first_rows
 from pysor.study.design import CohortRows
 from pysor.study.subgroup import read_condition
@@ -19,6 +19,7 @@ from pysor.study.waves import rank_waves
 
 _ABOUT_AS_MANY = 0.8
 _SINGLE_PRECISION = 1e-6
+_OTHER_SPELLING = {"FALSE": "0", "TRUE": "1", "0": "FALSE", "1": "TRUE"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ class DescribedUnits:
     def events(self, column: str, at_risk: str) -> np.ndarray:
         """The places among `all_rows` at which the column is no longer `at_risk`."""
         value = take(self.table.value(column), self.all_rows)
-        return np.flatnonzero(~is_missing(value) & (as_factor(value).labels() != at_risk))
+        labels = as_factor(value).labels()
+        is_at_risk = (labels == at_risk) | (labels == _OTHER_SPELLING.get(at_risk, at_risk))
+        return np.flatnonzero(~is_missing(value) & ~is_at_risk)
 
     def described(self, column: str, at_risk: str | None) -> Value:
         """Each unit's value at its event, if it has one, and otherwise at its first row."""
@@ -149,22 +152,64 @@ def course_of(units: DescribedUnits, column: str, as_levels: bool) -> Course:
 
 def values_of(
     fitted: Fitted, column: str, course: Course, in_sample: DescribedUnits, cohort: DescribedUnits | None
-) -> dict[str, Any]:
-    """A column in the sample; and in the cohort, if that has it in the same form, and not just for the sampled."""
+) -> tuple[dict[str, Any], bool]:
+    """A column in the sample; and in the cohort, if that has it in the same coding, and not just for the sampled.
+
+    It also tells whether the cohort is left out only for its coding.
+    """
     found = {"sample": in_sample.described(column, course.at_risk)}
     if isinstance(found["sample"], np.ndarray) and np.isinf(found["sample"]).any():
         raise shareable(SORError(f"{column} has an infinite value, so it has no mean. Mend it, or make it missing."))
     everyone = fitted.study.everyone
     if cohort is None or everyone is None or column not in cohort.table.names:
-        return found
-    value = cohort.described(column, course.at_risk)
-    if type(value) is not type(found["sample"]):
-        return found
+        return found, False
+    as_given = cohort.described(column, course.at_risk)
+    if not _stands_for_cohort(fitted, everyone, cohort.rows, ~is_missing(as_given)):
+        return found, False
     if course.at_risk is not None:  # a cohort that has only the first rows lacks the later events
         ours, theirs = (each.subject[each.of_rows[each.events(column, course.at_risk)]] for each in (in_sample, cohort))
         if not np.isin(ours, theirs).all():
-            return found
-    return found | {"cohort": value} if _stands_for_cohort(fitted, everyone, cohort.rows, ~is_missing(value)) else found
+            return found, False
+    value = _in_form_of(found["sample"], as_given)
+    if value is None or _has_other_levels(found["sample"], value, in_sample, cohort):
+        return found, True
+    return found | {"cohort": value}, False
+
+
+def _in_form_of(own: Value, other: Value) -> Value | None:
+    """The cohort's values as the same type as the sample's, such as 1 and 0 as TRUE and FALSE, if they can be."""
+    if type(other) is type(own):
+        return other
+    if isinstance(own, Factor):
+        factor = as_factor(other)
+        return replace(factor, levels=tuple(_as_among(level, own.levels) for level in factor.levels))
+    if isinstance(other, np.ndarray):
+        numbers = other
+    else:
+        factor = as_factor(other)
+        labels = pd.Series([_as_among(level, ("0", "1")) for level in factor.levels])
+        numbers = np.append(pd.to_numeric(labels, errors="coerce").to_numpy(float), np.nan)[factor.codes]
+    known = numbers[~is_missing(other)]
+    if isinstance(own, Logical):
+        return Logical(numbers) if np.isin(known, (0, 1)).all() else None
+    return numbers if np.isfinite(known).all() else None
+
+
+def _as_among(level: str, levels: tuple[str, ...]) -> str:
+    other = _OTHER_SPELLING.get(level, level)
+    return other if other in levels and level not in levels else level
+
+
+def _has_other_levels(own: Value, other: Value, in_sample: DescribedUnits, cohort: DescribedUnits) -> bool:
+    """Whether the cohort puts the subjects of some level under others and has no such level, as "ever" for "Ever".
+
+    One subject alone is more likely a slip.
+    """
+    if not isinstance(own, Factor) or not isinstance(other, Factor):
+        return False
+    is_known_there = np.isin(in_sample.subject, cohort.subject[~is_missing(other)])
+    is_unmatched = ~is_missing(own) & is_missing(own.with_levels(other.used_levels()))
+    return len(np.unique(in_sample.subject[is_known_there & is_unmatched])) > 1
 
 
 def disagree(values: dict[str, Value], in_sample: DescribedUnits, cohort: DescribedUnits) -> bool:

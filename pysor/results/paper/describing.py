@@ -46,6 +46,7 @@ from pysor.results.render.labels import NamePart, Vocabulary
 
 _MOST_LEVELS = 50
 _OTHER = "(other)"
+_BLANK = "(blank)"
 _FIRST_RECORD = "in first record"
 _NEEDS_PI0 = (
     "The weighted column depends on how large each sampling stratum is in the population, and the ratios do not say. "
@@ -99,11 +100,13 @@ def describe(
         member["cohort"] = np.zeros(len(cohort.rows), dtype=np.intp)
     elif grouping is not None:
         course = courses.setdefault(grouping, course_of(in_sample, grouping, as_levels=True))
-        of_groups = described[grouping] = values_of(fitted, grouping, course, in_sample, cohort)
+        of_groups, has_other_groups = values_of(fitted, grouping, course, in_sample, cohort)
+        described[grouping] = of_groups
         groups, member = _coded(grouping, of_groups, in_sample, cohort, least)
         if cohort is not None and "cohort" not in member:
             cohort = None
-            notes = ["The cohort is not shown, because the groups were not known for all of it."]
+            why = "it codes the groups differently" if has_other_groups else "the groups were not known for all of it"
+            notes = [f"The cohort is not shown, because {why}."]
     weights = population_weights(fitted, sample)
     row_weights = weights.scale * (np.ones(len(chosen)) if weights.values is None else weights.values[chosen])
     is_weighted = fitted.estimator.uses_probabilities or weights.values is not None
@@ -114,8 +117,10 @@ def describe(
 
     layout.add_sizes("Subjects" if study.by_subject else "Visits")
     lacking = []
+    recoded = []
     for name, column in columns.items():
-        values = described[column] = values_of(fitted, column, courses[column], in_sample, cohort)
+        values, is_recoded = values_of(fitted, column, courses[column], in_sample, cohort)
+        described[column] = values
         numbers = values["sample"]
         # The mean of a column with two values would give away how many have each.
         if name != column or not isinstance(numbers, np.ndarray) or len(np.unique(numbers[~np.isnan(numbers)])) <= 2:
@@ -125,7 +130,8 @@ def describe(
             layout.add_levels(column, levels, codes, defines_cells=column in account.design.variables)
         else:
             layout.add_means(column, values, with_quartiles=name in medians)
-        lacking += [column] * (cohort is not None and "cohort" not in values)
+        recoded += [column] * is_recoded
+        lacking += [column] * (cohort is not None and "cohort" not in values and not is_recoded)
     table = layout.table(with_quartiles=bool(medians))
     if smd:
         table["smd"] = _standardised_differences(table)
@@ -150,6 +156,8 @@ def describe(
     differing = []
     if cohort is not None and study.by_subject:
         differing = [name for name, each in described.items() if "cohort" in each and disagree(each, in_sample, cohort)]
+    if (table[["level", "group"]] == _BLANK).any(axis=None):
+        notes.append(f"Empty text is counted as the level {_BLANK}, and not as missing.")
     if table["hidden"].any():
         notes.append(hidden_note(max(least, FEWEST_FOR_A_MEAN) if least < 2 else least))
     warnings: list[SORWarning] = [note for note in prepared.notes if note not in fitted.prepared.notes]
@@ -167,7 +175,8 @@ def describe(
     warn(*warnings, *(DataWarning(doubt) for each in doubts.values() for doubt in each))
     # With the columns' names, a label for the column stage2 is not taken for level 2 of stage.
     vocabulary = Vocabulary(data.table.variable_labels(), {name: (NamePart(name, name),) for name in data.table.names})
-    return TableOne(table, grouping, notes, medians, lacking, vocabulary, times, differing)
+    subgroup = account.sizes.subgroup
+    return TableOne(table, grouping, notes, medians, lacking, vocabulary, times, differing, recoded, subgroup)
 
 
 def _listed(names: Any) -> list[Any]:
@@ -219,7 +228,7 @@ def _doubts(table: Table, columns: list[str]) -> dict[str, list[str]]:
 
 def _meaning(account: Account, is_weighted: bool, has_cohort: bool) -> Iterator[str]:
     is_of_visits = account.design.unit == "visits"
-    has_survey_weights = account.weight("weights") is not None
+    has_given_weights = account.weight("weights") is not None
     if is_of_visits:
         yield "Visits were sampled, so the table counts visits and not subjects."
     elif account.sizes.rows > account.sizes.subjects:
@@ -238,17 +247,25 @@ def _meaning(account: Account, is_weighted: bool, has_cohort: bool) -> Iterator[
         yield "The weights also account for those who were sampled but lacked complete data."
     if is_of_visits and (account.weight("dropout") or account.weight("missed")):
         yield "The weights also account for visits that were not made, which the cohort does not include."
-    if has_survey_weights and is_weighted:
-        yield "Only the weighted values use the survey weights." + " The Cohort column is unweighted." * has_cohort
+    if has_given_weights and is_weighted:
+        yield "Only the weighted values use the given weights." + " The Cohort column is unweighted." * has_cohort
     yield "Percentages exclude missing values."
+
+
+def _with_blank_named(factor: Factor) -> Factor:
+    """Empty text is a level, as it is in the fit. It needs a name, since a row of the table with none is a mean."""
+    names = [level if level.strip() else _BLANK for level in factor.levels]
+    levels = tuple(dict.fromkeys(names))
+    return Factor(np.append(pd.Index(levels).get_indexer(names), -1)[factor.codes], levels)
 
 
 def _coded(
     column: str, values: dict[str, Value], in_sample: DescribedUnits, everyone: DescribedUnits | None, least: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """The levels that occur, with the missing last, and each unit's place among them."""
-    factors: dict[str, Factor] = {source: as_factor(value) for source, value in values.items()}
-    widest, units = ("cohort", everyone) if everyone is not None and "cohort" in factors else ("sample", in_sample)
+    factors: dict[str, Factor] = {source: _with_blank_named(as_factor(value)) for source, value in values.items()}
+    units = {"sample": in_sample} | ({"cohort": everyone} if everyone is not None and "cohort" in factors else {})
+    widest = list(units)[-1]
     in_order = factors[widest if isinstance(values[widest], np.ndarray) else "sample"].levels
     used = [level for factor in factors.values() for level in factor.used_levels()]
     levels = [level for level in dict.fromkeys([*in_order, *used]) if level in used]
@@ -258,9 +275,10 @@ def _coded(
     labels = {
         source: pd.Series(factor.labels(), dtype=object).fillna(MISSING_LABEL) for source, factor in factors.items()
     }
-    subjects = pd.Series(units.subject).groupby(labels[widest]).nunique()
+    subject = np.concatenate([each.subject for each in units.values()])
+    subjects = pd.Series(subject).groupby(np.concatenate([labels[source] for source in units])).nunique()
     # The name of a level that only one subject has is that subject's value.
-    lone = [level for level in levels if least > 1 and subjects.get(level, 1) == 1]
+    lone = [level for level in levels if least > 1 and subjects[level] == 1]
     levels = [level for level in levels if level not in lone] + [_OTHER] * bool(lone)
     levels = list(
         dict.fromkeys(levels + [MISSING_LABEL] * any((each == MISSING_LABEL).any() for each in labels.values()))

@@ -121,7 +121,12 @@ def with_numbered_cuts(fitted: Fitted) -> Fitted:
     data = replace(fitted.data, matrices=matrices, covariates=renamed(fitted.data.covariates))
     study = fitted.study
     if study.z.name in cuts:
-        study = replace(study, levels=levels_of(study.z.name, study.levels), z=replace(study.z, coding=None))
+        name = study.z.name
+        values = data.sampled.values | renamed({name: cuts[name]})
+        data = replace(data, sampled=replace(data.sampled, values=values))
+        used = levels_of(name, cuts[name].used_levels())
+        coding = study.z.coding and f"{name} is 1 for {used[1]!r} and 0 for {used[0]!r}."
+        study = replace(study, levels=levels_of(name, study.levels), z=replace(study.z, coding=coding))
     if study.cells is not None and study.cell_labels is not None and not cuts.keys().isdisjoint(study.cell_labels):
         labels = study.cell_labels.astype(str).replace(numbered)
         names = {

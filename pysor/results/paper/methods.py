@@ -103,7 +103,8 @@ def _design(account: Account) -> Iterator[str]:
         size += " with usable data"
     sample = "The sample" if size or design.unit == "subjects" else "The sample of visits"
     opening = f"{sample} had {size}," if size else f"{sample} was"
-    by = f"that depended on {_joined(design.variables)}" if design.variables else "that was the same for all"
+    variables = [name for name in design.variables if name not in design.without_effect]
+    by = f"that depended on {_joined(variables)}" if variables else "that was the same for all"
     if design.in_cohort is not None:
         yield from _from_a_cohort(
             design, size, "that was known for each" if design.source == "column" else by, is_corrected

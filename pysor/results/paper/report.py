@@ -22,7 +22,7 @@ from pysor.results.checks import Check
 from pysor.results.description import design_blocks, follow_up_blocks, heading, notes, withheld_note
 from pysor.results.events import shareable_events
 from pysor.results.findings import Wording
-from pysor.results.journal import INTERCEPT, baseline_notes, baselines
+from pysor.results.journal import INTERCEPT, baselines, ratio_notes
 from pysor.results.marginal_means import MarginalMeans
 from pysor.results.paper.describing import describe
 from pysor.results.paper.disclosure import DisclosureFilter, shareable_arguments, with_numbered_cuts
@@ -230,7 +230,7 @@ class _Report:
         scale = f"{plural} for {response}{self.record.scale_words(options.exponentiate)}"
         blocks: list[Block] = [f"{scale}, from the {self.fitted.method} fit.", pd.DataFrame(columns, self.fitted.names)]
         if options.exponentiate:
-            blocks += baseline_notes(self.record, self.fitted.names, self.label)
+            blocks += ratio_notes(self.record, self.fitted.names, self.label)
         if rare := self.wording.hidden:
             blocks.append(
                 f"{len(rare)} coefficient(s) are not shown, because they rest on under {options.min_count} subjects."
@@ -299,7 +299,8 @@ class _Report:
             return paragraph(
                 "They are not shown, because they would give away the coefficients that are not.", "absent"
             )
-        blocks = list(means._blocks())
+        # The condition as the analyst wrote it may quote an id.
+        blocks = list(replace(means, _record=replace(means._record, subgroup=self.account.sizes.subgroup))._blocks())
         with suppress(SORError):  # they are plain only where one covariate has several values
             found, percent = means.differences(), f"{100 * means._level:g}%"
             name = next(name for name, values in means._grid.items() if len(values) > 1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysor.results.journal import subgroup_note
 from pysor.results.paper.small_counts import HIDDEN
 from pysor.results.render.labels import NO_AND_YES, Labels, Vocabulary
 from pysor.results.render.printing import Block, Printable
@@ -35,12 +36,17 @@ class TableOne(Printable):
         vocabulary: Vocabulary | None = None,
         times: Mapping[str, str] | None = None,
         differing: Sequence[str] = (),
+        recoded: Sequence[str] = (),
+        subgroup: str | None = None,
     ) -> None:
         """`medians` are the variables that have them, and `lacking` those that the cohort does not have.
 
         `times` says when each variable that changes within subjects is described, as in "at first visit".
         `differing` are those of which some subject has one value in the sample and another in the cohort.
+        `recoded` are those that the cohort has in another coding. `subgroup` is as the account has it.
         """
+        self._recoded = list(recoded)
+        self._subgroup = subgroup
         self._differing = list(differing)
         self._times = dict(times or {})
         self._table = table
@@ -158,12 +164,15 @@ class TableOne(Printable):
         return tuple(cells)
 
     def _footnote(self, label: Labels) -> str:
-        notes = list(self._notes)
+        notes = [*subgroup_note(self._subgroup, label), *self._notes]
         if self._by in self._times:
             notes.append(f"The groups are defined by {label(self._by)}{self._time(self._by, label)}.")
         if self._lacking:
             lacking = "; ".join(map(label, self._lacking))
             notes.append(f"Not available for the whole cohort: {lacking}.")
+        if self._recoded:
+            recoded = "; ".join(map(label, self._recoded))
+            notes.append(f"Coded differently in the cohort, and so not shown for it: {recoded}.")
         if self._differing:
             notes.append(
                 "The Cohort column may not be about the same visit as the others, because some subjects have another "
