@@ -77,6 +77,7 @@ class Summary(Printable):
         if self._exponentiate:
             notes += ratio_notes(record, record.names, style.label(record.vocabulary))
         notes += ["This fit is far from IPW. Run check() before you report it."] * self._is_far_from_ipw
-        notes += [remark for remark in self._remarks if remark not in record.notes]
+        # A warning may say a remark again, as that about the coding of the response does.
+        notes += [remark for remark in self._remarks if not any(remark in note for note in record.notes)]
         notes += [f"Warning: {note}" for note in record.notes]
         return [estimates_table(record, self._level, self._exponentiate, style), "\n".join(notes)]
