@@ -33,7 +33,6 @@ _ROWS_FOR_BANDS = 1000
 _MOST_BANDS = 6
 _FEW_VALUES = 20  # a column with no more values than this is taken as groups
 _ROUNDING = 1e-8
-_EXACT = 1e-10  # as a share of the largest response
 # Half the mean squared difference between neighbours, over the variance. It is near 0 for a function of the columns,
 # and near 1 for something unrelated to them.
 _ROUGH = 0.5
@@ -78,7 +77,7 @@ def data_warnings(
                 ModelWarning(f"With only {count} clusters the standard errors are unreliable, and often too small.")
             )
         )
-    elif lone := _lone_coefficients(sample, x, cluster_term):
+    elif lone := lone_coefficients(sample, x, cluster_term):
         units = "subjects" if sample.clusters.are_subjects else "clusters"
         notes.append(
             shareable(
@@ -120,7 +119,7 @@ def _z_as_covariate(x: ModelMatrix, w1: Formula) -> list[SORWarning]:
     ]
 
 
-def _lone_coefficients(sample: Sample, x: ModelMatrix, cluster_term: ClusterTerm | None) -> list[str]:
+def lone_coefficients(sample: Sample, x: ModelMatrix, cluster_term: ClusterTerm | None) -> list[str]:
     """Those to which one subject gives about half of the information or more. Its residuals then hide their error."""
     columns, lone = sample.x.columns, np.zeros(len(x.names), dtype=bool)
     row_count = columns.shape[1]
@@ -156,44 +155,6 @@ def _duplicated_visits(sample: Sample, x: ModelMatrix) -> list[SORWarning]:
         "those visits, or a subcohort was stacked on its cases, they count twice. Keep one row for each visit."
     )
     return [shareable(DataWarning(f"At least {copies:,} {text}"), f"Some {text}")]
-
-
-def exact_fit_warnings(solution: Solution, effects: np.ndarray, x: np.ndarray) -> list[SORWarning]:
-    """Rows that are fitted exactly give a standard error of 0, and then a test of one rounding error by another.
-
-    `effects` are the clusters' influences on the coefficients, and `x` is the model matrix.
-    """
-    sample = solution.sample
-    is_exact = np.abs(sample.y - solution.point.moments.mean) <= _EXACT * np.abs(sample.y).max()
-    if is_exact.sum() < _FEW_CLUSTERS or len(np.unique(sample.subjects.of_rows[is_exact])) < _FEW_CLUSTERS:
-        return []
-    # A count can equal its group's mean by chance. That mean then has a standard error like any other.
-    rows = np.flatnonzero(is_exact)
-    rows = rows[:: 1 + len(rows) // _ROWS_FOR_STRATA]
-    root = np.linalg.qr(effects, mode="r")
-    if np.linalg.norm(root @ x[:, rows], axis=0).min() > _EXACT * np.abs(sample.y).max():
-        return []
-    text = (
-        "The model fits some rows exactly, as it does at baseline if the response is a change from baseline. A mean or "
-        "a difference in those rows has a standard error of 0 but for rounding, so its p-value means nothing. Leave "
-        "those rows out with subset."
-    )
-    return [shareable(ModelWarning(text))]
-
-
-def no_error_warnings(sample: Sample, effects: np.ndarray, x: ModelMatrix) -> list[SORWarning]:
-    """A coefficient on which no cluster has any influence, though their residuals are not 0."""
-    errors = np.sqrt(np.einsum("kp,kp->p", effects, effects)) / np.linalg.norm(sample.x.transform, axis=1)
-    if not (has_none := errors < _EXACT * errors.max()).any():
-        return []
-    if _lone_coefficients(sample, x, None):  # a level with one cluster has no error either, and has its own warning
-        return []
-    text = (
-        "is 0 but for rounding, so its p-value means nothing. That happens to the effect of time if the response never "
-        "changes within subjects. Take that term out, or check the response."
-    )
-    note = ModelWarning(f"The standard error of {listing(np.array(x.names)[has_none])} {text}")
-    return [shareable(note, f"The standard error of a coefficient {text}")]
 
 
 def auxiliary_warnings(matrices: dict[str, ModelMatrix], study: StudyDesign, solution: Solution) -> list[SORWarning]:

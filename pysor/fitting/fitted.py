@@ -17,9 +17,10 @@ from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.cluster_term import small_clusters
 from pysor.fitting.estimators import ESTIMATORS, Estimator
-from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings, exact_fit_warnings, no_error_warnings
+from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
 from pysor.fitting.refits import for_estimator
+from pysor.fitting.zero_errors import exact_fit_warnings, no_error_warnings
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.freedom import Freedom
 from pysor.method.sandwich import Influence, Stack, average_freedom, leverages

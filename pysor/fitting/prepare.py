@@ -31,9 +31,10 @@ from pysor.study.design import SampledRows, StudyDesign
 from pysor.study.dropout import Dropout
 from pysor.study.entry import EntryWeights
 from pysor.study.follow_up import read_follow_up
+from pysor.study.gap_warnings import gap_warnings, missing_values
 from pysor.study.missed import MissedVisits
 from pysor.study.nonresponse import read_nonresponse
-from pysor.study.row_warnings import missing_values, row_warnings
+from pysor.study.row_warnings import row_warnings
 from pysor.study.schedule_warnings import carried_forward, ends_on_an_edge, last_wave_follows_the_response
 from pysor.study.subgroup import within
 from pysor.study.user_weights import read_weights
@@ -172,6 +173,7 @@ def prepare(call: Call, scope: Mapping[str, Any], basis: Memory | None = None) -
         visits = _visits_if_known(call, sampled, study)
     of_rows, remarks = missing_values(call, chosen, study)
     of_rows += row_warnings(call, chosen, study)
+    of_rows += gap_warnings(call, chosen, study)
     if sampled is not chosen.in_fit:
         study = within(study, chosen.places)
 

@@ -19,6 +19,7 @@ from pysor.formula.values import Factor, Value, is_missing, numbers, take
 from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
 from pysor.study.design import ChosenUnits, CohortRows, CohortVariables, SampledRows, is_unusable, right_side
+from pysor.study.matching import shared_codes
 from pysor.study.nonresponse import has_terms
 from pysor.study.selection import WhoWasSampled
 from pysor.study.telling_columns import who_was_chosen
@@ -208,7 +209,7 @@ def match_rows(
             continue
         in_data = np.asarray(sampled.table.raw(name), object)[sampled.rows]
         in_cohort = np.asarray(everyone.table.raw(name), object)[candidates]
-        refined = _refined(keys, pd.factorize(np.concatenate([in_data, in_cohort]), use_na_sentinel=False)[0])
+        refined = _refined(keys, shared_codes(in_data, in_cohort))
         unmatched = ~np.isin(refined[:count], refined[count:])
         varies = len(np.unique(refined[count:])) > len(np.unique(keys[count:]))
         if not unmatched.any():

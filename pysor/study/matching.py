@@ -35,8 +35,7 @@ def visits_in_cohort(
     shared = [name for name in cohort.names if name in data.names]
     for name in [waves] if isinstance(waves, str) and waves in shared else shared:
         with suppress(TypeError):  # a column that nothing uses may hold anything
-            both = np.concatenate([np.asarray(table.raw(name), object) for table in (data, cohort)])
-            visit = pd.factorize(both, use_na_sentinel=False)[0]
+            visit = shared_codes(*(np.asarray(table.raw(name), object) for table in (data, cohort)))
             keys = np.append(subject_in_data, subject_in_cohort) * (visit.max() + 1) + visit
             of_cohort = pd.Index(keys[len(subject_in_data) :])
             if of_cohort.is_unique:
@@ -47,6 +46,15 @@ def visits_in_cohort(
         "Visits were sampled, so sampled= must find each visit of data in cohort, just once. Give both frames the "
         "number of the visit, and name that column as waves."
     )
+
+
+def shared_codes(in_data: np.ndarray, in_cohort: np.ndarray) -> np.ndarray:
+    """A code for each value of a column in the data and then in the cohort. The level "1" is the number 1."""
+    codes, distinct = pd.factorize(np.concatenate([in_data, in_cohort]), use_na_sentinel=False)
+    if 0 < sum(isinstance(value, str) for value in distinct) < len(distinct):
+        labels = [None if pd.isna(value) else level_label(value) for value in distinct]
+        codes = pd.factorize(np.array(labels, dtype=object), use_na_sentinel=False)[0][codes]
+    return np.asarray(codes)
 
 
 def _find_subjects(name: str, sampled: pd.Index, everyone: pd.Index) -> np.ndarray:

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import pysor
-from tests.samples import quietly
+from tests.samples import assert_same, quietly
 
 SIZE = 10_000
 RNG = np.random.default_rng(2)
@@ -113,3 +113,22 @@ def test_calibration_is_quiet_where_everyone_has_a_baseline_and_some_are_followe
         return any("more than chance" in note for note in result.notes)
 
     assert not any(map(is_warned, range(8)))
+
+
+def test_specimens_that_are_lost_at_random_do_not_look_like_a_gap_outside_the_subgroup():
+    first = SAMPLE[SAMPLE.t == 0].assign(below=lambda d: 1.0 * (d.age < 0))
+    is_lost = LUCK[: len(first)] < 0.3
+    data = first.assign(age=first.age.mask(is_lost | (first.below == 1)), below=first.below.mask(is_lost))
+    with quietly():
+        result = fit(data, "y ~ age", sampled=True, subset="x == 1 & below == 0")
+    assert not any("biases the weights" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("changes", [{}, {"sampled": "drawn"}])
+def test_a_visit_may_be_a_factor_in_the_data_and_a_number_in_the_cohort(changes):
+    cohort = EVERYONE[:4000].assign(
+        z=lambda d: 1 * (d.y + LUCK[:4000] > 1), drawn=lambda d: LUCK[-4000:] < 0.3 + d.z / 2
+    )
+    call = {"cohort": cohort[["id", "t", "x", "z", "drawn"]], "sampling": None, "method": "calibrated"} | changes
+    data = cohort[cohort.drawn]
+    assert_same(fit(data.assign(t=data.t.astype(str).astype("category")), "y ~ x", **call), fit(data, "y ~ x", **call))
