@@ -123,6 +123,9 @@ class Relations:
         if choices.has_cohort:
             other = "one frame" if choices.design == "two frames" else "two frames"
             yield "one frame against two", self._shown_as(design=other)
+        if choices.has_cohort:
+            one_frame = self._shown_as(design="one frame")
+            yield "a copy of the data as the cohort", one_frame | {"cohort": one_frame["data"].copy()}
         if choices.has_cohort and choices.method != "calibrated" and not choices.samples_visits:
             two_frames = self._shown_as(design="two frames")
             yield "a cohort with one row each", two_frames | {"cohort": two_frames["cohort"].drop_duplicates("id")}
