@@ -21,35 +21,41 @@ Analysed = tuple[dict[str, np.ndarray], dict[str, str]]  # by analysis: the erro
 
 
 @cache
-def _truth(setting: Setting, dropout: str | None = None, waves: str | None = None) -> np.ndarray:
-    """Plain GEE on the original cohort. A model of dropout changes what is estimated, so the truth has it too."""
+def _truth(setting: Setting, dropout: str | None, missed: str | None, correlation: str) -> np.ndarray:
+    """GEE on the original cohort. Weights for follow-up and a correlation change what is estimated, so it has those."""
     model: dict[str, Any] = setting.model | {"w1_formula": None, "w2_formula": "~ 1", "method": "ipw"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pysor.SORWarning)
-        return pysor.sor(**model, data=setting.cohort, dropout=dropout, waves=waves).coefs.to_numpy()
+        model |= {"dropout": dropout, "missed": missed, "CORSTR": correlation} | _schedule(setting)
+        return pysor.sor(**model, data=setting.cohort).coefs.to_numpy()
+
+
+def _schedule(setting: Setting) -> dict[str, Any]:
+    return {"waves": setting.time} if setting.time and setting.by_subject else {}
 
 
 def _errors(setting: Setting, fit: pysor.SORResult) -> np.ndarray:
     """The estimates less their truth, and the half widths of their intervals."""
     (estimates, half_widths), call = estimates_of(fit), fit._fitted.call
-    return np.array([estimates - _truth(setting, call.dropout, call.waves), half_widths])
+    return np.array([estimates - _truth(setting, call.dropout, call.missed, call.CORSTR), half_widths])
 
 
 def _name(fit: pysor.SORResult) -> str:
-    return f"{fit.method} with dropout" if "dropout=" in fit.call else fit.method
+    if "dropout=" in fit.call or "missed=" in fit.call:
+        return f"{fit.method} with follow-up"
+    return f"{fit.method}, exchangeable" if "exchangeable" in fit.call else fit.method
 
 
 def _analyse(setting: Setting, generator: np.random.Generator) -> Analysed:
     everyone, probabilities = setting.draw(generator)
-    known: dict[str, Any] = setting.model | {"sampling": probabilities, "data": everyone.dropna()}
+    model = setting.model | _schedule(setting)
+    known: dict[str, Any] = model | {"sampling": probabilities, "data": everyone.dropna()}
     sor = pysor.sor(**known)
-    counted = pysor.sor(**setting.model, data=everyone, cohort=everyone, method="calibrated")
+    counted = pysor.sor(**model, data=everyone, cohort=everyone, method="calibrated")
     fits = {"Naive": sor.naive(), "IPW": sor.ipw(), "SOR": sor, "Smoothed": sor.smoothed()}
     fits |= {"IPW, with the counts": counted.ipw(), "Calibrated": counted}
     if setting.calibrate:
-        counted = pysor.sor(
-            **setting.model, data=everyone, cohort=everyone, calibrate=setting.calibrate, method="calibrated"
-        )
+        counted = pysor.sor(**model, data=everyone, cohort=everyone, calibrate=setting.calibrate, method="calibrated")
         fits["Calibrated, with the first response"] = counted
     if setting.time and setting.by_subject:
         sor = pysor.sor(**known, CORSTR="exchangeable")
@@ -65,7 +71,8 @@ def run(options: argparse.Namespace) -> Page:
         {COHORT_SUBJECTS:,} of its subjects are drawn with replacement. From those, about {SAMPLED_SUBJECTS} subjects
         (or {SAMPLED_VISITS:,} visits) are sampled, in equal numbers from each level of the marker unless it is
         said otherwise. The truth is plain GEE on the original cohort, so coverage means what it says. Some cohorts
-        lost subjects. Where a fit has a model of dropout, its truth is the original cohort with that same model."""
+        lost subjects, so the calls give `waves`. Where a fit has weights for follow-up or a working correlation, its
+        truth is the original cohort with the same."""
     )
     page.say(
         """Efficiency is the mean squared error of IPW with known probabilities, over the estimator's. Each cell is the
