@@ -12,6 +12,7 @@ import numpy as np
 from pysor.data.arguments import Call
 from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard, shareable
 from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
+from pysor.fitting.calibration.disagreements import too_few_disagreements
 from pysor.fitting.calibration.moved_weights import errors_off_by_raking
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
@@ -212,7 +213,7 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
         of_rounding = exact_fit_warnings(solution, effects, data.x.columns)
         if not of_rounding and data.cluster_term is None:
             of_rounding = no_error_warnings(sample, effects, data.x)
-        notes += of_rounding
+        notes += of_rounding or too_few_disagreements(prepared, solution, fitted.plain_influence)
     if data.cluster_term is not None:
         is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
         notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)

@@ -23,6 +23,7 @@ _RIDGE = 1e-6
 _STEPS = 500  # of the grid on which residuals are ranked, in a residual of the mean size
 _FARTHEST = 20  # the end of that grid, as a multiple of the mean size
 _ROUNDING = 1e-9
+_SEED = 738_204_915_566  # not 0, since a column that was simulated from the same seed would tell who is kept
 
 
 def trained_on_the_sample(
@@ -72,7 +73,7 @@ def _thinned(selection: WhoWasSampled, complete: np.ndarray) -> tuple[np.ndarray
     """The complete rows of the sampled units and of a random part of the others, and the selection among those."""
     is_sampled = selection.is_sampled
     share = min(1, _UNSAMPLED_EACH * is_sampled.sum() / max(np.count_nonzero(~is_sampled), 1))
-    is_kept = is_sampled | (np.random.default_rng(0).random(len(is_sampled))[selection.draw] < share)
+    is_kept = is_sampled | (np.random.default_rng(_SEED).random(len(is_sampled))[selection.draw] < share)
     rows = np.flatnonzero(is_kept[selection.unit] & complete)
     units, unit = np.unique(selection.unit[rows], return_inverse=True)
     chance = selection.chance[units]
