@@ -214,7 +214,7 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
         of_rounding = exact_fit_warnings(solution, effects, data.x.columns)
         if not of_rounding and data.cluster_term is None:
             of_rounding = no_error_warnings(sample, effects, data.x)
-        notes += of_rounding or too_few_disagreements(prepared, solution, fitted.plain_influence)
+        notes += of_rounding or too_few_disagreements(data, study, solution, fitted.plain_influence)
     if data.cluster_term is not None:
         is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
         notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)

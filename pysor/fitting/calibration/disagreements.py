@@ -15,7 +15,7 @@ from scipy import special
 
 from pysor.data.formulas import left_label
 from pysor.errors import ModelWarning, SORWarning, shareable
-from pysor.fitting.prepare import ModelData, Prepared
+from pysor.fitting.prepare import ModelData
 from pysor.formula.model_matrix import build_matrix
 from pysor.formula.values import Factor, Logical, Matrix, Value
 from pysor.method.raking import CELLS, RAKING
@@ -23,23 +23,25 @@ from pysor.method.sampling import SAMPLING
 from pysor.method.sandwich import Influence
 from pysor.method.scores import MEAN
 from pysor.numerics.solver import Solution
-from pysor.study.design import CohortVariables
+from pysor.study.design import CohortVariables, StudyDesign
 
 _HIDDEN = 3  # disagreements. Where so many are expected, one sample in twenty has none
 _WARNED = 1.25  # how many times as wide they would make an interval
 _MOST_VALUES = 6  # of a number that is taken as categorical, such as a genotype or a grade
 
 
-def too_few_disagreements(prepared: Prepared, solution: Solution, influence: Influence) -> list[SORWarning]:
+def too_few_disagreements(
+    data: ModelData, study: StudyDesign, solution: Solution, influence: Influence
+) -> list[SORWarning]:
     """A warning if a few more disagreements would markedly widen an interval that the cohort has markedly narrowed."""
-    cohort = prepared.study.cohort
+    cohort = study.cohort
     of_cohort = [(MEAN, name) for name in (CELLS, RAKING, SAMPLING) if name in influence.stack.places]
     if isinstance(cohort, str) or not of_cohort or solution.auxiliary is not None:
         return []
-    added = {label: _hidden_variances(label, prepared, cohort, solution) for label in cohort.lacking}
+    added = {label: _hidden_variances(label, data, cohort, study.by_subject, solution) for label in cohort.lacking}
     variances = np.square(influence[MEAN]).sum(axis=0).clip(1e-300)
     widening = np.sqrt(1 + np.array([*added.values()]).reshape(-1, len(variances)) / variances)
-    if (term := prepared.data.cluster_term) is not None:
+    if (term := data.cluster_term) is not None:
         widening[:, term.has_no_error] = 1
     if widening.max(initial=1) < _WARNED:
         return []
@@ -49,7 +51,7 @@ def too_few_disagreements(prepared: Prepared, solution: Solution, influence: Inf
     if widening.max() < _WARNED:
         return []
     variable, coefficient = np.unravel_index(widening.argmax(), widening.shape)
-    return [_warning(list(added)[variable], prepared.data.x.names[coefficient], widening.max())]
+    return [_warning(list(added)[variable], data.x.names[coefficient], widening.max())]
 
 
 def _warning(label: str, coefficient: str, widening: float) -> SORWarning:
@@ -69,13 +71,15 @@ def _warning(label: str, coefficient: str, widening: float) -> SORWarning:
     return shareable(ModelWarning(f"{cause} {size} {advice}"), f"{cause} {advice}")
 
 
-def _hidden_variances(label: str, prepared: Prepared, cohort: CohortVariables, solution: Solution) -> np.ndarray:
+def _hidden_variances(
+    label: str, data: ModelData, cohort: CohortVariables, by_subject: bool, solution: Solution
+) -> np.ndarray:
     """What the hidden disagreements in one variable would add to the variance of each coefficient.
 
     Each adds the square of the change that another value for one unit would make to the estimate. That change is one
     step of scoring under independence, which is near enough for a warning.
     """
-    data, sample = prepared.data, solution.sample
+    sample = solution.sample
     is_response = label == left_label(data.x.formula)
     value = sample.y if is_response else data.covariates.get(label)
     others = [] if value is None else list(_other_values(value))
@@ -84,7 +88,7 @@ def _hidden_variances(label: str, prepared: Prepared, cohort: CohortVariables, s
         return np.zeros(len(data.x.names))
 
     # A value that belongs to the subject is right or wrong at all of its visits at once.
-    is_of_subject = prepared.study.by_subject and sample.subjects.is_constant(_numbers_of(value))
+    is_of_subject = by_subject and sample.subjects.is_constant(_numbers_of(value))
     by_unit = sample.subjects.totals if is_of_subject else np.asarray
     if is_of_subject:
         chance = chance[sample.subjects.edges[:-1]]
