@@ -24,6 +24,7 @@ _COMMANDS = {
     "cohorts": ("biased samples from complete public cohorts", 300),
     "few": ("samples of 200 subjects from those cohorts, with each correction and with useless terms", 300),
     "calibration": ("calibrate='~ .' on real cohorts, and the guard against a prediction trained on the sample", 300),
+    "accurate": ("calibration to a prediction with which few of the sampled disagree", 300),
     "subgroups": ("coverage in a subgroup and with clinics, and warnings on correctly analysed studies", 500),
     "dropout": ("real cohorts that are made to lose subjects", 300),
     "planning": ("whether a plan keeps its promises, and whether another allocation is better", 1000),
