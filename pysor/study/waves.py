@@ -32,6 +32,16 @@ _OTHER_CLOCK = {"follow", "followup", "fu", "post", "after"}  # such a time may 
 _PLAIN_SIGNS = str.maketrans({"_": " ", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 _BACKWARD = {"before", "prior", "pre", "ago", "minus"}  # a larger number may then be an earlier time
 _NESTED = ("cycle", "year", "period", "phase")  # labels that begin so have their larger unit first
+_KINDS = {
+    inferred: kind
+    for kind, spellings in {
+        "numbers": "integer floating mixed-integer-float decimal",
+        "dates": "date datetime datetime64",
+        "time differences": "timedelta timedelta64",
+        "true or false": "boolean",
+    }.items()
+    for inferred in spellings.split()
+}
 
 # A label with no number has a time, and then a place among those at the same time.
 _NAMED_TIMES = {
@@ -192,6 +202,7 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, 
     row_of_wave = np.full(len(labels) + 1, -1)  # the last place is for a missing wave
     row_of_wave[codes[::-1]] = np.arange(len(codes))[::-1]
     examples = waves.iloc[row_of_wave[:-1]]
+    _refuse_other_kind(examples, limits)
     kinds = {examples.dtype.kind, limits.dtype.kind}
     if kinds == {"m"}:
         places = list(pd.Index(examples).searchsorted(limits, side="right") - 1)
@@ -200,6 +211,13 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, 
     else:
         places = [_place_of(limit, examples, labels) for limit in limits]
     return codes, labels, np.array([*places, np.nan])[of_last]
+
+
+def _refuse_other_kind(waves: pd.Series, limits: pd.Index) -> None:
+    """Text may spell any kind of time, and is judged where it is read."""
+    of_waves, of_limits = (_KINDS.get(pd.api.types.infer_dtype(np.asarray(each))) for each in (waves, limits))
+    if of_waves and of_limits and of_waves != of_limits and len(waves) and len(limits):
+        raise SORError(f"waves holds {of_waves}, but last_wave holds {of_limits}. Give it in the same form as waves.")
 
 
 def _place_of(limit: Any, examples: pd.Series, labels: tuple[str, ...]) -> int:

@@ -1,6 +1,7 @@
 """The parts of a paper for the R package, as text and as files, in the script's own words."""
 
 import html
+import re
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -14,6 +15,8 @@ from r_compat.embedded.values import ByUserNames, as_list, with_user_names
 from r_compat.embedded.words import Words
 
 _DOTS_PER_INCH = 200
+_TAG_AND_TEXT = re.compile(r"(<(?!style>)[^<>]*>)([^<]+)")
+_OPENS_PROSE = re.compile(r"<(?:p|li|br)\b")
 
 
 def paper_table(
@@ -45,7 +48,7 @@ def paper_table(
 def _in_script_words(block: Exported, words: Words) -> Exported:
     if isinstance(block, Caption):
         return block
-    return words.relabel(block) if isinstance(block, str) else JournalTable.of(block).reworded(words.relabel)
+    return words.prose(block) if isinstance(block, str) else JournalTable.of(block).reworded(words.relabel)
 
 
 def flow(words: Words, fit: Any) -> dict[str, Any]:
@@ -56,12 +59,16 @@ def flow(words: Words, fit: Any) -> dict[str, Any]:
 def _means(
     fit: pysor.SORResult, at: dict[str, Any], covariates: Any, designs: dict[str, Any] | None = None, **options: Any
 ) -> pysor.MarginalMeans:
-    """Each of `designs` is the offset and then the columns of the fitted rows, at one combination of `at`."""
+    """Each of `designs` is the offset and then the columns of the fitted rows, at one combination of `at`.
+
+    R has those rows in the order of the data, and the fit has them in order of subject.
+    """
     fitted = fit._fitted
     fitted.require_convergence("its marginal means")
     matrices = [fitted.data.x]
     if designs is not None:
-        stacks = [np.reshape(design, (len(fit.coefs) + 1, -1)) for design in designs.values()]
+        places = np.searchsorted(np.sort(fitted.data.rows), fitted.data.rows)
+        stacks = [np.reshape(design, (len(fit.coefs) + 1, len(places)))[:, places] for design in designs.values()]
         matrices = [replace(fitted.data.x, offset=stack[0], columns=stack[1:]) for stack in stacks]
     grid = {name: [_plain(value) for value in as_list(values)] for name, values in at.items()}
     groups = as_list(options.pop("by"))
@@ -122,8 +129,18 @@ def report(words: Words, fit: pysor.SORResult, path: str, means: Any = None, **o
     labels = {name: label for label, name in in_python.items() if name != label}
     labels |= {in_python.get(name, name): label for name, label in (options.pop("labels") or {}).items()}
     page = fit.report(labels=labels, means=None if means is None else _means(fit, **means), **options)
-    in_html = Words({_in_html(stand_in): _in_html(label) for stand_in, label in words.labels.items()})
-    write_file(path, (".html", ".htm"), lambda file: file.write_text(in_html.relabel(page), encoding="ascii"))
+    write_file(path, (".html", ".htm"), lambda file: file.write_text(_page_in_r(page, words), encoding="ascii"))
+
+
+def _page_in_r(page: str, words: Words) -> str:
+    """The page with R's spelling in its sentences and its call, and with the script's names everywhere."""
+
+    def reworded(found: re.Match[str]) -> str:
+        tag, text = found[1], html.unescape(found[2])
+        reword = words.call if tag == "<pre>" else words.prose if _OPENS_PROSE.match(tag) else words.relabel
+        return tag + _in_html(reword(text))
+
+    return _TAG_AND_TEXT.sub(reworded, page)
 
 
 def _in_html(text: str) -> str:

@@ -15,6 +15,7 @@ from pysor import SORError
 from pysor._for_r import FACTS_KEY, ColumnsWithFacts
 
 _USER_NAMES = "user names"
+_MOST_SECONDS = 6e10  # 1,900 years, which stand for R's infinite times
 
 
 class InterruptInR(BaseException):
@@ -55,6 +56,8 @@ def _column(sent: dict[str, Any]) -> Any:
     if kind == "matrix":
         names = items(sent["names"])
         return pd.DataFrame(numbers.reshape(len(names), -1).T, columns=names)
+    if kind in ("date", "duration"):
+        return _times(numbers, kind)
     if kind == "logical":
         return pd.arrays.BooleanArray(numbers == 1, missing) if missing.any() else numbers == 1
     if kind == "integer" and not missing.any():
@@ -65,6 +68,12 @@ def _column(sent: dict[str, Any]) -> Any:
     if kind == "text":
         return np.array([*levels, None], dtype=object)[codes]
     return pd.Categorical.from_codes(codes, levels, kind == "ordered")
+
+
+def _times(seconds: np.ndarray, kind: str) -> Any:
+    """They are rounded to a millisecond, so that a time in weeks equals the same time in days."""
+    milliseconds = np.rint(1000 * seconds.clip(-_MOST_SECONDS, _MOST_SECONDS)).astype("timedelta64[ms]")
+    return pd.array(np.datetime64(0, "ms") + milliseconds if kind == "date" else milliseconds)
 
 
 def _frame(sent: dict[str, Any]) -> Any:

@@ -1,7 +1,9 @@
 """Python's text in the words of the R script."""
 
 import inspect
+import json
 import re
+from ast import literal_eval
 from collections.abc import Mapping, Sequence
 
 import pysor
@@ -20,9 +22,25 @@ _IN_R = {
     r'=\{"(\w+)": \[(.*?)\], "(\w+)": \[(.*?)\]\}': r" = data.frame(\1 = c(\2), \3 = c(\4))",
     r"\bmake it None(?:, or use na= \(--[\w-]+\))?": "make it NA",
     r"\bsee \.means\b": "see $means",
+    r"<(?:ndarray|Categorical|BooleanArray|DatetimeArray|TimedeltaArray)\b": "<vector",
+    r"<(?:DataFrame|ColumnsWithFacts)\b": "<data frame",
+    r"\bpysor\.sor\(": "sor(",
     r"\bpysor\.pool\b": "mice::pool",
     r"\bpysor\.read_table\b": "read.csv",
 }
+_ARGUMENT = re.compile(r"^( +\w+)=(.*),$", re.MULTILINE)
+_CONSTANTS = {"True": "TRUE", "False": "FALSE", "None": "NULL"}
+
+
+def _argument_in_r(found: re.Match[str]) -> str:
+    name, value = found.groups()
+    if value.startswith(("'", '"')):
+        text = literal_eval(value)
+        is_code = "~" in text or name.strip() in ("subset", "sampled")
+        value = text if is_code else json.dumps(text, ensure_ascii=False)
+    elif value.startswith("["):
+        value = f"c({value[1:-1]})"
+    return f"{name} = {_CONSTANTS.get(value, value)},"
 
 
 class Blocks(Printable):
@@ -51,6 +69,10 @@ class Words:
         for in_python, in_r in _IN_R.items():
             text = re.sub(in_python, in_r, text)
         return self.relabel(text)
+
+    def call(self, text: str) -> str:
+        """The report's call, which has an argument on each line. R's own call may quote the data, and is not shown."""
+        return self.prose(_ARGUMENT.sub(_argument_in_r, text).replace(",\n)", "\n)"))
 
     def printed(self, printable: Printable) -> Blocks:
         """The labels go in before lines are wrapped and columns aligned."""

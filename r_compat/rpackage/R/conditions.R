@@ -48,20 +48,51 @@ attempted_again <- function(use, columns) {
 subset_text <- function(reading, found, given) {
   use <- condition_use(found, "subset", "data", reading$given)
   if (is.null(use)) return(NULL)
-  expr <- variable(reading, use)
+  expr <- condition_in_parts(reading, use, found)
   reading$outside <- which(suppressWarnings(value_of(use, reading$frames$data)) %in% 0)
-  if (is.language(found$expr) && identical(expr, quote(`(subset)`))) reading$labels[[python_text(expr)]] <- text_of(found$expr)
-  label <- reading$labels[[python_text(expr)]]
+  if (identical(expr, use$expr) && !identical(expr, quote(`(subset)`))) return(python_text(expr))
+  label <- text_of(if (is.language(found$expr) && identical(use$expr, quote(`(subset)`))) found$expr else use$expr)
   outcomes <- unlist(lapply(given[intersect(c("y.formula", "w1.formula"), formulas_in(given))], function(formula) {
     if (length(formula) == 3) all.vars(formula[[2]])
   }))
   # pysor refuses some fits of a subgroup that the response or Z defines, so a stand-in must not hide those names.
   hidden <- intersect(intersect(values_used(found$expr), outcomes), names(reading$frames$data))
-  if (!is.null(label) && length(hidden) && all(reading$added$data[[as.character(expr)]] %in% c(0, 1, NA))) {
-    for (name in hidden) expr <- bquote(.(expr) | FALSE & is.na(.(as.name(name))))
-    reading$labels[[python_text(expr)]] <- label
+  if (is.call(expr) || all(reading$added$data[[as.character(expr)]] %in% c(0, 1, NA))) {
+    for (name in setdiff(hidden, all.vars(expr))) expr <- bquote(.(expr) & (TRUE | is.na(.(as.name(name)))))
   }
+  reading$labels[[python_text(expr)]] <- label
   python_text(expr)
+}
+
+conjuncts <- function(expr) {
+  if (is_call(expr, c("&", "("))) do.call(c, lapply(as.list(expr)[-1], conjuncts)) else list(expr)
+}
+
+# pysor asks of each part of a & b whether a column has no meaning where it fails, as below a limit of detection.
+# So each part that only R can work out has a stand-in of its own.
+condition_in_parts <- function(reading, use, found) {
+  data <- reading$given
+  part_of <- function(expr, env = use$env) replace(use, c("expr", "env", "whole"), list(expr, env, found$expr))
+  if (identical(use$expr, quote(`(subset)`))) {
+    # Its first value stands. Beside it go the parts that give the same again, since they change nothing in it.
+    whole <- value_of(use, data)
+    parts <- lapply(if (is_call(found$expr, c("&", "("))) conjuncts(found$expr), part_of, found$env)
+    repeated <- Filter(function(part) {
+      value <- attempted_again(part, data)
+      is.logical(value) && length(value) == length(whole) && identical(value, attempted_again(part, data)) &&
+        identical(whole & value, whole)
+    }, parts)
+    read <- function(part) call("(", variable(reading, part))
+    return(Reduce(function(expr, part) call("&", expr, read(part)), repeated, variable(reading, use)))
+  }
+  sizes <- vapply(conjuncts(use$expr), function(expr) length(attempted_again(part_of(expr), data)), 1)
+  if (length(sizes) == 1 || !all(sizes %in% c(1, nrow(data))) || all(sizes == 1)) return(variable(reading, use))
+  read <- function(expr) {
+    if (is_call(expr, c("&", "("))) return(as.call(c(expr[[1]], lapply(as.list(expr)[-1], read))))
+    value <- attempted_again(part_of(expr), data)
+    if (length(value) == 1) as.logical(value) else variable(reading, part_of(expr))
+  }
+  read(use$expr)
 }
 
 # The names whose values matter, and not merely whether they are missing. They include the y of d$y.

@@ -320,6 +320,8 @@ add_column <- function(reading, use, name, column) {
   away <- setdiff(c("data", "cohort"), use$home)
   other <- reading$frames[[away]]
   if (is.null(other) || reading$cohort_is_data || !length(inputs) || !all(inputs %in% names(other))) return()
+  # A part of a condition is of no use there without the rest.
+  if (!all(intersect(names_in(use$whole), names(home)) %in% names(other))) return()
   column <- tryCatch(as_column(on_new_rows(use, home, other), use), pysor_error = function(e) {
     caution("DataWarning", text_of(use$expr), " is taken as unknown in ", away, ". ", conditionMessage(e))
     NULL

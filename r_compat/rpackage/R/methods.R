@@ -18,8 +18,25 @@ nobs.pysor <- function(object, ...) {
 # mice takes these for the degrees of freedom of complete data, as pysor does when it pools.
 df.residual.pysor <- function(object, ...) {
   refuse_users_arguments("df.residual")
+  warn_of_one_df_for_all(object)
   if (uses_t(object)) return(min(object$df, na.rm = TRUE))
   if (is.null(object$internal$complete.df)) max(object$n.clusters - length(object$coefs), 1) else object$internal$complete.df
+}
+
+WIDER_THAT_MATTERS <- 1.1
+
+# Under t each coefficient has its own degrees of freedom, and mice takes one number for all.
+warn_of_one_df_for_all <- function(fit) {
+  frame <- if (uses_t(fit)) running("mice", c("pool", "D1"))
+  if (is.null(frame) || !is.null(frame$dfcom) || isTRUE(frame$.pysor_has_warned)) return()
+  ends <- c(which.min(fit$df), which.max(fit$df))
+  if (qt(0.975, fit$df[ends[1]]) < WIDER_THAT_MATTERS * qt(0.975, fit$df[ends[2]])) return()
+  frame$.pysor_has_warned <- TRUE
+  df <- signif(fit$df[ends], 3)
+  caution("ModelWarning", "mice gives every coefficient the degrees of freedom of ", fit$coefnames[ends[1]], ", which ",
+          "has only ", df[1], ". So the other intervals may be too wide, and their p values too large. For each ",
+          "coefficient, give as dfcom its own df from broom::tidy(fit), as in pool(fits, dfcom = ", df[2], ") for ",
+          fit$coefnames[ends[2]], ".")
 }
 
 uses_t <- function(fit) any(is.finite(fit$df))

@@ -12,6 +12,7 @@ table_one <- function(fit, variables, by = NULL, pi0 = NULL, min.count = 5, file
   python_fit(fit, "table_one()")
   found <- evaluated_in_fit(fit, "pi0")
   pi0 <- per_row(found, "pi0", fit$internal$data)
+  refuse_dates_in_table(fit, list(variables, by))
   arguments <- list(name = "describe", variables = variables, by = by, median = median, smd = smd, pi0 = pi0,
                     min.count = min.count)
   paper_table(fit, "table_one()", c(arguments, further_arguments(...)), file, labels, caption, digits)
@@ -72,6 +73,8 @@ report <- function(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, 
   if (!is.null(means) && !(inherits(means, "pysor_means") && identical(means$internal$coefs, fit$coefs))) {
     fail("means must come from this fit, as in means = marginal_means(fit, list(time = 0:3)).")
   }
+  refuse_dates_in_table(fit, list(describe, by))
+  if (is.null(describe)) describe <- columns_besides_dates(fit, by)
   if (is.character(sensitivity[["where"]])) {
     sensitivity$where <- rows_where(fit, list(value = sensitivity$where, env = parent.frame()))
   }
@@ -84,6 +87,15 @@ report <- function(fit, file, title = NULL, exponentiate = FALSE, level = 0.95, 
   if (!is.null(means)) request$means <- bundle(means_request(fit, means$internal$arguments))
   ask_fit(fit, "report()", "report", request)
   invisible(file)
+}
+
+# pysor describes the model's columns, and knows a date among them only as a number. This is NULL if there is none.
+columns_besides_dates <- function(fit, by) {
+  columns <- intersect(names(fit$internal$data), all.vars(fit$terms))
+  if (!any(columns %in% date_columns(fit))) return(NULL)
+  columns <- setdiff(columns, c(date_columns(fit), by, all.vars(fit$call$id)))
+  made_factors <- Filter(function(expr) is_call(expr, FACTOR_MAKERS), as.list(attr(fit$terms, "variables")))
+  ifelse(columns %in% unlist(lapply(made_factors, all.vars)), paste0("factor(", columns, ")"), columns)
 }
 
 methods_text <- function(fit, min.count = 5) {

@@ -72,6 +72,11 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   given$y.formula <- with_offset(given$y.formula, found[["offset"]], data)
   for (name in intersect(PER_ROW, by_row)) given[name] <- list(per_row(found[[name]], name, searches[[name]]$columns))
   if (is_text(given[["id"]]) && !is.null(given[["cohort"]])) given$cohort <- with_ids_as_in(data, given$cohort, given$id)
+  if (!is.null(given[["cohort"]])) {
+    written <- c(given[formulas_in(given)], lapply(found, `[[`, "expr"))
+    named <- c(unlist(lapply(Filter(is.language, written), all.vars)), unlist(Filter(is_text, given)))
+    given$cohort <- with_times_as_in(data, given$cohort, named)
+  }
   reading <- new_reading(data, given[["cohort"]], sors_order(given, data), as_sor)
   if (!has_frame) given <- with_design_columns(reading, given, found)
   sent <- arguments_as_text(reading, given, found)
@@ -170,7 +175,7 @@ arguments_as_text <- function(reading, given, found) {
   sent$subset <- subset_text(reading, found[["subset"]], given)
   sent$sampled <- sampled_text(reading, found[["sampled"]])
   if (is.function(given[["hfunc"]])) sent$hfunc <- h_for_python(reading, given$hfunc, given$y.formula)
-  Filter(Negate(is.null), sent)
+  with_waves_as_times(reading, Filter(Negate(is.null), sent))
 }
 
 # pysor takes these only from a column.

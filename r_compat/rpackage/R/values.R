@@ -35,6 +35,8 @@ for_python <- function(x) {
 
 column_for_python <- function(x) {
   sent <- function(kind, numbers, ...) list(kind = kind, bytes = writeBin(as.double(numbers), raw()), ...)
+  if (inherits(x, "pysor_date")) return(sent("date", unclass(x)))
+  if (inherits(x, "pysor_duration")) return(sent("duration", unclass(x)))
   if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
   if (inherits(x, "integer64")) x <- from_integer64(x)
   if (is.factor(x)) {

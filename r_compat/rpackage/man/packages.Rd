@@ -45,7 +45,8 @@ covariates are not the population's, so take care with anything that averages ov
   \code{compare_parameters} takes only a fixed list of classes, and fails on a fit. Give it the tables, as in
   \code{compare_parameters(model_parameters(a), model_parameters(b))}.}
 \item{mice}{\code{with}, \code{pool} and \code{D1} work, with \code{df.residual(fit)} as the degrees of freedom of
-  complete data.}
+  complete data. Under t that is the least of the coefficients' own, and a warning says if it is far below the others.
+  Then give a coefficient's own \code{df}, from \code{tidy(fit)}, as \code{dfcom}.}
 \item{sandwich, clubSandwich}{Their covariances would ignore the design, and are errors. Give \code{cluster} or
   \code{cov.type} to \code{sor}.}
 \item{survey}{\code{regTermTest} takes its degrees of freedom from the number of rows. Give \code{df = Inf} for the test

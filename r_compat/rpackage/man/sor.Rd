@@ -69,7 +69,8 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
 }
 \details{
 A formula may use any R function or variable, and the contrasts that you have set. Rows with a missing value are left
-out, with a warning. Dates count as days. A labelled column from haven counts as its codes, and its declared missing
+out, with a warning. In a formula, dates count as days. A time that the call names must have the same class and units
+in \code{data} and \code{cohort}. A labelled column from haven counts as its codes, and its declared missing
 values as \code{NA}.
 
 The knots of \code{ns}, the centre of \code{scale} and the like come from the rows in the fit, as they do in Python. A

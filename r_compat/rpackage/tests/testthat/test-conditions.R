@@ -52,3 +52,26 @@ test_that("whatever hfunc signals, R and Python go on working", {
   expect_equal(tryCatch(fit(interrupt), interrupt = function(condition) "interrupted"), "interrupted")
   expect_same_fit(update(usual), usual)
 })
+
+test_that("each part of a condition reaches pysor, even if only R can work it out", {
+  set.seed(3)
+  known <- transform(everyone[everyone$time == 0, ], invited = id %in% children$id, level = rnorm(1500))
+  d <- transform(known[known$invited, ], below = level < 0, level = ifelse(level < 0, NA, level))
+  known <- known[c("id", "referred", "invited", "age")]
+  fit <- function(...) {
+    sor(symptoms ~ level, referred ~ 1, id = id, family = "poisson", method = "ipw", data = d, cohort = known,
+        sampled = invited, ...)
+  }
+  # Nobody failed to respond, so the weights are those of the invitations.
+  d$p <- ave(known$invited, known$referred)[known$invited]
+  right <- coef(by_weighted_glm(symptoms ~ level, data = d[d$age >= 5 & !d$below, ]))
+  limits <- c(5, 20)
+  is_set <- function(x) x
+  expect_right <- function(fit) expect_equal(coef(suppressWarnings(fit)), right, tolerance = 1e-6)
+  expect_right(by_limits <- fit(subset = age >= limits[1] & !below))
+  expect_right(fit(subset = (age >= 5 & length(limits) == 2) & !is_set(below)))
+  expect_right(fit(subset = "age >= limits[1] & below == 0"))
+  expect_right(fit(subset = age >= 5 + runif(length(age), -0.01, 0) & !below))
+  expect_match(printed(summary(by_limits)), "age >= limits[1] & !below", fixed = TRUE)
+  refused(update(usual, subset = age > 5 & is_set(symptoms) > 0), "subset depends on symptoms")
+})

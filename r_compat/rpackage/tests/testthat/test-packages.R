@@ -146,3 +146,16 @@ test_that("marginaleffects weights the user's own rows, is quiet on a grid, and 
   expect_equal(cbind(rows$estimate, rows$conf.low, rows$conf.high),
                unname(predict(fit, girls[1:3, ], "response", interval = "confidence")), tolerance = 1e-5)
 })
+
+test_that("mice warns once if it gives every coefficient the few degrees of freedom of a rare level", {
+  skip_if_not_installed("mice")
+  d <- transform(drawn, rare = id %in% unique(id)[1:3])
+  pooled <- function(formula, ...) {
+    fit <- suppressWarnings(weighted(formula, data = d, cov.type = "bias_reduced", t.reference = TRUE))
+    capture_warnings(mice::pool(mice::as.mira(list(fit, fit)), ...))
+  }
+  said <- pooled(symptoms ~ time + rare)
+  expect_length(said, 1)
+  expect_match(said, "degrees of freedom of rareTRUE.*dfcom = ")
+  expect_length(c(pooled(symptoms ~ time + rare, dfcom = 100), pooled(symptoms ~ time + girl)), 0)
+})

@@ -66,3 +66,14 @@ test_that("the means print as Python's own do", {
   in_python <- fit$internal$python$marginal_means(list(time = list(0L, 3L), girl = list(0L, 1L)), over = "subjects")
   expect_equal(marginal_means(fit, list(time = c(0, 3), girl = 0:1), over = "subjects")$text, reticulate::py_str(in_python))
 })
+
+test_that("the report and the notes of a table are in R's spelling", {
+  d <- transform(drawn[drawn$id < 200, ], ward = ifelse(girl == 1, "", "a"))
+  fit <- suppressWarnings(weighted(symptoms ~ ward + time, data = d, waves = time + 1, est.var = TRUE))
+  page <- readLines(report(fit, tempfile(fileext = ".html")))
+  table <- tempfile(fileext = ".html")
+  text <- c(page[!grepl("<img", page)], estimates_table(fit, digits = 2, file = table)$text, readLines(table, warn = FALSE))
+  expect_no_match(text, "True|None|ndarray|DataFrame|t_reference|cov_type|y_formula|pysor[.]sor")
+  expect_match(page, "y.formula = symptoms ~ ward + time,", fixed = TRUE, all = FALSE)
+  expect_match(page, "t.reference = TRUE", fixed = TRUE, all = FALSE)
+})
