@@ -68,8 +68,18 @@ with_waves_as_times <- function(reading, sent) {
     label <- if (is.null(reading$labels[[name]])) name else reading$labels[[name]]
     reading$labels[[copy]] <- label
     reading$labels[[python_text(as.name(copy))]] <- if (label == name) text_of(as.name(name)) else label
+    if (argument == "last.wave") sent$calibrate <- without_copy(reading, sent[["calibrate"]], copy)
   }
   sent
+}
+
+# The dot in calibrate would take both a column and its copy.
+without_copy <- function(reading, calibrate, copy) {
+  has_dot <- is_text(calibrate) && "." %in% all.vars(str2lang(calibrate))
+  if (!has_dot || !copy %in% names(reading$added[[cohort_or_data(reading)]])) return(calibrate)
+  less <- paste(" -", python_text(as.name(copy)))
+  reading$labels[[paste0(calibrate, less)]] <- calibrate
+  paste0(calibrate, less)
 }
 
 # Whether the working correlation counts steps in time, for which pysor needs numbers.

@@ -60,7 +60,8 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
 \item{sampled}{Who was chosen, whether or not their data are complete: a column or condition of \code{cohort}, or of
   \code{data} where there is no cohort, as in \code{invited} or \code{~invited}. \code{TRUE} means everyone in \code{data}.}
 \item{nonresponse}{A formula for the chance that a chosen subject has complete data.}
-\item{last_wave}{The last wave at which each subject was due: one wave, or a column given as \code{id} is.}
+\item{last_wave}{The last wave at which each subject was due: one wave, or a column given as \code{id} is. It
+  must be of the same kind as \code{waves}: numbers, \code{Date}, \code{POSIXct} or \code{difftime}.}
 \item{missed}{A formula for the chance that a subject who comes back later makes a visit. It is read as \code{dropout} is.}
 \item{offset}{A known part of the linear predictor, such as \code{log(years)}. It is the same as \code{offset()} in
   \code{y.formula}.}

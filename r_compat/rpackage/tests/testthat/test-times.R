@@ -48,3 +48,13 @@ test_that("a time that the call uses must be alike in data and cohort", {
   plain <- fit(symptoms ~ girl)
   expect_equal(table_one(plain, "wait")$table$mean, table_one(plain, "age")$table$mean)
 })
+
+test_that("the dot in calibrate takes a last wave that is a date just once", {
+  known <- transform(everyone[everyone$time == 0, c("id", "referred", "girl", "age")], end = start + 28 * (2 + (id %% 3 > 0)))
+  fit <- function(data, cohort) {
+    suppressWarnings(sor(symptoms ~ girl, referred ~ 1, id = id, family = "poisson", method = "calibrated", data = data,
+                         cohort = cohort, calibrate = ~., waves = date, last_wave = end))
+  }
+  as_numbers <- function(frame) list2DF(lapply(frame, function(x) if (inherits(x, "Date")) as.numeric(x) else x))
+  expect_same_fit(fit(timed, known), fit(as_numbers(timed), as_numbers(known)))
+})
