@@ -12,14 +12,16 @@ import numpy as np
 from pysor.data.arguments import Call
 from pysor.errors import ConvergenceWarning, ModelWarning, SORError, SORWarning, listing, memory_guard, shareable
 from pysor.fitting.bootstrap import BootstrapEstimates, bootstrap
+from pysor.fitting.calibration.disagreements import too_few_disagreements
 from pysor.fitting.calibration.moved_weights import errors_off_by_raking
 from pysor.fitting.calibration.variables import choose_raking
 from pysor.fitting.choices import Covariance, estimator_of
 from pysor.fitting.cluster_term import small_clusters
 from pysor.fitting.estimators import ESTIMATORS, Estimator
-from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings, exact_fit_warnings, no_error_warnings
+from pysor.fitting.fit_warnings import auxiliary_warnings, design_warnings
 from pysor.fitting.prepare import ModelData, Prepared
 from pysor.fitting.refits import for_estimator
+from pysor.fitting.zero_errors import exact_fit_warnings, no_error_warnings
 from pysor.formula.model_matrix import ModelMatrix
 from pysor.method.freedom import Freedom
 from pysor.method.sandwich import Influence, Stack, average_freedom, leverages
@@ -212,7 +214,7 @@ def fit_by(method: str | None, prepared: Prepared, near: Solution | None = None)
         of_rounding = exact_fit_warnings(solution, effects, data.x.columns)
         if not of_rounding and data.cluster_term is None:
             of_rounding = no_error_warnings(sample, effects, data.x)
-        notes += of_rounding
+        notes += of_rounding or too_few_disagreements(data, study, solution, fitted.plain_influence)
     if data.cluster_term is not None:
         is_tilted = estimator.uses_distribution and bool((sample.sampling.ratios != 1).any())
         notes += small_clusters(data.cluster_term, solution.sample, model, is_tilted)
