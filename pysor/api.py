@@ -97,8 +97,9 @@ def sor(
         w2_formula: The covariates that multiply h(y) in the auxiliary model.
         id: The subject, as a column's name or one value per row. By default, each row is a subject.
         waves: Each row's planned visit, as numbers, a categorical in order, or text such as "month 6". The ordered
-            correlation structures use it, and need its numbers to be whole. Without it they take the row's rank within
-            its subject. `last_wave`, `dropout` and `missed` use it too, and for them it may also be dates.
+            correlation structures use it, and need its numbers to be whole. They take named visits as evenly spaced.
+            Without it they take the row's rank within its subject.
+            `last_wave`, `dropout` and `missed` use it too, and for them it may also be dates.
         family: "binomial", "poisson", "negative_binomial", "normal", "gamma" or "inverse_gaussian". For SOR it is the
             distribution of the response. For the other methods it is only a working variance.
         y0: Accepted because R's function has it. It cancels from every estimate.

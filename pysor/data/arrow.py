@@ -33,6 +33,9 @@ def nan_as_missing(values: Any) -> Any:
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         column = pd.Series(values)
         return from_dictionary(column.array.__arrow_array__()).set_axis(column.index)
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("string_view"):  # pandas cannot take its rows
+        column = pd.Series(values)
+        return pd.Series(column.array.__arrow_array__().to_pylist(), column.index, dtype=object)
     if isinstance(dtype, pd.CategoricalDtype) and (is_nan := _is_nan(dtype.categories)).any():
         column = pd.Series(values)
         new_codes = np.append(np.where(is_nan, -1, np.cumsum(~is_nan) - 1), -1)

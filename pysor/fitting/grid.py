@@ -67,6 +67,8 @@ def read_grid(at: Any, data: ModelData) -> Grid:
                 f"Those are: {listing(known) or 'none'}."
             )
         values = np.atleast_1d(np.asarray(given, dtype=object))
+        if values.ndim == 1:
+            values = np.array([str(each) if isinstance(each, pd.Interval) else each for each in values], dtype=object)
         if values.ndim != 1 or not len(values) or not all(map(np.isscalar, values)):
             raise SORError(f"Give {name} one value or a list of values, with none missing.")
         if len(set(values)) < len(values):

@@ -158,6 +158,8 @@ def _from_series(series: pd.Series, name: str) -> Value:
         kind = pd.api.types.infer_dtype(series[present].astype(object))
     if kind == "string":
         return from_text(series)
+    if kind == "interval":  # the levels of pandas' cut, which go by their text
+        return from_text(series.astype(object).map(str, na_action="ignore"))
     if kind == "integer" and present.all() and series.abs().max() < 2**63:
         return series.to_numpy(dtype=np.int64)
     if kind == "boolean" or kind in _NUMBER_KINDS or not present.any():

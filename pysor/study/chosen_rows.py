@@ -23,7 +23,7 @@ from pysor.study.design import SampledRows
 from pysor.study.last_wave import read_last_waves
 from pysor.study.sampling_table import estimates_nothing
 from pysor.study.subgroup import Subgroup, read_condition, seen_outside
-from pysor.study.waves import in_order_of_labels, ranks_if_plain
+from pysor.study.waves import doubts_about_spacing, in_order_of_labels, ranks_if_plain
 from pysor.study.who_was_chosen import ChosenMarks, read_selection
 
 
@@ -291,6 +291,13 @@ def _absent_vectors(call: Call, given: dict[str, np.ndarray]) -> dict[str, np.nd
     return absent
 
 
+def _uses_spacing(correlation: Correlation, waves: Any) -> bool:
+    """A matrix that has a row for each wave, or a parameter for each pair, does not depend on their spacing."""
+    if correlation.matrix is None:
+        return correlation.name != "unstructured"
+    return len(correlation.matrix) > pd.Series(np.ravel(waves)).nunique()
+
+
 def _vectors(
     call: Call, correlation: Correlation, table: Table, scope: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Any]:
@@ -308,6 +315,8 @@ def _vectors(
             if ordered:
                 item = in_order_of_labels(item)
                 table.check_waves(call.waves, item)
+                if _uses_spacing(correlation, item):
+                    table.add_doubts(doubts_about_spacing(item))
             given[name] = vectors.wave_numbers(item, ordered)
         else:
             given[name] = vectors.numeric(item, name)

@@ -31,6 +31,7 @@ _FILLERS = {"visit", "assessment", "follow", "up", "followup", "fu", "post", "af
 _OTHER_CLOCK = {"follow", "followup", "fu", "post", "after"}  # such a time may be counted from the end of treatment
 _PLAIN_SIGNS = str.maketrans({"_": " ", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 _BACKWARD = {"before", "prior", "pre", "ago", "minus"}  # a larger number may then be an earlier time
+_UNEVEN = 1.2  # the ratio of the longest step between waves to the shortest
 _NESTED = ("cycle", "year", "period", "phase")  # labels that begin so have their larger unit first
 _KINDS = {
     inferred: kind
@@ -117,6 +118,24 @@ def in_order_of_labels(item: Any) -> Any:
         return item
     codes, in_order = rank_waves(values)
     return pd.Categorical.from_codes(codes, list(in_order), ordered=True)
+
+
+def doubts_about_spacing(item: Any) -> list[str]:
+    """Named visits count as evenly spaced, though their names may give uneven times."""
+    if not isinstance(getattr(item, "dtype", None), pd.CategoricalDtype):
+        return []
+    labels = list(item.dtype.categories)
+    if not all(isinstance(label, str) for label in labels) or all(map(_NUMBER.fullmatch, labels)):
+        return []
+    times = _times_of([_REDCAP_ARM.sub("", label) for label in labels]) or []
+    steps = np.diff([time[0] for time in times if isinstance(time, tuple) and np.isfinite(time[0])])
+    steps = steps[steps > 0]
+    if len(steps) < 2 or steps.max() < _UNEVEN * steps.min():
+        return []
+    return [
+        f"The working correlation takes the waves ({listing(labels)}) as evenly spaced, one step apart. To use their "
+        "times, give those as whole numbers. To keep even steps, give the number of the visit."
+    ]
 
 
 def contradicts_its_labels(labels: Sequence[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import pysor
@@ -64,3 +65,36 @@ def test_labels_may_name_a_level_that_missing_values_removed():
     with quietly():
         matrix = pysor.model_matrix("~ x + factor(stage, labels = c('I', 'II', 'III'))", data=data)
     assert matrix.columns[-1].endswith(")III") and list(matrix.iloc[:, -1]) == [0, 1, 1]
+
+
+def visits_named(names, **changes):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(200), 3), "visit": names * 200, "y": rng.normal(size=600)})
+    return pysor.sor("y ~ 1", id="id", waves="visit", family="normal", method="naive", data=data, **changes)
+
+
+def test_named_visits_with_uneven_times_are_not_spaced_evenly_in_silence():
+    uneven = ["baseline", "month 1", "month 12"]
+    for changes in ({"CORSTR": "ar1"}, {"CORSTR": "fixed", "corr_mat": np.eye(13)}):
+        with pytest.warns(pysor.DataWarning, match="evenly spaced, one step apart"):
+            visits_named(uneven, **changes)
+    assert visits_named(uneven, CORSTR="unstructured").notes == []
+    assert visits_named(uneven, CORSTR="fixed", corr_mat=np.eye(3)).notes == []
+    assert visits_named(["baseline", "6 months", "1 year"], CORSTR="ar1").notes == []
+
+
+def test_the_levels_of_pandas_cut_may_be_given_as_they_are():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"band": pd.cut(rng.uniform(5, 120, 300), [5, 10, 100, 120]), "y": rng.normal(size=300)})
+    result = pysor.sor("y ~ band", family="normal", method="naive", data=data)
+    at = {"band": list(data.band.cat.categories)}
+    expected = data.groupby("band", observed=True).y.mean()
+    np.testing.assert_allclose(result.predict(at).estimate, expected)
+    np.testing.assert_allclose(result.marginal_means(at).tidy().estimate, expected)
+
+
+@pytest.mark.skipif(not hasattr(pa, "string_view"), reason="pyarrow has the type from version 16")
+def test_text_that_arrow_holds_as_views_is_text():
+    table = pa.table({"y": np.arange(60.0) % 7, "g": pa.array(["a", "b"] * 30, pa.string_view())})
+    viewed = pysor.sor("y ~ g", family="normal", method="naive", data=table.to_pandas(types_mapper=pd.ArrowDtype))
+    assert viewed.coefs["gb"] == pytest.approx(np.diff((np.arange(60) % 7).reshape(-1, 2).mean(axis=0))[0])
