@@ -159,8 +159,10 @@ def _blame(label: str, node: Node, value: Value, context: Context, causes: dict[
         part.kind in ("call", "constant") and (part.value in _MAKES_NA or part.value in memory.functions)
         for part in parts
     )
-    if intended and unexplained.any():
-        causes[label] = causes.get(label, False) | unexplained
+    # A level that only rows which are left out have is no level, and that is not why they are left out.
+    blamed = unexplained if context.kept is None else unexplained & context.kept
+    if intended and blamed.any():
+        causes[label] = causes.get(label, False) | blamed
     return None if intended else unexplained
 
 

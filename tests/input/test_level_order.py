@@ -98,3 +98,11 @@ def test_text_that_arrow_holds_as_views_is_text():
     table = pa.table({"y": np.arange(60.0) % 7, "g": pa.array(["a", "b"] * 30, pa.string_view())})
     viewed = pysor.sor("y ~ g", family="normal", method="naive", data=table.to_pandas(types_mapper=pd.ArrowDtype))
     assert viewed.coefs["gb"] == pytest.approx(np.diff((np.arange(60) % 7).reshape(-1, 2).mean(axis=0))[0])
+
+
+def test_a_factor_is_not_blamed_for_the_rows_that_another_column_leaves_out():
+    data = pd.DataFrame({"year": [1, 2, 3] * 100, "y": np.arange(300.0) % 7, "x": np.arange(300.0) % 11})
+    with pytest.warns(pysor.DataWarning, match=r"100 of 300 rows were left out for missing values \(x: 100\)"):
+        pysor.sor(
+            "y ~ x + factor(year)", family="normal", method="naive", data=data.assign(x=data.x.where(data.year > 1))
+        )
