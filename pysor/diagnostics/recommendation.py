@@ -135,7 +135,8 @@ def recommend(
     if worthwhile:
         why = f"{name_of(worthwhile[0][1])} would be more precise, but {objections[0]}"
     if is_ipw_again(safest, compared):
-        return Recommendation(safest, f"Report {name_of(compared.checked)}: calibration changes nothing, and {why}.")
+        same = "The recommended call is the calibrated one, which here changes nothing"
+        return Recommendation(safest, f"Report {name_of(compared.checked)}: {why}. {same}.")
     needs = "the cohort" if safest.estimator.uses_cohort else "the sampling probabilities"
     if safest.call.models_follow_up:
         needs += " and that model" if safest.dropout is None or safest.call.missed is None else " and those models"

@@ -260,13 +260,17 @@ def _visits_lacking_a_covariate(
     made = np.bincount(codes[is_visit & ~by_design], minlength=len(complete))
     left_before_it = by_design & ((made == 0) & (complete == 0))[codes]
     has_none = (made > 0) & (complete == 0)
-    could_show = (made > 1) & (complete > 0)
+    is_made = is_visit & ~by_design
+    could_show = is_made & (complete[codes] > whole.kept)
     if not has_none.any() or not could_show.any():
         return np.asarray(left_before_it)
-    # Given one complete visit, each of a subject's others is incomplete at the usual rate.
-    rate = (made - complete)[could_show].clip(0).sum() / (made - 1)[could_show].sum()
-    expected = np.sum(rate ** made[made > 0])
-    is_chance = rate > 0 and has_none.sum() <= 1.5 * expected + 3 * np.sqrt(expected)
+    # Given another complete visit, a subject's visit is incomplete at the usual rate of its wave.
+    wave = np.zeros(len(codes), dtype=np.intp) if waves is None else pd.factorize(waves)[0] + 1
+    overall = np.mean(~whole.kept[could_show])
+    rate = (np.bincount(wave, could_show & ~whole.kept) + overall) / (np.bincount(wave, could_show) + 1)
+    log_chance = np.bincount(codes[is_made], np.log(rate.clip(1e-300))[wave[is_made]], len(made))
+    expected = np.exp(log_chance[made > 0]).sum()
+    is_chance = overall > 0 and has_none.sum() <= 1.5 * expected + 3 * np.sqrt(expected)
     return np.asarray(left_before_it | (is_visit & has_none[codes] & is_chance))
 
 

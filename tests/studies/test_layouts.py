@@ -132,3 +132,13 @@ def test_a_visit_may_be_a_factor_in_the_data_and_a_number_in_the_cohort(changes)
     call = {"cohort": cohort[["id", "t", "x", "z", "drawn"]], "sampling": None, "method": "calibrated"} | changes
     data = cohort[cohort.drawn]
     assert_same(fit(data.assign(t=data.t.astype(str).astype("category")), "y ~ x", **call), fit(data, "y ~ x", **call))
+
+
+def test_leavers_who_lack_a_covariate_at_their_only_visit_still_left():
+    data = EVERYONE[staying(expit(EVERYONE.y - 1))]
+    data = data.assign(x=data.x.mask((data.t == 0) & (np.random.default_rng(0).random(len(data)) < 0.5)))
+    with quietly():
+        result = fit(data, sampled=True, last_wave=3, dropout="~ y")
+    assert distance(result) < 3
+    leaving = result.dropout_table()
+    assert (abs(leaving.estimate - [1, -1]) < 3 * leaving.std_error).all()
