@@ -97,7 +97,7 @@ class DesignFacts:
         cells: The cells. For a ratio, they are its values.
         in_cohort, chosen, with_data: The numbers of units. The first two are None where the call does not give them.
         says_who_was_chosen: Whether the call has `sampled` or `nonresponse`.
-        has_nonresponse: Whether some who are known to have been chosen lack complete data.
+        has_nonresponse: Whether some who are known to have been chosen are not among `with_data`.
         data_is_the_cohort: Whether the data has rows for those who were not sampled.
         probability, ratio, prevalence: Their ranges, where the design has them.
         knows_pi0: Whether the probabilities are known in full, and not just as ratios.
@@ -106,6 +106,9 @@ class DesignFacts:
         prevalence_has_error: Whether a prevalence came with a standard error.
         sampled_clusters: The clusters, if those are taken to be what was sampled.
         without_effect: Those of `variables` on which the known probabilities do not depend.
+        lacking_by_chance: The subjects among `with_data` who lack a covariate at each of their visits. They count as
+            having responded, and cannot be fitted.
+        with_complete_data: The rest of `with_data`. It is None if that is all of them.
     """
 
     source: str
@@ -130,6 +133,8 @@ class DesignFacts:
     prevalence_has_error: bool
     sampled_clusters: SampledClusters | None = None
     without_effect: tuple[str, ...] = ()
+    lacking_by_chance: Count = 0
+    with_complete_data: Count | None = None
 
 
 @dataclass(frozen=True)

@@ -174,6 +174,8 @@ def _design(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> DesignFacts
         prevalence_has_error=isinstance(estimated, Prevalence) and bool(estimated.std_error.any()),
         sampled_clusters=counts.sampled_clusters,
         without_effect=_without_effect(study),
+        lacking_by_chance=0 if counts.lacking_by_chance is None else counts.lacking_by_chance.count,
+        with_complete_data=None if counts.with_complete_data is None else counts.with_complete_data.count,
     )
 
 

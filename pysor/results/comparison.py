@@ -218,7 +218,16 @@ class Comparison(Printable):
         count = sum(map(len, self._records.values()))
         for note, columns in columns_of.items():
             where = f"{'Columns' if len(columns) > 1 else 'Column'} {', '.join(columns)}"
-            yield note if len(columns) == count else f"{where}, {note[0].lower()}{note[1:]}"
+            if len(columns) == count:
+                yield note
+            elif note.startswith("Adjusted for"):
+                yield f"The estimates in {_continued(where)} are {_continued(note)}"
+            else:
+                yield f"{where}, {_continued(note)}"
+
+
+def _continued(text: str) -> str:
+    return text[0].lower() + text[1:]
 
 
 def _terms_shown(record: Record, rows: Sequence[str]) -> list[str]:

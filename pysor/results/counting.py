@@ -228,11 +228,15 @@ class StudyCounts:
         data = self._fitted.data
         exclusions = data.exclusions
         subject = self._subject_of_rows
-        has_data = (subject < len(data.sampled.subjects)) | np.isin(subject, self.beyond_design)
         is_complete = ~np.any([*exclusions.gaps.values(), np.zeros(len(subject), dtype=bool)], axis=0)
+        has_data = (subject < len(data.sampled.subjects)) | np.isin(subject, self.beyond_design)
+        is_lacking = np.isin(subject, lacking := self._subjects_lacking_by_chance(is_complete))
+        has_data &= ~is_lacking
+        self.lacking_by_chance = self._ledger.add(lacking) if lacking.size else None
+        self.with_complete_data = self._ledger.add(np.unique(subject[has_data])) if lacking.size else None
         is_lost = ~is_complete & (data.given.get("weights", 1) != 0)
         if exclusions.is_outside is not None:  # what has no meaning outside a subgroup is not missing there
-            is_lost[data.sampled.rows[exclusions.is_outside[data.sampled.rows]]] = False
+            is_lost[data.sampled.rows[(exclusions.is_outside & ~is_lacking)[data.sampled.rows]]] = False
         for is_not_wanted in (exclusions.is_unchosen, exclusions.is_late):
             is_lost &= True if is_not_wanted is None else ~is_not_wanted
         if self.data_is_the_cohort or self._fitted.study.chosen is not None:
@@ -243,6 +247,20 @@ class StudyCounts:
         self.incomplete_rows = self._ledger.add(subject[is_lost])
         is_late = is_complete & has_data & (False if exclusions.is_late is None else exclusions.is_late)
         self.late_rows = self._ledger.add(subject[is_late])
+
+    def _subjects_lacking_by_chance(self, is_complete: np.ndarray) -> np.ndarray:
+        """Those whom the design counts for their visits, though none of those is complete."""
+        data = self._fitted.data
+        exclusions = data.exclusions
+        if not (exclusions.lacking_by_chance and self._fitted.call.says_who_was_due):
+            return np.zeros(0, dtype=np.intp)
+        rows = data.sampled.rows
+        subject = self._subject_of_rows[rows]
+        lacking = np.setdiff1d(subject, np.append(subject[is_complete[rows]], self.beyond_design))
+        if len(lacking) > exclusions.lacking_by_chance and exclusions.is_outside is not None:
+            # Then some column has no meaning outside the subgroup, and a gap there does not make a row incomplete.
+            lacking = np.setdiff1d(lacking, subject[exclusions.is_outside[rows]])
+        return np.asarray(lacking)
 
     def _add_cells(self) -> dict[str, CountedGroups]:
         study = self._fitted.study

@@ -182,13 +182,20 @@ def design_blocks(account: Account) -> list[Block]:
         )
     if design.has_nonresponse and account.weight("nonresponse") is None:
         sentences.append("Nonresponse is taken to depend on the cell alone.")
+    if design.lacking_by_chance:
+        who = counted(design.lacking_by_chance, "subject", account.min_count)
+        sentences.append(f"Those who responded include {who} with a missing covariate at every visit.")
+    if design.source == "prevalence" and not design.prevalence_has_error:
+        sentences.append("The prevalence is taken as known.")
     if design.cells is None:
         return [" ".join(sentences)]
     # The design counts all who have data, though the fit may have only some of them.
     is_whole = account.sizes.whole_subjects == account.sizes.subjects and not account.sizes.is_part_of_sample
     is_whole |= account.sizes.design_has_only_subgroup
     with_data = "Complete" if design.says_who_was_chosen else "Fitted" if is_whole else "Sampled"
-    table = _cell_table(design.cells, with_data)
+    table = _cell_table(design.cells, "Responded" if design.lacking_by_chance else with_data)
+    if not design.prevalence_has_error:
+        table = table.drop(columns=_DESIGN_HEADINGS["se"], errors="ignore")
     return [" ".join(sentences), table, *[hidden_note(account.min_count)] * bool((table == HIDDEN).any(axis=None))]
 
 

@@ -291,12 +291,26 @@ class MarginalMeans(Printable):
             notes.append(f"Within each group of: {'; '.join(map(label, by.split(', ')))}.")
         if self._averaged_over:
             notes.append(f"Averaged over: {'; '.join(map(label, self._averaged_over))}.")
+        if self._averaged_over and (compared := self._exported_comparison) is not None and self._is_group(compared):
+            notes.append(
+                "Each group is averaged over its own values of those, so the comparison is not adjusted for them."
+            )
         notes += [f"Warning: {note}" for note in record.notes]
         notes += self._remarks(label)
         return [with_sizes(self._journal_table(style, label), [[record]], style), "\n".join(notes)]
 
+    def _is_group(self, name: str) -> bool:
+        return f", {name}, " in f", {self._record.choices['by']}, "
+
+    @property
+    def _exported_comparison(self) -> str | None:
+        """The last covariate that was set to several values. Only if there is none are groups compared."""
+        varying = [name for name, values in self._grid.items() if len(values) > 1]
+        candidates = [name for name in varying if not self._is_group(name)] or varying
+        return candidates[-1] if candidates else None
+
     def _journal_table(self, style: Style, label: Labels) -> JournalTable:
-        """The last covariate that varies gives the rows under each heading, and is compared with its first value."""
+        """The compared covariate gives the rows under each heading, and is compared with its first value."""
         table = self.tidy()
         quantity = f"Rate{self._per(label)}" if self._is_rate else "Mean"
         if self._logarithm is not None:
@@ -307,13 +321,15 @@ class MarginalMeans(Printable):
         columns = {quantity: with_intervals(table, style.digits)}
         varying = {name: [*map(level_label, values)] for name, values in self._grid.items() if len(values) > 1}
         rows = [Row(label("Overall"), (columns[quantity][0],))]
-        if varying:
-            *outer, inner = varying
+        if (inner := self._exported_comparison) is not None:
+            outer = [name for name in varying if name != inner]
+            places = np.arange(len(table)).reshape([len(values) for values in varying.values()])
+            order = np.moveaxis(places, list(varying).index(inner), -1).ravel()
             name, compared = self._against(inner, 0)
             columns[name] = with_intervals(compared, style.digits)
             rows = []
-            for k, (*setting, level) in enumerate(product(*varying.values())):
-                mean, comparison = (column[k] for column in columns.values())
+            for k, (*setting, level) in enumerate(product(*(varying[name] for name in (*outer, inner)))):
+                mean, comparison = (column[order[k]] for column in columns.values())
                 if is_first := k % len(varying[inner]) == 0:
                     heading = "; ".join(label.setting(*pair, ": ") for pair in zip(outer, setting, strict=True))
                     rows.append(Row(heading or label.variable(inner), ("", "")))

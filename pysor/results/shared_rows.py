@@ -13,7 +13,10 @@ def with_shared_names(columns: Mapping[str, Sequence[Record]]) -> dict[str, list
     """The same records, in which a name stands for one coefficient in all of them.
 
     R calls both level 2 of `dose` and the column `dose2` "dose2". The level becomes "dose[2]", as it does in one fit.
+    An interaction has its variables in the order of the first fit that has it.
     """
+    orders: dict[frozenset[str], list[str]] = {}
+    columns = {name: [_in_shared_order(record, orders) for record in records] for name, records in columns.items()}
     identities: dict[str, set[_Identity]] = {}
     for records in columns.values():
         for record in records:
@@ -22,6 +25,22 @@ def with_shared_names(columns: Mapping[str, Sequence[Record]]) -> dict[str, list
                 identities.setdefault(_name_in_r(identity), set()).add(identity)
     ambiguous = {identity for found in identities.values() if len(found) > 1 for identity in found}
     return {name: [_with_brackets(record, ambiguous) for record in records] for name, records in columns.items()}
+
+
+def _in_shared_order(record: Record, orders: dict[frozenset[str], list[str]]) -> Record:
+    """`orders` has those of the terms of the earlier fits, and gains this one's."""
+    names = list(record.names)
+    name_parts = list(record.name_parts)
+    terms = {}
+    for term, places in record.terms.items():
+        own = [part.variable for part in record.vocabulary.parts[record.names[places[0]]]] if places else []
+        shared = orders.setdefault(frozenset(own), own)
+        terms[term if shared == own else ":".join(shared)] = places
+        if shared != own:
+            for k in places:
+                name_parts[k] = tuple(record.name_parts[k][own.index(variable)] for variable in shared)
+                names[k] = ":".join(name_parts[k])
+    return replace(record, names=tuple(names), name_parts=tuple(name_parts), terms=terms)
 
 
 def _identity(record: Record, name: str) -> _Identity:

@@ -104,3 +104,14 @@ def test_a_group_with_equal_weights_has_the_samples_own_quartiles():
     table = described(rows[rows.chosen], rows, {"by": "z", "median": "pulse"}).tidy()
     found = table.query("variable == 'pulse' and source == 'weighted'")[["lower_quartile", "median", "upper_quartile"]]
     np.testing.assert_allclose(found, rows[rows.chosen].groupby("z").pulse.quantile([0.25, 0.5, 0.75]).unstack())
+
+
+def test_a_variable_that_starts_after_the_first_visit_is_lacking_only_if_the_unsampled_lack_it():
+    rows = visits().assign(pulse=lambda d: d.pulse.where(d.k > 0))
+    table = described(rows, rows, sampled="chosen", waves="k")
+    assert "Not available" not in str(table)
+    assert table.tidy().query("variable == 'pulse' and source == 'cohort'")["n"].tolist() == [300]
+    rows = rows.assign(pulse=rows.pulse.where(rows.chosen))
+    assert "Not available for the whole cohort: pulse at first visit." in str(
+        described(rows, rows, sampled="chosen", waves="k")
+    )

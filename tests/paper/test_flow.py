@@ -98,6 +98,11 @@ def test_the_diagram_counts_the_sampled_visits_and_clusters():
     with quietly():
         boxes = diagram(pysor.sor(**model, data=frame, cohort=frame, cluster="clinic").flow())
     assert "Clusters (n = 60)\nClusters sampled (n = 25)" in boxes[0]
+    frame = frame.assign(taken=frame.clinic < 25)
+    with quietly():
+        boxes = diagram(pysor.sor(**model, data=frame, cohort=frame, cluster="clinic", sampled="taken").flow())
+    assert boxes[0].endswith("Clusters (n = 60)")
+    assert next(box for box in boxes if box.startswith("Sampled")).endswith("Clusters sampled (n = 25)")
 
 
 def test_a_count_is_never_broken_across_lines():

@@ -17,6 +17,7 @@ from matplotlib import pyplot
 
 import pysor
 from pysor.cli import main
+from pysor.results.render.labels import Labels
 from pysor.results.render.latex import latex
 from tests.samples import quietly
 
@@ -228,7 +229,7 @@ def test_a_comparison_says_what_was_adjusted_for_and_of_whom():
     crude = fitted("y ~ age", subset=subset)
     adjusted = fitted("y ~ age * female + smoke", subset=subset)
     text = html.unescape(pysor.compare_fits({"A": crude, "B": adjusted}, terms="5 * age").to_html(labels=LABELS))
-    assert 'Column "B", adjusted for female; Smoking.' in text and 'Column "A"' not in text
+    assert 'The estimates in column "B" are adjusted for female; Smoking.' in text and 'olumn "A"' not in text
     assert 'Column "B", also in the model: Age, years \N{MULTIPLICATION SIGN} female.' in text
     assert text.count("Subgroup: Age, years \N{GREATER-THAN OR EQUAL TO} 40 and") == 1 and "in c(1, 2, 3) and" in text
     assert "Subgroup: age" in crude.summary().to_html(digits=2)
@@ -250,3 +251,30 @@ def test_a_level_or_a_condition_is_named_in_full():
     assert pysor.compare_fits([result], terms="stage == 2").tidy().term.tolist() == ["I(stage == 2)TRUE"]
     means = result.marginal_means({"stage": [1, 2], "female": [0, 1]})
     assert [row[0] for row in rows(means, labels=labels)][1:5] == ["Stage: I", "female: 0", "Women", "Stage: II"]
+
+
+def test_exported_means_compare_what_was_set_within_each_group():
+    result = fitted("y ~ smoke * female + age")
+    means = result.marginal_means({"smoke": ["never", "current"]}, by="female")
+    found = rows(means, digits=3)[1:7]
+    assert [row[0] for row in found[:4]] == ["female: 0", "smoke: never", "smoke: current", "female: 1"]
+    risk = means.tidy().set_index(["female", "smoke"])["estimate"]
+    for female, (_, mean, ratio) in enumerate([found[2], found[5]]):
+        assert mean.startswith(f"{risk[female, 'current']:.3f}")
+        assert ratio.startswith(f"{risk[female, 'current'] / risk[female, 'never']:.3f}")
+    assert "not adjusted" not in means.to_html(digits=2)
+    assert "not adjusted" in result.marginal_means({"smoke": "never"}, by="female").to_html(digits=2)
+
+
+def test_a_wide_table_one_is_split_for_the_page():
+    table = fitted().describe("age", by="smoke", smd=True)
+    sample, weighted, _ = table._for_a_page(Labels(None, is_drawn=False))
+    assert all(name.endswith("sample") for name in sample) and len(sample.columns) == 4
+    assert pd.concat([sample, weighted], axis=1)[table._blocks()[0].columns].equals(table._blocks()[0])
+
+
+def test_a_prevalence_has_a_standard_error_only_if_one_was_given():
+    for given in ({"prevalence": [0.2]}, {"prevalence": [0.2], "se": [0.01]}):
+        text = str(fitted(sampling=pd.DataFrame(given)))
+        heading = next(line for line in text.splitlines() if "Prevalence" in line)
+        assert ("Std. err." in heading) == ("se" in given)

@@ -86,3 +86,15 @@ def test_one_reference_needs_no_note():
     other = fitted("y ~ factor(stage) + age", subset="stage > 1")
     assert "reference" not in str(pysor.compare_fits([whole, other], terms="age"))
     assert "Subgroup" not in str(pysor.compare_fits([other, other.naive()]))
+
+
+@pytest.mark.parametrize(("variable", "suffix"), [("age", ""), ("smoke", "former")])
+def test_an_interaction_has_one_row_in_either_order(variable, suffix):
+    fits = {"A": fitted(f"y ~ {variable} * female"), "B": fitted(f"y ~ female * {variable}")}
+    name, reversed_name = f"{variable}{suffix}:female", f"female:{variable}{suffix}"
+    assert all(first == second for row, (first, second) in exported(fits).items() if row)
+    table = pysor.compare_fits(fits)
+    assert name in str(table) and reversed_name not in str(table)
+    assert table.tidy()["term"].tolist() == fits["A"].coefnames + fits["B"].coefnames
+    for term in (reversed_name, f"female:{variable}"):
+        assert exported(fits, {reversed_name: "Both"}, terms=term)["Both"] == [cell(fits["A"], name)] * 2

@@ -164,7 +164,11 @@ def values_of(
     if cohort is None or everyone is None or column not in cohort.table.names:
         return found, False
     as_given = cohort.described(column, course.at_risk)
-    if not _stands_for_cohort(fitted, everyone, cohort.rows, ~is_missing(as_given)):
+    is_known = ~is_missing(as_given)
+    if not is_known.any() and is_missing(found["sample"]).all():
+        # Nobody has it yet at the first visit, so only the later ones can show whether the cohort has it.
+        is_known[cohort.of_rows[~is_missing(take(cohort.table.value(column), cohort.all_rows))]] = True
+    if not _stands_for_cohort(fitted, everyone, cohort.rows, is_known):
         return found, False
     if course.at_risk is not None:  # a cohort that has only the first rows lacks the later events
         ours, theirs = (each.subject[each.of_rows[each.events(column, course.at_risk)]] for each in (in_sample, cohort))

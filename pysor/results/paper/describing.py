@@ -244,7 +244,11 @@ def _meaning(account: Account, is_weighted: bool, has_cohort: bool) -> Iterator[
     else:
         yield "Weighted values are estimates for the population, corrected for the sampling."
     if account.design.has_nonresponse and account.model.method != "naive":
-        yield "The weights also account for those who were sampled but lacked complete data."
+        how = "did not respond" if account.design.lacking_by_chance else "lacked complete data"
+        yield f"The weights also account for those who were sampled but {how}."
+    if account.design.lacking_by_chance:
+        weights = ", and the weights do not make up for them" * is_weighted
+        yield f"The Sample column leaves out those who were seen but lacked a covariate at every visit{weights}."
     if is_of_visits and (account.weight("dropout") or account.weight("missed")):
         yield "The weights also account for visits that were not made, which the cohort does not include."
     if has_given_weights and is_weighted:

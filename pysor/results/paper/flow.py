@@ -115,9 +115,12 @@ class Flow(Printable):
         facts = self._facts
         if (visits := dict(facts.visits).get(stage)) is not None:
             yield f"{label('Visits')} {_size(visits)}"
-        if stage == "cohort" and (clusters := facts.sampled_clusters) is not None:
-            yield f"{label('Clusters')} {_size(clusters.in_cohort)}"
-            yield f"{label('Clusters sampled')} {_size(clusters.sampled)}"
+        if (clusters := facts.sampled_clusters) is not None:
+            if stage == "cohort":
+                yield f"{label('Clusters')} {_size(clusters.in_cohort)}"
+            # Unless the call says who was sampled, the diagram has no box for them.
+            if stage == ("sampled" if any(each.stage == "sampled" for each in facts.stages) else "cohort"):
+                yield f"{label('Clusters sampled')} {_size(clusters.sampled)}"
         if stage == "fitted" and facts.lost:
             yield f"{label('Of whom lost to follow-up')} {self._subjects(facts.lost, label)}"
 

@@ -96,11 +96,14 @@ def _joined(words: Sequence[str]) -> str:
 def _design(account: Account) -> Iterator[str]:
     design = account.design
     is_corrected = account.model.method != "naive"
+    complete = design.with_data if design.with_complete_data is None else design.with_complete_data
     drawn = design.with_data if design.chosen is None else design.chosen
+    if design.chosen is None and design.in_cohort is None:
+        drawn = complete
     size = counted(drawn, design.unit.removesuffix("s"), account.min_count) if isinstance(drawn, int) else None
     lost = account.sizes.incomplete_subjects if design.unit == "subjects" else account.sizes.incomplete_rows
     if size and design.chosen is None and (lost or _has_uncounted_zero_weights(account)):
-        size += " with usable data"
+        size += "" if design.lacking_by_chance and design.in_cohort is not None else " with usable data"
     sample = "The sample" if size or design.unit == "subjects" else "The sample of visits"
     opening = f"{sample} had {size}," if size else f"{sample} was"
     variables = [name for name in design.variables if name not in design.without_effect]
@@ -125,11 +128,25 @@ def _design(account: Account) -> Iterator[str]:
         yield f"{opening} drawn with a probability that depended on {design.marker}."
         if is_corrected:
             yield from _ratios(account)
-    if design.has_nonresponse and design.with_data == "hidden":
+    some_lack_data = design.has_nonresponse or (design.says_who_was_chosen and design.lacking_by_chance)
+    if some_lack_data and complete == "hidden":
         yield "Not all of those who were chosen had complete data."
-    elif design.has_nonresponse:
-        complete = count_text(design.with_data, account.min_count, design.unit.removesuffix("s"))
-        yield f"Of those who were chosen, {complete} had complete data."
+    elif some_lack_data:
+        count = count_text(complete, account.min_count, design.unit.removesuffix("s"))
+        yield f"Of those who were chosen, {count} had complete data."
+    yield from _lacking_by_chance(account)
+
+
+def _lacking_by_chance(account: Account) -> Iterator[str]:
+    design = account.design
+    if not (count := design.lacking_by_chance):
+        return
+    who = counted(count, "subject", account.min_count)
+    opening = "Among them" if design.chosen is None and design.in_cohort is not None else "In addition"
+    yield f"{opening}, {who} {'was' if count == 1 else 'were'} seen but lacked a covariate at every visit."
+    yield "They could not be analysed, but counted as having responded."
+    if account.weight("nonresponse") is not None:
+        yield "So the model of nonresponse took them together with those who had complete data."
 
 
 def _with_zero_weight(account: Account) -> Count:
@@ -256,13 +273,14 @@ def _missing(account: Account) -> Iterator[str]:
     sizes = account.sizes
     least = account.min_count
     if design.has_nonresponse and account.weight("nonresponse") is None and account.model.method != "naive":
-        yield "Those with complete data stood for the others who were chosen from their cell."
+        who = "who responded" if design.lacking_by_chance else "with complete data"
+        yield f"Those {who} stood for the others who were chosen from their cell."
     sample = "the whole sample" if sizes.is_part_of_sample else "the sample"
     is_of_complete = design.says_who_was_chosen or design.data_is_the_cohort
     if design.data_is_the_cohort and not design.says_who_was_chosen and design.with_data != design.in_cohort:
         unit = "A subject with no complete observation" if design.unit == "subjects" else "A visit with a missing value"
         yield f"{unit} counted as not sampled, even if it was sampled and then lacked a covariate."
-    elif not sizes.incomplete_rows and not design.has_nonresponse:
+    elif not sizes.incomplete_rows and not design.has_nonresponse and not design.lacking_by_chance:
         yield f"No observation in {sample} was left out for a missing value."
     if sizes.incomplete_rows:
         whose = "the subjects who had a complete observation" if is_of_complete else sample
@@ -297,6 +315,8 @@ def _follow_up(account: Account) -> Iterator[str]:
             whose = "the subgroup"
         total = f"{follow_up.subjects:,} " if isinstance(follow_up.subjects, int) else ""
         among = f"Of the {total}subjects in {whose if account.design.unit == 'subjects' else 'the cohort'}"
+        if account.design.lacking_by_chance:
+            among += " who counted as having responded"
         count = count_text(follow_up.ended_early, least)
         if follow_up.last_wave is None and not models:
             yield f"{among}, {count} had no observation at the final wave, and no weights allowed for that."

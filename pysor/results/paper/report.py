@@ -279,7 +279,7 @@ class _Report:
             on_page = self.ledger, self.account
             asked = {"median": options.median, "smd": options.smd}
             found = describe(self.fitted, variables, options.by, pi0, options.min_count, on_page, **asked)
-            return html_of(found._blocks(self.label))
+            return html_of(found._for_a_page(self.label))
 
         if options.describe is not None:
             return table(options.describe)

@@ -13,6 +13,7 @@ from pysor.results.render.printing import Block, Printable
 from pysor.results.render.tables import Exported, JournalTable, Row, Style
 
 MISSING_LABEL = "(missing)"
+_COLUMNS_ON_A_PAGE = 6
 
 
 class TableOne(Printable):
@@ -87,6 +88,14 @@ class TableOne(Printable):
                 names.append(of_level if level else self._title(variable, rows, label))
                 cells.append(self._cells(rows, None) + self._differences(rows if k == 0 else None, None))
         return [pd.DataFrame(cells, names, headings), self._footnote(label)]
+
+    def _for_a_page(self, label: Labels) -> Sequence[Block]:
+        """A table that is too wide for the report's page becomes one for each source."""
+        table, notes = self._blocks(label)
+        sources = np.array([*(source for _, source in self._columns), *self._sources_compared])
+        if len(sources) <= _COLUMNS_ON_A_PAGE or not isinstance(table, pd.DataFrame):
+            return [table, notes]
+        return [*(table.loc[:, sources == source] for source in dict.fromkeys(sources)), notes]
 
     def _styled(self, style: Style) -> Sequence[Exported]:
         label = style.label(self._vocabulary)
@@ -168,7 +177,7 @@ class TableOne(Printable):
         if self._by in self._times:
             notes.append(f"The groups are defined by {label(self._by)}{self._time(self._by, label)}.")
         if self._lacking:
-            lacking = "; ".join(map(label, self._lacking))
+            lacking = "; ".join(label(name) + self._time(name, label) for name in self._lacking)
             notes.append(f"Not available for the whole cohort: {lacking}.")
         if self._recoded:
             recoded = "; ".join(map(label, self._recoded))

@@ -1,9 +1,10 @@
 """The words for a fit's names: the user's labels first, then those that came with the file, then the names."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 from pysor.errors import SORError
@@ -18,6 +19,7 @@ _SIGNS |= {"&": "and", "|": "or", "%in%": "in"}
 _TEXT_OR_SIGN = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`| *([=!<>]=|&|\||%in%) *""")
 _BASES = {"ns": "spline", "bs": "spline", "poly": "polynomial"}
 _NUMBER = re.compile(r"[-+]?(?:[\d.]+(?:e[-+]?\d+)?|Inf)")
+_MOST_PARTS_TO_REORDER = 4
 _LITERALS = ("number", "string")
 _TRENDS = {".L": "linear trend", ".Q": "quadratic trend", ".C": "cubic trend"}
 # As in Pandoc's Markdown, but that "US$" opens nothing. So prices are not taken for mathematics.
@@ -81,12 +83,22 @@ class Vocabulary:
         return found
 
     def coefficients_of(self, term: str) -> list[str]:
-        """Those of a term, which may be named as in the formula or by its column."""
+        """Those of a term, which may be named as in the formula or by its column.
+
+        An interaction, or one of its coefficients, may be named in any order.
+        """
         return [
             name
             for name, parts in self.parts.items()
-            if term in (":".join(part.variable for part in parts), ":".join(_bare(p.variable) for p in parts))
+            if term in _in_any_order([part.variable for part in parts])
+            or term in _in_any_order([_bare(part.variable) for part in parts])
+            or (len(parts) > 1 and term in _in_any_order([part.text for part in parts]))
         ]
+
+
+def _in_any_order(pieces: Sequence[str]) -> list[str]:
+    """The ways to write an interaction, with its own first."""
+    return [":".join(order) for order in (permutations(pieces) if len(pieces) <= _MOST_PARTS_TO_REORDER else [pieces])]
 
 
 def _bare(variable: str) -> str:
@@ -177,6 +189,15 @@ class Labels:
         self._plain = plain if is_drawn else str
         self._given = read_labels(labels)
         self._is_drawn = is_drawn
+        if any(":" in name for name in self._given):
+            self._given = dict(self._of_reordered_interactions()) | self._given
+
+    def _of_reordered_interactions(self) -> Iterator[tuple[str, str]]:
+        """A label serves in whichever order it names the variables, since the fits in one table may differ in that."""
+        for parts in self.vocabulary.parts.values():
+            for pieces in ([part.text for part in parts], [part.variable for part in parts]):
+                own, *others = _in_any_order(pieces)
+                yield from ((own, self._given[other]) for other in others if other in self._given)
 
     def has(self, name: str) -> bool:
         return name in self._given or name in self.vocabulary.from_file
