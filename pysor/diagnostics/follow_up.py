@@ -67,8 +67,9 @@ def examine_follow_up(fitted: Fitted, entry: EntryWeights | None) -> FollowUpTes
     remarks = []
     if tests.visits is not None:
         remarks.append(
-            "The models of follow-up were chosen from the responses and the model's covariates. If it also depends on "
-            "another column that goes with the response, they correct the fit only in part: add that column to them."
+            "The models of follow-up were chosen from a few forms of the responses and the model's covariates. If it "
+            "has another form, or depends on another column that goes with the response, they correct the fit only in "
+            "part. Give what you know of it as dropout= and missed=."
         )
     visits = None if fitted.call.waves is None else fitted.visits
     if visits is not None and visits.entered_late >= _MANY_LATE * visits.subject_count:

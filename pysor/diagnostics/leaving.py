@@ -177,12 +177,17 @@ class _Search:
         return visits.responses - means
 
     def _shapes(self, labels: list[str], wave_terms: list[str]) -> dict[str, np.ndarray]:
-        """Curves, and effects of covariates that differ by wave. A model of the wrong shape gives the wrong weights."""
+        """Curves, and effects that differ by wave or by covariate. The wrong shape gives the wrong weights."""
         shapes = {self.curve: _bends(self.responses[self.last])}
         if self._scales:
             shapes[self.logged] = self._scales[self.logged]
         by_group = self.trials.group == np.arange(1, self.trials.group.max() + 1)[:, None]
         has_term_by_wave = wave_terms and len(self.visits.labels) <= _MOST_WAVES
+        if has_term_by_wave and len(by_group) > 1:
+            shapes[f"{self.last}:{wave_terms[0]}"] = self.responses[self.last] * by_group
+        for label in [label for label in self.narrow if label not in self.of_wave]:
+            for earlier in list(self.responses)[1:]:
+                shapes[f"{earlier}:{label}"] = self.responses[earlier] * self.covariates[label]
         for label in self.narrow:
             if label in labels and len(columns := self.covariates[label]) == 1:
                 shapes[f"ns({label}, 4)"] = _bends(columns)

@@ -142,3 +142,20 @@ def test_leavers_who_lack_a_covariate_at_their_only_visit_still_left():
     assert distance(result) < 3
     leaving = result.dropout_table()
     assert (abs(leaving.estimate - [1, -1]) < 3 * leaving.std_error).all()
+
+
+def test_a_rule_of_withdrawal_is_named():
+    data = EVERYONE[staying(np.where(EVERYONE.y > 1.5, 1, 0.05))]
+    with quietly():
+        result = fit(data, last_wave=3, dropout="~ y")
+    assert any("above a certain value is seen again" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("log_odds", "term"),
+    [("-1.5 + y0 * (2 * x - 1)", "baseline(y):x"), ("-2 + 1.5 * y * (t == 1)", "y:factor(t)")],
+)
+def test_the_check_lets_leaving_by_the_response_differ_by_arm_and_by_wave(log_odds, term):
+    with quietly():
+        recommended = fit(EVERYONE[staying(expit(EVERYONE.eval(log_odds)))], last_wave=3).check().recommended
+    assert term in recommended.call and distance(recommended) < 3
