@@ -1,6 +1,6 @@
 """The argument `calibrate`: its named terms, and the columns that a dot in it stands for."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -36,17 +36,19 @@ class CohortView:
         one_row_each: Whether just one row of each subject is compared, since the unsampled lack their visits.
         selection: Who was sampled, on the rows that are compared.
         known: The model's variables that the cohort has, on those rows.
+        response_chances: As for a `ColumnScreen`.
     """
 
     everyone: CohortRows
     one_row_each: bool
     selection: WhoWasSampled
     known: Collection[Value] = ()
+    response_chances: Callable[[], np.ndarray] | None = None
 
     @cached_property
     def screen(self) -> ColumnScreen:
         gaps = [is_missing(value) for value in self.known]
-        return ColumnScreen(self.selection, ~np.any(gaps, axis=0) if gaps else None)
+        return ColumnScreen(self.selection, ~np.any(gaps, axis=0) if gaps else None, self.response_chances)
 
     def compared(self, value: Any) -> Any:
         """A value on the rows that are compared, or None if one row cannot stand for its subject."""
@@ -92,7 +94,8 @@ def named_predictors(named: Formula, view: CohortView, scope: Mapping[str, Any])
                 f"In cohort, {label} is missing in {len(rows):,} row(s), first in "
                 f"{row_name(view.everyone.index, rows.min())}, and its gaps tell who was sampled. The terms of "
                 "calibrate must be known for everyone, or be missing as often for the sampled as for the rest. Take "
-                "it out of calibrate."
+                "it out of calibrate. Or, if the gaps go with nonresponse, give sampled and put what explains them in "
+                "nonresponse."
             )
         values[label] = _filled(value, missing)
         if missing.any():

@@ -25,6 +25,7 @@ from pysor.study.cohort_warnings import cohort_warnings
 from pysor.study.design import CohortRows, CohortVariables, SampledRows, StudyDesign, right_side
 from pysor.study.known_chances import chances_of_data, design_from_chances, no_chance, read_chances
 from pysor.study.matching import subjects_in_cohort
+from pysor.study.nonresponse import Nonresponse, read_nonresponse
 from pysor.study.who_was_chosen import ChosenMarks
 
 
@@ -85,8 +86,13 @@ def design_from_cohort(
 
     for_calibration: CohortVariables | str
     with_data = everyone if chance is None else replace(everyone, chance=chances_of_data(chance, layout, chosen))
+
+    def nonresponse() -> Nonresponse | None:
+        assert selection is not None
+        return read_nonresponse(call, replace(design, everyone=everyone, chosen=chosen), sampled, selection)[0]
+
     try:
-        for_calibration = cohort_variables(call, sampled, with_data, layout, chosen)
+        for_calibration = cohort_variables(call, sampled, with_data, layout, chosen, nonresponse)
     except SORError as error:
         if call.calibrate is not None:
             raise

@@ -1,5 +1,6 @@
 """What a cohort knows of the model's variables, and which of its rows are the sample's. Calibration needs both."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from pysor.study.cells import CellLayout
 from pysor.study.cheap_predictors import CohortView, as_array, named_predictors, split_at_dot, spoken_for, with_columns
 from pysor.study.design import ChosenUnits, CohortRows, CohortVariables, SampledRows, is_unusable, right_side
 from pysor.study.matching import shared_codes
-from pysor.study.nonresponse import has_terms
+from pysor.study.nonresponse import Nonresponse, has_terms
 from pysor.study.selection import WhoWasSampled
 from pysor.study.telling_columns import who_was_chosen
 
@@ -44,9 +45,17 @@ def frame_without_gaps(formulas: list[Formula], table: Table, sampled: SampledRo
 
 
 def cohort_variables(
-    call: Call, sampled: SampledRows, everyone: CohortRows, layout: CellLayout, chosen: ChosenUnits | None
+    call: Call,
+    sampled: SampledRows,
+    everyone: CohortRows,
+    layout: CellLayout,
+    chosen: ChosenUnits | None,
+    nonresponse: Callable[[], Nonresponse | None],
 ) -> CohortVariables:
-    """Calibration is valid only if nothing in the result tells who was sampled."""
+    """Calibration is valid only if nothing in the result tells who was sampled.
+
+    `nonresponse` gives the model of nonresponse. It is seldom needed here, and costs a regression.
+    """
     named, of_dot = split_at_dot(right_side("calibrate", call.calibrate, everyone.table))
     cell = layout.among_occupied(layout.cells.of_other)
     # If only the sampled were followed up, the number of a subject's rows tells. Then one row of each is used.
@@ -89,7 +98,16 @@ def cohort_variables(
         cell, layout.sampled.subject if layout.by_subject else matches, layout.by_subject
     )
     selection = replace(selection, unit=selection.unit[rows], is_chosen=is_chosen)
-    view = CohortView(everyone, one_row_each, selection, known.values())
+
+    def response_chances() -> np.ndarray:
+        chances = np.zeros(len(selection.cell))
+        if (factor := nonresponse()) is not None:
+            with np.errstate(all="ignore"):
+                chances[factor.units.subject if layout.by_subject else factor.units.rows] = factor.model.chance
+        return chances
+
+    has_model = is_chosen is not None and has_terms(call.nonresponse)
+    view = CohortView(everyone, one_row_each, selection, known.values(), response_chances if has_model else None)
     predictors = named_predictors(named, view, sampled.scope)
     if of_dot is not None:
         predictors = with_columns(predictors, of_dot, view, spoken_for(call, sampled, lacking))

@@ -1,6 +1,7 @@
 """Whether a column of the cohort gives away who was chosen, or who has data. Calibration cannot use one that does."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ _NEARLY_NONE = 0.05  # of the number that sampling within cells would give
 _ENOUGH_EXPECTED = 12.0  # units, for nearly none to be beyond chance
 _MANY_OF_THE_OTHERS = 0.25
 _ROUNDING = 1e-6
+_SURE_NOT_TO_RESPOND = 1e-6
 _DIGITS = 12  # so that a chance of 1 is still 1 when it has been rescaled
 
 
@@ -27,10 +29,12 @@ class ColumnScreen:
         selection: Who was sampled and has data.
         complete: The rows with no gap in what the cohort has of the model, or None if that is all of them. A unit with
             no such row could not have been fitted and gets no prediction, so it is not compared.
+        response_chances: If nonresponse has a model, gives each unit's chance of data by it, and 0 for the unchosen.
     """
 
     selection: WhoWasSampled
     complete: np.ndarray | None = None
+    response_chances: Callable[[], np.ndarray] | None = None
 
     @cached_property
     def _is_compared(self) -> np.ndarray:
@@ -78,8 +82,25 @@ class ColumnScreen:
         return 0 if is_chosen is None else int(np.count_nonzero(is_chosen & ~self.selection.is_sampled))
 
     def gaps_tell(self, missing: np.ndarray) -> bool:
+        """Whether those with data have more or fewer gaps than the weights allow for."""
         rows, with_data = self._compared
-        return with_data.gaps_tell(missing[rows])
+        missing = missing[rows]
+        if not with_data.gaps_tell(missing):
+            return False
+        # The choice and the response are then judged apart, since a model of nonresponse may explain the difference.
+        response = self._response
+        return response is None or self._choice.who.gaps_tell(missing) or response.gaps_tell(missing)
+
+    @cached_property
+    def _response(self) -> WhoWasSampled | None:
+        """Who of the chosen has data, with their chances by the model of nonresponse, if none of those is 0."""
+        with_data = self._compared[1]
+        if self.response_chances is None or with_data.is_chosen is None:
+            return None
+        chance = self.response_chances()[self._is_compared]
+        if chance[with_data.is_chosen].min() < _SURE_NOT_TO_RESPOND:
+            return None
+        return replace(with_data, chance=chance, cluster=None)
 
     def count(self, codes: np.ndarray) -> CountedValues:
         """`codes` number the value of each of the cohort's rows."""

@@ -111,3 +111,19 @@ def test_intervals_seldom_miss_without_a_warning():
 
 def test_a_record_that_was_simulated_from_seed_0_does_not_seem_to_be_trained_on_the_sample():
     assert not calibrated("checked ~ 1", labelled(25)).notes
+
+
+def test_an_event_in_bands_is_not_warned_of_where_the_cohort_has_one_row_each():
+    """Z says who had the event, so no disagreement is hidden, though the cohort has no column for its band."""
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=8000)
+    bands = generator.geometric(special.expit(0.5 * x - 4))
+    cohort = pd.DataFrame({"id": range(len(x)), "case": 1 * (bands <= 4)})
+    cohort["chosen"] = (bands <= 4) | (generator.random(len(x)) < 0.1)
+    charts = cohort.assign(x=np.where(generator.random(len(x)) < 0.75, x, np.nan), bands=bands, last=bands.clip(max=4))
+    rows = charts[charts.chosen].merge(pd.DataFrame({"band": range(1, 5)}), "cross").query("band <= last")
+    rows = rows.assign(event=1 * (rows.band == rows.bands))
+    call = {"id": "id", "waves": "band", "last_wave": "last", "sampled": "chosen", "method": "calibrated"}
+    fit = pysor.sor("event ~ x", "case ~ 1", data=rows, cohort=cohort, **call)
+    assert not any(FEW in note for note in fit.notes)
+    assert (np.abs(fit.coefs - [-4, 0.5]) < 3 * fit.se_coefs).all()

@@ -19,9 +19,9 @@ def study(sampled_in_level, events_in_level=8):
     return everyone.assign(x=np.where(everyone.chosen, np.random.default_rng(0).normal(size=len(everyone)), np.nan))
 
 
-def calibrated(everyone):
+def calibrated(everyone, **more):
     call = {"data": everyone, "cohort": everyone, "id": "id", "sampled": "chosen", "method": "calibrated"}
-    return pysor.sor("y ~ g + x", "y ~ 1", **call)
+    return pysor.sor("y ~ g + x", "y ~ 1", **call, **more)
 
 
 def woolfs_error(everyone):
@@ -46,3 +46,29 @@ def test_nothing_is_said_where_the_error_is_right(sampled_in_level, events_in_le
     fit = calibrated(everyone)
     assert fit.se_coefs["grare"] == pytest.approx(woolfs_error(everyone), rel=0.1)
     assert not any(MOVED in note for note in fit.notes)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("units", [{"id": "id", "cluster": "site"}, {"id": "site"}])
+def test_nothing_is_said_where_a_few_large_sites_have_most_of_a_variance(units):
+    """The large sites are all taken, so the standard error of the cheap covariate is close to the whole cohort's."""
+    generator = np.random.default_rng(0)
+    sizes = np.append(np.full(8, 100), np.full(300, 4))
+    site = np.repeat(np.arange(len(sizes)), sizes)
+    cheap, x, noise = generator.normal(size=(3, len(site)))
+    y = x + cheap * generator.normal(size=len(sizes))[site] + noise
+    everyone = pd.DataFrame({"id": range(len(site)), "site": site, "large": 1 * (site < 8), "cheap": cheap, "y": y})
+    for _ in range(15):
+        is_chosen = ((sizes > 4) | (generator.random(len(sizes)) < 0.15))[site]
+        drawn = everyone.assign(chosen=is_chosen, x=np.where(is_chosen, x, np.nan))
+        call = {"data": drawn, "cohort": drawn, "sampled": "chosen", "family": "normal", "method": "calibrated"}
+        fit = pysor.sor("y ~ cheap + x", "large ~ 1", **call, **units)
+        assert not any(MOVED in note for note in fit.notes)
+
+
+@pytest.mark.filterwarnings("ignore:The sample is small")
+def test_a_rare_level_is_warned_of_within_clusters_too():
+    everyone = study(60, events_in_level=4)
+    everyone["site"] = np.random.default_rng(1).integers(200, size=len(everyone))
+    with pytest.warns(pysor.ModelWarning, match=f"error of grare may be about .* too small.*{MOVED}"):
+        calibrated(everyone, cluster="site")

@@ -128,3 +128,35 @@ def test_a_fit_is_called_the_ipw_fit_only_if_it_is(nonresponse, is_ipw, calibrat
     assert ("so this is the IPW fit" in text) == is_ipw == ("as they were" in fit.methods_text())
     assert ("close to the IPW fit" in text) != is_ipw
     assert ("Put in calibrate" in text) == (calibrate is None)
+
+
+def early_gaps(early_response=0.4):
+    """`lab` was not recorded in the early years, in which fewer of the chosen responded too."""
+    everyone, _ = case_cohort(lost=0)
+    is_early = everyone.id % 3 == 0
+    responded = np.random.default_rng(1).random(SIZE) < np.where(is_early, early_response, 0.9)
+    return everyone.assign(early=1 * is_early, lab=everyone.lab.mask(is_early), y=everyone.y.where(responded))
+
+
+@pytest.mark.parametrize("id", ["id", None])
+def test_gaps_that_the_model_of_nonresponse_explains_are_filled_and_flagged(id):
+    everyone = early_gaps()
+    call = {"nonresponse": "~ early", "id": id}
+    fit = calibrated(everyone, calibrate="~ lab", **call)
+    by_hand = everyone.assign(lab=everyone.lab.fillna(everyone.lab.median()))
+    assert_same(fit, calibrated(by_hand, calibrate="~ lab + early", **call))
+    assert (np.abs(fit.coefs - [0, 0.5]) < 3 * fit.se_coefs).all()
+    assert "lab" not in reasons(calibrated(everyone, **call))
+
+
+@pytest.mark.parametrize(("early_response", "nonresponse"), [(0.4, None), (0.4, "~ x"), (0, "~ early")])
+def test_gaps_that_the_weights_do_not_allow_for_still_tell(early_response, nonresponse):
+    with pytest.raises(pysor.SORError, match="its gaps tell who was sampled"):
+        calibrated(early_gaps(early_response), calibrate="~ lab", nonresponse=nonresponse)
+
+
+def test_no_model_of_nonresponse_excuses_gaps_that_only_the_unchosen_have():
+    everyone = early_gaps()
+    everyone["lab"] = everyone.lab.where(everyone.chosen == 1)
+    with pytest.raises(pysor.SORError, match="its gaps tell who was sampled"):
+        calibrated(everyone, calibrate="~ lab", nonresponse="~ early")

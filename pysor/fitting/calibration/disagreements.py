@@ -89,6 +89,9 @@ def _hidden_variances(
 
     # A value that belongs to the subject is right or wrong at all of its visits at once.
     is_of_subject = by_subject and sample.subjects.is_constant(_numbers_of(value))
+    # A cohort with one row for each subject cannot predict a value that changes by visit, such as the band of an event.
+    if by_subject and not is_of_subject and len(cohort.subject) == len(cohort.selection.cell):
+        return np.zeros(len(data.x.names))
     by_unit = sample.subjects.totals if is_of_subject else np.asarray
     if is_of_subject:
         chance = chance[sample.subjects.edges[:-1]]

@@ -10,12 +10,13 @@ import numpy as np
 
 from pysor.errors import ModelWarning, SORWarning, shareable
 from pysor.method.raking import CELLS, RAKING, Raking
-from pysor.method.sandwich import Influence
+from pysor.method.sandwich import Influence, Stack
 from pysor.method.scores import MEAN
-from pysor.method.subjects import totals
+from pysor.method.subjects import Clusters, totals
 
 _WARNED = 1.15  # the factor by which a standard error is off, either way
-_FEW = 10  # clusters, which must have most of the variance
+_FEW = 10  # clusters, and also subjects, which must have most of the variance
+_OUTSIZED = 3.0  # times the mean number of rows of a sampled subject
 
 
 def errors_off_by_raking(raking: Raking, influence: Influence, names: list[str]) -> list[SORWarning]:
@@ -30,7 +31,10 @@ def errors_off_by_raking(raking: Raking, influence: Influence, names: list[str])
         return []
     least, most = _bounds(raking, influence)
     is_off = (is_small & (errors < least)) | (is_large & (errors > most))
+    # A few large clusters or subjects can have most of a variance too. But they hold many rows, and no rare level.
     is_off &= _rests_on_few(raking, influence)
+    if is_off.any():
+        is_off &= _rests_on_few(raking, _of_subjects(influence), _outsized(raking, influence))
     if not is_off.any():
         return []
     worst = np.flatnonzero(is_off)[np.abs(np.log(ratios[is_off])).argmax()]
@@ -53,11 +57,28 @@ def _matched_errors(raking: Raking, influence: Influence) -> np.ndarray:
     return np.asarray(np.linalg.norm(effects + totals(np.asarray(added), cluster, len(effects)).T, axis=0))
 
 
-def _rests_on_few(raking: Raking, influence: Influence) -> np.ndarray:
-    """Whether a few clusters have most of each variance. One that was unlikely to be sampled hardly counts."""
+def _rests_on_few(raking: Raking, influence: Influence, sizes: np.ndarray | float = 1.0) -> np.ndarray:
+    """Whether a few clusters have most of each variance.
+
+    Each stands for `sizes` times its weight of them, so one that was unlikely to be sampled hardly counts.
+    """
     squares = influence[MEAN] ** 2
-    of_cohort = squares / _by_cluster(raking.unraked, raking, influence)[:, None]
+    of_cohort = squares / (sizes * _by_cluster(raking.unraked, raking, influence))[:, None]
     return np.asarray(np.sort(of_cohort, axis=0)[-_FEW:].sum(axis=0) > squares.sum(axis=0) / 2)
+
+
+def _of_subjects(influence: Influence) -> Influence:
+    """The influence with each subject as its own cluster."""
+    stack = influence.stack
+    subjects = Clusters(np.arange(len(stack.clusters.of_subjects)), stack.clusters.fitted)
+    return Stack(stack.equations.values(), stack.structure, subjects).influence()
+
+
+def _outsized(raking: Raking, influence: Influence) -> np.ndarray:
+    """For a subject with far more rows than is usual, how many subjects it is worth. For the others it is 1."""
+    rows = np.bincount(raking.sampled.subject[raking.unit], minlength=len(influence.stack.clusters.of_subjects))
+    sizes = rows / rows[rows > 0].mean()
+    return np.where(sizes > _OUTSIZED, sizes, 1.0)
 
 
 def _by_cluster(weights: np.ndarray, raking: Raking, influence: Influence) -> np.ndarray:
