@@ -132,3 +132,30 @@ def test_a_visit_may_be_a_factor_in_the_data_and_a_number_in_the_cohort(changes)
     call = {"cohort": cohort[["id", "t", "x", "z", "drawn"]], "sampling": None, "method": "calibrated"} | changes
     data = cohort[cohort.drawn]
     assert_same(fit(data.assign(t=data.t.astype(str).astype("category")), "y ~ x", **call), fit(data, "y ~ x", **call))
+
+
+def test_leavers_who_lack_a_covariate_at_their_only_visit_still_left():
+    data = EVERYONE[staying(expit(EVERYONE.y - 1))]
+    data = data.assign(x=data.x.mask((data.t == 0) & (np.random.default_rng(0).random(len(data)) < 0.5)))
+    with quietly():
+        result = fit(data, sampled=True, last_wave=3, dropout="~ y")
+    assert distance(result) < 3
+    leaving = result.dropout_table()
+    assert (abs(leaving.estimate - [1, -1]) < 3 * leaving.std_error).all()
+
+
+def test_a_rule_of_withdrawal_is_named():
+    data = EVERYONE[staying(np.where(EVERYONE.y > 1.5, 1, 0.05))]
+    with quietly():
+        result = fit(data, last_wave=3, dropout="~ y")
+    assert any("above a certain value is seen again" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("log_odds", "term"),
+    [("-1.5 + y0 * (2 * x - 1)", "baseline(y):x"), ("-2 + 1.5 * y * (t == 1)", "y:factor(t)")],
+)
+def test_the_check_lets_leaving_by_the_response_differ_by_arm_and_by_wave(log_odds, term):
+    with quietly():
+        recommended = fit(EVERYONE[staying(expit(EVERYONE.eval(log_odds)))], last_wave=3).check().recommended
+    assert term in recommended.call and distance(recommended) < 3
