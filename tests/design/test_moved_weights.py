@@ -67,8 +67,8 @@ def test_nothing_is_said_where_a_few_large_sites_have_most_of_a_variance(units):
 
 
 @pytest.mark.filterwarnings("ignore:The sample is small")
-def test_a_rare_level_is_warned_of_within_clusters_too():
-    everyone = study(60, events_in_level=4)
-    everyone["site"] = np.random.default_rng(1).integers(200, size=len(everyone))
-    with pytest.warns(pysor.ModelWarning, match=f"error of grare may be about .* too small.*{MOVED}"):
+def test_a_rare_level_is_warned_of_where_matched_pairs_are_the_clusters():
+    everyone = study(30)
+    everyone["site"] = everyone.id // 2
+    with pytest.warns(pysor.ModelWarning, match=f"error of grare may be about .* too large.*{MOVED}"):
         calibrated(everyone, cluster="site")
