@@ -178,12 +178,29 @@ evaluated <- function(argument, name, search) {
 }
 
 # SOR seeks the ratio among the script's variables. Only where it would find nothing of use are the columns tried.
-evaluated_ratio <- function(argument, name, search) {
+evaluated_ratio <- function(argument, name, search, as_sor) {
+  env <- if (is.null(argument$env)) search$env else argument$env
+  columns <- intersect(names_in(argument$expr), names(search$columns))
+  of_packages <- Filter(function(column) is_package_constant(column, env), columns)
+  if (length(of_packages) && as_sor) {
+    caution("DataWarning", "In ", name, ", ", of_packages[1], " is R's own constant, as SOR takes it, and not your ",
+            "column. For the column, write it as in d$", of_packages[1], ".")
+  } else if (length(of_packages)) {
+    of_user <- Filter(function(column) is.numeric(variable_in(column, env)), setdiff(columns, of_packages))
+    search$columns <- search$columns[setdiff(names(search$columns), of_user)]
+    return(evaluated(argument, name, search))
+  }
   in_source <- !is.null(search$source) && any(names_in(argument$expr) %in% names(search$source))
   value <- if (!in_source) tryCatch(argument$value(), error = identity)
   is_unusable <- inherits(value, c("error", "formula")) || is_not_a_column(value)
   if (in_source || is_unusable) return(evaluated(argument, name, search))
   list(expr = argument$expr, env = argument$env, value = value)
+}
+
+# Whether a name reaches a number that is R's and not the script's, as pi does.
+is_package_constant <- function(name, env) {
+  home <- home_of(name, env)
+  !is.null(home) && grepl("^base$|^package:", environmentName(home)) && is.atomic(variable_in(name, home))
 }
 
 # Whether a value is a function, a list of results or the like. A frame of one column stands for that column.

@@ -12,11 +12,12 @@ remembered_argument <- function(argument, name, value, found, columns, data) {
   }
   if (is.null(found)) {
     memory$value <- list(as_it_is_now(value, data))
+    if (is.atomic(value)) value <- memory$value[[1]]
     is_shown <- inherits(value, "formula") || is_scalar(value)
     memory$shown <- if (is_shown) value else with_local_scalars(argument$expr, argument$env, NULL)
   } else if (name %in% PER_ROW && is.call(found$expr) && !uses_columns(found, columns) && !is_call(argument$expr, "~")) {
     memory$value <- list(own_copy(found$value))
-    memory$shown <- if (is_scalar(found$value)) found$value else with_local_scalars(found$expr, found$env, NULL)
+    memory$shown <- if (is_scalar(found$value)) memory$value[[1]] else with_local_scalars(found$expr, found$env, NULL)
   } else {
     memory$variables <- snapshot(found$expr, found$env, names(columns))
     memory$found <- found$expr
@@ -28,6 +29,7 @@ remembered_argument <- function(argument, name, value, found, columns, data) {
 # A formula or a function would otherwise follow the variables that it names.
 as_it_is_now <- function(value, data) {
   if (is.function(value)) return(detached(value))
+  if (is.atomic(value)) return(own_copy(value))
   if (inherits(value, "formula")) fixed_formula(value, data) else value
 }
 
@@ -67,7 +69,7 @@ is_scalar <- function(x) is.atomic(x) && length(x) == 1 && is.null(attributes(x)
 with_local_scalars <- function(expr, env, columns) {
   if (is.name(expr) && nzchar(as.character(expr)) && !is_column(expr, columns)) {
     value <- if (is_local(home_of(as.character(expr), env))) variable_in(as.character(expr), env)
-    if (is_scalar(value)) return(value)
+    if (is_scalar(value)) return(own_copy(value))
   }
   if (!is.call(expr) || is_call(expr, c("function", "$", "@", "::", ":::", "with", "subset", "transform"))) return(expr)
   for (k in seq_along(expr)[-1]) {

@@ -55,6 +55,25 @@ model.matrix.pysor <- function(object, data = NULL, na.action = na.omit, ...) {
   design_of(object, structure(match.fun(na.action)(frame), terms = terms))
 }
 
+# R's terms keep a variable that the formula takes out, as in y ~ . - notes, and emmeans would ask for its values.
+terms_in_model <- function(formula) {
+  terms <- terms(formula)
+  layout <- attributes(terms)
+  variables <- as.list(layout$variables)[-1]
+  has_terms <- length(layout$factors) > 0
+  used <- sort(c(seq_len(layout$response), layout$offset, if (has_terms) unname(which(rowSums(layout$factors) > 0))))
+  if (all(seq_along(variables) %in% used)) return(terms)
+  used <- unique(used)
+  joined <- function(parts, operator) Reduce(function(left, right) call(operator, left, right), parts)
+  products <- lapply(seq_along(layout$term.labels), function(k) joined(variables[layout$factors[, k] > 0], ":"))
+  intercept <- if (!layout$intercept || !has_terms) as.numeric(layout$intercept)
+  terms[[length(terms)]] <- joined(c(intercept, products, variables[layout$offset]), "+")
+  attr(terms, "variables") <- as.call(c(quote(list), variables[used]))
+  if (has_terms) attr(terms, "factors") <- layout$factors[used, , drop = FALSE]
+  if (length(layout$offset)) attr(terms, "offset") <- match(layout$offset, used)
+  terms
+}
+
 offset_in <- function(frame) rowSums(cbind(numeric(nrow(frame)), model.offset(frame)))
 
 # The design matrix of the fitted rows, which must give the linear predictors that pysor gave, or that of another frame.

@@ -1,7 +1,7 @@
 # What emmeans asks of a model.
 
 recover_data.pysor <- function(object, data = NULL, params = NULL, ...) {
-  warn_of_counterfactuals()
+  warn_of_counterfactuals(object)
   terms <- delete.response(object$terms)
   fitted <- fitted_data(object, "emmeans")
   columns <- intersect(all.vars(object$terms), names(fitted))
@@ -53,12 +53,22 @@ with_na_level_restored <- function(grid, fit) {
 }
 
 # emmeans averages those over the rows, whatever their weights.
-warn_of_counterfactuals <- function() {
-  frame <- running("emmeans", "ref_grid")
-  if (!is.null(frame) && exists("counterfactuals", frame, inherits = FALSE) && !eval(quote(missing(counterfactuals)), frame)) {
-    caution("ModelWarning", "The counterfactuals of emmeans are averages over the sample, which is biased. ",
-            "For the population's, use marginal_means().")
+warn_of_counterfactuals <- function(fit) {
+  if (has_counterfactuals(running("emmeans", "ref_grid"))) {
+    caution("ModelWarning", paste(notes_on_counterfactuals(fit), collapse = ". "), ".")
   }
+}
+
+has_counterfactuals <- function(frame) {
+  !is.null(frame) && exists("counterfactuals", frame, inherits = FALSE) && !eval(quote(missing(counterfactuals)), frame)
+}
+
+notes_on_counterfactuals <- function(fit) {
+  c(
+    "The counterfactuals of emmeans are averages over the sample, which is biased",
+    if (length(attr(fit$terms, "offset"))) "Some versions of emmeans take the offset as 0 in them",
+    "For the population's, use marginal_means()"
+  )
 }
 
 # emmeans counts the rows at each level of a nuisance factor, whatever their weights.
@@ -77,7 +87,9 @@ emm_basis.pysor <- function(object, trms, xlev, grid, vcov. = vcov(object), misc
   # emmeans heads the means "prob" if the family's name has the word binomial in it.
   name <- if (family_key(object) == "negative_binomial") "counts" else family(object)$family
   labels <- emmeans::.std.link.labels(list(family = name, link = link_in_r(object)), list())
-  labels$initMesg <- c(misc$caveat, held_at_sample_means(object, grid))
+  # emmeans 2 makes an ordinary grid on its way to counterfactuals, and keeps that grid's notes.
+  is_averaged <- has_counterfactuals(running("emmeans", "ref_grid")) || !is.null(running("emmeans", ".cf.refgrid"))
+  labels$initMesg <- if (is_averaged) notes_on_counterfactuals(object) else c(misc$caveat, held_at_sample_means(object, grid))
   list(
     X = new_design(with_factors_as_codes(object, grid), grid)$x, bhat = object$coefs, nbasis = matrix(NA),
     V = if (is.function(vcov.)) vcov.(object) else vcov.,

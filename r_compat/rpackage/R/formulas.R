@@ -89,7 +89,9 @@ formula_text <- function(reading, formula, argument) {
     for (k in if (is_call(expr, "^")) 2 else seq_along(expr)[-1]) expr[[k]] <- right_side(expr[[k]])
     expr
   }
-  left <- if (length(formula) == 3) list(read(formula[[2]], FALSE))
+  left <- if (length(formula) == 3) {
+    list(if (argument == "y.formula") response_for_python(reading, formula, read) else read(formula[[2]], FALSE))
+  }
   python_text(as.call(c(as.name("~"), left, right_side(formula[[length(formula)]]))))
 }
 
@@ -323,9 +325,11 @@ add_column <- function(reading, use, name, column) {
   # A part of a condition is of no use there without the rest.
   if (!all(intersect(names_in(use$whole), names(home)) %in% names(other))) return()
   column <- tryCatch(as_column(on_new_rows(use, home, other), use), pysor_error = function(e) {
-    caution("DataWarning", text_of(use$expr), " is taken as unknown in ", away, ". ", conditionMessage(e))
+    # A term of the cohort's needs no value in the data, since each subject has its row there.
+    if (away == "cohort") caution("DataWarning", text_of(use$expr), " is taken as unknown in cohort. ", conditionMessage(e))
     NULL
   })
+  if (!is.null(column) && away == "cohort" && looks_up_the_sample(use$expr, use$env, home, other)) return()
   if (!is.null(column) && away == "cohort") refuse_hidden_gaps(use, other[inputs], column)
   reading$added[[away]][[name]] <- column
 }

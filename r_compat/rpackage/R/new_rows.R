@@ -93,8 +93,23 @@ snapshot <- function(expr, env, skipped, within = list()) {
     if (is.function(value)) {
       if (!is.primitive(value) && !isNamespace(environment(value))) copy[[name]] <- detached(value, within)
     } else if (!is.null(value)) {
-      copy[[name]] <- own_copy(value)
+      copy[[name]] <- lasting_copy(value)
     }
   }
   copy
+}
+
+# An environment changes in place, and so does data.table's .BY, which is a list of single values.
+lasting_copy <- function(x, within = list()) {
+  if (is.list(x) && !is.object(x) && all(lengths(x) == 1)) {
+    x[] <- lapply(x, lasting_copy, within)
+    return(x)
+  }
+  is_plain <- is.environment(x) && (!is.object(x) || inherits(x, "R6")) && !nzchar(environmentName(x))
+  if (!is_plain || any(vapply(within, identical, TRUE, x))) return(own_copy(x))
+  members <- lapply(setNames(nm = setdiff(names(x), "...")), variable_in, x)
+  # Only single values are copied in turn, since large ones are shared until they are changed.
+  is_single <- vapply(members, function(member) is.environment(member) || length(member) == 1, TRUE)
+  members[is_single] <- lapply(members[is_single], lasting_copy, c(within, x))
+  `attributes<-`(list2env(members, parent = parent.env(x)), attributes(x))
 }

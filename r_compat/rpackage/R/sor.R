@@ -54,7 +54,7 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
     new_search(columns_for(name, arguments[[name]]$expr, data, given[["cohort"]]), environment(given$y.formula), source)
   })
   found <- Map(function(argument, name, search) {
-    if (name == "pi1.pi0.ratio") evaluated_ratio(argument, name, search) else evaluated(argument, name, search)
+    if (name == "pi1.pi0.ratio") evaluated_ratio(argument, name, search, as_sor) else evaluated(argument, name, search)
   }, arguments[by_row], by_row, searches)
   for (name in by_row) {
     unquoted <- found[[name]]$from_text
@@ -80,6 +80,7 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   reading <- new_reading(data, given[["cohort"]], sors_order(given, data), as_sor)
   if (!has_frame) given <- with_design_columns(reading, given, found)
   sent <- arguments_as_text(reading, given, found)
+  refuse_hidden_response(reading, given)
   add_columns_of_with(reading, other_columns)
   kept$request <- request_for(sent, reading)
   list2env(mget(c("labels", "worked_out", "as_sor"), reading), kept)
@@ -88,7 +89,7 @@ fit_arguments <- function(arguments, called_as, caller, as_sor) {
   kept$outside <- rows_outside(reading, given[["weights"]])
   kept$contrasts <- getOption("contrasts")
   reply <- ask("fit", kept$request, kept$labels)
-  fit <- new_fit(reply, shown_call(called_as, kept$memories), terms(given$y.formula), kept)
+  fit <- new_fit(reply, shown_call(called_as, kept$memories), terms_in_model(given$y.formula), kept)
   warn_of_quasi_family(given[["family"]], fit)
   warn_of_summaries_of_all_rows(fit)
   if (fit$as.SOR && length(kept$labels) && "incomplete subjects" %in% fit$departures) {
@@ -147,7 +148,8 @@ with_offset <- function(formula, found, data) {
   expr <- if (is.character(found$value) && length(found$value) == 1) as.name(found$value) else found$expr
   variables <- if (is.language(expr)) snapshot(expr, found$env, names(data))
   shared <- intersect(names(variables), names(environment(formula)))
-  if (!is.language(expr) || !identical(mget(shared, variables), mget(shared, environment(formula)))) {
+  members <- function(env) lapply(mget(shared, env), function(x) if (is.environment(x)) as.list.environment(x, sorted = TRUE) else x)
+  if (!is.language(expr) || !identical(members(variables), members(environment(formula)))) {
     expr <- as.name("(offset)")
     variables <- list2env(list(`(offset)` = own_copy(found$value)))
   }

@@ -33,7 +33,7 @@ sor(y.formula, w1.formula, w2.formula = ~1, id, waves = NULL,
 \item{hfunc}{The function h of the response in the auxiliary model. It may return several columns.}
 \item{support}{The responses to sum or integrate over. By default pysor chooses enough that more would change nothing.}
 \item{pi1.pi0.ratio}{The chance of being sampled at Z = 1 over that at Z = 0: a number, or one for each row. A bare name
-  is a variable of yours if there is one, as in SOR, and otherwise a column.}
+  is a variable of yours if there is one, as in SOR, and otherwise a column. R's own \code{pi} is not a variable of yours.}
 \item{data}{A data frame, a tibble or a data.table. By default the variables come from the formulas' environment.}
 \item{init.beta}{Starting values. They are never needed.}
 \item{init.sig.2}{The known variance or dispersion, when \code{est.var} is \code{FALSE}.}
@@ -81,7 +81,10 @@ would have given such a term another cutpoint, knot or centre, a warning says so
 not change the numbers or the labels of a factor's levels.
 
 A matrix of contrasts that is none of R's five needs an intercept and all lower-order terms. A prediction is refused if
-a term no longer gives the values that were fitted, as when it reads an environment that has since changed.
+a term no longer gives the values that were fitted, as when it is random.
+
+A condition such as \code{id \%in\% girls$id}, where \code{girls} has only sampled subjects, says nothing of the rest
+of the cohort. It is taken as unknown there, so \code{table_one} leaves out the cohort's column.
 
 Errors have the class \code{pysor_error}. Warnings have the class \code{pysor_warning}, and one of
 \code{DepartureWarning}, \code{DataWarning}, \code{ModelWarning}, \code{SupportWarning} and \code{ConvergenceWarning}.
