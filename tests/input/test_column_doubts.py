@@ -94,7 +94,8 @@ def test_rs_integer_na_is_refused(counts, saved, use):
 def test_waves_in_alphabetical_order_take_the_order_of_their_numbers(counts):
     data = by_time(counts, "week 1", "week 2", "week 10", "week 11")
     for labels in (data, data.astype({"v": "category"})):
-        assert_same(fit(labels, **AR1), fit(counts, CORSTR="ar1"))
+        with pytest.warns(pysor.DataWarning, match="week 1, week 2, week 10, week 11.*evenly spaced"):
+            assert_same(fit(labels, **AR1), fit(counts, CORSTR="ar1"))
 
 
 def test_waves_in_alphabetical_order(counts):
