@@ -82,8 +82,8 @@ condition_in_parts <- function(reading, use, found) {
       is.logical(value) && length(value) == length(whole) && identical(value, attempted_again(part, data)) &&
         identical(whole & value, whole)
     }, parts)
-    read <- function(part) call("(", variable(reading, part))
-    return(Reduce(function(expr, part) call("&", expr, read(part)), repeated, variable(reading, use)))
+    bracketed <- function(part) call("(", variable(reading, part))
+    return(Reduce(function(expr, part) call("&", expr, bracketed(part)), repeated, variable(reading, use)))
   }
   sizes <- vapply(conjuncts(use$expr), function(expr) length(attempted_again(part_of(expr), data)), 1)
   if (length(sizes) == 1 || !all(sizes %in% c(1, nrow(data))) || all(sizes == 1)) return(variable(reading, use))
