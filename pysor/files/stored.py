@@ -1,5 +1,6 @@
 """Spreadsheets and Parquet, each through its library."""
 
+import inspect
 import io
 import re
 from collections.abc import Callable
@@ -30,7 +31,10 @@ def read_spreadsheet(raw: bytes, file: Path, options: Options) -> Contents:
     """The columns of one sheet. Its cells are read as those of a CSV file are."""
     calamine = require("python_calamine", "excel", "Reading a spreadsheet")
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    # The ranges of merged cells are not used. Later versions of the library warn unless they are told so.
+    can_be_told = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+    unmerged = {"load_merged_cells": False} if can_be_told else {}
+    sheets = {name: book.get_sheet_by_name(name, **unmerged) for name in book.sheet_names}
     sheet = options.pick({name: sheet for name, sheet in sheets.items() if sheet.height}, "sheet")
     rows, dates = {}, set[str]()
     for line, cells in enumerate(sheet.iter_rows(), 1):
