@@ -1,12 +1,13 @@
 """Score tests of terms that a weighted logistic regression lacks, and a choice among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pysor.diagnostics.evidence import score_test
 from pysor.method.sandwich import ByRow, dense, times
+from pysor.method.subjects import totals
 from pysor.numerics.blocks import row_blocks
 
 _NO_INFORMATION = 1e-8  # as a share of a term's own. What the regression has already is not tested
@@ -24,10 +25,26 @@ class FittedLogistic:
     cluster: np.ndarray
 
 
-def _weighted_products(left: ByRow, weights: np.ndarray, right: ByRow) -> np.ndarray:
-    """(left * weights) @ right.T, without a weighted copy of all the rows."""
-    blocks = (times(left[:, rows], weights[rows]) @ right[:, rows].T for rows in row_blocks(len(weights)))
-    return np.asarray(sum(map(dense, blocks)))
+def _beyond_the_model(terms: list[np.ndarray], own: ByRow, slope: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The terms' columns, standardised, less their regression on the model's `own`. They come in blocks of rows."""
+    means = np.concatenate([columns.mean(axis=1) for columns in terms])[:, None]
+
+    def centred(rows: slice) -> np.ndarray:
+        return np.asarray(np.vstack([columns[:, rows] for columns in terms]) - means)
+
+    squares = np.zeros(len(means))
+    information = np.zeros((own.shape[0], own.shape[0]))
+    with_own = np.zeros((own.shape[0], len(means)))
+    for rows in row_blocks(len(slope)):
+        added = centred(rows)
+        weighted = times(own[:, rows], slope[rows])
+        squares += added**2 @ slope[rows]
+        information += dense(weighted @ own[:, rows].T)
+        with_own += weighted @ added.T
+    on_own = np.linalg.lstsq(information, with_own, rcond=None)[0] if len(information) else with_own
+    sizes = np.sqrt(squares).clip(1e-300)[:, None]
+    for rows in row_blocks(len(slope)):
+        yield rows, (centred(rows) - on_own.T @ own[:, rows]) / sizes
 
 
 class AddedTerms:
@@ -37,20 +54,18 @@ class AddedTerms:
         ends = np.cumsum([len(columns) for columns in terms.values()])
         self._places = {name: np.arange(end - len(terms[name]), end) for name, end in zip(terms, ends, strict=True)}
         slope = fit.weights * fit.chance * (1 - fit.chance)
-        added = np.vstack([*terms.values()], dtype=float)
-        added -= added.mean(axis=1, keepdims=True)
-        added /= np.sqrt(np.einsum("pn,pn,n->p", added, added, slope)).clip(1e-300)[:, None]
-        if fit.columns.shape[0]:
-            information = _weighted_products(fit.columns, slope, fit.columns)
-            on_fitted = np.linalg.lstsq(information, _weighted_products(fit.columns, slope, added), rcond=None)[0]
-            for rows in row_blocks(len(slope)):
-                added[:, rows] -= on_fitted.T @ fit.columns[:, rows]
         residual = fit.weights * (fit.outcome - fit.chance)
-        by_cluster = np.array([np.bincount(fit.cluster, column * residual) for column in added])
+        by_cluster = np.zeros((ends[-1], fit.cluster.max() + 1))
+        self._information, under_model = np.zeros((2, ends[-1], ends[-1]))
+        for rows, added in _beyond_the_model(list(terms.values()), fit.columns, slope):
+            weighted = added * slope[rows]
+            self._information += weighted @ added.T
+            under_model += (weighted * fit.weights[rows]) @ added.T
+            present, place = np.unique(fit.cluster[rows], return_inverse=True)
+            by_cluster[:, present] += totals(added * residual[rows], place)
         self._scores = by_cluster.sum(axis=1)
-        self._information = _weighted_products(added, slope, added)
         # The model's own variance is the safer where few left, and the clusters' where they are alike within.
-        self._variances = _weighted_products(added, slope * fit.weights, added), by_cluster @ by_cluster.T
+        self._variances = under_model, by_cluster @ by_cluster.T
 
     def _combinations(self, name: str, given: Sequence[str]) -> np.ndarray:
         """The combinations of all the columns that make what a term adds to those `given`."""

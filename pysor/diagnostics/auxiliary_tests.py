@@ -49,7 +49,10 @@ class _ScoreTest:
 
     def _weighted(self, logit_slopes: np.ndarray, rows: slice) -> np.ndarray:
         """From derivatives of the logits, (J, parameters, rows), to the left factor of their information."""
-        return self.sample.weigh(probability_slopes(logit_slopes, self.auxiliary.fitted[:, rows]), rows)
+        fitted = self.auxiliary.fitted[:, rows]
+        if len(fitted) == 1:  # the same, in one pass over the columns
+            return np.asarray(logit_slopes * self.sample.weigh(fitted * (1 - fitted), rows))
+        return self.sample.weigh(probability_slopes(logit_slopes, fitted), rows)
 
     def _in_each_logit(self, columns: np.ndarray) -> np.ndarray:
         """The derivatives of the logits, where each level has its own coefficient for each column."""

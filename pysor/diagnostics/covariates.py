@@ -45,6 +45,10 @@ class Covariate:
         """The columns of a main effect, (columns, n)."""
         if self.levels is not None:
             return 1.0 * (self._distinct[1:, None] == self.values)
+        return self._standardised
+
+    @cached_property
+    def _standardised(self) -> np.ndarray:
         return ((self.values - self.values.mean()) / (self.values.std() or 1))[None, :]
 
     @cached_property

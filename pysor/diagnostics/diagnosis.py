@@ -134,7 +134,8 @@ def _with_weights(
     fitted = unweighted.checked
     prepared = with_follow_up(prepared, follow_up.dropout, follow_up.missed, follow_up.visits)
     method = "ipw" if fitted.estimator.uses_auxiliary_model else fitted.method.lower()
-    weighted = fit_by(method, with_method(with_covariance(prepared, "robust"), method))
+    start = replace(unweighted.near, auxiliary=None)  # the weights change the auxiliary model
+    weighted = fit_by(method, with_method(with_covariance(prepared, "robust"), method), start)
     weighted.require_convergence("a comparison with it")
     compared = ComparedFits(weighted, weighted.prepared)
     if compared.safest is None:

@@ -145,6 +145,8 @@ class Stack:
         for name, scores in self._of_fitted.items():
             result[:, : scores.shape[1]] += multiples[:, self.places[name]] @ scores
         for name, cluster, terms in self._of_study:
+            if not multiples[:, self.places[name]].any():
+                continue
             rows = slice(None) if count is None else cluster < count
             result += totals(multiples[:, self.places[name]] @ terms.scores[:, rows], cluster[rows], result.shape[1])
         return result

@@ -38,6 +38,7 @@ _ACCELERATION_MEMORY = 5
 _ACCELERATION_SIZE = 3.0
 _ACCELERATION_DRIFT = 0.3
 _ACCELERATION_RANK = 1e-10
+_AS_QUICK_AS_NEWTON = 0.01  # after a step that shrinks the next to this share, acceleration would only slow it
 
 # A trial point is no worse if its log likelihood falls by less than the error of the quadrature, whose nodes may just
 # have moved. With no likelihood, it is no worse if the step that follows is at most so many times as long.
@@ -187,6 +188,8 @@ def solve(
             longest_drift = 2 * longest_drift if drift > longest_drift else _LONGEST_DRIFT
         if moved is None:
             break
+        if moved[1].size < _AS_QUICK_AS_NEWTON * step.size:
+            history = []
         point, step = moved
         _refuse_runaway_dispersion(scoring, point)
     return Solution(scoring, point, step, working, False, iteration)

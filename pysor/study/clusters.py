@@ -22,7 +22,7 @@ def clusters_of(
 ) -> Clusters:
     """`fitted` says which of the sampled subjects are in the fit. Without `cluster`, each subject is its own."""
     of_subjects = np.arange(max(study.subject_count, len(sampled.subjects)))
-    if given is None and len(fitted) == len(sampled.subjects):
+    if given is None and (len(fitted) == len(sampled.subjects) or np.array_equal(fitted, of_subjects[: len(fitted)])):
         return Clusters(of_subjects, fitted)
     labels = None
     if given is not None:

@@ -135,12 +135,21 @@ class Dropout:
         directions = np.eye(len(self.basis)) if is_finite else fit.directions
         columns = self.basis.columns if is_finite else directions.T @ self.basis.columns
 
-        def log_slopes(rows: slice) -> dict[str, np.ndarray]:
+        def of_run(rows: slice) -> np.ndarray:
             first = start[rows].min()
             last = stop[rows].max()
             sums = np.zeros((len(columns), last + 1 - first))
             np.cumsum(columns[:, first:last] * (1 - fit.chance[first:last]), axis=1, out=sums[:, 1:])
-            return {DROPOUT: sums.take(start[rows] - first, axis=1) - sums.take(stop[rows] - first, axis=1)}
+            return np.asarray(sums.take(start[rows] - first, axis=1) - sums.take(stop[rows] - first, axis=1))
+
+        # A check makes several fits with these weights, and each has several equations.
+        known: dict[tuple[int, int], np.ndarray] = {}
+
+        def log_slopes(rows: slice) -> dict[str, np.ndarray]:
+            ends = rows.start, rows.stop
+            if ends not in known:
+                known[ends] = of_run(rows)
+            return {DROPOUT: known[ends]}
 
         subject = self.visits.subject[self.visits.at_risk]
         transform = self.basis.transform @ directions

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.special import expit
 
+from pysor.diagnostics.added_terms import AddedTerms, FittedLogistic
 from pysor.formula.codes import sorted_codes
 from pysor.numerics.logistic import solve_logistic
 
@@ -31,3 +33,20 @@ def test_a_logistic_fit_is_not_misled_by_a_group_that_a_few_of_the_rows_separate
     found, directions = solve_logistic(columns, z, np.zeros((1, size)), None, np.zeros(3))
     np.testing.assert_allclose(found, sm.Logit(z, columns.T).fit(disp=False).params, atol=1e-7)
     assert directions.shape == (3, 3)
+
+
+def test_the_score_of_an_added_term_is_summed_over_clusters_that_span_the_blocks():
+    size = 20_000
+    rng = np.random.default_rng(0)
+    x, term = rng.normal(size=(2, size))
+    cluster = rng.integers(size // 3, size=size)
+    outcome = rng.random(size) < expit(x - 1)
+    null = sm.Logit(1.0 * outcome, sm.add_constant(x)).fit(disp=False)
+    chance = null.predict()
+    rest = sm.WLS(term, null.model.exog, weights=chance * (1 - chance)).fit().resid
+    scores = pd.Series(rest * (outcome - chance)).groupby(cluster).sum()
+    variance = max((scores**2).sum(), np.sum(rest**2 * chance * (1 - chance)))
+
+    fit = FittedLogistic(null.model.exog.T, outcome, chance, np.ones(size), cluster)
+    found = AddedTerms(fit, {"term": term[None]}).p_value("term")
+    assert found == pytest.approx(stats.chi2.sf(scores.sum() ** 2 / variance, 1), rel=1e-6)
