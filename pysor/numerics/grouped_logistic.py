@@ -33,17 +33,21 @@ class GroupedLogistic:
     has_no_error: np.ndarray
 
 
+def _lengths(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.einsum("pn,pn->p", matrix, matrix)))
+
+
 def fit_grouped_logistic(
     matrix: np.ndarray, group: np.ndarray, outcome: np.ndarray, weights: np.ndarray | None = None
 ) -> GroupedLogistic:
     """Regress `outcome` (rows,) on the groups, which are numbered from 0, and on `matrix` (columns, rows)."""
     weights = np.ones(len(group)) if weights is None else weights
-    successes = np.bincount(group, weights * outcome)
-    failures = np.bincount(group, weights * ~outcome)
+    failures, successes = np.bincount(2 * group + outcome, weights, 2 * (group.max(initial=-1) + 1)).reshape(-1, 2).T
     is_mixed = (successes > 0) & (failures > 0)
     coefficients = np.append(np.where(failures > 0, -np.inf, np.inf), np.full(len(matrix), np.nan))
-    chance = np.where(failures > 0, 0.0, 1.0)[group]
+    certain = np.where(failures > 0, 0.0, 1.0)
     if not is_mixed.any():
+        chance = certain[group]
         nothing = np.empty((len(coefficients), 0))
         return GroupedLogistic(chance, np.empty((0, len(group))), nothing, coefficients, ~np.isfinite(coefficients))
 
@@ -52,7 +56,7 @@ def fit_grouped_logistic(
     weights = weights * in_mixed
     means = totals(matrix * weights, group) / np.where(is_mixed, successes + failures, 1)
     centred = (matrix - means.take(group, axis=1)) * in_mixed
-    centred[np.linalg.norm(centred, axis=1) <= _CONSTANT * np.linalg.norm(matrix, axis=1)] = 0
+    centred[_lengths(centred) <= _CONSTANT * _lengths(matrix)] = 0
     basis = orthonormalise(centred, overwrite=True)
     place = (np.cumsum(is_mixed) - 1).clip(0)[group]
     count = int(is_mixed.sum())
@@ -88,7 +92,8 @@ def fit_grouped_logistic(
     is_estimated = np.append(is_mixed, ~np.isin(np.arange(len(matrix)), basis.aliased))
     coefficients[is_estimated] = (transform @ parameters)[is_estimated]
     has_no_error = ~is_estimated | unbounded_coefficients(transform, directions)
-    chance = np.where(in_mixed, special.expit(logits_at(parameters)), chance)
+    chance = special.expit(logits_at(parameters))
+    chance[~in_mixed] = certain[group[~in_mixed]]
     if directions.shape[1] < len(parameters):
         return GroupedLogistic(chance, directions.T @ columns, transform @ directions, coefficients, has_no_error)
     return GroupedLogistic(chance, columns, transform, coefficients, has_no_error)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysor.errors import SORError, row_name
+from pysor.formula.codes import sorted_codes
 from pysor.formula.values import is_missing, take
 from pysor.method.subjects import Subjects
 from pysor.study.cells import CellLayout
@@ -52,7 +53,9 @@ def with_nonrespondents(
         ids=sampled.index[first_rows] if ids is None else ids[sampled.subject_codes[first_rows]],
         values={label: take(value, rows) for label, value in sampled.on_table.items()},
     )
-    return extended, np.argsort(order)[: len(sampled.rows)]
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return extended, places[: len(sampled.rows)]
 
 
 def chosen_in_data(study: StudyDesign, extended: SampledRows, places: np.ndarray) -> ChosenUnits:
@@ -66,7 +69,7 @@ def chosen_in_data(study: StudyDesign, extended: SampledRows, places: np.ndarray
         of_sampled = np.arange(len(places))
     responded = np.arange(len(units)) <= of_sampled.max()
     cell, names = _cells_of(study, units, responded)
-    used, cell = np.unique(cell, return_inverse=True)
+    cell, used = sorted_codes(cell)
     names_used = tuple(names[k] for k in used)
     return ChosenUnits(subject[units], cell, names_used, responded, extended.rows[units], of_sampled)
 

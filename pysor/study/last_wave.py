@@ -59,6 +59,9 @@ def last_waves_in(given: Any, table: Table, subject: np.ndarray) -> pd.Series:
         raise SORError(f"last_wave has {len(values):,} value(s), for {len(subject):,} rows. Give one per row.")
 
     codes = pd.factorize(values)[0]
+    is_next_row_alike = (subject[1:] > subject[:-1]) | ((subject[1:] == subject[:-1]) & (codes[1:] == codes[:-1]))
+    if is_next_row_alike.all():  # the rows are in order, and each has its subject's value already
+        return values.reset_index(drop=True)
     known = np.flatnonzero((codes >= 0) & (subject >= 0))
     source = np.full(subject.max() + 2, -1)
     source[subject[known]] = known

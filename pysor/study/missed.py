@@ -80,7 +80,8 @@ class MissedVisits:
     def _trial_of_visits(self) -> np.ndarray:
         """It is -1 for a first visit, and for one at the subject's last wave."""
         trial = np.full(len(self.visits.wave), -1)
-        trial[self.trials.visit[self.trials.came] + 1] = np.flatnonzero(self.trials.came)
+        attended = np.flatnonzero(self.trials.came)
+        trial[self.trials.visit[attended] + 1] = attended
         return trial
 
     @cached_property
@@ -113,7 +114,7 @@ class MissedVisits:
         if not model.transform.size:
             return Weights(self.of_visits[visit])
         trial = self._trial_of_visits[visit]
-        by_logit = np.where(trial >= 0, model.chance[trial] - 1, 0)
+        by_logit = np.append(model.chance - 1, 0)[trial]
 
         def log_slopes(rows: slice) -> dict[str, ByRow]:
             return {MISSED: times(take_rows(model.columns, trial[rows]), by_logit[rows])}

@@ -170,12 +170,15 @@ def _first_rows(
     call: Call, formula: Formula, table: Table, subject: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, list[SORWarning]]:
     """The first row of each subject that has one of these `rows`. It is the first in time if the frame has waves."""
-    candidates = np.flatnonzero(np.isin(subject, subject[rows], kind="table"))
+    is_wanted = np.zeros(subject.max() + 2, dtype=bool)  # the last place is for a row with no id
+    is_wanted[subject[rows]] = True
+    candidates = np.flatnonzero(is_wanted[subject])
     if len(candidates) == len(rows):
         return rows, []
     has_waves = isinstance(call.waves, str) and call.waves in table.names
     if has_waves:
-        wave = rank_waves(pd.Series(table.raw(call.waves)).iloc[candidates])[0]
+        waves = pd.Series(table.raw(call.waves))
+        wave = rank_waves(pd.Series(waves.array[candidates], dtype=waves.dtype))[0]
         after_all = wave.max() + 1
         # A small type of integer is sorted by counting.
         wave = np.where(wave < 0, after_all, wave).astype(np.min_scalar_type(after_all))

@@ -30,7 +30,7 @@ def row_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator
 
 def _late_visits(chosen: ChosenRows) -> Iterator[SORWarning]:
     exclusions = chosen.exclusions
-    if exclusions.is_late is None:
+    if exclusions.is_late is None or not exclusions.is_late.any():
         return
     is_late = exclusions.is_late & chosen.has_response & (chosen.sampled.subject_of_table_rows() >= 0)
     if is_late.any():
@@ -58,7 +58,8 @@ def _never_due(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[S
             is_stood_for &= chosen.selection.of_data
     if not is_stood_for.any():
         return
-    waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope)).iloc[sampled.rows]
+    waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope))
+    waves = pd.Series(waves.array[sampled.rows].unique(), dtype=waves.dtype)
     try:
         is_never_due = rank_with_last_wave(waves, last[is_stood_for])[2] < 0
     except SORError:  # the last wave of one who gave no data is not used, and so may be anything

@@ -16,6 +16,7 @@ from pysor.numerics.basis import orthonormalise
 from pysor.study.design import CohortRows, SampledRows
 from pysor.study.visits import Attendance
 
+_ROWS_EXAMINED = 1000
 _MOST_GROUPS = 30
 _BEYOND_CHANCE = 1e-4
 _FEW_REACH = 0.15  # the share of the subjects who are seen at the largest wave
@@ -53,20 +54,22 @@ def groupings(
     formula = sampled.formulas["y_formula"]
     columns = (names_in(*formula.variables.values()) | other_columns) - response_names(formula) - {visits.column}
     found = [SubjectGroups("", np.zeros(len(visits.wave), dtype=np.intp), ["the subjects"])]
-    first_rows = visits.rows[visits.is_first]
-    number = np.cumsum(visits.is_first) - 1
+    starts = np.flatnonzero(visits.is_first)
+    first_rows = visits.rows[starts]
+    sizes = np.diff(starts, append=len(visits.wave))
     for name in sorted(columns.intersection(source.table.names)):
         if source.table.is_matrix(name):
             continue
-        codes, values = pd.factorize(pd.Series(source.table.raw(name)).iloc[first_rows], use_na_sentinel=False)
+        column = pd.Series(source.table.raw(name))
+        if column.iloc[first_rows[:_ROWS_EXAMINED]].nunique() > _MOST_GROUPS:  # a measurement need not be hashed whole
+            continue
+        codes, values = pd.factorize(column.iloc[first_rows], use_na_sentinel=False)
         if 1 < len(values) <= _MOST_GROUPS:
-            found.append(
-                SubjectGroups(name, codes[number], [f"those with {name} = {level_label(each)}" for each in values])
-            )
-    if len(visits.labels) <= _MOST_GROUPS and np.ptp(entry := visits.wave[visits.first]) > 0:
-        found.append(
-            SubjectGroups("the wave of entry", entry, [f"those who entered at wave {k}" for k in visits.labels])
-        )
+            names = [f"those with {name} = {level_label(each)}" for each in values]
+            found.append(SubjectGroups(name, np.repeat(codes, sizes), names))
+    if len(visits.labels) <= _MOST_GROUPS and np.ptp(entry := visits.wave[starts]) > 0:
+        names = [f"those who entered at wave {k}" for k in visits.labels]
+        found.append(SubjectGroups("the wave of entry", np.repeat(entry, sizes), names))
     return found
 
 
@@ -79,7 +82,7 @@ def against_one_schedule(visits: Attendance, groups: list[SubjectGroups]) -> Sig
 
 def event_comes_last(visits: Attendance) -> Sign | None:
     y = visits.responses
-    if y is None or not np.isin(y, (0, 1)).all():
+    if y is None or not ((y == 0) | (y == 1)).all():
         return None
     is_event = y[visits.at_risk] == 1
     chance_of_leaving = 1 - visits.stays[~is_event].mean() if not is_event.all() else 1.0
