@@ -31,7 +31,7 @@ _COMMANDS = {
     "checks": ("what check() finds and recommends, for right and wrong models", 500),
     "generated": ("generated studies, judged by their complete populations", 100),
     "declared": ("the coverage, warnings and cost of a fit that says how its study ran", 1000),
-    "bench": ("speed and memory beside other programs, in about five minutes", 6),
+    "bench": ("speed and memory beside other programs, in about twelve minutes", 6),
 }
 # Every other page is written by the module that has its name.
 _GENERATED_PAGES = {"generated": truth_page, "declared": declared_page}
