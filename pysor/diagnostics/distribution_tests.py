@@ -109,7 +109,7 @@ class _MomentTest:
             spread = residual**2
         functions = np.empty((4, *r.shape))
         functions[0], functions[1] = r, spread
-        functions[2] = 1 - 2 / (1 + np.exp(2 * r))  # tanh(r), in half the time of numpy's
+        functions[2] = 1 - 2 / (1 + np.exp(2 * r))  # this is tanh(r), and numpy's own is slower
         np.exp(-r * r, out=functions[3])
         return functions
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from pysor.errors import SORError
 from pysor.method.correlation import Structure
 from pysor.method.shares import Block, Grouping, Run, Sides, runs_of_clusters, shares_of_bread
-from pysor.method.subjects import Clusters
+from pysor.method.subjects import Clusters, totals
 
 _FEW_PARAMETERS = 8  # for so few, a dense matrix is quicker than a sparse one
 _SINGULAR = 1e-10
@@ -148,8 +148,7 @@ class Stack:
             if not multiples[:, self.places[name]].any():
                 continue
             rows = slice(None) if count is None else cluster < count
-            for total, by_row in zip(result, multiples[:, self.places[name]] @ terms.scores[:, rows], strict=True):
-                total += np.bincount(cluster[rows], by_row, len(total))
+            result += totals(multiples[:, self.places[name]] @ terms.scores[:, rows], cluster[rows], result.shape[1])
         return result
 
     def influence(self, neglected: Collection[tuple[str, str]] = (), *, bias_reduced: bool = False) -> "Influence":

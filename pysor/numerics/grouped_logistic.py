@@ -33,10 +33,6 @@ class GroupedLogistic:
     has_no_error: np.ndarray
 
 
-def _lengths(matrix: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sqrt(np.einsum("pn,pn->p", matrix, matrix)))
-
-
 def fit_grouped_logistic(
     matrix: np.ndarray, group: np.ndarray, outcome: np.ndarray, weights: np.ndarray | None = None
 ) -> GroupedLogistic:
@@ -56,7 +52,7 @@ def fit_grouped_logistic(
     weights = weights * in_mixed
     means = totals(matrix * weights, group) / np.where(is_mixed, successes + failures, 1)
     centred = (matrix - means.take(group, axis=1)) * in_mixed
-    centred[_lengths(centred) <= _CONSTANT * _lengths(matrix)] = 0
+    centred[np.linalg.norm(centred, axis=1) <= _CONSTANT * np.linalg.norm(matrix, axis=1)] = 0
     basis = orthonormalise(centred, overwrite=True)
     place = (np.cumsum(is_mixed) - 1).clip(0)[group]
     count = int(is_mixed.sum())

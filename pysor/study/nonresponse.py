@@ -170,9 +170,7 @@ def _first_rows(
     call: Call, formula: Formula, table: Table, subject: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, list[SORWarning]]:
     """The first row of each subject that has one of these `rows`. It is the first in time if the frame has waves."""
-    is_wanted = np.zeros(subject.max() + 2, dtype=bool)  # the last place is for a row with no id
-    is_wanted[subject[rows]] = True
-    candidates = np.flatnonzero(is_wanted[subject])
+    candidates = np.flatnonzero(np.isin(subject, subject[rows], kind="table"))
     if len(candidates) == len(rows):
         return rows, []
     has_waves = isinstance(call.waves, str) and call.waves in table.names

@@ -219,7 +219,7 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, 
     codes, labels = rank_waves(waves)
     of_last, limits = pd.factorize(last)
     row_of_wave = np.full(len(labels) + 1, -1)  # the last place is for a missing wave
-    row_of_wave[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    row_of_wave[codes[::-1]] = np.arange(len(codes))[::-1]
     examples = waves.iloc[row_of_wave[:-1]]
     _refuse_other_kind(examples, limits)
     kinds = {examples.dtype.kind, limits.dtype.kind}
