@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from pysor.errors import SORError
 from pysor.numerics.basis import Basis
+from pysor.numerics.blocks import row_blocks
 
 _BLOCK_ROWS = 4096
-_MANY_ROWS = 100_000
+_MANY_ROWS = 20_000
 _THINNING = 16
 _MOST_STEPS = 300
 _MOST_HALVINGS = 40
@@ -23,6 +25,7 @@ _LARGEST_EXPONENT = 700.0
 _SEPARATED = 1e-11  # the mean information per row below which a direction is separated, and is held where it is
 _NO_GAIN = 1e-9  # a rise in the log likelihood that is too small to matter
 _SHORT_STEP = 1e-5
+_NEARLY_THERE = 1e-3  # after so short a step, the information has hardly changed
 _CREEPING_AFTER = 60  # steps
 _STRIDE = 8  # steps that are taken as one, toward a limit
 _ROUNDING = 1e-12
@@ -77,7 +80,41 @@ def solve_logistic(
             # What is separated among the few need not be among all, and Newton's method would not come back from it.
             if directions.shape[1] == len(near):
                 start = near
+                if len(offsets) == 1 and (solved := _from_near(columns, z, offsets[0], weights, near)) is not None:
+                    return solved, directions
     return newton_to_the_limit(partial(logistic_derivatives, columns, z, offsets, weights), start, len(z))
+
+
+def _from_near(
+    columns: np.ndarray, z: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None, coefficients: np.ndarray
+) -> np.ndarray | None:
+    """Newton's method for two levels that are not separated, without the likelihood, which is half of its cost.
+
+    Nothing then tells it to shorten a step. So it gives up, with None, unless each step is under half the one before.
+    """
+    last_length = 1.0
+    information = np.zeros((len(columns), len(columns)))
+    while True:
+        needs_information = last_length > _NEARLY_THERE
+        if needs_information:
+            information[:] = 0
+        score = np.zeros(len(columns))
+        for rows in row_blocks(len(z)):
+            matrix = columns[:, rows]
+            weight = 1.0 if weights is None else weights[rows]
+            chance = special.expit(coefficients @ matrix + offsets[rows])
+            score += matrix @ (weight * (z[rows] - chance))
+            if needs_information:
+                information += (matrix * (weight * chance * (1 - chance))) @ matrix.T
+        step = np.linalg.lstsq(information, score, rcond=None)[0]
+        length = np.abs(step).max()
+        if not length < last_length / 2:
+            return None
+        coefficients = coefficients + step
+        # The steps shrink at least geometrically, so this is a bound on the next.
+        if length**2 / last_length < _SHORT_STEP**2 and last_length < 1:
+            return coefficients
+        last_length = length
 
 
 def logistic_derivatives(

@@ -35,6 +35,19 @@ def test_a_logistic_fit_is_not_misled_by_a_group_that_a_few_of_the_rows_separate
     assert directions.shape == (3, 3)
 
 
+@pytest.mark.parametrize("spread", [0.0, 1.0, 3.0])  # of the log weights. The widest misleads the first steps.
+def test_a_logistic_fit_with_weights_and_offsets_is_solved_in_full(spread):
+    size = 30_000
+    rng = np.random.default_rng(1)
+    columns = np.vstack([np.ones(size), rng.normal(size=(2, size))])
+    offsets = rng.normal(size=size)
+    weights = np.exp(spread * rng.normal(size=size))
+    z = rng.random(size) < expit(columns[1] - 1 + offsets)
+    found = solve_logistic(columns, z, offsets[None], weights, np.zeros(3))[0]
+    expected = sm.GLM(1.0 * z, columns.T, sm.families.Binomial(), offset=offsets, var_weights=weights).fit(tol=1e-13)
+    np.testing.assert_allclose(found, expected.params, rtol=0, atol=1e-9)
+
+
 def test_the_score_of_an_added_term_is_summed_over_clusters_that_span_the_blocks():
     size = 20_000
     rng = np.random.default_rng(0)
