@@ -22,10 +22,10 @@ def read_design(call: Call, chosen: ChosenRows) -> tuple[StudyDesign, SampledRow
     sampled = numbered = chosen.sampled
     if chosen.cohort is not None:
         study = design_from_cohort(call, sampled, chosen.cohort, chosen.selection, has_terms(call.nonresponse))
+    elif chosen.selection is not None:
+        study, numbered = _among_the_chosen(call, chosen)
     else:
         study = _without_a_cohort(call, chosen, sampled)
-        if chosen.selection is not None:
-            study, numbered = _among_the_chosen(call, chosen, study)
     if study.chosen is not None:
         study = with_chosen_in_cells(study, study.chosen)
     if call.cluster is not None:
@@ -61,16 +61,20 @@ def _with_doubts_about_the_subgroup(call: Call, chosen: ChosenRows, study: Study
     return replace(study, notes=(*study.notes, about(OF_CORRELATION, shareable(ModelWarning(text)))))
 
 
-def _among_the_chosen(call: Call, chosen: ChosenRows, of_responders: StudyDesign) -> tuple[StudyDesign, SampledRows]:
+def _among_the_chosen(call: Call, chosen: ChosenRows) -> tuple[StudyDesign, SampledRows]:
     assert chosen.selection is not None
-    extended, places = with_nonrespondents(chosen.sampled, chosen.selection, chosen.labels, of_responders.by_subject)
-    study = _without_a_cohort(call, chosen, extended)
+    # Only the design shows whether subjects were sampled. If not, each chosen visit that lacks data is a unit too.
+    for by_subject in (True, False):
+        extended, places = with_nonrespondents(chosen.sampled, chosen.selection, chosen.labels, by_subject)
+        study = _without_a_cohort(call, chosen, extended)
+        if study.by_subject:
+            break
     units = chosen_in_data(study, extended, places)
     if chosen.selection.is_all_of_data and study.source == "count" and (study.sampling.probabilities == 1).all():
         raise whole_cohort_error()
     # With only an intercept for each cell, the two chances multiply to the number with data over the count.
     if units.responded.all() or (study.has_counts and not has_terms(call.nonresponse)):
-        return replace(of_responders, chosen=units), chosen.sampled
+        return replace(_without_a_cohort(call, chosen, chosen.sampled), chosen=units), chosen.sampled
     subject_count = max(study.subject_count, len(extended.subjects))
     return replace(within(study, places), chosen=units, subject_count=subject_count), extended
 

@@ -16,6 +16,7 @@ from scipy import special
 
 from pysor.errors import SORError
 from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, by_cell
+from pysor.method.shares import take_rows
 from pysor.method.subjects import Clusters
 
 SAMPLING = "sampling"  # the name of the equation for estimated sampling probabilities
@@ -232,7 +233,11 @@ class Sampling:
 
     def take(self, rows: np.ndarray) -> "Sampling":
         stratum, possible = (None if own is None else own[..., rows] for own in (self.stratum, self.possible))
-        return replace(self, probabilities=self.probabilities[:, rows], stratum=stratum, possible=possible)
+        if self.probabilities.strides[1] == 0:  # one stratum's probabilities stand for every row, and need no copies
+            probabilities = np.broadcast_to(self.probabilities[:, :1], (len(self.probabilities), len(rows)))
+        else:
+            probabilities = take_rows(self.probabilities, rows)
+        return replace(self, probabilities=probabilities, stratum=stratum, possible=possible)
 
     def draw(self, clusters: Clusters, generator: np.random.Generator) -> tuple[np.ndarray, "Sampling"]:
         """How many times each of the study's subjects is in a bootstrap sample, and the probabilities that it gives."""

@@ -17,7 +17,7 @@ from scipy import sparse
 from pysor.errors import SORError
 from pysor.method.correlation import Structure
 from pysor.method.shares import Block, Grouping, Run, Sides, runs_of_clusters, shares_of_bread
-from pysor.method.subjects import Clusters, totals
+from pysor.method.subjects import Clusters, add_by_group
 
 _FEW_PARAMETERS = 8  # for so few, a dense matrix is quicker than a sparse one
 _SINGULAR = 1e-10
@@ -88,6 +88,7 @@ class Equation:
         transform: The matrix that takes the parameters to the coefficients that are reported.
         on_rows: For an equation of the fit's rows: the terms of some whole subjects, given their rows and structure.
         in_study: For an equation of the whole study: its terms, each with the study's number for every row's subject.
+        in_brief: Terms with the same scores for each subject and the same sum of derivatives, but quicker to add up.
         known_bread: A part of minus the derivative by its own parameters that belongs to no subject.
         with_squared_weights: For an equation of the study that has sampling weights, the same with those squared.
     """
@@ -96,6 +97,7 @@ class Equation:
     transform: np.ndarray
     on_rows: Callable[[slice, Structure], RowTerms] | None = None
     in_study: Callable[[], Iterable[tuple[np.ndarray, RowTerms]]] = tuple
+    in_brief: Callable[[], Iterable[tuple[np.ndarray, RowTerms]]] | None = None
     known_bread: np.ndarray | float = 0.0
     with_squared_weights: "Equation | None" = None
 
@@ -117,18 +119,23 @@ class Stack:
         ends = dict(zip(sizes, accumulate(sizes.values()), strict=True))
         self.places = {name: slice(ends[name] - size, ends[name]) for name, size in sizes.items()}
         self.bread = np.zeros((sum(sizes.values()),) * 2)
-        self._of_fitted: dict[str, np.ndarray] = {}
-        self._of_study: list[tuple[str, np.ndarray, RowTerms]] = []
+        self._of_fitted = self._add_rows()
+        self._of_study: list[tuple[str, np.ndarray, ByRow]] = []
         for name, equation in self.equations.items():
             self.bread[self.places[name], self.places[name]] += equation.known_bread
-            if equation.on_rows is not None:
-                runs = ((run.subjects, equation.on_rows(rows, run)) for rows, run in structure.runs)
-                by_subject = [subjects.totals(self._added(name, terms).scores) for subjects, terms in runs]
-                self._of_fitted[name] = clusters.totals(np.hstack(by_subject))
-            for subject, terms in equation.in_study():
-                self._of_study.append((name, clusters.of_subjects[subject], self._added(name, terms)))
+            for subject, terms in (equation.in_brief or equation.in_study)():
+                self._of_study.append((name, clusters.of_subjects[subject], self._added(name, terms).scores))
         # The equations are in unrelated units, so the bread is brought to a unit diagonal before it is inverted.
         self._units = 1 / np.sqrt(np.abs(np.diag(self.bread)))
+
+    def _add_rows(self) -> dict[str, np.ndarray]:
+        """Add the fit's rows to the bread, and return their scores by cluster. The equations share each run's work."""
+        on_rows = {name: equation.on_rows for name, equation in self.equations.items() if equation.on_rows is not None}
+        by_subject: dict[str, list[np.ndarray]] = {name: [] for name in on_rows}
+        for rows, run in self.structure.runs:
+            for name, terms_on in on_rows.items():
+                by_subject[name].append(run.subjects.totals(self._added(name, terms_on(rows, run)).scores))
+        return {name: self.clusters.totals(np.hstack(by_run)) for name, by_run in by_subject.items()}
 
     def _added(self, name: str, terms: RowTerms) -> RowTerms:
         for derivative in terms.derivatives:
@@ -144,11 +151,11 @@ class Stack:
         result = np.zeros((len(multiples), count or self.clusters.count))
         for name, scores in self._of_fitted.items():
             result[:, : scores.shape[1]] += multiples[:, self.places[name]] @ scores
-        for name, cluster, terms in self._of_study:
+        for name, cluster, scores in self._of_study:
             if not multiples[:, self.places[name]].any():
                 continue
             rows = slice(None) if count is None else cluster < count
-            result += totals(multiples[:, self.places[name]] @ terms.scores[:, rows], cluster[rows], result.shape[1])
+            add_by_group(result, cluster[rows], multiples[:, self.places[name]] @ scores[:, rows])
         return result
 
     def influence(self, neglected: Collection[tuple[str, str]] = (), *, bias_reduced: bool = False) -> "Influence":
@@ -190,8 +197,9 @@ class Stack:
         """A few of the fit's clusters at a time, with the parameters that each touches and its share of the bread."""
         count = self.clusters.fitted_count
         of_study = [
-            Block(name, Grouping(cluster, count), sides_of(terms))
-            for name, cluster, terms in self._of_study
+            Block(name, Grouping(self.clusters.of_subjects[subject], count), sides_of(terms))
+            for name, equation in self.equations.items()
+            for subject, terms in equation.in_study()
             if terms.derivatives
         ]
         for run in runs_of_clusters(self.structure, self.clusters, len(self.bread)):

@@ -46,11 +46,12 @@ def mean_score(
     scores = d_v_inverse * residual
     derivatives = [Derivative(name, d_v_inverse, slopes) for name, slopes in mean_slopes.items()]
     if log_weight_slopes:
-        by_log_weight = scores
         if residual_weights is None:
             # A divisor of A stands half on each side of C^-1.
-            by_log_weight = (scores + d * (scale * solve_correlation((scale * residual)[None, :]))) / 2
-        derivatives += [Derivative(name, -by_log_weight, slopes) for name, slopes in log_weight_slopes.items()]
+            left = -0.5 * (scores + d * (scale * solve_correlation((scale * residual)[None, :])))
+        else:
+            left = -scores
+        derivatives += [Derivative(name, left, slopes) for name, slopes in log_weight_slopes.items()]
     return RowTerms(scores, derivatives)
 
 

@@ -126,3 +126,9 @@ def totals(values: np.ndarray, groups: np.ndarray, count: int = 0) -> np.ndarray
     count = max(count, groups.max(initial=-1) + 1)
     sums = [np.bincount(groups, row, count) for row in values.reshape(math.prod(values.shape[:-1]), len(groups))]
     return np.array(sums).reshape(*values.shape[:-1], count)
+
+
+def add_by_group(sums: np.ndarray, groups: np.ndarray, values: np.ndarray) -> None:
+    """Add the `values` (k, n) to the `sums` (k, groups) in place. numpy is quick at this only one line at a time."""
+    for total, line in zip(sums, values, strict=True):
+        np.add.at(total, groups, line)

@@ -58,6 +58,11 @@ def orthonormalise(matrix: np.ndarray, *, overwrite: bool = False) -> Basis:
     return Basis(matrix[:rank], transform, aliased)
 
 
+def aliased_columns(matrix: np.ndarray) -> tuple[int, ...]:
+    """The columns of the matrix (p, n) that depend on those before them."""
+    return _transform(matrix)[1]
+
+
 def _transform(matrix: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     count, row_count = matrix.shape
     if count == 0:

@@ -45,6 +45,7 @@ class _ResponseTerms:
         self.sample = solution.sample
         self.point = solution.point
         self.directions = solution.step.finite_directions
+        self._last_run: tuple[slice | None, Slopes] = None, {}
 
     def of_mean(self, rows: slice, structure: Structure) -> RowTerms:
         moments, u = self.point.moments, self.point.moments.dispersion
@@ -78,7 +79,12 @@ class _ResponseTerms:
         return self.directions.T @ self.solution.scoring.g.columns[:, rows]
 
     def _through_weights(self, rows: slice) -> Slopes:
-        return {} if self.alone else self.sample.weighting.log_slopes(rows)
+        """Both equations ask for these, one after the other."""
+        known_rows, slopes = self._last_run
+        if not self.alone and rows != known_rows:
+            slopes = self.sample.weighting.log_slopes(rows)
+            self._last_run = rows, slopes
+        return slopes
 
     def _through_tilt(self, rows: slice, of_dispersion: bool) -> dict[str, ByRow]:
         """A moment's derivatives by gamma, and by the parameters of any estimated sampling probabilities."""

@@ -90,7 +90,7 @@ class StudyCounts:
         cohort = self._fitted.study.everyone
         if cohort is not None and cohort.is_data:
             return cohort.subject
-        subject = sampled.subject_of_table_rows()
+        subject = sampled.subject_of_table_rows.copy()
         if (others := np.flatnonzero(subject < 0)).size:
             codes = np.where(sampled.subject_codes[others] < 0, -1 - others, sampled.subject_codes[others])
             start = len(sampled.subjects) if cohort is None else cohort.subject_count

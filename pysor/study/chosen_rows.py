@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ class ChosenRows:
         unwanted = self.exclusions.is_unwanted
         return ~self.frame.kept if unwanted is None else ~self.frame.kept & ~unwanted
 
-    @property
+    @cached_property
     def has_response(self) -> np.ndarray:
         return ~is_missing(self.frame.values[self.sampled.y_name])
 
@@ -121,9 +122,10 @@ def choose_rows(
     if call.sampled is not None or call.nonresponse is not None:
         codes = given["id"] if "id" in given else np.arange(_row_count(formulas, table, scope))
         selection = read_selection(call, table, cohort, codes, labels, scope)
-    last_waves = is_late = None
+    last_waves = ranked_waves = is_late = None
     if call.last_wave is not None:
-        last_waves, is_late = read_last_waves(call, table, cohort, given["id"], labels, scope)
+        last_waves, ranked_waves = read_last_waves(call, table, cohort, given["id"], labels, scope)
+        is_late = ranked_waves.is_late & (given["id"] >= 0)
     is_unchosen = None if selection is None else ~selection.of_data
     is_outside = _either(
         None if subgroup is None else subgroup.inside == 0, given["weights"] == 0 if "weights" in given else None
@@ -154,6 +156,7 @@ def choose_rows(
             on_table=frame.values,
             subject_codes=codes,
             last_waves=last_waves,
+            ranked_waves=ranked_waves,
             were_chosen_by_visit=selection is not None and selection.is_by_visit,
         )
 
@@ -189,11 +192,13 @@ def choose_rows(
         whole = replace(whole, kept=frame.kept | (is_set_aside & is_seen))
     lacking_by_chance = 0
     if by_subject and whole.gaps and "id" in given and (selection or not has_whole_cohort):
-        waves = None if call.waves is None else ranks_if_plain(table.vector(call.waves, "waves", scope))
-        is_visit = _visits_lacking_a_covariate(whole, formulas, codes, waves, has_vectors)
-        lacking_by_chance = len(np.unique(codes[is_visit]))
-        if lacking_by_chance and call.says_who_was_due:
-            whole = replace(whole, kept=whole.kept | is_visit)
+        is_visit = has_vectors & _has_response_and_marker(whole, formulas)
+        if (is_visit & ~whole.kept).any():
+            waves = None if call.waves is None else ranks_if_plain(table.vector(call.waves, "waves", scope))
+            is_lacking = _visits_lacking_a_covariate(whole, codes, waves, is_visit)
+            lacking_by_chance = len(np.unique(codes[is_lacking]))
+            if lacking_by_chance and call.says_who_was_due:
+                whole = replace(whole, kept=whole.kept | is_lacking)
 
     in_fit = rows_of(frame)
     sampled = in_fit if whole is frame else rows_of(whole)
@@ -243,18 +248,22 @@ def _check_weights(weights: np.ndarray | None, index: pd.Index) -> None:
         vectors.check_values(good, weights, index, slice(None), "weights", "Weights must be finite and not negative.")
 
 
+def _has_response_and_marker(whole: Frame, formulas: dict[str, Formula]) -> np.ndarray:
+    needed = [formulas["y_formula"].response, formulas["w1_formula"].response]
+    has_both = ~is_missing(whole.values[left_label(formulas["y_formula"])])
+    for name in names_in(*filter(None, needed)).intersection(whole.gaps):
+        has_both &= ~whole.gaps[name]
+    return has_both
+
+
 def _visits_lacking_a_covariate(
-    whole: Frame, formulas: dict[str, Formula], codes: np.ndarray, waves: np.ndarray | None, has_vectors: np.ndarray
+    whole: Frame, codes: np.ndarray, waves: np.ndarray | None, is_visit: np.ndarray
 ) -> np.ndarray:
     """The visits of subjects who have no complete one only because covariates go missing visit by visit.
 
     Those are mostly subjects who left early, so the model of leaving needs them. A subject who lacks a covariate as a
     whole, as after a refusal, is a matter for nonresponse. The two are told apart by how many chance would give.
     """
-    needed = [formulas["y_formula"].response, formulas["w1_formula"].response]
-    is_visit = has_vectors & ~is_missing(whole.values[left_label(formulas["y_formula"])])
-    for name in names_in(*filter(None, needed)).intersection(whole.gaps):
-        is_visit &= ~whole.gaps[name]
     complete = np.bincount(codes[whole.kept], minlength=codes.max() + 1)
     by_design = _lacks_only_what_its_wave_lacks(whole, waves, is_visit)
     made = np.bincount(codes[is_visit & ~by_design], minlength=len(complete))

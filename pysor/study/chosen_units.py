@@ -21,9 +21,10 @@ def with_nonrespondents(
 ) -> tuple[SampledRows, np.ndarray]:
     """The sampled rows with those of the chosen who lack data, and the places of the former among them.
 
-    A subject who lacks data has one row there, and a number after all those who have data.
+    A subject who lacks data has one row there, and a number after all those who have data. Of the formulas' variables
+    they have only Z, which is all that a design reads.
     """
-    subject = sampled.subject_of_table_rows()
+    subject = sampled.subject_of_table_rows
     is_other = selection.of_data & (subject < 0) if by_subject else selection.of_data.copy()
     is_other[sampled.rows] = False
     others = np.flatnonzero(is_other)
@@ -36,26 +37,34 @@ def with_nonrespondents(
             f"{sampled.z_name} is missing in {row_name(sampled.index, others[lacks_z[others].argmax()])}. Z must be "
             "known for everyone who was chosen, since their chance of being chosen depended on it."
         )
-    is_new = subject[others] < 0
-    subject[others[is_new]] = (
-        len(sampled.subjects) + np.unique(sampled.subject_codes[others[is_new]], return_inverse=True)[1]
-    )
-
-    rows = np.append(sampled.rows, others)
-    order = np.argsort(subject[rows], kind="stable")
-    rows = rows[order]
-    subjects = Subjects(np.append(0, np.bincount(subject[rows]).cumsum()))
+    if by_subject:
+        rows = np.append(sampled.rows, others)
+        subjects = Subjects(np.append(sampled.subjects.edges, np.arange(len(sampled.rows), len(rows)) + 1))
+        places = np.arange(len(sampled.rows))
+    else:
+        rows, subjects, places = _with_other_visits(sampled, others)
     first_rows = rows[subjects.edges[:-1]]
     extended = replace(
         sampled,
         rows=rows,
         subjects=subjects,
         ids=sampled.index[first_rows] if ids is None else ids[sampled.subject_codes[first_rows]],
-        values={label: take(value, rows) for label, value in sampled.on_table.items()},
+        values={sampled.z_name: take(sampled.on_table[sampled.z_name], rows)} if sampled.z_name else {},
     )
+    return extended, places
+
+
+def _with_other_visits(sampled: SampledRows, others: np.ndarray) -> tuple[np.ndarray, Subjects, np.ndarray]:
+    """The sampled rows and the `others` in order of subject, their subjects, and the places of the sampled."""
+    of_others = sampled.subject_of_table_rows[others]
+    is_new = of_others < 0
+    of_others[is_new] = len(sampled.subjects) + np.unique(sampled.subject_codes[others[is_new]], return_inverse=True)[1]
+    subject = np.append(sampled.subjects.of_rows, of_others)
+    order = np.argsort(subject, kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    return extended, places[: len(sampled.rows)]
+    subjects = Subjects(np.append(0, np.bincount(subject).cumsum()))
+    return np.append(sampled.rows, others)[order], subjects, places[: len(sampled.rows)]
 
 
 def chosen_in_data(study: StudyDesign, extended: SampledRows, places: np.ndarray) -> ChosenUnits:

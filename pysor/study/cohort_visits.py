@@ -17,15 +17,14 @@ _MANY_OF_THE_UNSAMPLED = 0.2
 
 def check_late_visits(call: Call, cohort: CohortRows, sampled: SampledRows, layout: CellLayout) -> None:
     """Visits after `last_wave` may stay in the cells' counts only if they were sampled as the others were."""
-    if sampled.last_waves is None or call.sampling is not None:
+    if sampled.ranked_waves is None or call.sampling is not None:
         return
-    waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope))
-    is_late_in_data = is_late = _is_late(waves, sampled.last_waves)
+    is_late_in_data = is_late = sampled.ranked_waves.is_late
     if not cohort.is_data:
         if not isinstance(call.waves, str) or call.waves not in cohort.table.names:
             return
         last = last_waves_of_cohort(call.last_wave, sampled.table, cohort)
-        is_late = _is_late(pd.Series(cohort.table.raw(call.waves)), last)
+        is_late = rank_with_last_wave(pd.Series(cohort.table.raw(call.waves)), last).is_late
     cell = layout.cells.of_other
     chance = (layout.fitted / np.bincount(cell).clip(1))[cell[is_late]]
     excess = np.count_nonzero(is_late_in_data[sampled.rows]) - chance.sum()
@@ -35,11 +34,6 @@ def check_late_visits(call: Call, cohort: CohortRows, sampled: SampledRows, layo
             f"were sampled {'more' if excess > 0 else 'less'} often than the others, so they would distort the chance "
             "of being sampled. Remove them from cohort and from data."
         )
-
-
-def _is_late(waves: pd.Series, last: pd.Series) -> np.ndarray:
-    wave, _, due_until = rank_with_last_wave(waves, last)
-    return np.asarray(wave > due_until)
 
 
 def rows_that_are_no_visits(call: Call, cohort: CohortRows, sampled: SampledRows) -> list[SORWarning]:

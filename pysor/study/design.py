@@ -1,6 +1,7 @@
 """How the sample was drawn, as pysor understood it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -11,7 +12,7 @@ import pandas as pd
 from pysor.data.formulas import left_label
 from pysor.data.response import Response, marker
 from pysor.data.table import Table
-from pysor.errors import SORWarning
+from pysor.errors import SORError, SORWarning
 from pysor.formula.context import Memory
 from pysor.formula.syntax import Source
 from pysor.formula.terms import Formula, read_formula
@@ -20,6 +21,7 @@ from pysor.method.sampling import Counts, Sampling, Units
 from pysor.method.subjects import Subjects
 from pysor.study.calibration_columns import CalibrationColumns
 from pysor.study.selection import WhoWasSampled
+from pysor.study.waves import RankedWaves, rank_waves
 
 DesignSource = Literal["ratio", "probability", "count", "prevalence", "cohort", "column", "simple"]
 
@@ -37,6 +39,7 @@ class SampledRows:
         on_table: The formulas' variables on all of the data's rows.
         subject_codes: A number for the subject of each of the data's rows, or -1 where the id is missing.
         last_waves: The value of `last_wave` for each of the data's rows, if it was given.
+        ranked_waves: Then also the place of each row's wave, and of that last one.
         were_chosen_by_visit: Whether `sampled` marks some of a subject's visits, and not the others.
     """
 
@@ -52,6 +55,7 @@ class SampledRows:
     on_table: dict[str, Value]
     subject_codes: np.ndarray
     last_waves: pd.Series | None = None
+    ranked_waves: RankedWaves | None = None
     were_chosen_by_visit: bool = False
 
     @property
@@ -63,11 +67,22 @@ class SampledRows:
     def y_name(self) -> str:
         return left_label(self.formulas["y_formula"])
 
+    @cached_property
     def subject_of_table_rows(self) -> np.ndarray:
         """For each of the data's rows, its subject's number among these, or -1 if the subject has none of them."""
         numbers = np.full(self.subject_codes.max() + 2, -1)
         numbers[self.subject_codes[self.rows[self.subjects.edges[:-1]]]] = np.arange(len(self.subjects))
-        return numbers[self.subject_codes]
+        subject = numbers[self.subject_codes]
+        subject.flags.writeable = False
+        return subject
+
+    def wave_ranks(self, waves: Any) -> np.ndarray | None:
+        """The place in time of each of the data's rows, or -1. It is None unless the order of the `waves` is plain."""
+        if self.ranked_waves is not None:
+            return self.ranked_waves.wave
+        with suppress(SORError):
+            return rank_waves(pd.Series(self.table.vector(waves, "waves", self.scope)))[0]
+        return None
 
     def are_whole_subjects(self, *by_row: np.ndarray) -> bool:
         """Whether subjects were sampled, and not visits, given what each row's chance depended on."""

@@ -13,8 +13,9 @@ from scipy import special
 
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.formula.model_matrix import ModelMatrix
+from pysor.method.shares import take_rows
 from pysor.method.weights import Redraw, WeightDescription, Weights
-from pysor.numerics.basis import Basis, orthonormalise
+from pysor.numerics.basis import Basis, aliased_columns, orthonormalise
 from pysor.numerics.logistic import fit_logistic
 from pysor.study.design import CohortRows, SampledRows, right_side
 from pysor.study.entry import EntryWeights, LogisticScore, weights_of_rows
@@ -89,12 +90,15 @@ class Dropout:
         return self._fit(None)
 
     @cached_property
+    def _stayed(self) -> np.ndarray:
+        """Those of the visits at risk after which the subject was seen again. No other enters a weight."""
+        return np.flatnonzero(self.visits.stays)
+
+    @cached_property
     def _earlier(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each visit, where its subject's earlier visits start and stop among those at risk."""
-        before = np.zeros(len(self.visits.wave) + 1, dtype=np.intp)
-        before[self.visits.at_risk + 1] = 1
-        before = before.cumsum()
-        return before[self.visits.first], before[:-1]
+        """For each visit, where its subject's earlier visits start and stop among those."""
+        stop = np.cumsum(~self.visits.is_first)
+        return stop[self.visits.first], stop
 
     @cached_property
     def of_visits(self) -> np.ndarray:
@@ -102,8 +106,7 @@ class Dropout:
         return self._weights_from(self.retention) if self.visits.lost else np.ones(len(self.visits.wave))
 
     def _weights_from(self, fit: RetentionModel) -> np.ndarray:
-        # A last visit enters no weight, and its chance may be 0.
-        logs = np.append(0, np.cumsum(np.log(np.where(self.visits.stays, fit.chance.clip(1e-300), 1))))
+        logs = np.append(0, np.cumsum(np.log(fit.chance[self._stayed].clip(1e-300))))
         return np.exp(logs[self._earlier[0]] - logs[self._earlier[1]])
 
     def describe(self) -> WeightDescription:
@@ -130,17 +133,17 @@ class Dropout:
         fit = self.retention
         if not fit.directions.size:
             return Weights(self.of_visits[visit])
-        start, stop = (ends[visit] for ends in self._earlier)
         is_finite = fit.directions.shape[1] == len(self.basis)
         directions = np.eye(len(self.basis)) if is_finite else fit.directions
         columns = self.basis.columns if is_finite else directions.T @ self.basis.columns
 
         def of_run(rows: slice) -> np.ndarray:
-            first = start[rows].min()
-            last = stop[rows].max()
-            sums = np.zeros((len(columns), last + 1 - first))
-            np.cumsum(columns[:, first:last] * (1 - fit.chance[first:last]), axis=1, out=sums[:, 1:])
-            return np.asarray(sums.take(start[rows] - first, axis=1) - sums.take(stop[rows] - first, axis=1))
+            start, stop = (ends[visit[rows]] for ends in self._earlier)
+            first = start.min()
+            stayed = self._stayed[first : stop.max()]
+            sums = np.zeros((len(columns), len(stayed) + 1))
+            np.cumsum(take_rows(columns, stayed) * (1 - fit.chance[stayed]), axis=1, out=sums[:, 1:])
+            return np.asarray(take_rows(sums, start - first) - take_rows(sums, stop - first))
 
         # A check makes several fits with these weights, and each has several equations.
         known: dict[tuple[int, int], np.ndarray] = {}
@@ -217,9 +220,9 @@ def _with_waves_remaining(matrix: ModelMatrix, visits: Attendance) -> tuple[tupl
     remaining = (visits.last - visits.wave)[visits.at_risk]
     names = (*matrix.names, "(One wave remains)", "(Two waves remain)")
     columns = np.vstack([matrix.columns, remaining == 1, remaining == 2])
-    given_already = {j for j in orthonormalise(columns).aliased if j >= len(matrix.names)}
+    given_already = {j for j in aliased_columns(columns) if j >= len(matrix.names)}
     kept = [j for j in range(len(names)) if j not in given_already]
-    return tuple(names[j] for j in kept), columns[kept]
+    return tuple(names[j] for j in kept), columns[kept] if given_already else columns
 
 
 def _nobody_left(visits: Attendance) -> SORWarning:

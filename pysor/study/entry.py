@@ -8,8 +8,11 @@ import numpy as np
 
 from pysor.method.sampling import Sampling
 from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, times
+from pysor.method.scores import Slopes
 from pysor.method.shares import take_rows
+from pysor.method.subjects import add_by_group
 from pysor.method.weights import Redraw, WeightFactor, Weights, inverse_probability_weights
+from pysor.numerics.blocks import row_blocks
 from pysor.study.design import SampledRows, StudyDesign
 
 
@@ -43,6 +46,10 @@ class EntryWeights:
     @cached_property
     def weights(self) -> Weights:
         return self.redrawn(None)
+
+    @cached_property
+    def log_slopes(self) -> Slopes:
+        return self.weights.log_slopes(slice(None))
 
     def redrawn(self, redraw: Redraw | None) -> Weights:
         weights = Weights()
@@ -85,7 +92,8 @@ class LogisticScore:
     @property
     def equations(self) -> tuple[Equation, ...]:
         """This equation, and those that estimated its weights."""
-        equation = Equation(self.name, self.transform, in_study=self._in_study)
+        in_brief = self._in_brief if isinstance(self.columns, np.ndarray) else None
+        equation = Equation(self.name, self.transform, in_study=self._in_study, in_brief=in_brief)
         if self.entry is None:
             return (equation,)
         squared = Equation(self.name, self.transform, in_study=self._with_squared_weights)
@@ -97,6 +105,26 @@ class LogisticScore:
     def _with_squared_weights(self) -> Iterator[tuple[np.ndarray, RowTerms]]:
         yield self.subject, self._terms(2)
 
+    def _in_brief(self) -> Iterator[tuple[np.ndarray, RowTerms]]:
+        yield self._summed
+
+    @cached_property
+    def _summed(self) -> tuple[np.ndarray, RowTerms]:
+        """The information as one matrix. An entry weight holds for a whole subject, so its rows are added up first."""
+        weights = weights_of_rows(self.entry, self.subject, None)
+        slope = self.slope if weights is None else self.slope * weights
+        blocks = ((self.columns[:, rows], slope[rows]) for rows in row_blocks(len(slope)))
+        information = sum((block * of_block) @ block.T for block, of_block in blocks)
+        derivatives = [Derivative(self.name, information, np.eye(len(self.columns)))]
+        if self.entry is None or weights is None:
+            return self.subject, RowTerms(self.columns * self.residual, derivatives)
+
+        scores = np.zeros((len(self.columns), len(self.entry.places)))
+        for rows in row_blocks(len(slope)):
+            add_by_group(scores, self.subject[rows], self.columns[:, rows] * (self.residual[rows] * weights[rows]))
+        derivatives += [Derivative(other, scores, -slopes) for other, slopes in self.entry.log_slopes.items()]
+        return np.arange(len(self.entry.places)), RowTerms(scores, derivatives)
+
     @cached_property
     def _shared_terms(self) -> RowTerms:
         """They are large, and the same in every fit that has these weights."""
@@ -107,7 +135,7 @@ class LogisticScore:
         factor = 1.0 if weights is None else weights**power
         scores = times(self.columns, self.residual * factor)
         derivatives = [Derivative(self.name, times(self.columns, self.slope * factor), self.columns)]
-        if self.entry is not None and self.entry.weights.slopes:
-            for other, by_subject in self.entry.weights.log_slopes(slice(None)).items():
+        if self.entry is not None:
+            for other, by_subject in self.entry.log_slopes.items():
                 derivatives.append(Derivative(other, scores, take_rows(-by_subject, self.subject)))
         return RowTerms(scores, derivatives)

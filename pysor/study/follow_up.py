@@ -1,6 +1,8 @@
 """The factors for leaving and for missed visits, which are read together."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
@@ -43,7 +45,7 @@ def read_follow_up(
     columns = subgroup_columns.union(*(names_in(*formula.variables.values()) for formula in formulas))
     with np.errstate(all="ignore"):
         of_schedule = list(schedule_warnings(visits, groupings(visits, sampled, source, columns), has_missed))
-        weights = np.prod([factor.of_visits for factor in factors], axis=0)
+        weights = reduce(mul, [factor.of_visits for factor in factors])
         notes += few_rows_carry_a_wave(visits, weights, "dropout and missed" if has_missed else "dropout")
     return factors, [about(OF_FOLLOW_UP, note) for note in (*of_schedule, *notes)]
 

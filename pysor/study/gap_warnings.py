@@ -12,7 +12,6 @@ from pysor.formula.values import as_factor
 from pysor.study.chosen_rows import ChosenRows
 from pysor.study.design import StudyDesign, right_side
 from pysor.study.nonresponse import has_terms
-from pysor.study.waves import ranks_if_plain
 
 _BEYOND_CHANCE = 0.002
 _FEW_LOST = 0.01  # a share of the subjects that is too small to bias a fit
@@ -38,7 +37,7 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
         lost = lost & chosen.has_response
     if not is_cohort and not is_declared:
         note = shareable(frame.notes[-1], _LEFT_OUT)
-        if study.by_subject and (lost & chosen.has_response & (chosen.sampled.subject_of_table_rows() >= 0)).any():
+        if study.by_subject and (lost & chosen.has_response & (chosen.sampled.subject_of_table_rows >= 0)).any():
             note = shareable(DataWarning(f"{frame.notes[-1]} {_SINGLE_VISITS}"), f"{_LEFT_OUT} {_SINGLE_VISITS}")
         if not (lost & chosen.has_response).any():
             note = about(OF_FOLLOW_UP, note)
@@ -51,7 +50,7 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
 
 def _gaps_of_the_sampled(lost: np.ndarray, chosen: ChosenRows) -> Iterator[SORWarning]:
     """A row without a covariate calls for imputation, and one without a response for a model of follow-up."""
-    lost = lost & (chosen.sampled.subject_of_table_rows() >= 0)
+    lost = lost & (chosen.sampled.subject_of_table_rows >= 0)
     if count := np.count_nonzero(lost & chosen.has_response):
         text = "{} rows of the sampled subjects were left out for missing values. " + _SINGLE_VISITS
         yield shareable(DataWarning(text.format(f"{count:,}")), text.format("Some"))
@@ -90,20 +89,20 @@ def _lost_after_a_blank_baseline(call: Call, chosen: ChosenRows, study: StudyDes
     if not call.says_who_was_due or not study.by_subject or call.waves is None:
         return
     sampled = chosen.sampled
-    if (wave := ranks_if_plain(sampled.table.vector(call.waves, "waves", sampled.scope))) is None:
+    if (wave := sampled.wave_ranks(call.waves)) is None:
         return
     is_first = wave == 0
-    if chosen.frame.kept[is_first].any():
+    if (chosen.frame.kept & is_first).any():
         return
     codes = sampled.subject_codes
-    is_lost = is_first & (codes >= 0) & (sampled.subject_of_table_rows() < 0)
+    is_lost = is_first & (codes >= 0) & (sampled.subject_of_table_rows < 0)
     is_lost &= ~np.isin(codes, codes[~is_first & chosen.has_response], kind="table")
     if chosen.selection is not None:
         is_lost &= chosen.selection.of_data
     if is_lost.sum() < max(_LEAST_LOST, _FEW_LOST * len(sampled.subjects)):
         return
     if chosen.selection is None and chosen.has_whole_cohort:
-        if (sampled.subjects.sizes == len(np.unique(wave[~np.isnan(wave)])) - 1).all():
+        if (sampled.subjects.sizes == len(np.unique(wave[wave >= 0])) - 1).all():
             return  # nobody is seen to leave
         text = (
             "No row of the first wave is complete. So a subject who left after it has no complete row, and counts as "
@@ -147,7 +146,7 @@ def _uneven_gaps(call: Call, chosen: ChosenRows, study: StudyDesign) -> list[SOR
     is_lost = chosen.is_incomplete & (z >= 0) & (sampled.subject_codes >= 0)
     if study.has_counts or chosen.selection is not None:  # the weights stand for those who gave nothing at all
         is_lost &= chosen.has_response
-    rows = np.flatnonzero(is_lost & (sampled.subject_of_table_rows() < 0) if study.by_subject else is_lost)
+    rows = np.flatnonzero(is_lost & (sampled.subject_of_table_rows < 0) if study.by_subject else is_lost)
     complete = sampled.rows
     if study.by_subject:
         rows = rows[np.unique(sampled.subject_codes[rows], return_index=True)[1]]
@@ -214,7 +213,7 @@ def _unseen_outside(call: Call, chosen: ChosenRows) -> Iterator[SORWarning]:
         formula = right_side("nonresponse", call.nonresponse, chosen.sampled.table)
         if not subgroup.names or subgroup.names & names_in(*formula.variables.values()):
             return
-    is_inside = (subgroup.inside == 1) & chosen.selection.of_data & (chosen.sampled.subject_of_table_rows() < 0)
+    is_inside = (subgroup.inside == 1) & chosen.selection.of_data & (chosen.sampled.subject_of_table_rows < 0)
     lacked = sorted(name for name in chosen.undefined_outside if (chosen.frame.gaps.get(name, False) & is_inside).any())
     if lacked:
         text = (

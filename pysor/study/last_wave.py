@@ -11,13 +11,13 @@ from pysor.data.arguments import Call
 from pysor.data.table import Table
 from pysor.errors import SORError, row_name, suggest
 from pysor.study.matching import subjects_in_cohort
-from pysor.study.waves import rank_with_last_wave
+from pysor.study.waves import RankedWaves, rank_with_last_wave
 
 
 def read_last_waves(
     call: Call, table: Table, cohort: Table | None, subject: np.ndarray, ids: Any, scope: Mapping[str, Any]
-) -> tuple[pd.Series, np.ndarray]:
-    """The value of `last_wave` for each of the data's rows, and which rows come after it.
+) -> tuple[pd.Series, RankedWaves]:
+    """The value of `last_wave` for each of the data's rows, and its place among their waves.
 
     `subject` numbers the rows' subjects, and `ids` are what those numbers stand for.
     """
@@ -26,7 +26,9 @@ def read_last_waves(
     if len(waves) != len(subject):
         raise SORError(f"waves has {len(waves):,} value(s), but the data has {len(subject):,} rows. Give one per row.")
     is_in_cohort = isinstance(given, str) and cohort is not None and given in cohort.names
-    if isinstance(given, str) and (given in table.names or is_in_cohort) and given in map(str, waves.unique()):
+    is_column = isinstance(given, str) and (given in table.names or is_in_cohort)
+    could_be_a_label = is_column and not (waves.dtype.kind in "iuf" and given[:1].isalpha())
+    if could_be_a_label and given in map(str, waves.unique()):
         raise SORError(f"last_wave={given!r} is both a column and the label of a wave. Rename the column.")
     if cohort is not None and is_in_cohort and given not in table.names:
         in_cohort, places = subjects_in_cohort(call.id, ids, cohort)
@@ -36,11 +38,10 @@ def read_last_waves(
     else:
         last = last_waves_in(given, table, subject)
     try:
-        wave, _, due_until = rank_with_last_wave(waves, last)
+        return last, rank_with_last_wave(waves, last)
     except SORError as error:
         is_name = isinstance(given, str) and given not in table.names
         raise SORError(f"{error}{suggest(given, table.names) if is_name else ''}") from None
-    return last, (wave > due_until) & (subject >= 0)
 
 
 def last_waves_in(given: Any, table: Table, subject: np.ndarray) -> pd.Series:

@@ -43,7 +43,7 @@ class DueWaves:
     @classmethod
     def of(cls, visits: Attendance) -> "DueWaves":
         returns_at = visits.wave + visits.skipped + 1
-        counts = np.where(visits.is_followed, visits.skipped + (returns_at < visits.last), 0)
+        counts = visits.skipped + (visits.is_followed & (returns_at < visits.last))
         visit = np.repeat(np.arange(len(counts)), counts)
         wave = visits.wave[visit] + 1 + np.arange(len(visit)) - (np.cumsum(counts) - counts)[visit]
         return cls(visit, wave, wave == returns_at[visit], visits.last[visit] - wave)
@@ -113,11 +113,10 @@ class MissedVisits:
         model = self.model
         if not model.transform.size:
             return Weights(self.of_visits[visit])
-        trial = self._trial_of_visits[visit]
-        by_logit = np.append(model.chance - 1, 0)[trial]
 
         def log_slopes(rows: slice) -> dict[str, ByRow]:
-            return {MISSED: times(take_rows(model.columns, trial[rows]), by_logit[rows])}
+            trial = self._trial_of_visits[visit[rows]]
+            return {MISSED: times(take_rows(model.columns, trial), (model.chance[trial] - 1) * (trial >= 0))}
 
         residual = self.trials.came - model.chance
         slope = model.chance * (1 - model.chance)

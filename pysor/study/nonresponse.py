@@ -173,18 +173,18 @@ def _first_rows(
     candidates = np.flatnonzero(np.isin(subject, subject[rows], kind="table"))
     if len(candidates) == len(rows):
         return rows, []
-    has_waves = isinstance(call.waves, str) and call.waves in table.names
-    if has_waves:
+    if isinstance(call.waves, str) and call.waves in table.names:
         waves = pd.Series(table.raw(call.waves))
         wave = rank_waves(pd.Series(waves.array[candidates], dtype=waves.dtype))[0]
-        after_all = wave.max() + 1
-        # A small type of integer is sorted by counting.
-        wave = np.where(wave < 0, after_all, wave).astype(np.min_scalar_type(after_all))
-        candidates = candidates[np.argsort(wave, kind="stable")]
+        wave[wave < 0] = wave.max() + 1
+        # One number orders the rows by wave, and then as the frame has them.
+        least = np.full(subject.max() + 1, np.iinfo(np.int64).max)
+        np.minimum.at(least, subject[candidates], wave * len(subject) + candidates)
+        return least[subject[rows]] % len(subject), []
     first = np.empty(subject.max() + 1, dtype=np.intp)
     first[subject[candidates[::-1]]] = candidates[::-1]
     changing = []
-    for name in [] if has_waves else sorted(names_in(*formula.variables.values()).intersection(table.names)):
+    for name in sorted(names_in(*formula.variables.values()).intersection(table.names)):
         codes = pd.factorize(table.raw(name))[0]
         if ((codes[candidates] != codes[first[subject[candidates]]]) & (codes[candidates] >= 0)).any():
             changing.append(name)

@@ -1,6 +1,7 @@
 """What is said of rows that are not what the call takes them to be."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,9 @@ import pandas as pd
 from pysor.data.arguments import Call
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.study.chosen_rows import ChosenRows
-from pysor.study.design import StudyDesign
+from pysor.study.design import CohortRows, SampledRows, StudyDesign
 from pysor.study.visits import IF_DUE_EARLIER
-from pysor.study.waves import rank_with_last_wave, ranks_if_plain
+from pysor.study.waves import rank_with_last_wave
 
 _FEW_LOST = 0.01  # a share of the subjects that is too small to bias a fit
 _LEAST_LOST = 3
@@ -32,7 +33,7 @@ def _late_visits(chosen: ChosenRows) -> Iterator[SORWarning]:
     exclusions = chosen.exclusions
     if exclusions.is_late is None or not exclusions.is_late.any():
         return
-    is_late = exclusions.is_late & chosen.has_response & (chosen.sampled.subject_of_table_rows() >= 0)
+    is_late = exclusions.is_late & chosen.has_response & (chosen.sampled.subject_of_table_rows >= 0)
     if is_late.any():
         text = "{} visit(s) came after their subject's last_wave, and were left out. If they were due, raise last_wave."
         yield shareable(DataWarning(text.format(f"{is_late.sum():,}")), text.format("Some"))
@@ -41,53 +42,57 @@ def _late_visits(chosen: ChosenRows) -> Iterator[SORWarning]:
 def _never_due(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     """One who died before the first wave gave no data, and the weights would have the living stand for them."""
     sampled = chosen.sampled
-    if sampled.last_waves is None or not study.by_subject or not (study.has_counts or chosen.selection is not None):
+    ranked = sampled.ranked_waves
+    if ranked is None or not study.by_subject or not (study.has_counts or chosen.selection is not None):
         return
     cohort = study.everyone
     if cohort is not None and isinstance(call.last_wave, str) and call.last_wave in cohort.table.names:
-        last = pd.Series(cohort.table.raw(call.last_wave))
-        subject = cohort.subject
-        is_stood_for = subject >= len(sampled.subjects)
-        if study.chosen is not None:
-            is_stood_for &= np.isin(subject, study.chosen.subject)
+        never_due = _never_due_in_cohort(call, sampled, study, cohort)
     else:
-        last = sampled.last_waves
         subject = sampled.subject_codes
-        is_stood_for = (sampled.subject_of_table_rows() < 0) & (subject >= 0)
+        is_stood_for = (sampled.subject_of_table_rows < 0) & (subject >= 0)
         if chosen.selection is not None:
             is_stood_for &= chosen.selection.of_data
-    if not is_stood_for.any():
-        return
-    waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope))
-    waves = pd.Series(waves.array[sampled.rows].unique(), dtype=waves.dtype)
-    try:
-        is_never_due = rank_with_last_wave(waves, last[is_stood_for])[2] < 0
-    except SORError:  # the last wave of one who gave no data is not used, and so may be anything
-        return
-    if is_never_due.any():
+        never_due = subject[is_stood_for & (ranked.due_until < ranked.wave[sampled.rows].min())]
+    if len(never_due):
         text = (
             "{} subject(s) with no data have a last_wave before the first wave, so they were never due. The weights "
             "have the others stand for them, which is wrong if they had died. Take everyone who was never due out of "
             "data, and out of the cohort or its counts."
         )
-        count = len(np.unique(subject[is_stood_for][is_never_due]))
+        count = len(np.unique(never_due))
         yield shareable(ModelWarning(text.format(f"{count:,}")), text.format("Some"))
+
+
+def _never_due_in_cohort(call: Call, sampled: SampledRows, study: StudyDesign, cohort: CohortRows) -> np.ndarray:
+    """The subject of each of the cohort's rows that the weights stand for, and whose last_wave is before any wave."""
+    is_stood_for = cohort.subject >= len(sampled.subjects)
+    if study.chosen is not None:
+        is_stood_for &= np.isin(cohort.subject, study.chosen.subject)
+    subject = cohort.subject[is_stood_for]
+    if len(subject):
+        waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope))
+        waves = pd.Series(waves.array[sampled.rows].unique(), dtype=waves.dtype)
+        last = pd.Series(cohort.table.raw(call.last_wave))[is_stood_for]
+        with suppress(SORError):  # the last wave of one who gave no data is not used, and so may be anything
+            return subject[rank_with_last_wave(waves, last).due_until < 0]
+    return subject[:0]
 
 
 def _blank_first_visits(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     """A row with no response suggests a visit that was due. No model covers one before the subject's first visit."""
     if not call.says_who_was_due or not study.by_subject or call.waves is None or not chosen.frame.gaps:
         return
-    subject = chosen.sampled.subject_of_table_rows()
+    subject = chosen.sampled.subject_of_table_rows
     is_blank = (subject >= 0) & ~chosen.has_response
     if not is_blank.any():
         return
-    if (wave := ranks_if_plain(chosen.sampled.table.vector(call.waves, "waves", chosen.sampled.scope))) is None:
+    if (wave := chosen.sampled.wave_ranks(call.waves)) is None:
         return
     was_made = chosen.has_response.copy()
     was_made[chosen.sampled.rows] = True
-    was_made &= (subject >= 0) & ~np.isnan(wave)
-    first = np.full(len(chosen.sampled.subjects) + 1, np.inf)
+    was_made &= (subject >= 0) & (wave >= 0)
+    first = np.full(len(chosen.sampled.subjects) + 1, wave.max() + 1)
     np.minimum.at(first, subject[was_made], wave[was_made])
     is_before = is_blank & (wave < first[subject]) & (wave >= first.min())
     count = len(np.unique(subject[is_before]))
@@ -138,10 +143,10 @@ def _responses_like_the_design(chosen: ChosenRows, study: StudyDesign) -> Iterat
         return
     sizes = np.bincount(units.cell)
     rates = np.bincount(units.cell, units.responded) / sizes
+    if not 0 < rates.min() < 0.5:
+        return
     cell = units.cell[units.of_sampled]
     chance = study.sampling.at_own_level(study.z.values.astype(np.intp))
-    if not rates.all():
-        return
     designed = np.log(np.bincount(cell, chance) / np.bincount(cell))
     differences = np.log(rates) - designed
     if not study.sampling.knows_pi0:
@@ -149,7 +154,7 @@ def _responses_like_the_design(chosen: ChosenRows, study: StudyDesign) -> Iterat
     errors = np.sqrt((1 - rates) / (rates * sizes))
     margin = _LIKE_THE_DESIGN + 3 * errors
     is_unlike_chance = np.ptp(designed) > 2 * margin.max()
-    if is_unlike_chance and rates.min() < 0.5 and (np.abs(differences) < margin).all():
+    if is_unlike_chance and (np.abs(differences) < margin).all():
         text = (
             "Everyone in data is taken to have been chosen, but in each cell the share with complete data is about the "
             "chance of being chosen. If data holds the whole cohort, the sampling is corrected twice. Give the column "

@@ -40,11 +40,29 @@ class Sign:
 
 @dataclass(frozen=True)
 class SubjectGroups:
-    """The subjects in groups, such as arms. `of_visits` is each visit's group, and `names` say which each is."""
+    """The subjects in groups, such as arms. `names` say which each is.
+
+    The counts are (groups, waves): of those who came, who were due again after it, who were then seen again, and who
+    missed it and came back.
+    """
 
     column: str
-    of_visits: np.ndarray
     names: list[str]
+    came: np.ndarray
+    at_risk: np.ndarray
+    stayed: np.ndarray
+    passed: np.ndarray
+
+    @classmethod
+    def of(cls, column: str, names: list[str], of_visits: np.ndarray | int, visits: Attendance) -> "SubjectGroups":
+        shape = len(names), len(visits.labels)
+        size = shape[0] * shape[1]
+        place = of_visits * shape[1] + visits.wave
+        ended, left, stayed = np.bincount(visits.sequel * size + place, minlength=3 * size).reshape(3, *shape)
+        first_missed = place[visits.before_gaps] + 1
+        changes = np.bincount(first_missed, minlength=size)
+        changes -= np.bincount(first_missed + visits.skipped[visits.before_gaps], minlength=size)
+        return cls(column, names, ended + left + stayed, left + stayed, stayed, changes.reshape(shape).cumsum(axis=1))
 
 
 def groupings(
@@ -53,7 +71,7 @@ def groupings(
     """By the wave of entry, and by each covariate that has few values there. The first has everyone in one group."""
     formula = sampled.formulas["y_formula"]
     columns = (names_in(*formula.variables.values()) | other_columns) - response_names(formula) - {visits.column}
-    found = [SubjectGroups("", np.zeros(len(visits.wave), dtype=np.intp), ["the subjects"])]
+    found = [SubjectGroups.of("", ["the subjects"], 0, visits)]
     starts = np.flatnonzero(visits.is_first)
     first_rows = visits.rows[starts]
     sizes = np.diff(starts, append=len(visits.wave))
@@ -63,13 +81,13 @@ def groupings(
         column = pd.Series(source.table.raw(name))
         if column.iloc[first_rows[:_ROWS_EXAMINED]].nunique() > _MOST_GROUPS:  # a measurement need not be hashed whole
             continue
-        codes, values = pd.factorize(column.iloc[first_rows], use_na_sentinel=False)
+        codes, values = pd.factorize(pd.Series(column.array[first_rows], dtype=column.dtype), use_na_sentinel=False)
         if 1 < len(values) <= _MOST_GROUPS:
             names = [f"those with {name} = {level_label(each)}" for each in values]
-            found.append(SubjectGroups(name, np.repeat(codes, sizes), names))
+            found.append(SubjectGroups.of(name, names, np.repeat(codes, sizes), visits))
     if len(visits.labels) <= _MOST_GROUPS and np.ptp(entry := visits.wave[starts]) > 0:
         names = [f"those who entered at wave {k}" for k in visits.labels]
-        found.append(SubjectGroups("the wave of entry", np.repeat(entry, sizes), names))
+        found.append(SubjectGroups.of("the wave of entry", names, np.repeat(entry, sizes), visits))
     return found
 
 
@@ -94,15 +112,12 @@ def event_comes_last(visits: Attendance) -> Sign | None:
 
 def _stops_together(visits: Attendance, groups: list[SubjectGroups]) -> Sign | None:
     """A group of which nobody is seen again after some wave, though they are too many for chance."""
-    wave = visits.wave[visits.at_risk]
-    wave_count = len(visits.labels)
     for grouping in groups:
-        place = grouping.of_visits[visits.at_risk] * wave_count + wave
-        seen = np.bincount(place, minlength=len(grouping.names) * wave_count).reshape(-1, wave_count)
-        stayed = np.bincount(place, visits.stays, seen.size).reshape(seen.shape)
+        seen = grouping.at_risk
+        stayed = grouping.stayed
         # The others' rate of leaving at that wave is the yardstick, or else that of the whole study.
         others = seen.sum(axis=0) - seen
-        rate = 1 - (stayed.sum(axis=0) - stayed + _ENOUGH * visits.stays.mean()) / (others + _ENOUGH)
+        rate = 1 - (stayed.sum(axis=0) - stayed + _ENOUGH * stayed.sum() / seen.sum()) / (others + _ENOUGH)
         is_together = (stayed == 0) & (rate**seen * np.count_nonzero(seen) < _BEYOND_CHANCE) & (seen > 0)
         if is_together.any():
             group, k = np.unravel_index(np.argmax(seen * is_together), seen.shape)
@@ -141,17 +156,11 @@ def schedule_warnings(visits: Attendance, groups: list[SubjectGroups], has_misse
 
 
 def _never_attends(visits: Attendance, groups: list[SubjectGroups]) -> Sign | None:
-    wave_count = len(visits.labels)
-    skips = np.flatnonzero(visits.skipped)
-    usual = visits.skipped.sum() / (visits.skipped.sum() + visits.is_followed.sum())
     for grouping in groups:
-        place = grouping.of_visits * wave_count + visits.wave
-        size = len(grouping.names) * wave_count
-        came = np.bincount(place, minlength=size).reshape(-1, wave_count)
-        changes = np.bincount(place[skips] + 1, minlength=size)
-        changes -= np.bincount(place[skips] + 1 + visits.skipped[skips], minlength=size)
-        passed = changes.reshape(came.shape).cumsum(axis=1)
-        is_rare = (came <= passed / 10) & (special.bdtr(came, came + passed, 1 - usual) * size < _BEYOND_CHANCE)
+        came = grouping.came
+        passed = grouping.passed
+        usual = passed.sum() / (passed.sum() + grouping.stayed.sum())
+        is_rare = (came <= passed / 10) & (special.bdtr(came, came + passed, 1 - usual) * came.size < _BEYOND_CHANCE)
         if is_rare.any():
             group, k = np.unravel_index(np.argmax(passed * is_rare), came.shape)
             how_often = "seldom" if came[group, k] else "never"
@@ -166,9 +175,9 @@ def ends_on_an_edge(visits: Attendance, sampled: SampledRows) -> Iterator[SORWar
     if not visits.lost or sampled.last_waves is None or visits.column is None:
         return
     is_final = ~visits.is_followed
-    has_left = (visits.wave < visits.last)[is_final]
-    if (visits.last - visits.wave)[is_final].max() > 1:
+    if (is_final & (visits.last - visits.wave > 1)).any():
         return
+    has_left = (visits.wave < visits.last)[is_final]
     waves = pd.Series(sampled.table.raw(visits.column))
     if waves.dtype.kind not in "iuf" or sampled.last_waves.dtype.kind not in "iuf":
         return

@@ -17,7 +17,7 @@ from pysor.formula.evaluate import evaluate
 from pysor.formula.syntax import names_in
 from pysor.study.design import CohortRows, SampledRows, StudyDesign, as_one_number
 from pysor.study.last_wave import last_waves_in
-from pysor.study.waves import rank_waves, rank_with_last_wave
+from pysor.study.waves import RankedWaves, rank_waves, rank_with_last_wave
 
 IF_DUE_EARLIER = (
     "If they missed a first visit that was due, no weight allows for that, and it can bias the fit. Then count them as "
@@ -84,7 +84,17 @@ class Attendance:
     @cached_property
     def skipped(self) -> np.ndarray:
         """For each visit, how many waves its subject then missed before coming back."""
-        return np.where(self.is_followed, np.append(np.diff(self.wave), 1) - 1, 0)
+        return (np.diff(self.wave, append=0) - 1) * self.is_followed
+
+    @cached_property
+    def sequel(self) -> np.ndarray:
+        """For each visit: 0 if its subject was due no more, 1 if they then left, and 2 if they were seen again."""
+        return (self.wave < self.last).astype(np.intp) + self.is_followed
+
+    @cached_property
+    def before_gaps(self) -> np.ndarray:
+        """The visits after which the subject missed one or more waves, and then came back."""
+        return np.flatnonzero(self.skipped > 0)
 
     @property
     def subject_count(self) -> int:
@@ -98,10 +108,9 @@ class Attendance:
     def entered_late(self) -> int:
         return int(np.count_nonzero(self.wave[self.is_first]))
 
-    @cached_property
+    @property
     def gaps(self) -> int:
-        """How many times a subject missed one or more waves, and then came back."""
-        return int(np.count_nonzero(self.skipped))
+        return len(self.before_gaps)
 
 
 def frame_of_visits(sampled: SampledRows, study: StudyDesign) -> SampledRows | CohortRows:
@@ -116,11 +125,11 @@ def read_visits(call: Call, sampled: SampledRows, study: StudyDesign) -> Attenda
     values = pd.Series(sampled.table.vector(waves, "waves", sampled.scope))
     if not study.by_subject:
         return _visits_of_cohort(call, column, values, sampled, study.everyone)
-    subject = sampled.subject_of_table_rows()
+    subject = sampled.subject_of_table_rows
     responses = as_one_number(sampled.on_table[sampled.y_name])
     was_made = (subject >= 0) & ~np.isnan(responses) & values.notna().to_numpy()
     was_made[sampled.rows] = True  # outside a subgroup, the response may have no meaning
-    visits = _in_order(column, values, sampled.last_waves, subject, sampled.index, np.flatnonzero(was_made))
+    visits = _in_order(column, values, sampled.ranked_waves, subject, sampled.index, np.flatnonzero(was_made))
     return _with_sampled_rows(visits, len(values), sampled.rows, responses)
 
 
@@ -146,13 +155,15 @@ def _visits_of_cohort(
         )
     every_row = np.arange(len(cohort.subject))
     if cohort.is_data:
-        visits = _in_order(column, values, sampled.last_waves, cohort.subject, cohort.index, every_row)
+        visits = _in_order(column, values, sampled.ranked_waves, cohort.subject, cohort.index, every_row)
         return _with_sampled_rows(visits, len(every_row), sampled.rows, responses_in(cohort, sampled))
 
     in_cohort = pd.Series(cohort.table.raw(str(column)))
-    last = None if call.last_wave is None else last_waves_of_cohort(call.last_wave, sampled.table, cohort)
-    visits = _in_order(column, in_cohort, last, cohort.subject, cohort.index, every_row)
-    _in_order(column, values, None, sampled.subject_of_table_rows(), sampled.index, sampled.rows)  # refuses ties
+    ranked = None
+    if call.last_wave is not None:
+        ranked = rank_with_last_wave(in_cohort, last_waves_of_cohort(call.last_wave, sampled.table, cohort))
+    visits = _in_order(column, in_cohort, ranked, cohort.subject, cohort.index, every_row)
+    _in_order(column, values, None, sampled.subject_of_table_rows, sampled.index, sampled.rows)  # refuses ties
     wave, labels = rank_waves(in_cohort)
     wave_in_data, labels_in_data = rank_waves(values.iloc[sampled.rows])
     wave_in_data = pd.Index(labels).get_indexer(labels_in_data)[wave_in_data]
@@ -185,7 +196,7 @@ def responses_in(cohort: CohortRows, sampled: SampledRows) -> np.ndarray | None:
 
 def visits_in_order_of_rows(call: Call, sampled: SampledRows) -> Attendance:
     """Where no shared waves are known: each subject's rows as its first visit, its second, and so on."""
-    subject = sampled.subject_of_table_rows()
+    subject = sampled.subject_of_table_rows
     ranks = np.zeros(len(subject), dtype=np.intp)
     ranks[sampled.rows[order_in_time(call, sampled)[0]]] = sampled.subjects.ranks
     visits = _in_order(None, pd.Series(ranks), None, subject, sampled.index, sampled.rows)
@@ -217,7 +228,7 @@ def waves_of_sampled_rows(call: Call, sampled: SampledRows) -> np.ndarray:
     """Each sampled row's wave. It is an error unless the subjects share their waves."""
     waves = _column_of_waves(sampled) if call.waves is None else call.waves
     values = pd.Series(sampled.table.vector(waves, "waves", {}))
-    _in_order(None, values, None, sampled.subject_of_table_rows(), sampled.index, sampled.rows)
+    _in_order(None, values, None, sampled.subject_of_table_rows, sampled.index, sampled.rows)
     return wave_order(waves, sampled)
 
 
@@ -229,28 +240,26 @@ def wave_order(waves: Any, sampled: SampledRows) -> np.ndarray:
 def _in_order(
     column: str | None,
     values: pd.Series,
-    last_waves: pd.Series | None,
+    with_last_wave: RankedWaves | None,
     subject: np.ndarray,
     index: pd.Index,
     rows: np.ndarray,
 ) -> Attendance:
     """The visits among some `rows` of a frame. The other arguments have all of its rows."""
-    values = pd.Series(values.array[rows], dtype=values.dtype)  # taking the index too would double the cost
-    if last_waves is None:
-        wave, labels = rank_waves(values)
-        last = np.full(len(wave), len(labels) - 1.0)
+    if with_last_wave is None:
+        # Taking the index too would double the cost.
+        wave, labels = rank_waves(pd.Series(values.array[rows], dtype=values.dtype))
+        ranked = RankedWaves(wave, labels, np.full(len(wave), len(labels) - 1.0))
     else:
-        wave, labels, last = rank_with_last_wave(values, pd.Series(last_waves.array[rows], dtype=last_waves.dtype))
+        ranked = with_last_wave.among(rows)
+    wave, labels, last = ranked
     if (wave < 0).any():
         raise SORError(f"waves is missing in {row_name(index, rows[wave.argmin()])}. dropout needs it for every visit.")
     if np.isnan(last).any():
         raise SORError(f"last_wave is missing in {row_name(index, rows[np.isnan(last).argmax()])}. Give it for all.")
-    if not (is_due := wave <= last).all():
-        # A time at which only visits after last_wave were made is no wave.
-        rows = rows[is_due]
-        used, wave = np.unique(wave[is_due], return_inverse=True)
-        last = np.searchsorted(used, last[is_due], side="right") - 1.0
-        labels = tuple(labels[k] for k in used)
+    if (is_late := ranked.is_late).any():
+        rows = rows[~is_late]
+        wave, labels, last = ranked.among(~is_late)
 
     subject = subject[rows]
     keys = subject * len(labels) + wave
@@ -277,7 +286,7 @@ def _in_order(
         subject=subject,
         rows=rows,
         of_sampled=np.empty(0, dtype=np.intp),
-        has_last_wave=last_waves is not None,
+        has_last_wave=with_last_wave is not None,
     )
 
 
@@ -292,7 +301,7 @@ def columns_like_time(sampled: SampledRows) -> list[str]:
 
 def _column_of_waves(sampled: SampledRows) -> str:
     """The column that tells each subject's visits apart in few values."""
-    subject = sampled.subject_of_table_rows()
+    subject = sampled.subject_of_table_rows
     found = []
     for name in columns_like_time(sampled):
         with suppress(SORError):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -211,11 +211,36 @@ def _in_units(texts: list[str]) -> list[tuple[float, ...]] | None:
     return None if len(days) > 1 and max(days) < (0,) else days
 
 
-def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, tuple[str, ...], np.ndarray]:
-    """As `rank_waves`, and then the place of each row's `last` wave, rounded down.
+class RankedWaves(NamedTuple):
+    """The waves of a frame's rows, and how long each row's subject was due.
 
-    That is NaN where `last` is missing, and -1 where it is before the first wave.
+    Attributes:
+        wave, labels: As `rank_waves` gives them.
+        due_until: The place of the last wave, rounded down. It is NaN if that is missing, and -1 before the first wave.
     """
+
+    wave: np.ndarray
+    labels: tuple[str, ...]
+    due_until: np.ndarray
+
+    @property
+    def is_late(self) -> np.ndarray:
+        return np.asarray(self.wave > self.due_until)
+
+    def among(self, rows: np.ndarray) -> "RankedWaves":
+        """The same for some of the rows. A time that none of them has is no wave."""
+        wave = self.wave[rows]
+        due_until = self.due_until[rows]
+        is_used = np.zeros(len(self.labels) + 1, dtype=bool)  # the last place is for a missing wave
+        is_used[wave] = True
+        used = np.flatnonzero(is_used[:-1])
+        if len(used) < len(self.labels):
+            wave = np.where(wave < 0, -1, np.searchsorted(used, wave))
+            due_until = np.where(np.isnan(due_until), np.nan, np.searchsorted(used, due_until, side="right") - 1)
+        return RankedWaves(wave, tuple(self.labels[k] for k in used), due_until)
+
+
+def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> RankedWaves:
     codes, labels = rank_waves(waves)
     of_last, limits = pd.factorize(last)
     row_of_wave = np.full(len(labels) + 1, -1)  # the last place is for a missing wave
@@ -229,7 +254,7 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> tuple[np.ndarray, 
         places = list(np.searchsorted(examples.to_numpy(float), limits.to_numpy(float), side="right") - 1)
     else:
         places = [_place_of(limit, examples, labels) for limit in limits]
-    return codes, labels, np.array([*places, np.nan])[of_last]
+    return RankedWaves(codes, labels, np.array([*places, np.nan])[of_last])
 
 
 def _refuse_other_kind(waves: pd.Series, limits: pd.Index) -> None:

@@ -116,7 +116,7 @@ def sample_units(fitted: Fitted) -> tuple[DescribedUnits, np.ndarray]:
         return DescribedUnits(data.table, data.rows, subject, data.rows, places), places
 
     # A first visit that the fit left out for a missing value is still the first, as it is in the cohort.
-    subject = data.sampled.subject_of_table_rows()
+    subject = data.sampled.subject_of_table_rows
     is_visit = np.isin(subject, sample.clusters.fitted)
     for is_set_aside in (data.exclusions.is_outside, data.exclusions.gaps.get("subset")):
         is_visit &= True if is_set_aside is None else ~is_set_aside
