@@ -198,7 +198,8 @@ def test_labels_whose_order_is_not_plain_are_refused(labels):
 
 
 def test_the_arms_of_redcap_share_their_events_and_last_wave_may_be_a_label():
-    events = np.array(["baseline", "month_3", "month_6", "year_1"])[MADE.time] + np.where(MADE.x, "_arm_1", "_arm_2")
+    names = np.array(["baseline", "month_3", "month_6", "year_1"])
+    events = np.char.add(names[MADE.time], np.where(MADE.x, "_arm_1", "_arm_2"))
     data = MADE.assign(event=events)
     for last_wave in ("year_1_arm_1", "18 months"):
         assert_same(weighted(data, waves="event", last_wave=last_wave), weighted(MADE))

@@ -125,7 +125,8 @@ class Ledger:
         if len(entries) == self._decided:
             return
         width = max(entry.vectors.shape[1] for entry in entries)
-        blocks = [sparse.coo_array((e.vectors.data, e.vectors.coords), (len(e.tally.values), width)) for e in entries]
+        narrow = [entry.vectors for entry in entries]
+        blocks = [sparse.coo_array((each.data, (each.row, each.col)), (each.shape[0], width)) for each in narrow]
         vectors = sparse.csr_array(sparse.vstack(blocks))
         starts = np.cumsum([0, *(len(entry.tally.values) for entry in entries)])
         is_few = is_small(np.diff(vectors.indptr), self.min_count)
@@ -161,7 +162,7 @@ class Ledger:
         has_subject = sparse.csr_array((np.ones(vectors.nnz), vectors.indices, vectors.indptr), shape=vectors.shape)
         shared = sparse.coo_array(has_subject @ has_subject.T)
         sizes = np.diff(vectors.indptr)
-        whole, part = shared.coords
+        whole, part = shared.row, shared.col
         is_near = (shared.data == sizes[part]) & (sizes[whole] - sizes[part] < self.min_count) & (whole != part)
         is_near &= is_count[whole] & is_count[part] & ~is_few[whole]
         found = [vectors[few], sparse.csr_array(by_tally) @ vectors]
