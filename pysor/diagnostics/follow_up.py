@@ -74,6 +74,11 @@ def examine_follow_up(fitted: Fitted, entry: EntryWeights | None) -> FollowUpTes
     visits = None if fitted.call.waves is None else fitted.visits
     if visits is not None and visits.entered_late >= _MANY_LATE * visits.subject_count:
         remarks.append(f"Some subjects are first seen after the first wave, as if they entered late. {IF_DUE_EARLIER}")
+    if visits is not None and visits.has_last_wave and not visits.lost and np.ptp(visits.last) > 0:
+        remarks.append(
+            "Nobody left before their last_wave, so the fit stands for those who were still followed at each wave. If "
+            "last_wave is the last contact, that hides the dropout: give the last wave at which each subject was due."
+        )
     return replace(tests, remarks=(*tests.remarks, *(shareable(DataWarning(text)) for text in remarks)))
 
 
@@ -194,7 +199,8 @@ def _obstacle(fitted: Fitted, visits: Attendance, has_shared_waves: bool) -> Sig
     if visits.has_last_wave:
         return None
     source = frame_of_visits(data.sampled, fitted.study)
-    return against_one_schedule(visits, groupings(visits, data.sampled, source, data.exclusions.subgroup_columns))
+    groups = groupings(visits, data.sampled, source, data.exclusions.subgroup_columns, call.cluster)
+    return against_one_schedule(visits, groups)
 
 
 def _question(fitted: Fitted, visits: Attendance, arguments: str, obstacle: Sign) -> SORWarning:

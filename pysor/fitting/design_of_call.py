@@ -83,7 +83,7 @@ def _without_a_cohort(call: Call, chosen: ChosenRows, sampled: SampledRows) -> S
     if isinstance(call.sampling, str):
         return design_from_column(call.sampling, sampled)
     if call.sampling is not None:
-        return design_from_table(call.sampling, sampled)
+        return design_from_table(call.sampling, sampled, None if call.sampled is None else chosen.given.get("weights"))
     if has_ratio(call) and not sampled.z_name:
         raise SORError('pi1_pi0_ratio compares two values of a marker Z. Name Z, as in w1_formula="z ~ 1".')
     try:

@@ -305,12 +305,14 @@ def _sampling_weights_as_weights(sample: Sample) -> SORWarning | None:
     # A survey's own weights may well go with Z. They are suspect only if they are those of the second phase.
     if given.is_first_phase and (logs - inverse_probabilities).std() > _ALL_BUT_EQUAL * logs.std():
         return None
-    return shareable(
-        DataWarning(
-            "weights looks like the inverse of the chance of being sampled. The design already allows for that chance, "
-            "so the sampling would be corrected twice. Leave weights out."
+    advice = "so the sampling would be corrected twice. Leave weights out."
+    if given.is_first_phase:
+        advice = (
+            "so if that is what they are, it would be corrected twice: leave weights out. If they are a survey's own, "
+            "which only happen to be alike, keep them."
         )
-    )
+    cause = "weights looks like the inverse of the chance of being sampled. The design already allows for that chance"
+    return shareable(DataWarning(f"{cause}, {advice}"))
 
 
 def _yes_no_as_counts(sample: Sample, model: Model) -> SORWarning | None:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from pysor.errors import SORError
-from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, by_cell
+from pysor.method.sandwich import ByRow, Derivative, Equation, RowTerms, by_cell, times
 from pysor.method.shares import take_rows
 from pysor.method.subjects import Clusters
 
@@ -129,17 +129,20 @@ class Prevalence(Estimated):
         sampled: The sampled units. A unit's cell is twice its stratum, plus its Z.
         prevalence, std_error: p and its standard error, (strata,).
         gives_ratio_only: Whether pi_0 is known from elsewhere, so that only pi_1 / pi_0 is estimated.
+        first_phase: Each unit's weight, if the sample was drawn from a survey. q is then the weighted share.
     """
 
     sampled: Units
     prevalence: np.ndarray
     std_error: np.ndarray
     gives_ratio_only: bool = False
+    first_phase: np.ndarray | float = 1.0
 
     @cached_property
     def split(self) -> np.ndarray:
         """q, (strata,)."""
-        sampled = self.sampled.count(2 * len(self.prevalence)).reshape(-1, 2)
+        weighted = replace(self.sampled, copies=self.sampled.copies * self.first_phase)
+        sampled = weighted.count(2 * len(self.prevalence)).reshape(-1, 2)
         if not sampled.all():
             raise SORError("Nobody was sampled at one value of Z in one of the strata.")
         return sampled[:, 1] / sampled.sum(axis=1)
@@ -164,8 +167,9 @@ class Prevalence(Estimated):
         size = 2 * len(strata)
 
         def terms() -> Iterator[tuple[np.ndarray, RowTerms]]:
-            in_stratum, scores = (by_cell(stratum[None], values, size) for values in (1.0, z - self.split[stratum]))
-            yield self.sampled.subject, RowTerms(scores, [Derivative(SAMPLING, in_stratum, in_stratum)])
+            in_stratum, weighted = (by_cell(stratum[None], values, size) for values in (1.0, self.first_phase))
+            scores = times(weighted, z - self.split[stratum])
+            yield self.sampled.subject, RowTerms(scores, [Derivative(SAMPLING, weighted, in_stratum)])
             # The outside sources are the last of the study's subjects.
             yield strata - len(strata), RowTerms(by_cell(len(strata) + strata[None], self.std_error, size))
 

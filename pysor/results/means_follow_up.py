@@ -37,7 +37,10 @@ def absent_visits(fitted: Fitted) -> tuple[np.ndarray, str | None]:
     skipped = visits.skipped * (fitted.prepared.factor(MissedVisits) is None)
     left = (visits.last - visits.wave) * ~visits.is_followed * (fitted.dropout is None)
     is_incomplete = _lacks_a_covariate(fitted)
-    causes = {_AFTER_DROPOUT: left, _AFTER_GAPS: skipped, _AFTER_MISSING_VALUES: is_incomplete}
+    # What everyone lacks at the first wave, such as a lag, makes no subject count for more than another.
+    is_first_wave = visits.wave == 0
+    is_by_design = is_first_wave & (fitted.call.models_follow_up and is_incomplete[is_first_wave].all())
+    causes = {_AFTER_DROPOUT: left, _AFTER_GAPS: skipped, _AFTER_MISSING_VALUES: is_incomplete & ~is_by_design}
     worst = max(causes, key=lambda text: causes[text].sum())
     due = np.bincount(visits.subject, 1 + skipped + left)
     complete = np.bincount(visits.subject, ~is_incomplete)

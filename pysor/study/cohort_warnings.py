@@ -55,7 +55,11 @@ def cohort_warnings(
         note = _looks_like_subjects(layout, everyone.subject[is_of_sampled], cell, counts)
         note = note or _visits_twice(call, everyone, sampled)
     elif judges_rows:
-        note = _looks_like_visits(layout, cell)
+        note = _looks_like_visits(layout, cell, layout.cells.of_sample, "visits")
+    elif call.sampled is None and (at_first := _at_the_first_wave(call, everyone, sampled)) is not None:
+        # The cohort may have rows for visits that were not made. But nobody has left before the first wave.
+        in_cohort = layout.cells.of_other[is_of_sampled & at_first[0]]
+        note = _looks_like_visits(layout, in_cohort, layout.cells.of_sample[at_first[1]], "first visits")
     who = None if drawn is None else everyone.who_was_sampled(layout.cells.of_other, drawn, layout.by_subject)
     if note is None and who is not None and call.sampling is not None:
         note = _unlike_the_chances(call.sampling, who, call.sampled is not None)
@@ -172,8 +176,19 @@ def _visits_twice(call: Call, everyone: CohortRows, sampled: SampledRows) -> SOR
     return None
 
 
-def _looks_like_visits(layout: CellLayout, cell: np.ndarray) -> SORWarning | None:
-    in_cohort, in_fit = (np.bincount(own, minlength=len(layout.cells)) for own in (cell, layout.cells.of_sample))
+def _at_the_first_wave(call: Call, everyone: CohortRows, sampled: SampledRows) -> tuple[np.ndarray, np.ndarray] | None:
+    """Which of the cohort's rows are of the first wave, and which of the sampled rows. None if that is not known."""
+    if not isinstance(call.waves, str) or call.waves not in everyone.table.names:
+        return None
+    if (wave := sampled.wave_ranks(call.waves)) is None or not (is_first := wave[sampled.rows] == 0).any():
+        return None
+    spellings = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope))[wave == 0].unique()
+    return pd.Series(everyone.table.raw(call.waves)).isin(spellings).to_numpy(), is_first
+
+
+def _looks_like_visits(layout: CellLayout, of_cohort: np.ndarray, of_fit: np.ndarray, visits: str) -> SORWarning | None:
+    """`of_cohort` and `of_fit` are the cells of the sampled subjects' `visits` in each."""
+    in_cohort, in_fit = (np.bincount(own, minlength=len(layout.cells)) for own in (of_cohort, of_fit))
     judged = np.flatnonzero(in_cohort >= _ENOUGH_VISITS)
     shares = np.minimum(in_fit[judged] / in_cohort[judged], 1)  # the cohort may have just one row for each subject
     if len(judged) < 2 or shares.min() > _UNLIKE_SHARES * shares.max():
@@ -181,11 +196,12 @@ def _looks_like_visits(layout: CellLayout, cell: np.ndarray) -> SORWarning | Non
     fewest, most = layout.cells.name(judged[shares.argmin()]), layout.cells.name(judged[shares.argmax()])
     opening = "Z and the strata are constant within subjects, so whole subjects are taken to have been sampled. But"
     seen = (
-        f"the fit has {shares.min():.0%} of the sampled subjects' visits for {fewest}, and {shares.max():.0%} for "
+        f"the fit has {shares.min():.0%} of the sampled subjects' {visits} for {fewest}, and {shares.max():.0%} for "
         f"{most}"
     )
-    advice = "which can bias it. If subjects left, give dropout=. If visits were sampled, mark them with sampled=."
-    in_general = "the fit has far fewer of the sampled subjects' visits in one cell than in another"
+    if_left = "If subjects left, give dropout=. " if visits == "visits" else ""
+    advice = f"which can bias it. {if_left}If visits were sampled, mark them with sampled=."
+    in_general = f"the fit has far fewer of the sampled subjects' {visits} in one cell than in another"
     return shareable(ModelWarning(f"{opening} {seen}, {advice}"), f"{opening} {in_general}, {advice}")
 
 

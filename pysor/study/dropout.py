@@ -24,10 +24,8 @@ from pysor.study.visits import Attendance
 
 DROPOUT = "dropout"  # the name of the equation, and of its parameters
 _LARGEST_EXPONENT = 700
-_NOT_BY_CHANCE = 1e-6
 _STEPS = 50
 _SOLVED = 1e-9
-_SURE_TO_LEAVE = 1e-6  # a chance of staying that stands for 0
 _FEW_CARRY = 0.25  # a wave's effective sample size, as a share of its rows, below which a few rows carry it
 _HEAVY = 20.0
 _ROWS_EXAMINED = 5000
@@ -211,8 +209,7 @@ def read_dropout(
         names, columns = _with_waves_remaining(matrix, visits)
     basis = orthonormalise(columns, overwrite=True)
     dropout = Dropout(text, visits, entry, names, basis, counts_waves_remaining=len(names) > len(matrix.names))
-    with np.errstate(all="ignore"):
-        return dropout, [*notes, *(list(_group_that_all_left(dropout)) or _rule_of_withdrawal(dropout))]
+    return dropout, notes
 
 
 def _with_waves_remaining(matrix: ModelMatrix, visits: Attendance) -> tuple[tuple[str, ...], np.ndarray]:
@@ -261,40 +258,6 @@ def lagged_twice(
         f"read at the last visit that was made, so that is lagged twice. For the last response, write {y_name} itself."
     )
     return [shareable(ModelWarning(text))]
-
-
-def _group_that_all_left(dropout: Dropout) -> Iterator[SORWarning]:
-    visits = dropout.visits
-    if (is_gone := dropout.retention.chance < _SURE_TO_LEAVE).any():
-        wave = visits.labels[visits.wave[visits.at_risk[is_gone]].min()]
-        cause = "The model of dropout has a group in which everyone drops out"
-        advice = (
-            "No weight can make anyone stand for them, so the later waves leave them out. If they were no longer due, "
-            "say so with last_wave. If the group is small, merge it with another in dropout. Otherwise end the "
-            "analysis there."
-        )
-        text = f"{cause}: {is_gone.sum():,} subject(s), the first after wave {wave}. {advice}"
-        yield shareable(ModelWarning(text), f"{cause}. {advice}")
-
-
-def _rule_of_withdrawal(dropout: Dropout) -> list[SORWarning]:
-    """Everyone beyond some response leaves, though the model expects many of them to stay."""
-    visits = dropout.visits
-    if visits.responses is None or not visits.stays.any():
-        return []
-    y = visits.responses[visits.at_risk]
-    of_stayers = y[visits.stays]
-    if len(np.unique(of_stayers[:_ROWS_EXAMINED])) < 2:  # an event that ends the rows has its own warning
-        return []
-    for side, is_beyond in (("above", y > of_stayers.max()), ("below", y < of_stayers.min())):
-        if np.log1p(-dropout.retention.chance[is_beyond]).sum() < np.log(_NOT_BY_CHANCE):
-            text = (
-                f"Nobody whose response is {side} a certain value is seen again, as under a rule of withdrawal. No "
-                "weight can make anyone stand for them, so the later waves are biased. End the analysis earlier, or "
-                "end their follow-up with last_wave, so that the fit stands for those who were not withdrawn."
-            )
-            return [shareable(ModelWarning(text))]
-    return []
 
 
 def few_rows_carry_a_wave(visits: Attendance, weights: np.ndarray, arguments: str) -> Iterator[SORWarning]:

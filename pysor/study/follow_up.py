@@ -7,12 +7,13 @@ from operator import mul
 import numpy as np
 
 from pysor.data.arguments import Call
-from pysor.errors import OF_FOLLOW_UP, SORWarning, about
+from pysor.errors import OF_FOLLOW_UP, SORError, SORWarning, about, listing
 from pysor.formula.syntax import names_in
 from pysor.method.weights import WeightFactor
-from pysor.study.design import SampledRows, StudyDesign, right_side
+from pysor.study.design import CohortRows, SampledRows, StudyDesign, right_side
 from pysor.study.dropout import Dropout, few_rows_carry_a_wave, read_dropout
 from pysor.study.entry import EntryWeights
+from pysor.study.leaving_warnings import leaving_warnings
 from pysor.study.missed import MissedVisits, read_missed
 from pysor.study.schedule_warnings import groupings, schedule_warnings
 from pysor.study.visits import Attendance, frame_of_visits
@@ -29,6 +30,8 @@ def read_follow_up(
     subgroup_columns: frozenset[str],
 ) -> tuple[list[FollowUp], list[SORWarning]]:
     source = frame_of_visits(sampled, study)
+    if source is sampled and study.everyone is not None:
+        _refuse_columns_of_cohort(call, sampled, study.everyone)
     factors: list[FollowUp] = []
     notes: list[SORWarning] = []
     has_missed = call.missed is not None
@@ -44,10 +47,25 @@ def read_follow_up(
     formulas = [right_side("dropout", factor.formula, source.table) for factor in factors]
     columns = subgroup_columns.union(*(names_in(*formula.variables.values()) for formula in formulas))
     with np.errstate(all="ignore"):
-        of_schedule = list(schedule_warnings(visits, groupings(visits, sampled, source, columns), has_missed))
+        groups = groupings(visits, sampled, source, columns, call.cluster)
+        of_schedule = list(schedule_warnings(visits, groups, has_missed))
+        if isinstance(factors[0], Dropout):
+            notes += leaving_warnings(factors[0], groups)
         weights = reduce(mul, [factor.of_visits for factor in factors])
         notes += few_rows_carry_a_wave(visits, weights, "dropout and missed" if has_missed else "dropout")
     return factors, [about(OF_FOLLOW_UP, note) for note in (*of_schedule, *notes)]
+
+
+def _refuse_columns_of_cohort(call: Call, sampled: SampledRows, cohort: CohortRows) -> None:
+    """`nonresponse` and `last_wave` are read in the cohort, so a user may well expect the same here."""
+    for argument in ("dropout", "missed"):
+        formula = right_side(argument, getattr(call, argument), sampled.table)
+        names = names_in(*formula.variables.values()).intersection(cohort.table.names).difference(sampled.table.names)
+        if lacking := sorted(name for name in names if name not in sampled.scope):
+            raise SORError(
+                f"{argument} uses {listing(lacking)}, which only cohort has. It is read at the visits in data, so "
+                "merge that into data."
+            )
 
 
 def with_entry_weights(factors: tuple[WeightFactor, ...], entry: EntryWeights) -> tuple[WeightFactor, ...]:

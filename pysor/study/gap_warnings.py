@@ -45,7 +45,20 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
     if not is_declared:
         remark = DataWarning(f"Rows with missing values count as not sampled ({frame.missing}).")
         remarks = [shareable(remark, "Rows with missing values count as not sampled.")]
+    if is_declared and call.says_who_was_due and (is_blank := _of_a_blank_first_wave(call, chosen, lost)).any():
+        lost = lost & ~is_blank
+        remarks.append(
+            shareable(DataWarning("No row of the first wave is complete, so the fit is of the later waves."))
+        )
     return list(_gaps_of_the_sampled(lost, chosen)) if study.by_subject else [], remarks
+
+
+def _of_a_blank_first_wave(call: Call, chosen: ChosenRows, lost: np.ndarray) -> np.ndarray:
+    """The `lost` rows of a first wave at which everyone lacks a covariate, as with a lag. Their loss selects nobody."""
+    wave = None if call.waves is None else chosen.sampled.wave_ranks(call.waves)
+    if wave is None or (chosen.frame.kept & (wave == 0)).any():
+        return np.zeros(len(lost), dtype=bool)
+    return np.asarray(lost & chosen.has_response & (wave == 0))
 
 
 def _gaps_of_the_sampled(lost: np.ndarray, chosen: ChosenRows) -> Iterator[SORWarning]:
@@ -86,7 +99,8 @@ def gap_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator
 
 def _lost_after_a_blank_baseline(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     """A change from baseline, or a lag, is blank for everyone at the first wave. One who then leaves has no row."""
-    if not call.says_who_was_due or not study.by_subject or call.waves is None:
+    counts_the_fitted = chosen.selection is None and study.has_counts and not chosen.has_whole_cohort
+    if not (call.says_who_was_due or counts_the_fitted) or not study.by_subject or call.waves is None:
         return
     sampled = chosen.sampled
     if (wave := sampled.wave_ranks(call.waves)) is None:
@@ -108,6 +122,13 @@ def _lost_after_a_blank_baseline(call: Call, chosen: ChosenRows, study: StudyDes
             "No row of the first wave is complete. So a subject who left after it has no complete row, and counts as "
             "not sampled, which the weights for follow-up get wrong. Say who was chosen with sampled=, and leave the "
             "first wave out with subset."
+        )
+        yield shareable(ModelWarning(text))
+    elif not call.says_who_was_due:
+        text = (
+            "No row of the first wave is complete, as with a lag or a change from baseline. So a subject who left "
+            "after it has no complete row, and counts as not sampled, which can bias the fit. Say who was chosen "
+            "with sampled=, and leave the first wave out with subset."
         )
         yield shareable(ModelWarning(text))
     elif not chosen.has_response[is_first].any() and not has_terms(call.nonresponse):

@@ -40,8 +40,9 @@ def read_last_waves(
     try:
         return last, rank_with_last_wave(waves, last)
     except SORError as error:
-        is_name = isinstance(given, str) and given not in table.names
-        raise SORError(f"{error}{suggest(given, table.names) if is_name else ''}") from None
+        if is_column or not isinstance(given, str):
+            raise
+        raise SORError(f"{error} {given!r} is not a column of data either.{suggest(given, table.names)}") from None
 
 
 def last_waves_in(given: Any, table: Table, subject: np.ndarray) -> pd.Series:

@@ -32,7 +32,8 @@ _MARKS_THE_CHOSEN = (
 _SPACED = re.compile(r"[0-9]+|[0-9]{1,3}(?:[\s'\u2019][0-9]{3})+")  # 120 000, whose marks cannot be decimal points
 
 
-def design_from_table(given: Any, sampled: SampledRows) -> StudyDesign:
+def design_from_table(given: Any, sampled: SampledRows, first_phase: np.ndarray | None = None) -> StudyDesign:
+    """`first_phase` has the weight of each of the data's rows, if the sample was drawn from a survey."""
     table = _as_table(given)
     kinds = [name for name in _KINDS if name in table.names]
     if len(kinds) != 1:
@@ -45,7 +46,7 @@ def design_from_table(given: Any, sampled: SampledRows) -> StudyDesign:
         raise SORError(f"In sampling, se is the standard error of a prevalence. It has no meaning for a {kinds[0]}.")
     keys = [name for name in table.names if name not in (*kinds, "se")]
     if kinds == ["prevalence"]:
-        return _from_prevalences(table, keys, sampled)
+        return _from_prevalences(table, keys, sampled, first_phase)
     return _from_cells(table, keys, kinds[0], sampled)
 
 
@@ -215,7 +216,9 @@ def _from_cells(table: Table, keys: list[str], kind: str, sampled: SampledRows) 
     return replace(design, notes=(*notes, *counts_of_rows(layout, by_cell), *all_have_every_visit(design, sampled)))
 
 
-def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> StudyDesign:
+def _from_prevalences(
+    table: Table, keys: list[str], sampled: SampledRows, first_phase: np.ndarray | None
+) -> StudyDesign:
     formulas = sampled.formulas
     if formulas["w1_formula"].response is None:
         raise SORError('A prevalence is the share of the population with Z = 1. Name Z, as in w1_formula="z ~ 1".')
@@ -237,6 +240,8 @@ def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> St
     table_rows, codes = np.argsort(cells.of_other)[used], z.values.astype(np.intp)
     by_subject = sampled.are_whole_subjects(2 * stratum + codes)
     estimated = Prevalence(sampled.units(2 * stratum + codes, by_subject), prevalence[table_rows], errors[table_rows])
+    if first_phase is not None:
+        estimated = replace(estimated, first_phase=_weights_of_units(first_phase, sampled, by_subject))
     fitted = estimated.sampled.count(2 * len(used)).reshape(-1, 2).astype(np.int64)
     if not fitted.all():
         empty, level = np.argwhere(fitted == 0)[0]
@@ -263,6 +268,24 @@ def _from_prevalences(table: Table, keys: list[str], sampled: SampledRows) -> St
         cell_labels=cells.labels.iloc[used],
         cell_of_rows=stratum,
     )
+
+
+def _weights_of_units(first_phase: np.ndarray, sampled: SampledRows, by_subject: bool) -> np.ndarray | float:
+    """A prevalence is the population's, so the sample's split must have the weights that lead back to it."""
+    weights = first_phase[sampled.rows]
+    is_known = weights > 0
+    if not is_known.any() or np.ptp(weights[is_known]) == 0:  # they do no more than choose a subgroup
+        return 1.0
+    weights = np.where(is_known, weights, 0) / weights[is_known].max()
+    if by_subject:
+        weights = sampled.subjects.totals(weights) / sampled.subjects.totals(1.0 * is_known).clip(1)
+    if not weights.all():
+        raise SORError(
+            "With a prevalence, a survey's weights must be known and above 0 for everyone who was chosen, since the "
+            "weighted share of them with Z = 1 is held against it. Fill them in for those who did not respond. For a "
+            "subgroup, use subset."
+        )
+    return weights
 
 
 def _numbers_in(table: Table, name: str) -> np.ndarray:

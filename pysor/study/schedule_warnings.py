@@ -18,10 +18,12 @@ from pysor.study.visits import Attendance
 
 _ROWS_EXAMINED = 1000
 _MOST_GROUPS = 30
+_MOST_CLINICS = 200  # more clusters than this may be households, which do leave together
 _BEYOND_CHANCE = 1e-4
 _FEW_REACH = 0.15  # the share of the subjects who are seen at the largest wave
 _FEW_GO_ON = 0.25  # the share of those seen at a wave who are seen again
 _ENOUGH = 10
+_ENOUGH_FOR_A_RATE = 50
 _FEW_EVENTS = 5
 _FEW_VALUES = 10  # a response with no more values than this repeats itself in any study
 _ASK_LAST_WAVE = "Give last_wave, the last wave at which each subject was due."
@@ -40,7 +42,7 @@ class Sign:
 
 @dataclass(frozen=True)
 class SubjectGroups:
-    """The subjects in groups, such as arms. `names` say which each is.
+    """The subjects in groups, such as arms. `names` say which each is, and `of_visits` is each visit's group.
 
     The counts are (groups, waves): of those who came, who were due again after it, who were then seen again, and who
     missed it and came back.
@@ -48,6 +50,7 @@ class SubjectGroups:
 
     column: str
     names: list[str]
+    of_visits: np.ndarray | int
     came: np.ndarray
     at_risk: np.ndarray
     stayed: np.ndarray
@@ -62,27 +65,34 @@ class SubjectGroups:
         first_missed = place[visits.before_gaps] + 1
         changes = np.bincount(first_missed, minlength=size)
         changes -= np.bincount(first_missed + visits.skipped[visits.before_gaps], minlength=size)
-        return cls(column, names, ended + left + stayed, left + stayed, stayed, changes.reshape(shape).cumsum(axis=1))
+        passed = changes.reshape(shape).cumsum(axis=1)
+        return cls(column, names, of_visits, ended + left + stayed, left + stayed, stayed, passed)
 
 
 def groupings(
-    visits: Attendance, sampled: SampledRows, source: SampledRows | CohortRows, other_columns: frozenset[str]
+    visits: Attendance,
+    sampled: SampledRows,
+    source: SampledRows | CohortRows,
+    other_columns: frozenset[str],
+    cluster: object,
 ) -> list[SubjectGroups]:
-    """By the wave of entry, and by each covariate that has few values there. The first has everyone in one group."""
+    """By the wave of entry, the clinic, and each covariate that has few values. The first has everyone in one group."""
     formula = sampled.formulas["y_formula"]
     columns = (names_in(*formula.variables.values()) | other_columns) - response_names(formula) - {visits.column}
+    most_groups = dict.fromkeys(columns, _MOST_GROUPS) | ({cluster: _MOST_CLINICS} if isinstance(cluster, str) else {})
     found = [SubjectGroups.of("", ["the subjects"], 0, visits)]
     starts = np.flatnonzero(visits.is_first)
     first_rows = visits.rows[starts]
     sizes = np.diff(starts, append=len(visits.wave))
-    for name in sorted(columns.intersection(source.table.names)):
+    for name in sorted(most_groups.keys() & source.table.names):
         if source.table.is_matrix(name):
             continue
         column = pd.Series(source.table.raw(name))
-        if column.iloc[first_rows[:_ROWS_EXAMINED]].nunique() > _MOST_GROUPS:  # a measurement need not be hashed whole
+        # A measurement need not be hashed whole.
+        if column.iloc[first_rows[:_ROWS_EXAMINED]].nunique() > most_groups[name]:
             continue
         codes, values = pd.factorize(pd.Series(column.array[first_rows], dtype=column.dtype), use_na_sentinel=False)
-        if 1 < len(values) <= _MOST_GROUPS:
+        if 1 < len(values) <= most_groups[name]:
             names = [f"those with {name} = {level_label(each)}" for each in values]
             found.append(SubjectGroups.of(name, names, np.repeat(codes, sizes), visits))
     if len(visits.labels) <= _MOST_GROUPS and np.ptp(entry := visits.wave[starts]) > 0:
@@ -223,6 +233,10 @@ def carried_forward(visits: Attendance, is_outside: np.ndarray | None) -> Iterat
     if before_end.sum() < _ENOUGH or not at_end.any():
         return
     usual = (repeats[before_end].sum() + 1) / before_end.sum()
+    # A response that levels off repeats itself more as the waves go on.
+    latest = before_end & (visits.wave == visits.wave[before_end].max())
+    if latest.sum() >= _ENOUGH_FOR_A_RATE:
+        usual = max(usual, repeats[latest].mean())
     count = repeats[at_end].sum()
     if count >= _ENOUGH and special.bdtrc(count - 1, at_end.sum(), min(2 * usual + 0.02, 1)) < _BEYOND_CHANCE:
         cause = "subjects end with the same response repeated, as if it was carried forward"

@@ -83,14 +83,20 @@ def read_weights(
             "the responses, as weights for dropout do. Use CORSTR='independence', and for dropout give dropout=."
         )
         notes.append(shareable(ModelWarning(text)))
-    if study.has_counts and study.sampling.stratum is not None and not is_first_phase:
+    has_prevalence = study.source == "prevalence"
+    if (study.has_counts or has_prevalence) and study.sampling.stratum is not None and not is_first_phase:
         cell = (study.sampling.stratum * len(study.levels) + study.z.values.astype(np.intp))[used]
         # A weight for dropout is least at a subject's first visit, where it is 1.
         first = np.flatnonzero(np.append(True, ~is_same_subject | (not study.by_subject)))
-        if _differ_between_cells(np.minimum.reduceat(logs, first), cell[first]):
+        of_units = np.minimum.reduceat(logs, first)
+        if has_prevalence:  # it fixes the split within each stratum, and not the strata's sizes
+            stratum = cell[first] // 2
+            of_units -= (np.bincount(stratum, of_units) / np.bincount(stratum).clip(1))[stratum]
+        if _differ_between_cells(of_units, cell[first]):
+            source = "The prevalence already allows" if has_prevalence else "The counts already allow"
             text = (
-                "weights differ between the cells of the design, as weights for nonresponse do. The counts already "
-                "allow for nonresponse, so it may be corrected twice. If that is what they are, leave weights out; or "
+                f"weights differ between the cells of the design, as weights for nonresponse do. {source} "
+                "for nonresponse, so it may be corrected twice. If that is what they are, leave weights out; or "
                 "keep them, and give the protocol's probabilities as sampling=. If they are a survey's, from which the "
                 "sample was drawn, say who was chosen with sampled=."
             )

@@ -249,7 +249,9 @@ def rank_with_last_wave(waves: pd.Series, last: pd.Series) -> RankedWaves:
     _refuse_other_kind(examples, limits)
     kinds = {examples.dtype.kind, limits.dtype.kind}
     if kinds == {"m"}:
-        places = list(pd.Index(examples).searchsorted(limits, side="right") - 1)
+        # numpy brings two units to the finer one, where pandas refuses.
+        of_waves, of_limits = (pd.TimedeltaIndex(each).to_numpy() for each in (examples, limits))
+        places = list(np.searchsorted(of_waves, of_limits, side="right") - 1)
     elif kinds <= set("iuf"):  # times of death may all differ
         places = list(np.searchsorted(examples.to_numpy(float), limits.to_numpy(float), side="right") - 1)
     else:
@@ -285,8 +287,8 @@ def _place_of(limit: Any, examples: pd.Series, labels: tuple[str, ...]) -> int:
         return int(np.searchsorted(np.array(values, dtype=float), float(limit), side="right")) - 1
     except (KeyError, TypeError, ValueError):
         raise SORError(
-            f"last_wave has {limit!r}, which is not a column of data, and has no place among the waves "
-            f"({listing(labels, 6)}). Give it in the same form as waves."
+            f"last_wave has {limit!r}, which has no place among the waves ({listing(labels, 6)}). Give it in the same "
+            "form as waves, or give both as numbers."
         ) from None
 
 
