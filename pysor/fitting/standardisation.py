@@ -20,6 +20,7 @@ from pysor.method.scores import MEAN, Slopes
 from pysor.method.subjects import totals
 from pysor.method.weights import Weights
 from pysor.numerics.problem import Model, Sample
+from pysor.study.missed import MissedVisits
 
 _ROUNDING = 1e-9
 _EVERY_ROW = slice(None)
@@ -47,17 +48,26 @@ class Standardised:
 
 
 def standardise(
-    fitted: Fitted, matrices: Iterable[ModelMatrix], count: int, counted: np.ndarray, completion: np.ndarray
+    fitted: Fitted,
+    matrices: Iterable[ModelMatrix],
+    count: int,
+    counted: np.ndarray,
+    completion: np.ndarray,
+    *,
+    of_subjects: bool = False,
 ) -> Standardised:
     """Average the predicted means under each of `count` matrices of the fitted rows, and within each group.
 
     `counted` is how much each row counts in each group, (groups, n). The groups vary fastest in the result.
     `completion` is how many visits each row would stand for, if its subject's absent visits were like the others.
+    `of_subjects` says that the rows that count each stand for a whole subject.
     """
     sample, replicates = fitted.sample, fitted.replicates
     if count * len(counted) * max(len(fitted.data.rows), sample.clusters.count) > limits.DESIGN_CELLS:
         raise SORError(f"{count:,} combinations of values are too many for data of this size. Ask for fewer at a time.")
-    shares, log_slopes = _shares(fitted, sample, counted), population_weights(fitted, sample).log_slopes(_EVERY_ROW)
+    weights = population_weights(fitted, sample, of_subjects=of_subjects)
+    shares = _shares(weights, counted)
+    log_slopes = weights.log_slopes(_EVERY_ROW)
     means, effects, deviations, impossible = [], [], [], 0
     gradients = []
     for matrix in matrices:
@@ -79,7 +89,7 @@ def standardise(
                 effects.append(replicates.centred[MEAN] @ gradients[-1])
     root, by_group = np.column_stack(effects), np.reshape(deviations, (count, *shares.shape))
     if replicates is not None:
-        root += _bootstrap_averages(fitted, set(replicates.numbers), by_group, counted)
+        root += _bootstrap_averages(fitted, set(replicates.numbers), by_group, counted, of_subjects)
     parts = (by_group * shares).reshape(len(means), -1)
     needs_pi0 = _strata_differ(fitted, parts, np.abs(means) + np.abs(deviations).max(axis=1))
     shift = np.abs(parts @ completion) / np.tile(shares @ completion, count) / np.linalg.norm(root, axis=0).clip(1e-300)
@@ -93,15 +103,21 @@ def impossible_count(model: Model, means: np.ndarray) -> int:
     return int(outside.sum()) if model.family.positive else 0
 
 
-def population_weights(fitted: Fitted, sample: Sample) -> Weights:
-    """w, with every other factor, for the fit's own sample or for a bootstrap sample of it."""
+def population_weights(fitted: Fitted, sample: Sample, *, of_subjects: bool = False) -> Weights:
+    """w, with every other factor, for the fit's own sample or for a bootstrap sample of it.
+
+    With `of_subjects`, a row is to stand for its whole subject. One who misses a visit and comes back then counts at
+    their own later row, so the weights for missed visits would count them twice.
+    """
+    others = tuple(factor for factor in sample.factors if not isinstance(factor, MissedVisits))
+    if of_subjects and len(others) < len(sample.factors):
+        sample = sample.with_factors(others)
     return sample.weighting * fitted.estimator.population_weights(sample)
 
 
-def _shares(fitted: Fitted, sample: Sample, counted: np.ndarray) -> np.ndarray:
+def _shares(weights: Weights, counted: np.ndarray) -> np.ndarray:
     """Each row's share of each group of the population. A group that a bootstrap sample lacks has none."""
-    weights = population_weights(fitted, sample).values
-    values = counted if weights is None else counted * weights
+    values = counted if weights.values is None else counted * weights.values
     return values / values.sum(axis=1, keepdims=True).clip(1e-300)
 
 
@@ -126,13 +142,16 @@ def _influence(fitted: Fitted, share: np.ndarray, deviation: np.ndarray, slopes:
     return effect
 
 
-def _bootstrap_averages(fitted: Fitted, kept: set[int], deviations: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def _bootstrap_averages(
+    fitted: Fitted, kept: set[int], deviations: np.ndarray, counted: np.ndarray, of_subjects: bool
+) -> np.ndarray:
     """How the averages move with the covariates and weights of the fit's bootstrap samples, (replicates, means)."""
     found = []
     for number, drawn in bootstrap_samples(fitted.sample, fitted.covariance):
         if number in kept:
             rows = np.searchsorted(fitted.sample.places, drawn.places)
-            found.append((deviations[..., rows] * _shares(fitted, drawn, counted[:, rows])).sum(axis=2).ravel())
+            shares = _shares(population_weights(fitted, drawn, of_subjects=of_subjects), counted[:, rows])
+            found.append((deviations[..., rows] * shares).sum(axis=2).ravel())
     averages = np.array(found)
     return (averages - averages.mean(axis=0)) / np.sqrt(len(averages) - 1)
 

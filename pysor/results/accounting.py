@@ -32,6 +32,7 @@ from pysor.study.follow_up import FollowUp
 from pysor.study.user_weights import UserWeights
 
 _MANY = 0.1  # a share of the subjects that is enough to bias a fit
+_MANY_LATE = 0.01  # the same for first visits, which no weight allows for
 
 
 def counts_of(fitted: Fitted, ledger: Ledger | None, shows_waves: bool = True) -> StudyCounts:
@@ -240,7 +241,7 @@ def _follow_up(fitted: Fitted, counts: StudyCounts, is_shared: bool) -> FollowUp
         ended_early=counts.ended_early.count,
         gaps=counts.gaps.count,
         many_ended_early=visits.lost >= _MANY * visits.subject_count,
-        many_entered_late=visits.entered_late >= _MANY * visits.subject_count,
+        many_entered_late=visits.entered_late >= _MANY_LATE * visits.subject_count,
     )
     if not call.models_follow_up:
         return facts

@@ -377,7 +377,7 @@ def means_on_grid(
     weighted = replace(fitted, prepared=prepared)
     completion, of_absent = absent_visits(fitted)
     in_mean = counted * time_at_risk if is_rate else counted
-    found = standardise(weighted, chain([first], matrices), count, in_mean, completion)
+    found = standardise(weighted, chain([first], matrices), count, in_mean, completion, of_subjects=not over_visits)
     notes = [note for note in prepared.notes if note not in fitted.prepared.notes]
     if found.needs_pi0:
         assumed = "They take pi0 to be the same in every stratum."
@@ -386,7 +386,7 @@ def means_on_grid(
         notes.append(ModelWarning(_NEEDS_PI0.format(assumed)))
     remarks = [] if over_visits else [f"Each subject counts once, at {first_row_words(fitted)}."]
     remarks += filter(None, [of_offset])
-    if isinstance(doubt := doubt_about_groups(weighted, groups, counted), ModelWarning):
+    if isinstance(doubt := doubt_about_groups(weighted, groups, counted, not over_visits), ModelWarning):
         notes.append(doubt)
     elif doubt is not None:
         remarks.append(doubt)

@@ -104,7 +104,9 @@ def _how_to_get_rates(fitted: Fitted) -> str:
     return "For rates, set every column of the offset."
 
 
-def doubt_about_groups(fitted: Fitted, groups: Grid, counted: np.ndarray) -> str | ModelWarning | None:
+def doubt_about_groups(
+    fitted: Fitted, groups: Grid, counted: np.ndarray, of_subjects: bool
+) -> str | ModelWarning | None:
     """Groups by a column that the model lacks get its predictions, which need not be their means.
 
     That is a warning if some group's weighted residuals are far from 0, and otherwise a remark.
@@ -114,7 +116,7 @@ def doubt_about_groups(fitted: Fitted, groups: Grid, counted: np.ndarray) -> str
         return None
     text = f"The model does not have {listing(lacking)}, so the groups differ only through its own covariates."
     sample = fitted.sample
-    weights = population_weights(fitted, sample).values
+    weights = population_weights(fitted, sample, of_subjects=of_subjects).values
     eta = fitted.solution.beta @ fitted.data.x.columns + (0 if fitted.data.x.offset is None else fitted.data.x.offset)
     residuals = sample.y / sample.trials - fitted.model.link.inverse(eta)[0]
     shares = counted if weights is None else counted * weights

@@ -45,20 +45,20 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
     if not is_declared:
         remark = DataWarning(f"Rows with missing values count as not sampled ({frame.missing}).")
         remarks = [shareable(remark, "Rows with missing values count as not sampled.")]
-    if is_declared and call.says_who_was_due and (is_blank := _of_a_blank_first_wave(call, chosen, lost)).any():
-        lost = lost & ~is_blank
+    if is_declared and call.says_who_was_due and _only_the_first_wave_lacks_covariates(call, chosen):
+        lost = lost & ~chosen.has_response
         remarks.append(
             shareable(DataWarning("No row of the first wave is complete, so the fit is of the later waves."))
         )
     return list(_gaps_of_the_sampled(lost, chosen)) if study.by_subject else [], remarks
 
 
-def _of_a_blank_first_wave(call: Call, chosen: ChosenRows, lost: np.ndarray) -> np.ndarray:
-    """The `lost` rows of a first wave at which everyone lacks a covariate, as with a lag. Their loss selects nobody."""
-    wave = None if call.waves is None else chosen.sampled.wave_ranks(call.waves)
-    if wave is None or (chosen.frame.kept & (wave == 0)).any():
-        return np.zeros(len(lost), dtype=bool)
-    return np.asarray(lost & chosen.has_response & (wave == 0))
+def _only_the_first_wave_lacks_covariates(call: Call, chosen: ChosenRows) -> bool:
+    """Whether everyone lacks a covariate then, as with a lag, and nobody later. Losing those rows selects nobody."""
+    is_lacking = chosen.is_incomplete & chosen.has_response & (chosen.sampled.subject_of_table_rows >= 0)
+    if not is_lacking.any() or call.waves is None or (wave := chosen.sampled.wave_ranks(call.waves)) is None:
+        return False
+    return bool((wave[is_lacking] == 0).all() and not (chosen.frame.kept & (wave == 0)).any())
 
 
 def _gaps_of_the_sampled(lost: np.ndarray, chosen: ChosenRows) -> Iterator[SORWarning]:

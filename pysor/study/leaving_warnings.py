@@ -10,6 +10,7 @@ from pysor.study.schedule_warnings import SubjectGroups
 from pysor.study.visits import Attendance
 
 _NOT_BY_CHANCE = 1e-6
+_NOT_BY_CHANCE_IN_A_PART = 1e-12  # there are many parts, and a model of leaving is roughest at their extremes
 _SURE_TO_LEAVE = 1e-6  # a chance of staying that stands for 0
 _VISITS_SCREENED = 20_000
 _ENOUGH_VISITS = 100
@@ -58,9 +59,10 @@ def _rule_of_withdrawal(dropout: Dropout, groups: list[SubjectGroups]) -> Iterat
                 continue
             if (found := _where_withdrawn(dropout, grouping, sign, everyone)) is not None:
                 text = (
-                    f"whose response is {side} a certain value is seen again, as under a rule of withdrawal. No weight "
-                    "can make anyone stand for them, so the later waves are biased. End the analysis earlier, or end "
-                    "their follow-up with last_wave, so that the fit stands for those who were not withdrawn."
+                    f"whose response is {side} a certain value is seen again, as under a rule of withdrawal. If there "
+                    "was one, no weight can make anyone stand for them, and the later waves are biased. Then end the "
+                    "analysis earlier, or end their follow-up with last_wave, so that the fit stands for those who "
+                    "were not withdrawn."
                 )
                 if not found:
                     yield shareable(ModelWarning(f"Nobody {text}"))
@@ -90,15 +92,16 @@ def _where_withdrawn(dropout: Dropout, grouping: SubjectGroups, sign: int, among
     # A clinic may lose more than the model knows of, whatever their responses.
     rate = 1 - grouping.stayed[group, wave] / grouping.at_risk[group, wave]
     log_chance = np.log(np.maximum(1 - dropout.retention.chance[among[beyond]], rate))
-    limit = np.log(_NOT_BY_CHANCE / len(highest))
+    limit = np.log(_NOT_BY_CHANCE_IN_A_PART)
 
     def words(which_group: int, when: str) -> str:
         text = f"among {grouping.names[which_group]} {when}" if grouping.column else when
         return text[:1].upper() + text[1:].rstrip()
 
-    for first, when in ((0, ""), (1, f"after wave {visits.labels[0]}")):
+    for first, when in ((0, ""), (1, f"from wave {visits.labels[1]} on")):
         is_beyond = (wave >= first) & (y > highest[:, first:].max(axis=1)[group])
-        if (by_group := np.bincount(group, log_chance * is_beyond, len(highest))).min() < limit:
+        by_group = np.bincount(group, log_chance * is_beyond, len(highest))
+        if by_group.min() < (limit if first or grouping.column else np.log(_NOT_BY_CHANCE)):
             return words(int(by_group.argmin()), when)
     by_cell = np.bincount(group * len(visits.labels) + wave, log_chance, highest.size)
     which_group, which_wave = divmod(int(by_cell.argmin()), len(visits.labels))

@@ -268,8 +268,9 @@ def _in_order(
         keys, rows, subject, wave, last = (each[order] for each in (keys, rows, subject, wave, last))
     if (is_tied := keys[1:] == keys[:-1]).any():
         first, second = (row_name(index, row) for row in rows[is_tied.argmax() :][:2])
+        both = f"{first} and {second}" if first != second else f"{first} and another of that name"
         raise SORError(
-            f"{first} and {second} have the same id and the same wave. dropout needs one row for each visit. Remove "
+            f"{both} have the same id and the same wave. dropout needs one row for each visit. Remove "
             "the duplicate, or number the visits. If the frame has several imputed data sets, fit each by itself."
         )
     most_visits = np.bincount(subject).max()

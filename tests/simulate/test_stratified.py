@@ -168,6 +168,7 @@ def clinics():
 
 @SMALL_SAMPLE
 @pytest.mark.filterwarnings("ignore:In the cell z = low.*have only one visit")
+@pytest.mark.filterwarnings("ignore:At wave 0, nobody whose response is below")  # the lowest do all leave this cohort
 @pytest.mark.parametrize(
     "added",
     [

@@ -100,7 +100,7 @@ def test_a_surveys_weights_that_match_the_designs_may_be_kept():
     ("rule", "model", "words"),
     [
         ("y > 1", "~ y", "Nobody whose response is above"),
-        ("y > 1 and visit > 0", "~ y + factor(visit)", "After wave 0, nobody whose response is above"),
+        ("y > 1 and visit > 0", "~ y + factor(visit)", "From wave 1 on, nobody whose response is above"),
         ("y < 0 and visit == 1", "~ y * factor(visit)", "At wave 1, nobody whose response is below"),
         ("y > 1 and x == 0", "~ y * x", "Among those with x = 0, nobody whose response is above"),
     ],
@@ -164,6 +164,32 @@ def test_a_lag_needs_no_imputing_at_the_first_wave():
     result.marginal_means()  # a warning would be an error
     undeclared = fit(made(visits), "y ~ x + lag", sampled=None, last_wave=None, dropout=None)
     assert says(undeclared, "counts as not sampled, which can bias the fit")
+
+
+def test_a_warning_of_missing_covariates_counts_those_of_the_first_wave_too():
+    visits = made(VISITS.assign(lag=VISITS.groupby("id").y.shift().where(VISITS.v > 0.1)))
+    count = visits.query("invited == 1").lag.isna().sum()
+    assert says(fit(visits, "y ~ x + lag"), f"{count:,} rows of the sampled subjects were left out")
+
+
+@pytest.mark.parametrize("method", ["ipw", "calibrated"])
+def test_one_who_misses_a_visit_and_comes_back_is_counted_once(method):
+    """The exposed miss far more of the first follow-up. All come back, so the subgroup has everyone."""
+    visits = VISITS[(VISITS.visit != 1) | (VISITS.v > 0.1 + 0.5 * VISITS.x)]
+    result = fit(visits, method=method, dropout=None, missed="~ x * factor(visit)", subset="visit > 0")
+    assert f"{len(COHORT):,}" in str(result.describe(["x"])).split("Subjects")[1].splitlines()[0].split()[-1]
+    means = result.marginal_means({"visit": [0]}, over="subjects").tidy().iloc[0]
+    assert means.estimate == pytest.approx(result.coefs @ [1, COHORT.x.mean(), 0], abs=0.01)
+
+
+def test_means_over_subjects_have_the_bootstraps_error_where_visits_were_missed():
+    visits = made(VISITS[(VISITS.visit != 1) | (VISITS.v > 0.1 + 0.5 * VISITS.x)]).query("id < 2000")
+    call = {"cohort": COHORT.query("id < 2000"), "missed": "~ x", "subset": "visit > 0"}
+    errors = [
+        fit(visits, **call, **covariance).marginal_means({"visit": [0]}, over="subjects").tidy().std_error.iloc[0]
+        for covariance in ({}, {"cov_type": "bias_reduced"}, {"cov_type": "bootstrap", "n_boot": 200, "seed": 1})
+    ]
+    assert errors[1:] == pytest.approx([errors[0]] * 2, rel=0.15)
 
 
 def test_refusals_say_what_to_write():

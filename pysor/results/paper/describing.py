@@ -107,7 +107,7 @@ def describe(
             cohort = None
             why = "it codes the groups differently" if has_other_groups else "the groups were not known for all of it"
             notes = [f"The cohort is not shown, because {why}."]
-    weights = population_weights(fitted, sample)
+    weights = population_weights(fitted, sample, of_subjects=study.by_subject)
     row_weights = weights.scale * (np.ones(len(chosen)) if weights.values is None else weights.values[chosen])
     is_weighted = fitted.estimator.uses_probabilities or weights.values is not None
     subjects = {"sample": in_sample.subject} | ({} if cohort is None else {"cohort": cohort.subject})
@@ -248,6 +248,8 @@ def _meaning(account: Account, is_weighted: bool, has_cohort: bool) -> Iterator[
         yield f"The weights also account for those who were sampled but {how}."
     if account.design.lacking_by_chance:
         weights = ", and the weights do not make up for them" * is_weighted
+        if weights and account.weight("dropout"):
+            weights = ", and the weights make up for them only so far as that was because they left"
         yield f"The Sample column leaves out those who were seen but lacked a covariate at every visit{weights}."
     if is_of_visits and (account.weight("dropout") or account.weight("missed")):
         yield "The weights also account for visits that were not made, which the cohort does not include."
