@@ -83,6 +83,12 @@ def subject_codes(item: Any) -> tuple[np.ndarray, Any]:
     return codes, labels
 
 
+def series_at(column: Any, rows: np.ndarray) -> pd.Series:
+    """A column at some of its rows, in its own type. Taking the index too would double the cost."""
+    values = pd.Series(column)
+    return pd.Series(values.array[rows], dtype=values.dtype)
+
+
 def check_values(good: np.ndarray, values: np.ndarray, index: pd.Index, rows: Any, name: str, rule: str) -> None:
     """Raise unless all `values`, which are the data's `rows`, are good."""
     if not good.all():

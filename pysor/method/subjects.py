@@ -49,6 +49,10 @@ class Subjects:
         rows = self.edges[-1]
         return sparse.csr_array((np.ones(rows), np.arange(rows), self.edges), shape=(len(self), rows))
 
+    def means_of_positive(self, weights: np.ndarray) -> np.ndarray:
+        """Each subject's mean weight in the rows where it is not 0. It is 0 for a subject who has no such row."""
+        return np.asarray(self.totals(weights) / self.totals(1.0 * (weights > 0)).clip(1))
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Each subject's value, repeated for its rows."""
         return np.repeat(values, self.sizes, axis=-1)

@@ -274,7 +274,7 @@ def _visits_lacking_a_covariate(
     if not has_none.any() or not could_show.any():
         return np.asarray(left_before_it)
     # Given another complete visit, a subject's visit is incomplete at the usual rate of its wave.
-    wave = np.zeros(len(codes), dtype=np.intp) if waves is None else pd.factorize(waves)[0] + 1
+    wave = np.zeros(len(codes), dtype=np.intp) if waves is None else waves + 1
     overall = np.mean(~whole.kept[could_show])
     rate = (np.bincount(wave, could_show & ~whole.kept) + overall) / (np.bincount(wave, could_show) + 1)
     log_chance = np.bincount(codes[is_made], np.log(rate.clip(1e-300))[wave[is_made]], len(made))
@@ -285,12 +285,13 @@ def _visits_lacking_a_covariate(
 
 def _lacks_only_what_its_wave_lacks(whole: Frame, waves: np.ndarray | None, is_visit: np.ndarray) -> np.ndarray:
     """The incomplete visits whose gaps are everyone's at that wave, as a lag's are at the first."""
-    found = is_visit & ~whole.kept & (waves is not None)
-    if found.any():
-        wave = pd.factorize(waves)[0] + 1
-        for is_gap in whole.gaps.values():
-            is_recorded_then = np.bincount(wave, is_visit & ~is_gap) > 0
-            found &= ~(is_gap & is_recorded_then[wave])
+    if waves is None:
+        return np.zeros(len(is_visit), dtype=bool)
+    wave = waves + 1
+    found = is_visit & ~whole.kept
+    for is_gap in whole.gaps.values():
+        is_recorded_then = np.bincount(wave, is_visit & ~is_gap) > 0
+        found &= ~(is_gap & is_recorded_then[wave])
     return found
 
 

@@ -1,7 +1,6 @@
 """How the sample was drawn, as pysor understood it."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,7 +11,7 @@ import pandas as pd
 from pysor.data.formulas import left_label
 from pysor.data.response import Response, marker
 from pysor.data.table import Table
-from pysor.errors import SORError, SORWarning
+from pysor.errors import SORWarning
 from pysor.formula.context import Memory
 from pysor.formula.syntax import Source
 from pysor.formula.terms import Formula, read_formula
@@ -21,7 +20,7 @@ from pysor.method.sampling import Counts, Sampling, Units
 from pysor.method.subjects import Subjects
 from pysor.study.calibration_columns import CalibrationColumns
 from pysor.study.selection import WhoWasSampled
-from pysor.study.waves import RankedWaves, rank_waves
+from pysor.study.waves import RankedWaves, ranks_if_plain
 
 DesignSource = Literal["ratio", "probability", "count", "prevalence", "cohort", "column", "simple"]
 
@@ -80,9 +79,7 @@ class SampledRows:
         """The place in time of each of the data's rows, or -1. It is None unless the order of the `waves` is plain."""
         if self.ranked_waves is not None:
             return self.ranked_waves.wave
-        with suppress(SORError):
-            return rank_waves(pd.Series(self.table.vector(waves, "waves", self.scope)))[0]
-        return None
+        return ranks_if_plain(self.table.vector(waves, "waves", self.scope))
 
     def are_whole_subjects(self, *by_row: np.ndarray) -> bool:
         """Whether subjects were sampled, and not visits, given what each row's chance depended on."""

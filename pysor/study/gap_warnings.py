@@ -56,9 +56,15 @@ def missing_values(call: Call, chosen: ChosenRows, study: StudyDesign) -> tuple[
 def _only_the_first_wave_lacks_covariates(call: Call, chosen: ChosenRows) -> bool:
     """Whether everyone lacks a covariate then, as with a lag, and nobody later. Losing those rows selects nobody."""
     is_lacking = chosen.is_incomplete & chosen.has_response & (chosen.sampled.subject_of_table_rows >= 0)
-    if not is_lacking.any() or call.waves is None or (wave := chosen.sampled.wave_ranks(call.waves)) is None:
+    if not is_lacking.any() or (wave := _waves_if_the_first_is_blank(call, chosen)) is None:
         return False
-    return bool((wave[is_lacking] == 0).all() and not (chosen.frame.kept & (wave == 0)).any())
+    return bool((wave[is_lacking] == 0).all())
+
+
+def _waves_if_the_first_is_blank(call: Call, chosen: ChosenRows) -> np.ndarray | None:
+    """The place in time of each of the data's rows, if that is known and no row of the first wave is complete."""
+    wave = None if call.waves is None else chosen.sampled.wave_ranks(call.waves)
+    return None if wave is None or (chosen.frame.kept & (wave == 0)).any() else wave
 
 
 def _gaps_of_the_sampled(lost: np.ndarray, chosen: ChosenRows) -> Iterator[SORWarning]:
@@ -100,14 +106,12 @@ def gap_warnings(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator
 def _lost_after_a_blank_baseline(call: Call, chosen: ChosenRows, study: StudyDesign) -> Iterator[SORWarning]:
     """A change from baseline, or a lag, is blank for everyone at the first wave. One who then leaves has no row."""
     counts_the_fitted = chosen.selection is None and study.has_counts and not chosen.has_whole_cohort
-    if not (call.says_who_was_due or counts_the_fitted) or not study.by_subject or call.waves is None:
+    if not (call.says_who_was_due or counts_the_fitted) or not study.by_subject:
+        return
+    if (wave := _waves_if_the_first_is_blank(call, chosen)) is None:
         return
     sampled = chosen.sampled
-    if (wave := sampled.wave_ranks(call.waves)) is None:
-        return
     is_first = wave == 0
-    if (chosen.frame.kept & is_first).any():
-        return
     codes = sampled.subject_codes
     is_lost = is_first & (codes >= 0) & (sampled.subject_of_table_rows < 0)
     is_lost &= ~np.isin(codes, codes[~is_first & chosen.has_response], kind="table")

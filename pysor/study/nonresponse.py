@@ -14,6 +14,7 @@ import pandas as pd
 from pysor.data.arguments import Call
 from pysor.data.frame import model_frame
 from pysor.data.table import Table
+from pysor.data.vectors import series_at
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, listing, row_name, shareable
 from pysor.formula.syntax import names_in
 from pysor.formula.terms import Formula
@@ -174,8 +175,7 @@ def _first_rows(
     if len(candidates) == len(rows):
         return rows, []
     if isinstance(call.waves, str) and call.waves in table.names:
-        waves = pd.Series(table.raw(call.waves))
-        wave = rank_waves(pd.Series(waves.array[candidates], dtype=waves.dtype))[0]
+        wave = rank_waves(series_at(table.raw(call.waves), candidates))[0]
         wave[wave < 0] = wave.max() + 1
         # One number orders the rows by wave, and then as the frame has them.
         least = np.full(subject.max() + 1, np.iinfo(np.int64).max)

@@ -61,4 +61,4 @@ def _follow_up_times(
         # Only the order of the times is used, so they may be dates or labels.
         last_waves = pd.Series(cohort.table.raw(call.last_wave)).iloc[cohort.one_row_each]
         if (ranks := ranks_if_plain(last_waves)) is not None:
-            yield call.last_wave, ranks
+            yield call.last_wave, np.where(ranks < 0, np.nan, ranks)

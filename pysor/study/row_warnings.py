@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysor.data.arguments import Call
+from pysor.data.vectors import series_at
 from pysor.errors import DataWarning, ModelWarning, SORError, SORWarning, shareable
 from pysor.study.chosen_rows import ChosenRows
 from pysor.study.design import CohortRows, SampledRows, StudyDesign
@@ -71,8 +72,7 @@ def _never_due_in_cohort(call: Call, sampled: SampledRows, study: StudyDesign, c
         is_stood_for &= np.isin(cohort.subject, study.chosen.subject)
     subject = cohort.subject[is_stood_for]
     if len(subject):
-        waves = pd.Series(sampled.table.vector(call.waves, "waves", sampled.scope))
-        waves = pd.Series(waves.array[sampled.rows].unique(), dtype=waves.dtype)
+        waves = series_at(sampled.table.vector(call.waves, "waves", sampled.scope), sampled.rows).drop_duplicates()
         last = pd.Series(cohort.table.raw(call.last_wave))[is_stood_for]
         with suppress(SORError):  # the last wave of one who gave no data is not used, and so may be anything
             return subject[rank_with_last_wave(waves, last).due_until < 0]

@@ -278,7 +278,7 @@ def _weights_of_units(first_phase: np.ndarray, sampled: SampledRows, by_subject:
         return 1.0
     weights = np.where(is_known, weights, 0) / weights[is_known].max()
     if by_subject:
-        weights = sampled.subjects.totals(weights) / sampled.subjects.totals(1.0 * is_known).clip(1)
+        weights = sampled.subjects.means_of_positive(weights)
     if not weights.all():
         raise SORError(
             "With a prevalence, a survey's weights must be known and above 0 for everyone who was chosen, since the "

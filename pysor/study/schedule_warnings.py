@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pysor.data.formulas import response_names
+from pysor.data.vectors import series_at
 from pysor.errors import OF_CORRELATION, ModelWarning, SORWarning, about, shareable
 from pysor.formula.syntax import names_in
 from pysor.formula.values import level_label
@@ -87,11 +88,11 @@ def groupings(
     for name in sorted(most_groups.keys() & source.table.names):
         if source.table.is_matrix(name):
             continue
-        column = pd.Series(source.table.raw(name))
+        column = source.table.raw(name)
         # A measurement need not be hashed whole.
-        if column.iloc[first_rows[:_ROWS_EXAMINED]].nunique() > most_groups[name]:
+        if series_at(column, first_rows[:_ROWS_EXAMINED]).nunique() > most_groups[name]:
             continue
-        codes, values = pd.factorize(pd.Series(column.array[first_rows], dtype=column.dtype), use_na_sentinel=False)
+        codes, values = pd.factorize(series_at(column, first_rows), use_na_sentinel=False)
         if 1 < len(values) <= most_groups[name]:
             names = [f"those with {name} = {level_label(each)}" for each in values]
             found.append(SubjectGroups.of(name, names, np.repeat(codes, sizes), visits))

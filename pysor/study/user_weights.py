@@ -59,9 +59,8 @@ class UserWeights:
 
         A weight of 0 only puts a row outside the subgroup. A subject who has no other gets the mean weight.
         """
-        positive = subjects.totals(1.0 * (self.values > 0))
-        means = subjects.totals(self.values) / positive.clip(1)
-        return replace(self, values=subjects.spread(np.where(positive > 0, means, means[positive > 0].mean())))
+        means = subjects.means_of_positive(self.values)
+        return replace(self, values=subjects.spread(np.where(means > 0, means, means[means > 0].mean())))
 
 
 def read_weights(

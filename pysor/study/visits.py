@@ -11,6 +11,7 @@ import pandas as pd
 
 from pysor.data.arguments import Call
 from pysor.data.table import Table
+from pysor.data.vectors import series_at
 from pysor.errors import SORError, row_name
 from pysor.formula.context import Context
 from pysor.formula.evaluate import evaluate
@@ -110,6 +111,7 @@ class Attendance:
 
     @property
     def gaps(self) -> int:
+        """How many times a subject missed one or more waves, and then came back."""
         return len(self.before_gaps)
 
 
@@ -247,8 +249,7 @@ def _in_order(
 ) -> Attendance:
     """The visits among some `rows` of a frame. The other arguments have all of its rows."""
     if with_last_wave is None:
-        # Taking the index too would double the cost.
-        wave, labels = rank_waves(pd.Series(values.array[rows], dtype=values.dtype))
+        wave, labels = rank_waves(series_at(values, rows))
         ranked = RankedWaves(wave, labels, np.full(len(wave), len(labels) - 1.0))
     else:
         ranked = with_last_wave.among(rows)

@@ -96,12 +96,11 @@ def rank_waves(values: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def ranks_if_plain(waves: Any) -> np.ndarray | None:
-    """Each value's place in time, with NaN for a missing one. It is None unless their order is plain."""
+    """Each value's place in time, with -1 for a missing one. It is None unless their order is plain."""
     try:
-        ranks = rank_waves(pd.Series(waves))[0]
+        return rank_waves(pd.Series(waves))[0]
     except SORError:
         return None
-    return np.where(ranks < 0, np.nan, ranks)
 
 
 def in_order_of_labels(item: Any) -> Any:
