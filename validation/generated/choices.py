@@ -128,7 +128,7 @@ def _mend_design(choices: Choices) -> Choices:
     is_complete = choices.leaving == choices.gaps == "none" and choices.schedule in ("equal", "late entry")
     if choices.method == "calibrated" or (choices.samples_visits and not is_complete):
         return replace(choices, design="two frames" if choices.design in ("ratio", "count", "column") else "one frame")
-    if choices.design == "prevalence" and (choices.survey or choices.samples_visits):
+    if choices.design == "prevalence" and choices.samples_visits:
         # A prevalence is of the population's subjects, and the sample's split is then of something else.
         return replace(choices, design="probability")
     return choices

@@ -149,10 +149,13 @@ class Study:
             return {"sampling": "chance"}
         if design == "probability":
             return {"sampling": {"z": [0, 1], "probability": SAMPLING_CHANCES.tolist()}}
-        z = (self.visits if self.choices.samples_visits else self.visits.drop_duplicates("id"))["z"]
+        units = self.visits if self.choices.samples_visits else self.visits.drop_duplicates("id")
+        z = units["z"]
         if design == "count":
             return {"sampling": {"z": [0, 1], "count": np.bincount(z).tolist()}}
-        return {"sampling": {"prevalence": [float(z.mean())], "se": [float(z.sem())]}}
+        # A prevalence is the population's, and a survey's own share is not that.
+        prevalence = np.average(z, weights=units["survey_weight"]) if self.choices.survey else z.mean()
+        return {"sampling": {"prevalence": [float(prevalence)], "se": [float(z.sem())]}}
 
 
 def _given(arguments: Call) -> Call:
