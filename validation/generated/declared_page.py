@@ -152,9 +152,8 @@ def _cost(page: Page, options: argparse.Namespace) -> None:
     page.heading("Cost")
     page.say(
         f"""A fit by IPW with `sampled`, `nonresponse`, `last_wave`, `dropout` and `missed` is timed in turns with a
-        plain IPW fit of the complete rows, for {FEWEST_ROUNDS} rounds. Those are a sixth fewer, so it is also timed
-        beside a plain fit that is handed the whole frame. The growth is the time of the first over its time with a
-        tenth of the rows. Each ratio is a median of processor times, with its 95% interval.
+        plain IPW fit of the complete rows, for {FEWEST_ROUNDS} rounds. The growth is the time of the first over its
+        time with a tenth of the rows. Each ratio is a median of processor times, with its 95% interval.
         The machine had {hardware()}."""
     )
     study = draw_study(_EVERY_WEIGHT, 20_000, np.random.default_rng(SEED))
@@ -176,8 +175,6 @@ def _cost(page: Page, options: argparse.Namespace) -> None:
         cost = Ratio.of(weighted_times, plain_times)
         row: dict[str, object] = {"Rows": f"{size:,}", "Plain": seconds_text(plain_times), "Ratio": str(cost)}
         row[f"At most {_MOST_COST}"] = page.noisy_target(cost.is_at_most(_MOST_COST), f"the cost with {size:,} rows")
-        of_frame = _program("The plain fit of the frame", study.with_waves(), data)
-        row["With the whole frame"] = str(Ratio.of(*in_turns(weighted.seconds, of_frame.seconds, FEWEST_ROUNDS)))
         if smaller is not None:
             growth = Ratio.of(*in_turns(weighted.seconds, smaller.seconds, FEWEST_ROUNDS))
             is_linear = growth.is_at_most(_MOST_GROWTH)
